@@ -1,0 +1,58 @@
+"""From the `method` and `options` of `minimize` to a subproblem and an `Options` record."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields
+from difflib import get_close_matches
+from typing import Any
+
+from scipy.optimize import OptimizeWarning
+
+from lsqn.linalg.arrays import UnsupportedError
+from lsqn.methods.options import Options
+from lsqn.subproblems._euclidean import euclidean_step
+from lsqn.subproblems._shape_changing import shape_changing_step
+
+METHODS = {"ltr-sc": shape_changing_step, "ltr-l2": euclidean_step}
+OPTIONS = tuple(field.name for field in fields(Options))
+
+PLANNED_METHODS = ("byrd-omojokun", "subspace", "powell-yuan", "interior")
+PLANNED_OPTIONS = ("metric", "checkpoint", "comm")
+
+
+def choose_method(method: Any, hess: Any, hessp: Any) -> str:
+    """The name of the method to run."""
+    # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
+    second = " and ".join(name for name, f in (("hess", hess), ("hessp", hessp)) if callable(f))
+    if method is None:
+        if second:
+            raise UnsupportedError(
+                f"second derivatives ({second}) are not supported yet; leave them out to use L-BFGS"
+            )
+        return "ltr-sc"
+    name = method.lower() if isinstance(method, str) else None
+    if name in PLANNED_METHODS:
+        raise UnsupportedError(f"method {name!r} is not supported yet; choose from {list(METHODS)}")
+    if name is None or name not in METHODS:
+        raise ValueError(f"unknown method {method!r}; leave it out, or choose from {list(METHODS)}")
+    if second:
+        warnings.warn(f"method {name!r} does not use {second}", RuntimeWarning, stacklevel=3)
+    return name
+
+
+def read_options(options: Any, tol: float | None) -> Options:
+    """Check the options. None stands for the default, and `gtol` wins over `tol`."""
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"options must be a dict, but is {type(options).__name__}")
+    known: dict[str, Any] = {} if tol is None else {"gtol": tol}
+    for name, value in (options or {}).items():
+        if name in PLANNED_OPTIONS:
+            if value is not None:
+                raise UnsupportedError(f"the option {name!r} is not supported yet")
+        elif name not in OPTIONS:
+            nearest = get_close_matches(str(name), OPTIONS, n=1, cutoff=0.0)[0]
+            message = f"Unknown solver option {name!r} is ignored; the nearest known is {nearest!r}"
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
+        elif value is not None:
+            known[name] = value
+    return Options(**known)

@@ -1,0 +1,65 @@
+"""The flags of the command."""
+
+import argparse
+from pathlib import Path
+
+from lsqn import __version__
+from lsqn._settings import METHODS
+from lsqn.cli._inputs import GENERATED
+from lsqn.gallery._file_access import MAX_DIMENSION, MAX_ENTRIES
+from lsqn.gallery._matrix_files import FORMATS
+from lsqn.linalg.choice import SOLVERS
+
+EPILOG = f"""Exit status: 0 solved, 1 not solved, 2 bad input, 130 interrupted. A file may declare
+at most {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,} entries. A netlib name is looked up in
+the folder LSQN_NETLIB_DIR, or else downloaded."""
+
+
+def count(text: str) -> int:
+    """A whole number, also written as 1e6."""
+    value = float(text)
+    if not value.is_integer():
+        raise ValueError(text)
+    return int(value)
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of ``lsqn solve``."""
+    top = argparse.ArgumentParser(prog="lsqn", description="Minimize f(x) subject to Ax = b.")
+    top.add_argument("--version", action="version", version=f"lsqn {__version__}")
+    solve = top.add_subparsers(dest="command", required=True).add_parser(
+        "solve",
+        help="solve a problem from the gallery, from netlib or from a file",
+        description="Minimize f(x) subject to Ax = b. For a matrix, f is the Rosenbrock function.",
+        epilog=EPILOG,
+        allow_abbrev=False,
+    )
+    add = solve.add_argument
+    add(
+        "problem",
+        metavar="PROBLEM",
+        help=f"a gallery name ({', '.join(GENERATED)}), a netlib name such as scsd8, or a file "
+        f"with A: {FORMATS}",
+    )
+
+    add = solve.add_argument_group("the problem").add_argument
+    add("--size", type=count, metavar="N", help="the number of variables of a gallery problem")
+    add("--rhs", type=Path, metavar="FILE", help="b, as .npy, Matrix Market or plain text")
+    add("--x0", type=Path, metavar="FILE", help="the start, in the same formats")
+    add("--objective", metavar="MODULE:FUNCTION", help="returns (f, gradient), or f alone")
+
+    add = solve.add_argument_group("the method").add_argument
+    add("--method", type=str.lower, choices=list(METHODS), help="default: ltr-sc")
+    add("--solver", type=str.lower, choices=SOLVERS, default="auto", help="the factorization of A")
+    add("--gtol", "--tol", type=float, help="the bound on optimality (default: 1e-6)")
+    add("--ctol", type=float, help="the bound on constraint violation (default: 1e-8)")
+    add("--maxiter", type=count, metavar="N", help="the limit on iterations (default: 100000)")
+    add("--maxfun", type=count, metavar="N", help="the limit on evaluations")
+    add("--maxtime", type=float, metavar="SECONDS", help="the limit on time")
+    add("--memory", type=count, metavar="N", help="the number of stored pairs")
+
+    add = solve.add_argument_group("the output").add_argument
+    add("--output", "-o", type=Path, metavar="X.NPY", help="write x to this file")
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add("--verbose", "-v", action="store_true", help="print every iteration on standard error")
+    return top

@@ -1,0 +1,57 @@
+"""The matrix of an MPS file, read by HiGHS."""
+
+import re
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from scipy import sparse
+
+from lsqn.gallery._file_access import require
+from lsqn.linalg.arrays import Sparse
+
+# HiGHS drops entries this small, and can be set no lower.
+SMALLEST_ENTRY = 1e-12
+
+
+def parse_mps(text: bytes) -> Sparse:
+    """The cost row, followed by every constraint row."""
+    for section in ("ROWS", "COLUMNS", "ENDATA"):
+        if not re.search(rb"(?im)^[ \t]*" + section.encode() + rb"\b", text):
+            cause = "not an MPS file" if section == "ROWS" else "truncated"
+            raise ValueError(f"it is {cause}: there is no {section} line")
+    highspy = require("highspy", "reading MPS files")
+    highs, log = highspy.Highs(), []
+    highs.setOptionValue("log_to_console", False)
+    highs.cbLogging.subscribe(lambda event: log.append(" ".join(event.message.split())))
+    highs.setOptionValue("small_matrix_value", SMALLEST_ENTRY)
+    highs.setOptionValue("large_matrix_value", np.inf)
+    highs.setOptionValue("infinite_cost", np.inf)
+    with TemporaryDirectory() as folder:  # HiGHS reads only files, and goes by their names
+        clean = Path(folder, "model.mps")
+        clean.write_bytes(re.sub(rb"(?m)^[ \t]*(?:\*.*|#.*)?\n", b"", text + b"\n"))
+        try:
+            failed = highs.readModel(str(clean)) == highspy.HighsStatus.kError
+        except UnicodeDecodeError:  # a complaint quoted a name in another encoding
+            failed = True
+    _heed([line.replace(str(clean), "the file") for line in log], failed)
+    lp = highs.getLp()
+    entries = lp.a_matrix_
+    shape = (lp.num_row_, lp.num_col_)
+    rows = sparse.csc_array((entries.value_, entries.index_, entries.start_), shape=shape)
+    return sparse.vstack([sparse.csr_array(np.atleast_2d(lp.col_cost_)), rows], format="csr")
+
+
+def _heed(log: list[str], failed: bool) -> None:
+    """HiGHS skips entries that it cannot place, and only warns. That would change the matrix."""
+    for line in log:
+        kind, _, text = line.partition(": ")
+        skipped = kind == "WARNING" and "ignored" in text
+        in_matrix = "COLUMNS" in text or "duplicate nonzero" in text or "in row" in text
+        if (failed and kind == "ERROR") or (skipped and in_matrix):
+            raise ValueError(f"it is not valid MPS: {text.removesuffix(': ignored')}")
+        if skipped and f"{SMALLEST_ENTRY:g}" in text:
+            warnings.warn(f"entries up to {SMALLEST_ENTRY:g} are read as zero", stacklevel=4)
+    if failed:
+        raise ValueError("it is not valid MPS")

@@ -1,0 +1,95 @@
+"""The array types of the package, and the checks that turn a user's input into them."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+Array: TypeAlias = NDArray[np.float64]
+Sparse: TypeAlias = sparse.csr_array
+Matrix: TypeAlias = "Array | Sparse"
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+class UnsupportedError(NotImplementedError, ValueError):
+    """A kind of problem that lsqn recognizes but cannot solve."""
+
+
+def as_real(value: Any, name: str) -> Array:
+    """Return `value` as a float64 array, without a copy if it is one already."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO" and value is not None:
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    raise ValueError(
+        f"{name} must be real, but has type {'None' if value is None else array.dtype}"
+    )
+
+
+def as_vector(value: Any, name: str, size: int | None = None) -> Array:
+    """Return `value` as a finite one-dimensional float64 array. A scalar has length one."""
+    vector = np.atleast_1d(as_real(value, name))
+    if vector.ndim != 1 or size not in (None, vector.size):
+        expected = "one dimension" if size is None else f"shape ({size},)"
+        raise ValueError(f"{name} has shape {vector.shape}, but must have {expected}")
+    if (index := first_not_finite(vector)) is not None:
+        raise not_finite(name, vector[index], f"index {index[0]}")
+    return vector
+
+
+def as_matrix(A: Any, name: str = "A") -> Matrix:
+    """Return A as a finite float64 array or canonical CSR array. A itself is never changed."""
+    if isinstance(A, LinearOperator):
+        raise UnsupportedError(
+            f"{name} is a LinearOperator, and matrix-free constraints are not supported yet; "
+            "pass a dense or sparse matrix"
+        )
+    if not sparse.issparse(A):
+        A = np.atleast_2d(as_real(A, name))
+    if A.ndim > 2:
+        raise ValueError(f"{name} has shape {A.shape}, but must have two dimensions")
+    if sparse.issparse(A):
+        return _as_csr(A, name)
+    if (index := first_not_finite(A)) is not None:
+        raise not_finite(name, A[index], f"row {index[0]}, column {index[1]}")
+    # BLAS needs one axis to be contiguous.
+    return A if A.itemsize in A.strides and min(A.strides) > 0 else np.ascontiguousarray(A)
+
+
+def _as_csr(A: Any, name: str) -> Sparse:
+    if A.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be real, but has type {A.dtype}")
+    if A.ndim == 1:
+        A = A.reshape(1, -1)
+    if A.dtype != np.float64:
+        if A.format not in ("coo", "csr", "csc"):
+            A = A.tocoo()
+        # Convert before repeated entries are summed: small integers would overflow.
+        A = A.copy()
+        A.data = A.data.astype(np.float64)
+    A = sparse.csr_array(A)
+    if not A.has_canonical_format:
+        A = A.copy()
+        A.sum_duplicates()
+    if (index := first_not_finite(A.data)) is not None:
+        row = np.searchsorted(A.indptr, index[0], side="right") - 1
+        raise not_finite(name, A.data[index], f"row {row}, column {A.indices[index]}")
+    return A
+
+
+def first_not_finite(array: Array) -> tuple[int, ...] | None:
+    """The index of the first NaN or infinity. A finite array costs no temporary."""
+    if array.size == 0 or (-np.inf < array.min() and array.max() < np.inf):
+        return None
+    return tuple(int(i) for i in np.unravel_index(np.isfinite(array).argmin(), array.shape))
+
+
+def not_finite(name: str, value: float, place: str) -> ValueError:
+    """The error for a NaN or an infinity in the data."""
+    kind = "NaN" if np.isnan(value) else "infinity"
+    return ValueError(f"{name} must be finite, but holds {kind} at {place}")

@@ -1,0 +1,30 @@
+"""What every back end provides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from lsqn.linalg.arrays import Array
+
+
+@dataclass(frozen=True)
+class Backend:
+    """One factorization of ÂÂᵀ + δI, where Â is A with rows of unit length.
+
+    Attributes
+    ----------
+    name
+        The value of `solver` that selects this back end.
+    solve
+        Maps r to (ÂÂᵀ + δI)⁻¹r.
+    regularization
+        δ. It keeps the matrix nonsingular when rows are dependent, and hides the singular
+        values of Â below √δ.
+    """
+
+    name: str
+    solve: Callable[[Array], Array]
+    regularization: float
+
+
+class FactorizationError(ArithmeticError):
+    """A back end met a zero pivot."""

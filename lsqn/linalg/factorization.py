@@ -1,0 +1,144 @@
+"""Factor A once, then project and solve many times, with iterative refinement."""
+
+from dataclasses import dataclass
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from lsqn.linalg import choice
+from lsqn.linalg.arrays import EPS, Array, Matrix
+from lsqn.linalg.backend import Backend, FactorizationError
+from lsqn.linalg.rows import Rows
+from lsqn.linalg.space import Space
+
+# A back end that needs more sweeps of refinement than this is not good enough.
+MAX_SWEEPS = 8
+
+# A back end is accurate if it brings a random vector, with entries of size one, this close to
+# the null space of Â. Singular values below this count as zero.
+ACCURATE = 1e-13
+
+
+class Projection(NamedTuple):
+    """`vector` = g + Aᵀ`multipliers`, in the null space of A. `square` is its squared length."""
+
+    vector: Array
+    multipliers: Array
+    square: float
+
+
+@dataclass(frozen=True)
+class Rating:
+    """How well a back end projects.
+
+    `error` is the residual that refinement ends with. `leak` is the residual that one sweep
+    leaves, per unit length of the multipliers that it finds.
+    """
+
+    error: float
+    leak: float
+
+
+class Factorization:
+    """The fastest back end that is accurate on A, and the refinement around it."""
+
+    def __init__(self, A: Matrix, solver: str, space: Space) -> None:
+        self.rows = Rows(choice.working_form(A, solver))
+        self.space = space
+        self._minus_scale = -self.rows.scale
+        self.backend = Backend("none", np.copy, 0.0)
+        self.rating = Rating(inf, 0.0) if A.shape[0] else Rating(0.0, 0.0)
+        self._untried = choice.candidates(self.rows, solver) if A.shape[0] else []
+        while self._untried and not self.accurate:
+            self.improve()
+        if self.rating.error == inf:
+            raise ValueError(f"solver={solver!r} could not factor A; choose another solver")
+
+    @property
+    def accurate(self) -> bool:
+        """Whether the back end resolves every singular value that matters."""
+        return self.rating.error <= ACCURATE
+
+    def improve(self) -> bool:
+        """Change to the next back end that does no worse. Return whether there was one."""
+        while self._untried:
+            try:
+                backend = self._untried.pop(0)(self.rows)
+            except FactorizationError:
+                continue
+            rating = self._rate(backend)
+            if rating.error < max(self.rating.error, ACCURATE):
+                self.backend, self.rating = backend, rating
+                return True
+        return False
+
+    def project(self, g: Array, guess: Array | None = None, tolerance: float = EPS) -> Projection:
+        """Project g, until the scaled residual is `tolerance` times the length of the result.
+
+        A `guess` of the multipliers leaves less to remove, so one sweep usually does.
+        """
+        p = g if guess is None else self.rows.plus_transpose_times(g, guess)
+        v, previous = guess, inf
+        for _ in range(MAX_SWEEPS):
+            p, w, size = self._sweep(self.backend, p)
+            v = w if v is None else v + w
+            square = self.space.dot(p, p)
+            # The residual follows from the size of w, which saves a product with A.
+            if not (tolerance * sqrt(square) < self.rating.leak * size and size < previous / 2):
+                break
+            previous = size
+        assert v is not None
+        return Projection(p, v, square)
+
+    def leak(self, multipliers: Array) -> float:
+        """The scaled residual of one sweep that has to find these multipliers without a guess."""
+        scaled = multipliers / self.rows.scale
+        return self.rating.leak * sqrt(scaled.dot(scaled))
+
+    def correct(self, x: Array, residual: Array) -> Array:
+        """x − A⁺ `residual`, by one sweep, as a new array."""
+        w = self.backend.solve(residual * self.rows.scale)
+        return self.rows.plus_transpose_times(x, w * self._minus_scale)
+
+    def restore(self, x: Array, b: Array, target: Array | float = 0.0) -> tuple[Array, Array]:
+        """Move x the shortest way towards Ax = b, until each row meets `target` or none gains.
+
+        Returns the point, which is x itself if it did not move, and its residual.
+        """
+        residual = self.rows.residual(x, b)
+        size = np.linalg.norm(residual * self.rows.scale)
+        for _ in range(2 * MAX_SWEEPS):
+            if (np.abs(residual) <= target).all():
+                break
+            moved = self.correct(x, residual)
+            left = self.rows.residual(moved, b)
+            previous, size = size, np.linalg.norm(left * self.rows.scale)
+            if size < previous:
+                x, residual = moved, left
+            if not size < previous / 2:
+                break
+        return x, residual
+
+    def _sweep(self, backend: Backend, p: Array) -> tuple[Array, Array, float]:
+        r = self.rows.times(p)
+        r *= self.rows.scale
+        w = backend.solve(r)
+        size = sqrt(w.dot(w))
+        w *= self._minus_scale
+        return self.rows.plus_transpose_times(p, w), w, size
+
+    @np.errstate(all="ignore")
+    def _rate(self, backend: Backend) -> Rating:
+        m, n = self.rows.shape
+        p, zero = np.random.default_rng(0).uniform(-1.0, 1.0, n), np.zeros(m)
+        error, leak = inf, max(backend.regularization, EPS)
+        for sweep in range(MAX_SWEEPS):
+            p, _, size = self._sweep(backend, p)
+            residual = self.rows.residual(p, zero) * self.rows.scale
+            if sweep == 0 and size > 0:
+                leak = max(leak, sqrt(residual.dot(residual)) / size)
+            previous, error = error, float(np.abs(residual).max())
+            if not ACCURATE < error < previous / 4:
+                break
+        return Rating(error if error < inf else inf, leak)

@@ -1,0 +1,105 @@
+"""The rows of a constraint matrix: their lengths, products, residuals and rounding errors."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from lsqn.linalg.arrays import EPS, Array, Matrix, Sparse
+
+# A running sum of more terms than this can lose several digits, so such rows are summed in parts.
+LONG_ROW = 4096
+
+# A sum of squares outside this range may have overflowed or underflowed.
+SAFE_SQUARES = (1e-280, 1e280)
+
+
+class Rows:
+    """An m x n matrix A, as `as_matrix` returns it. It is neither copied nor changed.
+
+    Attributes
+    ----------
+    counts
+        The stored entries of each row.
+    scale
+        One over the length of each row, and one for an empty row. The back ends factor
+        ``Â = diag(scale) A``.
+    """
+
+    def __init__(self, A: Matrix) -> None:
+        self.A, self.transpose = A, A.T
+        self.shape: tuple[int, int] = (A.shape[0], A.shape[1])
+        m, n = self.shape
+        self.counts = np.full(m, n) if isinstance(A, np.ndarray) else np.diff(A.indptr)
+        self.scale = 1.0 / self._lengths()
+
+    def times(self, x: Array) -> Array:
+        """A x."""
+        result: Array = self.A @ x
+        return result
+
+    def plus_transpose_times(self, g: Array, w: Array) -> Array:
+        """g + Aᵀw, as a new array."""
+        result: Array = self.transpose @ w
+        result += g
+        return result
+
+    def residual(self, x: Array, b: Array) -> Array:
+        """A x − b, with an error that does not grow with the length of a row."""
+        if isinstance(self.A, np.ndarray) and self._long.size:
+            parts = [
+                self.A[:, i : i + LONG_ROW] @ x[i : i + LONG_ROW]
+                for i in range(0, len(x), LONG_ROW)
+            ]
+            product: Array = np.stack(parts, axis=1).sum(axis=1)
+        else:
+            product = self.times(x)
+            for i in self._long:
+                values, columns = self._row(i)
+                product[i] = np.sum(values * x[columns])  # NumPy sums pairwise
+        product -= b
+        return product
+
+    def rounding(self, which: NDArray[np.intp], x: Array, b: Array) -> Array:
+        """The rounding error of `residual` in the given rows."""
+        size = np.abs(x)
+        if isinstance(self.A, np.ndarray):
+            terms = np.array([np.abs(self.A[i]) @ size for i in which])
+        else:
+            terms = abs(self.A[which]) @ size
+        growth = np.sqrt(np.clip(self.counts[which], 16, LONG_ROW))
+        result: Array = EPS * growth * (terms + np.abs(b[which]))
+        return result
+
+    def scaled(self) -> Sparse:
+        """Â as a new sparse matrix."""
+        A = sparse.csr_array(self.A) if isinstance(self.A, np.ndarray) else self.A
+        data = np.repeat(self.scale, np.diff(A.indptr))
+        data *= A.data
+        return sparse.csr_array((data, A.indices, A.indptr), shape=self.shape)
+
+    @cached_property
+    def _long(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.counts > LONG_ROW)
+
+    def _row(self, i: int | np.intp) -> tuple[Array, NDArray[np.intp] | slice]:
+        if isinstance(self.A, np.ndarray):
+            return self.A[i], slice(None)
+        span = slice(self.A.indptr[i], self.A.indptr[i + 1])
+        return self.A.data[span], self.A.indices[span]
+
+    @np.errstate(over="ignore", under="ignore")
+    def _lengths(self) -> Array:
+        filled = self.counts > 0
+        if isinstance(self.A, np.ndarray):
+            squares = np.einsum("ij,ij->i", self.A, self.A)
+        else:
+            squares = np.zeros(self.shape[0])
+            squares[filled] = np.add.reduceat(self.A.data**2, self.A.indptr[:-1][filled])
+        lengths: Array = np.sqrt(squares)
+        low, high = SAFE_SQUARES
+        for i in np.flatnonzero(filled & ((squares < low) | (squares > high))):
+            lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
+        lengths[lengths < np.finfo(np.float64).tiny] = 1.0
+        return lengths

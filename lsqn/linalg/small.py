@@ -1,0 +1,35 @@
+"""Dense kernels for matrices of a few dozen rows, straight on LAPACK.
+
+At this size the checks in `scipy.linalg` cost more than the arithmetic.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lsqn.linalg.arrays import Array
+
+
+def orthonormalize(gram: Array, tolerance: float) -> tuple[Array, Array]:
+    """Find an orthonormal basis for k vectors from their Gram matrix alone.
+
+    With the vectors as the rows of W, the rows of ``K @ W`` are orthonormal and
+    ``W = R.T @ K @ W``. K and R are r x k, where r is the numerical rank: a vector is dropped
+    when the squared sine of its angle to the others is below `tolerance`.
+    """
+    lengths = np.sqrt(gram.diagonal())
+    scale = 1.0 / np.where(lengths > 0, lengths, 1.0)
+    factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=tolerance)
+    K = np.zeros((rank, len(gram)))
+    if rank:
+        kept = pivots[:rank] - 1
+        inverse, _ = lapack.dtrtri(factor[:rank, :rank])
+        K[:, kept] = np.triu(inverse).T * scale[kept]
+    return K, K.dot(gram)
+
+
+def eigh(symmetric: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors as columns."""
+    if symmetric.size == 0:
+        return np.zeros(0), symmetric
+    values, vectors, _ = lapack.dsyev(symmetric)
+    return values, vectors

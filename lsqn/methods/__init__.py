@@ -1,0 +1,3 @@
+"""The outer iterations and what they share. Internal: call `lsqn.minimize`."""
+
+__all__: list[str] = []

@@ -1,0 +1,206 @@
+"""The set Ax = b: getting onto it, staying on it, and judging a point."""
+
+from math import sqrt
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.factorization import Projection
+from lsqn.linalg.least_squares import least_squares
+from lsqn.linalg.space import Space
+from lsqn.methods.objective import Point
+from lsqn.methods.state import State
+from lsqn.methods.status import Halt, Status
+from lsqn.operators import NullSpaceProjector
+
+# The iterates are kept within this part of ctol, which leaves room between two measurements,
+TARGET_SHARE = 0.03
+# and within this distance of each row's hyperplane, relative to x, however short the row is.
+TARGET_DISTANCE = 1e-11
+
+# How far a projected gradient may point out of the null space. Corrections take up the rest.
+PROJECTION_TOLERANCE = 1e-11
+
+# Drift is measured after this many iterations, or when the path has grown by this factor.
+CHECK_INTERVAL = 20
+CHECK_GROWTH = 8.0
+
+# A residual that no correction removes is a contradiction if it is this far above rounding.
+CONTRADICTION = 1e-13
+
+ROWS_NAMED = 8
+
+
+class Verdict(NamedTuple):
+    """The largest violation at a point, and the rows beyond their tolerance, worst first."""
+
+    violation: float
+    rows: NDArray[np.intp]
+
+
+class FeasibleSet(Protocol):
+    """All that a feasible method knows of its constraints."""
+
+    @property
+    def projector(self) -> NullSpaceProjector | None:
+        """The projector onto the feasible directions, if there are constraints."""
+
+    def enter(self, state: State) -> Halt | None:
+        """Move `state.x` to the nearest feasible point, or say why there is none."""
+
+    def reduce(self, g: Array, state: State) -> Projection:
+        """Project a gradient from a point near `state.x`."""
+
+    def correction(self, state: State, point: Point, length: float) -> Array | None:
+        """The move that brings a trial point, a step of `length` away, back. None if not needed."""
+
+    def polish(self, x: Array) -> Array | None:
+        """A more feasible point, if x is beyond the tolerance and there is one."""
+
+    def judge(self, x: Array) -> Verdict:
+        """Compare x with the tolerance."""
+
+    def optimality(self, g: Array, v: Array) -> float:
+        """‖g + Aᵀv‖∞, from nothing but its arguments."""
+
+    def describe(self, verdict: Verdict) -> str:
+        """Name the violated rows."""
+
+
+class WholeSpace:
+    """No constraints."""
+
+    projector = None
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+
+    def enter(self, state: State) -> None:
+        return None
+
+    def reduce(self, g: Array, state: State) -> Projection:
+        return Projection(g, state.v, self._space.dot(g, g))
+
+    def correction(self, state: State, point: Point, length: float) -> None:
+        return None
+
+    def polish(self, x: Array) -> None:
+        return None
+
+    def judge(self, x: Array) -> Verdict:
+        return Verdict(0.0, np.zeros(0, np.intp))
+
+    def optimality(self, g: Array, v: Array) -> float:
+        return float(np.abs(g).max())
+
+    def describe(self, verdict: Verdict) -> str:
+        return ""
+
+
+class RowNames(Protocol):
+    """Names rows of A as the user knows them."""
+
+    def __call__(self, rows: NDArray[np.intp]) -> str: ...
+
+
+class AffineSet:
+    """Ax = b, through the one factorization in `projector`."""
+
+    def __init__(
+        self, projector: NullSpaceProjector, b: Array, ctol: float, name: RowNames
+    ) -> None:
+        self.projector, self._b, self._ctol, self._name = projector, b, ctol, name
+        self._factorization = projector._factorization
+        self._rows = self._factorization.rows
+        self._goal = b  # less the contradiction in b, if there is one within ctol
+        self._floor = 4 * EPS * np.abs(b)  # residuals that are not worth correcting
+
+    def enter(self, state: State) -> Halt | None:
+        factorization, start = self._factorization, state.x
+        while True:
+            # The size of x is not known yet, so refine as far as the strictest target needs.
+            x, residual = factorization.restore(start, self._b, self._target(0.0))
+            verdict, size = self._judge(x, residual), factorization.space.max_norm(x)
+            if not verdict.rows.size or factorization.accurate or not factorization.improve():
+                break
+        distance = np.abs(residual * self._rows.scale).max()
+        if verdict.rows.size and distance > CONTRADICTION * size:
+            nearest = least_squares(self._rows, self._b, start, x)
+            left = self._rows.residual(nearest, self._b)
+            if left.dot(left) <= residual.dot(residual):
+                x, residual, verdict = nearest, left, self._judge(nearest, left)
+        state.x, state.drift.violation = x, verdict.violation
+        if verdict.rows.size and distance > CONTRADICTION * size:
+            status = Status.INFEASIBLE if factorization.accurate else Status.ILL_CONDITIONED
+            return Halt(status, self.describe(verdict))
+        if (np.abs(residual) > self._target(size)).any():
+            self._goal = self._b + residual
+        return None
+
+    def reduce(self, g: Array, state: State) -> Projection:
+        # Near a solution g is far longer than its projection. Starting from the last multipliers
+        # then keeps the error small beside the result, at the price of one more product.
+        allowed = PROJECTION_TOLERANCE * sqrt(state.B._pairs.gram[0, 0])
+        guess = state.v if 10 * self._factorization.leak(state.v) > allowed else None
+        return self._factorization.project(g, guess, PROJECTION_TOLERANCE)
+
+    def correction(self, state: State, point: Point, length: float) -> Array | None:
+        drift = state.drift
+        path = drift.path + length
+        if path <= drift.due_at_path and state.nit < drift.due_at_iteration:
+            return None
+        x = point()
+        residual = np.abs(self._rows.residual(x, self._goal))
+        target = self._target(self._factorization.space.max_norm(x))
+        share = float((residual / target).max())
+        if not share > 1:
+            # Drift grows with the path, so this says how much further it can go unmeasured.
+            drift.due_at_path = path / max(share, 1 / CHECK_GROWTH)
+            drift.due_at_iteration = state.nit + CHECK_INTERVAL
+            drift.violation = float(residual.max())
+            return None
+        restored, left = self._factorization.restore(x, self._goal, target / CHECK_GROWTH)
+        left = np.abs(left)
+        self._floor = np.where(left > target, 2 * left, self._floor)
+        drift.path = drift.due_at_path = 0.0
+        drift.violation = float(left.max())
+        return None if restored is x else np.subtract(restored, x, out=restored)
+
+    def polish(self, x: Array) -> Array | None:
+        if not self.judge(x).rows.size:
+            return None
+        while True:
+            polished = self._factorization.restore(x, self._goal)[0]
+            if not self.judge(polished).rows.size:
+                return polished
+            if not self._factorization.improve():
+                return None
+
+    def judge(self, x: Array) -> Verdict:
+        return self._judge(x, self._rows.residual(x, self._b))
+
+    def optimality(self, g: Array, v: Array) -> float:
+        stationarity = self._rows.plus_transpose_times(g, v)
+        return float(np.abs(stationarity, out=stationarity).max())
+
+    def describe(self, verdict: Verdict) -> str:
+        more = verdict.rows.size - ROWS_NAMED
+        names = self._name(verdict.rows[:ROWS_NAMED]) + (f" and {more} more" if more > 0 else "")
+        return f"The violation is up to {verdict.violation:.3g}, in {names}."
+
+    def _judge(self, x: Array, residual: Array) -> Verdict:
+        violations = np.abs(residual)
+        rows = np.flatnonzero(~(violations <= self._ctol))
+        if rows.size:
+            rows = rows[~(violations[rows] <= self._rows.rounding(rows, x, self._b))]
+            rows = rows[np.argsort(-violations[rows], kind="stable")]
+        return Verdict(float(violations.max()), rows)
+
+    def _target(self, size: float) -> Array:
+        """The residual that each row is kept within, while ‖x‖∞ is `size`."""
+        lengths = 1.0 / self._rows.scale
+        wanted = np.minimum(TARGET_SHARE * self._ctol, TARGET_DISTANCE * max(1.0, size) * lengths)
+        target: Array = np.maximum(wanted, self._floor + (4 * EPS * size + 1e-300) * lengths)
+        return target

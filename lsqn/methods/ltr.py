@@ -1,0 +1,180 @@
+"""LTRL2-LEC and LTRSC-LEC: Algorithms 1 and 2 of Brust, Marcia and Petra (2019).
+
+The two differ only in their subproblem. docs/algorithms.md lists where they depart from the paper.
+"""
+
+from dataclasses import dataclass
+from math import isfinite, nan, sqrt
+from typing import NoReturn
+
+import numpy as np
+
+from lsqn.linalg.arrays import EPS, Array, first_not_finite, not_finite
+from lsqn.linalg.space import Space
+from lsqn.methods import curvature, stopping
+from lsqn.methods.feasible_set import FeasibleSet
+from lsqn.methods.monitor import Monitor
+from lsqn.methods.objective import Objective
+from lsqn.methods.options import Options
+from lsqn.methods.state import State
+from lsqn.methods.status import Halt, Status
+from lsqn.methods.trial import Trial
+from lsqn.methods.trust_region import next_radius, shrink_factor
+from lsqn.operators import LBFGS, KKTInverse
+from lsqn.subproblems._model import Model, Subproblem
+
+# Each rejection at least halves the radius, and most cut it by far more.
+MAX_REJECTIONS = 40
+
+# Rejections in a row before each further step is checked for being lost in the rounding of x.
+SUSPICIOUS = 3
+
+# What f changes by in a step this small beside x is taken for its rounding error.
+NOISE_STEP = 1e4 * EPS
+
+
+def default_memory(n: int) -> int:
+    """More pairs save evaluations, and cost two passes over memory each."""
+    return 5 if n >= 1_000_000 else 10
+
+
+def initial_state(x0: Array, m: int, options: Options) -> State:
+    """The state before the first evaluation."""
+    B = LBFGS(len(x0), int(options.memory or default_memory(len(x0))))
+    jac = np.empty(len(x0)) if m else B._pairs.gradient
+    jac.fill(nan)
+    return State(x0.copy(), jac, np.zeros(m), B)
+
+
+@dataclass(frozen=True)
+class LTR:
+    """One run of either method. All that changes is in `state`."""
+
+    state: State
+    subproblem: Subproblem
+    objective: Objective
+    feasible: FeasibleSet
+    monitor: Monitor
+    options: Options
+    space: Space
+
+    def run(self) -> NoReturn:
+        """Iterate until `Halt` is raised."""
+        state = self.state
+        self._start()
+        V = KKTInverse(state.B, self.feasible.projector, projected=True)
+        s = np.empty_like(state.x)
+        while True:
+            if state.optimality <= self.options.gtol:
+                self._certify()
+            if state.nit >= self.options.maxiter:
+                raise Halt(Status.MAX_ITERATIONS)
+            if stopping.out_of_patience(state) or not self._iterate(V, s):
+                self._restart()
+                continue
+            self.monitor.record(state)
+            stopping.note_progress(state, self.space)
+
+    def _iterate(self, V: KKTInverse, s: Array) -> bool:
+        """Try shorter and shorter steps, and take the first that decreases f, if any does."""
+        state, pairs = self.state, self.state.B._pairs
+        model = Model(V, pairs.gram)
+        step = model.newton  # line 2
+        if not step.norm <= state.radius:
+            step = self.subproblem(model, state.radius)
+        for rejections in range(MAX_REJECTIONS):
+            if not step.predicted > 0:
+                break
+            pairs.combine(step.coefficients, out=s)  # the first pass
+            trial = Trial(state, step, s, self.objective, self.feasible)
+            if trial.ratio > 0:
+                state.radius = next_radius(state.radius, step.norm, trial.ratio)
+                trial.accept()
+                return True
+            if rejections >= SUSPICIOUS and self._lost_in_rounding(s, trial.fun):
+                break
+            if step is model.newton:  # measure it in the norm of the trust region
+                step = self.subproblem(model, state.radius)
+            state.radius = shrink_factor(step.slope, trial.decrease) * step.norm
+            step = self.subproblem(model, state.radius)
+        return False
+
+    def _start(self) -> None:
+        state = self.state
+        if (failure := self.feasible.enter(state)) is not None:
+            self._evaluate(state.x)
+            raise failure
+        where = "x0" if self.feasible.projector is None else "the feasible point nearest to x0"
+        if not self._evaluate(state.x):
+            if not isfinite(state.fun):
+                raise not_finite("the objective fun", state.fun, where)
+            if (index := first_not_finite(state.jac)) is not None:
+                raise not_finite("the gradient jac", state.jac[index], f"{where}, index {index[0]}")
+            raise ValueError(f"the gradient at {where} is too large to square; rescale fun")
+        stopping.begin(state, self.space)
+        state.radius = self.options.initial_radius or self._natural_radius()
+        curvature.start(state.B, state.radius)
+        self.monitor.record(state)
+
+    def _natural_radius(self) -> float:
+        return max(1.0, sqrt(self.space.dot(self.state.x, self.state.x)))
+
+    def _evaluate(self, x: Array) -> bool:
+        """Make x the current point without a step. Return whether all is finite there."""
+        state, pairs = self.state, self.state.B._pairs
+        f = self.objective.value(x.copy)
+        if x is state.x:  # worth keeping even if the budget ends inside the gradient
+            state.fun = f
+        if not isfinite(f):
+            state.x, state.fun = x, f
+            return False
+        g = self.objective.gradient(x.copy, f)
+        reduced = self.feasible.reduce(g, state)
+        pairs.set_gradient(reduced.vector)
+        np.copyto(state.jac, g)
+        state.x, state.fun, state.v = x, f, reduced.multipliers
+        state.optimality = self.space.max_norm(reduced.vector)
+        return isfinite(reduced.square)
+
+    def _reevaluate(self, x: Array) -> None:
+        if not self._evaluate(x):
+            raise Halt(Status.STALLED)
+        self.state.progress.lowest = self.state.fun
+
+    def _certify(self) -> None:
+        """Stop if the point stands up to an accurate check. Otherwise the iteration goes on."""
+        state, gtol = self.state, self.options.gtol
+        polished = self.feasible.polish(state.x)
+        if self.objective.sharpen() or polished is not None:
+            self._reevaluate(state.x if polished is None else polished)
+        if not self.feasible.optimality(state.jac, state.v) <= gtol:
+            return
+        if (verdict := self.feasible.judge(state.x)).rows.size:
+            raise Halt(Status.ILL_CONDITIONED, self.feasible.describe(verdict))
+        if (error := self.objective.gradient_error) > gtol:
+            raise Halt(
+                Status.STALLED, f"Finite differences are uncertain by {error:.1e}: pass jac."
+            )
+        raise Halt(Status.SOLVED)
+
+    def _lost_in_rounding(self, s: Array, f: float) -> bool:
+        """Whether x + s is x. On the way there, learn how noisy f is."""
+        state = self.state
+        if self.space.max_norm(s) <= NOISE_STEP * self.space.max_norm(state.x) and isfinite(f):
+            state.progress.seen = max(state.progress.seen, abs(f - state.fun))
+        return bool(np.array_equal(state.x + s, state.x))
+
+    def _restart(self) -> None:
+        """Begin again from steepest descent, unless that has just been tried."""
+        state, progress = self.state, self.state.progress
+        if self.objective.sharpen():
+            self._reevaluate(state.x)
+        elif progress.restarted_at >= progress.gained_at:
+            raise stopping.stalled(state, self.space)
+        progress.noise, progress.seen = max(progress.noise, 4 * progress.seen), 0.0
+        progress.restarted_at = progress.gained_at = state.nit
+        state.radius = self._natural_radius()
+        if state.B.count:
+            state.B.reset(state.B.gamma)
+        else:
+            curvature.start(state.B, state.radius)

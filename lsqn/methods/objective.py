@@ -1,0 +1,110 @@
+"""The user's function and gradient: counted, limited, and kept apart from the solver's arrays."""
+
+import operator
+from collections.abc import Callable
+from math import inf
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, as_real
+from lsqn.methods import differences
+from lsqn.methods.options import Options
+from lsqn.methods.status import Halt, Status
+
+# Makes a fresh array of the point. The user's function may write into it, or keep it.
+Point = Callable[[], Array]
+
+
+class Objective:
+    """`fun` and `jac` as `minimize` takes them.
+
+    Attributes
+    ----------
+    gradient_error
+        The rounding error of the last gradient, if it came from differences.
+    """
+
+    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], n: int, options: Options) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
+        if isinstance(jac, bool | np.bool_) or jac is None:
+            jac = True if jac else "2-point"
+        elif not (callable(jac) or (isinstance(jac, str) and jac in differences.SCHEMES)):
+            raise ValueError(
+                f"jac must be callable, True, None or one of {differences.SCHEMES}, but is {jac!r}"
+            )
+        self._fun, self._jac, self._args, self._shape = fun, jac, args, (n,)
+        self._maxfun, self._deadline = options.maxfun, inf
+        self._returned: Any = None
+        # The solver silences floating-point warnings for itself, but not for the user's code.
+        self.as_user: Callable[..., Any] = np.errstate(**np.geterr())(operator.call)
+        self.nfev = self.njev = 0
+        self.gradient_error = 0.0
+
+    def stop_at(self, deadline: float) -> None:
+        """Make no more calls after this reading of `perf_counter`."""
+        self._deadline = deadline
+
+    def value(self, point: Point) -> float:
+        """f at the point."""
+        self._returned = None  # free the last gradient before the next is made
+        result = self._call(point())
+        if self._jac is True:
+            try:
+                result, self._returned = result
+            except (TypeError, ValueError):
+                raise ValueError(
+                    "with jac=True, fun must return a pair (value, gradient), but it returned "
+                    f"{type(result).__name__}"
+                ) from None
+        return float(result) if isinstance(result, float) else _as_number(result)
+
+    def gradient(self, point: Point, f: float) -> Array:
+        """∇f at the point of the last `value`. It is valid only until the next call."""
+        if self._jac is True:
+            g, self._returned = self._returned, None
+        elif callable(self._jac):
+            g = self.as_user(self._jac, point(), *self._args)
+        else:
+            probe = self._complex_value if self._jac == "cs" else self._real_value
+            g, self.gradient_error = differences.gradient(self._jac, probe, point(), f)
+        self.njev += 1
+        g = np.ascontiguousarray(as_real(g, "the gradient from jac"))
+        if g.shape != self._shape:
+            raise ValueError(f"jac returned shape {g.shape}, but x has shape {self._shape}")
+        return g
+
+    def sharpen(self) -> bool:
+        """Change from forward to central differences. Return whether anything changed."""
+        if isinstance(self._jac, str) and self._jac == "2-point":
+            self._jac = "3-point"
+            return True
+        return False
+
+    def _call(self, x: Any) -> Any:
+        if self.nfev >= self._maxfun:
+            raise Halt(Status.MAX_EVALUATIONS)
+        if perf_counter() > self._deadline:
+            raise Halt(Status.MAX_TIME)
+        self.nfev += 1
+        return self.as_user(self._fun, x, *self._args)
+
+    def _real_value(self, x: Array) -> float:
+        return _as_number(self._call(x))
+
+    def _complex_value(self, x: Any) -> Any:
+        value = np.asarray(self._call(x))
+        if value.dtype.kind != "c":
+            raise ValueError("jac='cs' needs a fun that returns a complex value for a complex x")
+        return value.item()
+
+
+def _as_number(value: Any) -> float:
+    if isinstance(value, tuple) and len(value) == 2:
+        raise ValueError("fun returned a pair, not a number; if it is (f, gradient), pass jac=True")
+    array = as_real(value, "the value of fun")
+    if array.size != 1:
+        raise ValueError(f"fun must return a scalar, but returned shape {array.shape}")
+    return float(array.item())

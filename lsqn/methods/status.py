@@ -1,0 +1,55 @@
+"""Why a method stopped, and what to try next."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The `status` of a result. Only `SOLVED` is a success."""
+
+    SOLVED = 0
+    MAX_ITERATIONS = 1
+    MAX_EVALUATIONS = 2
+    MAX_TIME = 3
+    CALLBACK = 4
+    STALLED = 5
+    INFEASIBLE = 6
+    UNBOUNDED = 7
+    ILL_CONDITIONED = 8
+    INTERRUPTED = 9
+
+
+MESSAGES = {
+    Status.SOLVED: "Solved: optimality and constraint violation are within their tolerances.",
+    Status.MAX_ITERATIONS: "Stopped at the iteration limit. Raise maxiter, or continue from x.",
+    Status.MAX_EVALUATIONS: (
+        "Stopped at the limit on function evaluations. Raise maxfun, or continue from x."
+    ),
+    Status.MAX_TIME: "Stopped at the time limit. Raise maxtime, or continue from x.",
+    Status.CALLBACK: "Stopped because the callback asked for it. Continue from x to go on.",
+    Status.STALLED: (
+        "Stalled: no step makes progress, and optimality is above gtol. Check that jac is the "
+        "derivative (gradient) of fun, and that fun is smooth and finite near x. If so, rounding "
+        "errors limit the accuracy: raise gtol or rescale the problem."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are infeasible: they contradict each other, and x is a least-squares "
+        "point. Check these rows and their right-hand sides."
+    ),
+    Status.UNBOUNDED: (
+        "The problem appears to be unbounded: f keeps falling along feasible steps. Check for a "
+        "missing constraint or a wrong sign."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The constraints are too ill conditioned to be met within ctol. Rescale the variables, "
+        "remove nearly dependent rows, use solver='auto', or raise ctol."
+    ),
+    Status.INTERRUPTED: "Interrupted. Continue from x to go on.",
+}
+
+
+class Halt(Exception):
+    """Ends a method from anywhere inside it, at its last accepted point."""
+
+    def __init__(self, status: Status, detail: str = "") -> None:
+        super().__init__(f"{MESSAGES[status]} {detail}".strip())
+        self.status = status

@@ -1,0 +1,52 @@
+"""When a method is finished: solved, out of budget, running away, or stuck."""
+
+from math import inf
+
+from lsqn.linalg.space import Space
+from lsqn.methods.state import State
+from lsqn.methods.status import Halt, Status
+from lsqn.methods.trust_region import noise_level
+
+# The problem is unbounded once x has grown by this factor, or f is about to overflow.
+DIVERGED = 1e20
+LOWEST_VALUE = -1e100
+
+# Beyond this growth, rounding in x can stop a method that would otherwise go on for ever.
+FAR = 1e12
+
+# Iterations without a gain in f or in optimality before a method counts as stuck. A method that
+# has run for long gets as many again as it took to its last gain.
+PATIENCE = 200
+
+
+def begin(state: State, space: Space) -> None:
+    """Take the first point as the yardstick."""
+    progress = state.progress
+    progress.scale = progress.reach = max(1.0, space.max_norm(state.x))
+    progress.lowest = progress.mark = state.fun
+
+
+def note_progress(state: State, space: Space) -> None:
+    """Record what an accepted step gained. Raises `Halt` if the iterates run away."""
+    progress, f = state.progress, state.fun
+    progress.lowest = min(progress.lowest, f)
+    if f < progress.mark - noise_level(f, progress.noise):
+        progress.mark, progress.gained_at = f, state.nit
+    if state.optimality < 0.9 * progress.best_optimality:
+        progress.best_optimality, progress.gained_at = state.optimality, state.nit
+    progress.reach += state.step_norm
+    if progress.reach > DIVERGED * progress.scale:
+        progress.reach = space.max_norm(state.x)
+    if progress.reach > DIVERGED * progress.scale or f < LOWEST_VALUE:
+        raise Halt(Status.UNBOUNDED)
+
+
+def out_of_patience(state: State) -> bool:
+    """Whether steps are still accepted, but lead nowhere."""
+    return state.nit > 2 * state.progress.gained_at + PATIENCE
+
+
+def stalled(state: State, space: Space, detail: str = "") -> Halt:
+    """The reason to give when no step makes progress."""
+    far = FAR * state.progress.scale < space.max_norm(state.x) < inf
+    return Halt(Status.UNBOUNDED) if far else Halt(Status.STALLED, detail)

@@ -1,0 +1,108 @@
+"""A trial point of a feasible method, and the verdict on it."""
+
+from math import inf, isfinite, nan
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.factorization import Projection
+from lsqn.methods import curvature
+from lsqn.methods.feasible_set import FeasibleSet
+from lsqn.methods.objective import Objective
+from lsqn.methods.state import State
+from lsqn.methods.trust_region import decrease_by_gradients, noise_level
+from lsqn.subproblems._model import ReducedStep
+
+# A step that is not this many times longer than its correction teaches nothing about f.
+DOMINANCE = 10.0
+
+
+class Trial:
+    """x + s, put back on the constraints if it has drifted off them.
+
+    The point is never stored. Each call of the user's functions gets its own sum, and `accept`
+    repeats the sum in place, with the same rounding.
+
+    Attributes
+    ----------
+    decrease
+        The actual decrease of f, or minus infinity if the point is of no use.
+    ratio
+        ρ, the actual over the predicted decrease.
+    """
+
+    _g: Array
+    _reduced: Projection
+    _products: Array
+
+    def __init__(
+        self, state: State, step: ReducedStep, s: Array, objective: Objective, feasible: FeasibleSet
+    ) -> None:
+        self.step, self._state, self._s = step, state, s
+        self._objective, self._feasible = objective, feasible
+        self._correction: Array | None = None
+        self._correction = feasible.correction(state, self.point, step.norm)
+        self._teaches = True
+        self.fun = objective.value(self.point)
+        self.decrease = self._decrease()
+        self.ratio = self.decrease / step.predicted
+
+    def point(self) -> Array:
+        """The trial point, as a fresh array."""
+        x = self._state.x + self._s
+        if self._correction is not None:
+            x += self._correction
+        return x
+
+    def accept(self) -> None:
+        """Make this the current point."""
+        state, pairs = self._state, self._state.B._pairs
+        state.x += self._s
+        if self._correction is not None:
+            state.x += self._correction
+        if self._teaches:
+            curvature.learn(state.B, self.step, self._s, self._reduced, self._products)
+        else:
+            pairs.set_gradient(self._reduced.vector)
+        if state.jac is not pairs.gradient:
+            np.copyto(state.jac, self._g)
+        state.fun, state.v = self.fun, self._reduced.multipliers
+        state.optimality = pairs.space.max_norm(pairs.gradient)
+        state.step_norm = self.step.norm
+        state.drift.path += self.step.norm
+        state.nit += 1
+
+    def _decrease(self) -> float:
+        state, step = self._state, self.step
+        if not isfinite(self.fun):
+            return -inf
+        decrease = state.fun - self.fun
+        if self._correction is not None:
+            dot = state.B._pairs.space.dot
+            decrease += dot(state.jac, self._correction)  # not the step's doing
+            if DOMINANCE**2 * dot(self._correction, self._correction) > step.norm**2:
+                self._teaches, decrease = False, step.predicted
+                state.progress.lowest = self.fun
+        noise = noise_level(state.fun, state.progress.noise)
+        if decrease < -noise or (decrease <= 0 and step.predicted > noise):
+            return decrease
+        if not isfinite(new_slope := self._new_slope()):
+            return -inf
+        if decrease > noise or step.predicted > noise or not self._teaches:
+            return decrease
+        # Rounding hides the change in f, so the gradients judge. A wrong gradient would lead
+        # uphill in steps too small to see. So f may rise only within its noise, and only if the
+        # gradients show the curvature of a minimum.
+        trusted = new_slope > step.slope and self.fun <= state.progress.lowest + noise
+        return (
+            decrease_by_gradients(step.slope, new_slope) if trusted or decrease >= 0 else decrease
+        )
+
+    def _new_slope(self) -> float:
+        """g₊ᵀs, which is NaN unless the new gradient is finite. This is the second pass."""
+        self._g = self._objective.gradient(self.point, self.fun)
+        self._reduced = self._feasible.reduce(self._g, self._state)
+        if not isfinite(self._reduced.square):
+            return nan
+        self._products = self._state.B._pairs.products(self._reduced.vector)
+        return float(self.step.coefficients.dot(self._products))

@@ -1,0 +1,7 @@
+"""The matrices of the methods, as `scipy.sparse.linalg.LinearOperator` objects."""
+
+from lsqn.operators._kkt_inverse import KKTInverse
+from lsqn.operators._lbfgs import LBFGS
+from lsqn.operators._projector import NullSpaceProjector
+
+__all__ = ["LBFGS", "KKTInverse", "NullSpaceProjector"]
