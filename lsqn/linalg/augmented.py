@@ -42,8 +42,10 @@ def factor(rows: Rows, regularization: float) -> Backend:
     factors = lu(K, permc_spec="COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD)
     padding, scale = np.zeros(n), weights[n:] / -alpha
 
-    def solve(r: Array) -> Array:
-        w: Array = factors.solve(np.concatenate([padding, scale * r]))[n:]
-        return w
+    def both(r: Array) -> Array:
+        solution: Array = factors.solve(np.concatenate([padding, scale * r]))
+        return solution
 
-    return Backend("augmented", solve, regularization)
+    return Backend(
+        "augmented", lambda r: both(r)[n:], regularization, lambda r: -alpha * both(r)[:n]
+    )

@@ -19,11 +19,15 @@ class Backend:
     regularization
         δ. It keeps the matrix nonsingular when rows are dependent, and hides the singular
         values of Â below √δ.
+    minimum_norm
+        Maps r to Âᵀ`solve`(r), if the factors give that directly. On an ill-conditioned Â the
+        product would cancel, and leave a residual far above rounding.
     """
 
     name: str
     solve: Callable[[Array], Array]
     regularization: float
+    minimum_norm: Callable[[Array], Array] | None = None
 
 
 class FactorizationError(ArithmeticError):

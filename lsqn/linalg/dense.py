@@ -1,6 +1,4 @@
-"""Back ends for a dense A. They read it in blocks, and drop dependent rows by pivoting."""
-
-from collections.abc import Iterator
+"""Back ends for a dense A. Both drop dependent rows by pivoting, and need no regularization."""
 
 import numpy as np
 from scipy import linalg
@@ -14,41 +12,38 @@ from lsqn.linalg.rows import Rows
 BLOCK_ENTRIES = 2**17
 
 # A pivot below this is rounding noise, in ÂÂᵀ and in Â alike.
-NOISE = 1e-13
+NOISE = 1e-14
 
 
 def cholesky(rows: Rows) -> Backend:
-    """Pivoted Cholesky factorization of ÂÂᵀ. Fast, and good up to a condition number of 1e6."""
-    normal = np.zeros((rows.shape[0], rows.shape[0]))
-    for block in _scaled_blocks(rows):
+    """Pivoted Cholesky factorization of ÂÂᵀ, good up to a condition number of about 1e6.
+
+    A is read in blocks, and not copied.
+    """
+    m, n = rows.shape
+    normal, width = np.zeros((m, m)), max(BLOCK_ENTRIES // m, m)
+    for start in range(0, n, width):
+        block = rows.A[:, start : start + width] * rows.scale[:, None]
         normal += block @ block.T
-    K, _ = small.orthonormalize(normal, NOISE)
+    K = small.inverse_root(normal, NOISE)
     transpose = K.T
     return Backend("dense", lambda r: transpose.dot(K.dot(r)), 0.0)
 
 
 def qr(rows: Rows) -> Backend:
-    """Pivoted QR factorization of Âᵀ, which does not square the condition number."""
-    m = rows.shape[0]
-    R = np.zeros((0, m))
-    for block in _scaled_blocks(rows):
-        R = np.asarray(np.linalg.qr(np.vstack([R, block.T]), mode="r"))
-    R, pivots = linalg.qr(R, mode="r", pivoting=True, check_finite=False)
+    """Pivoted QR factorization of Âᵀ. It does not square the condition number, but copies A."""
+    scaled = rows.dense() * rows.scale[:, None]
+    Q, R, pivots = linalg.qr(scaled.T, overwrite_a=True, mode="economic", pivoting=True)
     rank = int(np.count_nonzero(np.abs(R.diagonal()) > NOISE))
-    triangle, kept = np.asfortranarray(R[:rank, :rank]), pivots[:rank]
+    Q, R, kept = Q[:, :rank], np.asfortranarray(R[:rank, :rank]), pivots[:rank]
+
+    def divide(r: Array, trans: str) -> Array:
+        t: Array = linalg.solve_triangular(R, r, trans=trans, check_finite=False) if rank else r
+        return t
 
     def solve(r: Array) -> Array:
-        w = np.zeros(m)
-        if rank:
-            w[kept] = linalg.cho_solve((triangle, False), r[kept], check_finite=False)
+        w = np.zeros(len(r))
+        w[kept] = divide(divide(r[kept], "T"), "N")
         return w
 
-    return Backend("dense", solve, 0.0)
-
-
-def _scaled_blocks(rows: Rows) -> Iterator[Array]:
-    m, n = rows.shape
-    A = rows.A if isinstance(rows.A, np.ndarray) else rows.A.toarray()
-    width = max(BLOCK_ENTRIES // m, 2 * m)
-    for start in range(0, n, width):
-        yield A[:, start : start + width] * rows.scale[:, None]
+    return Backend("dense", solve, 0.0, lambda r: Q @ divide(r[kept], "T"))

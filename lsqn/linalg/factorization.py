@@ -21,11 +21,15 @@ ACCURATE = 1e-13
 
 
 class Projection(NamedTuple):
-    """`vector` = g + Aᵀ`multipliers`, in the null space of A. `square` is its squared length."""
+    """`vector` = g + Aᵀ`multipliers`, in the null space of A.
+
+    `square` is its squared length, and `error` estimates the length of Â `vector`.
+    """
 
     vector: Array
     multipliers: Array
     square: float
+    error: float
 
 
 @dataclass(frozen=True)
@@ -85,11 +89,12 @@ class Factorization:
             v = w if v is None else v + w
             square = self.space.dot(p, p)
             # The residual follows from the size of w, which saves a product with A.
-            if not (tolerance * sqrt(square) < self.rating.leak * size and size < previous / 2):
+            error, length = self.rating.leak * size, sqrt(square)
+            if not (tolerance * length < error and size < previous / 2):
                 break
             previous = size
         assert v is not None
-        return Projection(p, v, square)
+        return Projection(p, v, square, error + EPS * length)
 
     def leak(self, multipliers: Array) -> float:
         """The scaled residual of one sweep that has to find these multipliers without a guess."""
@@ -98,6 +103,8 @@ class Factorization:
 
     def correct(self, x: Array, residual: Array) -> Array:
         """x − A⁺ `residual`, by one sweep, as a new array."""
+        if self.backend.minimum_norm is not None:
+            return x - self.backend.minimum_norm(residual * self.rows.scale)
         w = self.backend.solve(residual * self.rows.scale)
         return self.rows.plus_transpose_times(x, w * self._minus_scale)
 

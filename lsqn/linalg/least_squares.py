@@ -19,8 +19,7 @@ def least_squares(rows: Rows, b: Array, start: Array, near: Array) -> Array:
     """
     m, n = rows.shape
     if m * n <= DENSE_LIMIT:
-        A = rows.A if isinstance(rows.A, np.ndarray) else rows.A.toarray()
-        x: Array = start - np.linalg.lstsq(A, rows.residual(start, b), rcond=None)[0]
+        x: Array = start - np.linalg.lstsq(rows.dense(), rows.residual(start, b), rcond=None)[0]
         return x
     residual = rows.residual(near, b)
     x = near - lsmr(rows.A, residual, atol=1e-12, btol=1e-12, maxiter=MAX_ITERATIONS)[0]

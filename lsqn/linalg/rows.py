@@ -72,6 +72,11 @@ class Rows:
         result: Array = EPS * growth * (terms + np.abs(b[which]))
         return result
 
+    def dense(self) -> Array:
+        """A as a dense array."""
+        A: Array = self.A if isinstance(self.A, np.ndarray) else self.A.toarray()
+        return A
+
     def scaled(self) -> Sparse:
         """Â as a new sparse matrix."""
         A = sparse.csr_array(self.A) if isinstance(self.A, np.ndarray) else self.A

@@ -9,12 +9,12 @@ from scipy.linalg import lapack
 from lsqn.linalg.arrays import Array
 
 
-def orthonormalize(gram: Array, tolerance: float) -> tuple[Array, Array]:
+def inverse_root(gram: Array, tolerance: float) -> Array:
     """Find an orthonormal basis for k vectors from their Gram matrix alone.
 
-    With the vectors as the rows of W, the rows of ``K @ W`` are orthonormal and
-    ``W = R.T @ K @ W``. K and R are r x k, where r is the numerical rank: a vector is dropped
-    when the squared sine of its angle to the others is below `tolerance`.
+    With the vectors as the rows of W, the rows of ``K @ W`` are orthonormal. K is r x k, where r
+    is the numerical rank: a vector is dropped when the squared sine of its angle to the others
+    is below `tolerance`.
     """
     lengths = np.sqrt(gram.diagonal())
     scale = 1.0 / np.where(lengths > 0, lengths, 1.0)
@@ -24,7 +24,7 @@ def orthonormalize(gram: Array, tolerance: float) -> tuple[Array, Array]:
         kept = pivots[:rank] - 1
         inverse, _ = lapack.dtrtri(factor[:rank, :rank])
         K[:, kept] = np.triu(inverse).T * scale[kept]
-    return K, K.dot(gram)
+    return K
 
 
 def eigh(symmetric: Array) -> tuple[Array, Array]:

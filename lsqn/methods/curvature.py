@@ -18,17 +18,21 @@ def start(B: LBFGS, radius: float) -> None:
     B.reset(gamma if 1e-300 < gamma < inf else 1.0)
 
 
-def learn(B: LBFGS, step: ReducedStep, s: Array, new: Projection, products: Array) -> None:
-    """Store the pair (s, Py), and the new projected gradient, whose `products` are known."""
+def learn(B: LBFGS, step: ReducedStep, s: Array, new: Projection, products: Array) -> bool:
+    """Store the pair (s, Py), and the new projected gradient, whose `products` are known.
+
+    Returns whether the pair could be used.
+    """
     pairs = B._pairs
     known = pairs.infer(step.coefficients, s, new.vector, products, new.square)
     if known is not None and has_curvature(known.ss, known.sy, known.yy):
         B._advance(s, new.vector, known)
-        return
+        return True
     y = new.vector - pairs.gradient
-    if not B.update(s, y):
+    if not (stored := B.update(s, y)):
         sy, sBs = pairs.space.dot(s, y), -2 * (step.predicted + step.slope)
         if sy < DAMPING * sBs:
             theta = (1 - DAMPING) * sBs / (sBs - sy)
-            B.update(s, theta * y + (1 - theta) * (B @ s))
+            stored = B.update(s, theta * y + (1 - theta) * (B @ s))
     pairs.set_gradient(new.vector)
+    return stored

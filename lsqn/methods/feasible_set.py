@@ -23,12 +23,15 @@ TARGET_DISTANCE = 1e-11
 # How far a projected gradient may point out of the null space. Corrections take up the rest.
 PROJECTION_TOLERANCE = 1e-11
 
+# The same for a step. Its square is far too small to show in the rank of the pairs.
+STEP_TOLERANCE = 1e-8
+
 # Drift is measured after this many iterations, or when the path has grown by this factor.
 CHECK_INTERVAL = 20
 CHECK_GROWTH = 8.0
 
 # A residual that no correction removes is a contradiction if it is this far above rounding.
-CONTRADICTION = 1e-13
+CONTRADICTION = 1e-12
 
 ROWS_NAMED = 8
 
@@ -53,6 +56,9 @@ class FeasibleSet(Protocol):
     def reduce(self, g: Array, state: State) -> Projection:
         """Project a gradient from a point near `state.x`."""
 
+    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> float:
+        """Project the step s in place, if it needs it. Return how far it leaves the null space."""
+
     def correction(self, state: State, point: Point, length: float) -> Array | None:
         """The move that brings a trial point, a step of `length` away, back. None if not needed."""
 
@@ -68,6 +74,9 @@ class FeasibleSet(Protocol):
     def describe(self, verdict: Verdict) -> str:
         """Name the violated rows."""
 
+    def obstacle(self, v: Array, gtol: float) -> str:
+        """Say so if the constraints are why `gtol` is out of reach."""
+
 
 class WholeSpace:
     """No constraints."""
@@ -81,7 +90,10 @@ class WholeSpace:
         return None
 
     def reduce(self, g: Array, state: State) -> Projection:
-        return Projection(g, state.v, self._space.dot(g, g))
+        return Projection(g, state.v, self._space.dot(g, g), 0.0)
+
+    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> float:
+        return 0.0
 
     def correction(self, state: State, point: Point, length: float) -> None:
         return None
@@ -96,6 +108,9 @@ class WholeSpace:
         return float(np.abs(g).max())
 
     def describe(self, verdict: Verdict) -> str:
+        return ""
+
+    def obstacle(self, v: Array, gtol: float) -> str:
         return ""
 
 
@@ -146,6 +161,15 @@ class AffineSet:
         guess = state.v if 10 * self._factorization.leak(state.v) > allowed else None
         return self._factorization.project(g, guess, PROJECTION_TOLERANCE)
 
+    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> float:
+        # A step inherits the errors of the vectors that it combines, and hands them on to later
+        # steps. Where the combination cancels, they would grow until they are the whole step.
+        inherited = coefficients * state.drift.errors
+        error = sqrt(inherited.dot(inherited))
+        if error > STEP_TOLERANCE * length:
+            s[:], _, _, error = self._factorization.project(s, None, PROJECTION_TOLERANCE)
+        return error
+
     def correction(self, state: State, point: Point, length: float) -> Array | None:
         drift = state.drift
         path = drift.path + length
@@ -189,6 +213,12 @@ class AffineSet:
         more = verdict.rows.size - ROWS_NAMED
         names = self._name(verdict.rows[:ROWS_NAMED]) + (f" and {more} more" if more > 0 else "")
         return f"The violation is up to {verdict.violation:.3g}, in {names}."
+
+    def obstacle(self, v: Array, gtol: float) -> str:
+        rounding = EPS * float(np.abs(v / self._rows.scale).max())
+        if not 10 * rounding > gtol > 0:
+            return ""
+        return f"The multipliers are so large that rounding in A.T @ v is about {rounding:.0e}."
 
     def _judge(self, x: Array, residual: Array) -> Verdict:
         violations = np.abs(residual)

@@ -16,7 +16,7 @@ from lsqn.methods.feasible_set import FeasibleSet
 from lsqn.methods.monitor import Monitor
 from lsqn.methods.objective import Objective
 from lsqn.methods.options import Options
-from lsqn.methods.state import State
+from lsqn.methods.state import Drift, State
 from lsqn.methods.status import Halt, Status
 from lsqn.methods.trial import Trial
 from lsqn.methods.trust_region import next_radius, shrink_factor
@@ -43,7 +43,7 @@ def initial_state(x0: Array, m: int, options: Options) -> State:
     B = LBFGS(len(x0), int(options.memory or default_memory(len(x0))))
     jac = np.empty(len(x0)) if m else B._pairs.gradient
     jac.fill(nan)
-    return State(x0.copy(), jac, np.zeros(m), B)
+    return State(x0.copy(), jac, np.zeros(m), B, Drift(np.zeros(len(B._pairs.rows))))
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,7 @@ class LTR:
         g = self.objective.gradient(x.copy, f)
         reduced = self.feasible.reduce(g, state)
         pairs.set_gradient(reduced.vector)
+        state.drift.errors[0] = reduced.error
         np.copyto(state.jac, g)
         state.x, state.fun, state.v = x, f, reduced.multipliers
         state.optimality = self.space.max_norm(reduced.vector)
@@ -166,11 +167,11 @@ class LTR:
 
     def _restart(self) -> None:
         """Begin again from steepest descent, unless that has just been tried."""
-        state, progress = self.state, self.state.progress
+        state, progress, gtol = self.state, self.state.progress, self.options.gtol
         if self.objective.sharpen():
             self._reevaluate(state.x)
         elif progress.restarted_at >= progress.gained_at:
-            raise stopping.stalled(state, self.space)
+            raise stopping.stalled(state, self.space, self.feasible.obstacle(state.v, gtol))
         progress.noise, progress.seen = max(progress.noise, 4 * progress.seen), 0.0
         progress.restarted_at = progress.gained_at = state.nit
         state.radius = self._natural_radius()

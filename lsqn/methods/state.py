@@ -9,8 +9,9 @@ from lsqn.operators import LBFGS
 
 @dataclass
 class Drift:
-    """When Ax − b was last measured, and when it is next due."""
+    """How far rounding has led away from Ax = b, and when to measure it next."""
 
+    errors: Array  # how far each row in the store of B leaves the null space
     violation: float = 0.0  # as last measured
     path: float = 0.0  # the summed length of the steps since the last correction
     due_at_path: float = 0.0
@@ -40,10 +41,10 @@ class State:
     jac: Array  # without constraints, this is the gradient row in the store of B
     v: Array
     B: LBFGS
+    drift: Drift
     fun: float = nan
     optimality: float = nan
     radius: float = nan
     step_norm: float = 0.0
     nit: int = 0
-    drift: Drift = field(default_factory=Drift)
     progress: Progress = field(default_factory=Progress)

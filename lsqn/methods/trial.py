@@ -16,6 +16,9 @@ from lsqn.subproblems._model import ReducedStep
 # A step that is not this many times longer than its correction teaches nothing about f.
 DOMINANCE = 10.0
 
+# Such a step is taken for the sake of the correction, if it changes f by less than this part.
+NEGLIGIBLE = 1e-8
+
 
 class Trial:
     """x + s, put back on the constraints if it has drifted off them.
@@ -40,6 +43,7 @@ class Trial:
     ) -> None:
         self.step, self._state, self._s = step, state, s
         self._objective, self._feasible = objective, feasible
+        self._error = feasible.purify(state, step.coefficients, s, step.norm)
         self._correction: Array | None = None
         self._correction = feasible.correction(state, self.point, step.norm)
         self._teaches = True
@@ -60,10 +64,13 @@ class Trial:
         state.x += self._s
         if self._correction is not None:
             state.x += self._correction
-        if self._teaches:
-            curvature.learn(state.B, self.step, self._s, self._reduced, self._products)
-        else:
+        errors = state.drift.errors
+        if not self._teaches:
             pairs.set_gradient(self._reduced.vector)
+        elif curvature.learn(state.B, self.step, self._s, self._reduced, self._products):
+            row = 2 * ((pairs.added - 1) % pairs.memory) + 1
+            errors[row], errors[row + 1] = self._error, errors[0] + self._reduced.error
+        errors[0] = self._reduced.error
         if state.jac is not pairs.gradient:
             np.copyto(state.jac, self._g)
         state.fun, state.v = self.fun, self._reduced.multipliers
@@ -80,7 +87,8 @@ class Trial:
         if self._correction is not None:
             dot = state.B._pairs.space.dot
             decrease += dot(state.jac, self._correction)  # not the step's doing
-            if DOMINANCE**2 * dot(self._correction, self._correction) > step.norm**2:
+            dominant = DOMINANCE**2 * dot(self._correction, self._correction) > step.norm**2
+            if dominant and abs(decrease) <= NEGLIGIBLE * max(1.0, abs(state.fun)):
                 self._teaches, decrease = False, step.predicted
                 state.progress.lowest = self.fun
         noise = noise_level(state.fun, state.progress.noise)

@@ -135,7 +135,8 @@ class KKTInverse(Symmetric):
         """Lines 8 and 9 of Algorithm 2, with a Cholesky factorization that reveals the rank."""
         gram = self._pairs.gram.copy()
         gram[0] = gram[:, 0] = 0.0  # the gradient is not one of the pairs
-        K, R = small.orthonormalize(gram, DEPENDENT)
+        K = small.inverse_root(gram, DEPENDENT)
+        R = K.dot(gram)
         values, vectors = small.eigh(R.dot(self._weights(R.T)))
         values += self._delta
         if values.size:  # V is positive definite here, whatever rounding says

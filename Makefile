@@ -1,0 +1,39 @@
+# Every target works in the environment .venv, which the first one creates.
+PYTHON ?= python3
+PROBLEM ?= network-flow
+VENV := .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: run test lint clean environment
+
+run: environment
+	@$(BIN)/lsqn solve $(if $(wildcard $(subst $() ,\ ,$(PROBLEM))),"$(PROBLEM)",$(PROBLEM)) $(ARGS)
+
+test: environment $(VENV)/group-test
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: environment $(VENV)/group-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy lsqn
+
+clean:
+	rm -rf $(VENV)
+
+environment: $(VENV)/installed
+	@test -e $(VENV)/has-cholmod || echo "CHOLMOD could not be built, so SuperLU is used. To add it, install SuiteSparse and run make clean." >&2
+
+$(VENV)/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lsqn needs Python 3.11 or later: name one with make PYTHON=...")'
+	@echo "Installing lsqn in $(VENV)" >&2
+	@$(PYTHON) -m venv $(VENV)
+	@$(INSTALL) "pip>=25.1"
+	@$(INSTALL) --editable ".[netlib]"
+	@rm -f $(VENV)/has-cholmod
+	@{ $(INSTALL) --editable ".[cholmod]" && $(BIN)/python -c "import sksparse.cholmod" && touch $(VENV)/has-cholmod; } >$(VENV)/cholmod.log 2>&1 || true
+	@touch $@
+
+$(VENV)/group-%: $(VENV)/installed
+	@$(INSTALL) --group $*
+	@touch $@

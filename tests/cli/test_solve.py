@@ -1,0 +1,157 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from lsqn import gallery
+from lsqn.cli import main
+from tests.reference import assert_close
+from tests.samples import MATRIX, MTX
+
+COMMAND = [sys.executable, "-m", "lsqn", "solve"]
+
+OBJECTIVES = """
+import itertools, os, sys, time
+from lsqn import gallery
+
+calls = itertools.count(1)
+
+def noisy(x):
+    print("from Python")
+    os.write(1, b"from C")
+    return x @ x, 2 * x
+
+def value_only(x):
+    return x @ x
+
+def broken(x):
+    return 1 / 0
+
+def short(x):
+    return 0.0, x[1:]
+
+def slow(x):
+    if next(calls) == 5:
+        print("waiting", file=sys.stderr, flush=True)
+        time.sleep(60)
+    return gallery.rosenbrock(1).fun(x)
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "a.mtx").write_text(MTX)
+    (tmp_path / "b.txt").write_text("1\n2\n3\n")
+    (tmp_path / "mine.py").write_text(OBJECTIVES)
+    yield tmp_path
+    sys.modules.pop("mine", None)
+
+
+@pytest.fixture
+def solve(capfd):
+    return lambda line: (main(["solve", *line.split()]), *capfd.readouterr())
+
+
+def test_a_netlib_file_and_its_name_give_the_same_summary(netlib_dir, solve, capfd):
+    assert main(["solve", str(netlib_dir / "scsd8.mps.gz")]) == 0
+    by_path, (status, by_name, err) = capfd.readouterr().out, solve("SCSD8")
+    assert (status, err) == (0, "")
+    assert by_name.startswith("scsd8: 2,750 variables, 398 constraints")
+    assert by_name.splitlines()[1:-1] == by_path.splitlines()[1:-1]
+
+
+@pytest.mark.parametrize(
+    "name", ["network-flow", "banded", "rosenbrock", "experiment_1", "experiment-2"]
+)
+def test_every_gallery_name_is_solved(solve, method, name):
+    status, out, err = solve(f"{name} --size 1e2 --method {method} --tol 1e-8 --json")
+    report = json.loads(out)
+    assert (status, err, report["success"], report["status"]) == (0, "", True, 0)
+    assert (report["n"], report["method"]) == (100, method)
+    assert report["optimality"] <= 1e-8
+
+
+@pytest.mark.parametrize("objective", ["mine:noisy", "mine.py:value_only"])
+def test_own_objective_and_right_hand_side(solve, folder, objective):
+    status, out, _ = solve(f"a.mtx --rhs b.txt --objective {objective} --output x.npy --json -v")
+    x = np.load("x.npy")
+    assert status == 0
+    assert_close(x, np.linalg.pinv(MATRIX) @ [1, 2, 3], 1e-6)
+    assert json.loads(out)["fun"] == x @ x
+    assert not list(folder.glob(".*.tmp"))
+
+
+def test_a_run_that_is_not_solved_exits_with_1_and_can_be_continued(solve):
+    status, out, _ = solve("banded --size 100 --maxiter 3 --output x.npy --json")
+    assert (status, json.loads(out)["nit"]) == (1, 3)
+    again = json.loads(solve("banded --size 100 --maxiter 0 --x0 x.npy --json")[1])
+    assert again["fun"] == pytest.approx(json.loads(out)["fun"])
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("missing.mps", "missing.mps: no such file"),
+        ("scsd88", "Did you mean scsd8?"),
+        ("b.txt", "known format"),
+        ("a.mtx --size 3", "only to the gallery"),
+        ("banded --size 3", "at least 11"),
+        ("banded --size 1e12", "limit is 100,000,000"),
+        ("a.mtx --x0 b.txt", "holds 3 numbers, but A has 4 columns"),
+        ("a.mtx --gtol -1", "gtol must be"),
+        ("a.mtx --objective mine", "module:function"),
+        ("a.mtx --objective absent:f", "No module named 'absent'"),
+        ("a.mtx --objective mine:absent", "no attribute 'absent'"),
+        ("a.mtx --objective mine:calls", "not a function"),
+        ("a.mtx --objective mine:broken", "raised ZeroDivisionError"),
+        ("a.mtx --objective mine:short", "shape (3,), but x has shape (4,)"),
+        ("a.mtx --output absent/x.npy", "cannot write absent/x.npy"),
+        ("a.mtx --output .", "directory"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(solve, line, cause):
+    status, out, err = solve(line + " --json")
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+
+
+def test_a_write_that_fails_leaves_the_old_file(solve, folder, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (folder / "x.npy").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    status, out, err = solve("a.mtx --output x.npy")
+    assert (status, (folder / "x.npy").read_text()) == (2, "old")
+    assert "Solved" in out
+    assert "No space left" in err
+    assert not list(folder.glob(".*.tmp"))
+
+
+def test_ctrl_c_reports_and_writes_the_best_point():
+    flags = ["banded", "--size", "100", "--objective", "mine:slow", "--output", "x.npy", "--json"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(COMMAND + flags, **pipes) as process:
+        assert process.stderr.readline() == "waiting\n"
+        process.send_signal(signal.SIGINT)
+        out, err = process.communicate(timeout=30)
+    report = json.loads(out)
+    assert (process.returncode, err, report["success"]) == (130, "", False)
+    assert report["nit"] > 0
+    assert report["fun"] == gallery.banded(100).fun(np.load("x.npy"))[0]
+
+
+def test_a_terminal_gets_a_progress_bar():
+    screen, terminal = os.openpty()
+    done = subprocess.run([*COMMAND, "a.mtx"], stdout=subprocess.PIPE, stderr=terminal, check=True)
+    shown = os.read(screen, 10_000)
+    os.close(screen)
+    os.close(terminal)
+    assert b"] iter 0" in shown
+    assert b"\r" not in done.stdout

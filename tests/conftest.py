@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from lsqn.linalg import cholmod
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("LSQN_FORBID_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"LSQN_FORBID_SKIPS is set, and this test was skipped: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def netlib_dir():
+    folder = os.environ.get("LSQN_NETLIB_DIR")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set LSQN_NETLIB_DIR to a folder with the netlib files")
+    return Path(folder)
+
+
+def need_cholmod():
+    if cholmod.library() is None:
+        pytest.skip("scikit-sparse is not installed")
+
+
+@pytest.fixture(params=["auto", "dense", "cholmod", "splu", "augmented"])
+def solver(request):
+    if request.param == "cholmod":
+        need_cholmod()
+    return request.param
+
+
+@pytest.fixture(params=["cholmod", "splu"])
+def installed(request, monkeypatch):
+    """The sparse back end that "auto" finds: a machine with CHOLMOD, and one without."""
+    if request.param == "cholmod":
+        need_cholmod()
+    else:
+        monkeypatch.setattr(cholmod, "library", lambda: None)
+    return request.param
+
+
+@pytest.fixture(params=["ltr-sc", "ltr-l2"])
+def method(request):
+    return request.param

@@ -1,0 +1,204 @@
+"""Functions that trip solvers."""
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, rosen, rosen_der
+
+import lsqn
+from lsqn import Status
+from tests.reference import assert_close, squares
+
+START = np.array([-1.2, 1.0, -0.5, 0.8, 1.5, 1.4])
+
+
+@pytest.fixture(params=["free", "constrained"])
+def solve(request, method):
+    """Minimizes from START. The constraint holds at START, and at (1, …, 1)."""
+    row = LinearConstraint([[0, 0, 0, 0, 4, -5]], -1, -1)
+    constraints = row if request.param == "constrained" else ()
+    return lambda fun, x0=START, **given: lsqn.minimize(
+        fun, x0, method=method, constraints=constraints, **given
+    )
+
+
+def both(x):
+    return rosen(x), rosen_der(x)
+
+
+def iterates(solve, fun, jac):
+    path = []
+    assert solve(fun, jac=jac, callback=path.append).success
+    return np.array(path)
+
+
+@pytest.mark.parametrize("start", [(20, 0.01), (1e4, 1e-4)])
+@pytest.mark.parametrize("jac", [lambda x: 1 - 1 / x, None])
+def test_a_step_outside_the_domain_shrinks(method, start, jac):
+    with np.errstate(invalid="ignore", divide="ignore"):
+        result = lsqn.minimize(lambda x: np.sum(x - np.log(x)), start, jac=jac, method=method)
+    assert result.success
+    assert_close(result.x, 1, 1e-5)
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("part", [0, 1])
+def test_values_that_are_now_and_then_not_finite_are_stepped_around(solve, poison, part):
+    calls = []
+
+    def fun(x):
+        calls.append(0)
+        answer = list(both(x))
+        if len(calls) % 7 == 0:
+            answer[part] = np.full_like(answer[part], poison)
+        return answer
+
+    result = solve(fun, jac=True)
+    assert result.success
+    assert result.fun == rosen(result.x)
+
+
+def test_misbehaving_functions_give_the_same_iterates(solve):
+    buffer, kept = np.empty(6), []
+
+    def fun(x):
+        buffer[:] = np.nan
+        kept.append(x)
+        value = rosen(x)
+        for old in kept:
+            old[:] = np.nan
+        return value
+
+    def jac(x):
+        buffer[:] = rosen_der(x)
+        x[:] = np.nan
+        return buffer
+
+    clean = iterates(solve, rosen, rosen_der)
+    np.testing.assert_array_equal(iterates(solve, fun, jac), clean)
+    np.testing.assert_array_equal(iterates(solve, lambda x: (fun(x.copy()), jac(x)), True), clean)
+
+
+def test_arrays_handed_to_the_user_are_never_touched_again(solve):
+    seen = []
+
+    def fun(x):
+        seen.append((x, x.copy()))
+        return both(x)
+
+    result = solve(fun, jac=True, callback=lambda x: seen.append((x, x.copy())))
+    assert all(np.array_equal(x, copy) and x is not result.x for x, copy in seen)
+
+
+def test_a_gradient_that_is_the_argument_itself(solve):
+    assert solve(lambda x: (0.5 * x @ x, x), jac=True).success
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e10])
+@pytest.mark.parametrize("fun", [both, squares])
+def test_a_wrong_gradient_is_no_success(solve, fun, offset):
+    result = solve(lambda x: fun(x)[0] + offset, jac=lambda x: -fun(x)[1])
+    assert (result.success, result.status) == (False, Status.STALLED)
+    assert "derivative" in result.message
+    assert result.fun <= (fun(START)[0] + offset) * (1 + 1e-14)
+    assert result.nfev < 1000
+
+
+@pytest.mark.parametrize("offset", [1e6, -1e12, 1e18])
+def test_a_large_constant_does_not_hide_the_minimum(solve, offset):
+    result = solve(lambda x: rosen(x) + offset, jac=rosen_der, tol=1e-9)
+    assert result.success
+
+
+def test_cancellation_inside_f_does_not_hide_the_minimum(solve):
+    result = solve(lambda x: (rosen(x) + 1e6 * x[0]) - 1e6 * x[0], jac=rosen_der, tol=1e-9)
+    assert result.success
+
+
+def test_a_tolerance_beyond_reach_stalls_at_the_minimum(solve):
+    weights = np.pi ** np.arange(6)
+
+    def fun(x):
+        return weights @ (np.cosh(x) - 0.3 * x), weights * (np.sinh(x) - 0.3) + 1e-15 * np.sin(
+            1e17 * x
+        )
+
+    result = solve(fun, jac=True, tol=0.0)
+    assert (result.success, result.status) == (False, Status.STALLED)
+    assert result.optimality < 1e-11
+    assert result.nfev < 5000
+
+
+def test_a_kink_is_no_success(solve):
+    result = solve(lambda x: (np.abs(x - 0.3).sum(), np.where(x > 0.3, 1.0, -1.0)), jac=True)
+    assert result.status == Status.STALLED
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: (-x @ x, -2 * x),
+        lambda x: (x[0] + x[1:] @ x[1:], np.r_[1.0, 2 * x[1:]]),
+        lambda x: (x[0] ** 3, np.r_[3 * x[0] ** 2, np.zeros(5)]),
+    ],
+)
+def test_functions_without_a_floor_are_unbounded(solve, fun):
+    result = solve(fun, jac=True)
+    assert result.status == Status.UNBOUNDED
+    assert result.nfev < 1000
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_scale_of_f_and_of_x_does_not_matter(method, scale):
+    in_f = lsqn.minimize(
+        lambda x: (scale * rosen(x), scale * rosen_der(x)),
+        START,
+        (),
+        method,
+        True,
+        tol=1e-6 * scale,
+    )
+    in_x = lsqn.minimize(
+        lambda x: (rosen(x / scale), rosen_der(x / scale) / scale),
+        START * scale,
+        jac=True,
+        method=method,
+        tol=1e-6 / scale,
+    )
+    assert in_f.success
+    assert in_x.success
+    assert max(in_f.nfev, in_x.nfev) < 200
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError("mine"), StopIteration(), KeyboardInterrupt()])
+def test_an_exception_reaches_the_caller_unchanged(solve, error):
+    calls = []
+
+    def fun(x):
+        calls.append(0)
+        if len(calls) == 10:
+            raise error
+        return both(x)
+
+    with pytest.raises(type(error)) as caught:
+        solve(fun, jac=True)
+    assert caught.value is error
+
+
+def test_the_user_keeps_their_floating_point_settings(solve):
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        solve(lambda x: (np.log(0 * x[0]), x), jac=True)
+
+
+@pytest.mark.parametrize("jac", [None, False, "2-point", "3-point", "cs"])
+def test_finite_differences_reach_the_true_tolerance(solve, jac):
+    calls = []
+    result = solve(lambda x: calls.append(0) or rosen(x), jac=jac)
+    assert result.success
+    assert result.nfev == len(calls)
+    assert_close(result.jac, rosen_der(result.x), 1e-7)
+
+
+def test_differences_lost_in_rounding_are_no_success(solve):
+    result = solve(lambda x: 1e20 + x @ x * 1e-9)
+    assert not result.success
+    assert "pass jac" in result.message

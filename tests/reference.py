@@ -1,0 +1,105 @@
+"""Slow, obvious versions of what the package computes, and the judge of a result."""
+
+import tracemalloc
+from dataclasses import dataclass
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy import linalg, sparse
+
+from lsqn.operators import LBFGS
+
+
+def bfgs(pairs, n):
+    """The recursion (2) of Brust, Marcia and Petra, on a dense matrix."""
+    if not pairs:
+        return np.eye(n)
+    s, y = pairs[-1]
+    B = (y @ y) / (y @ s) * np.eye(n)
+    for s, y in pairs:
+        Bs = B @ s
+        B = B - np.outer(Bs, Bs) / (s @ Bs) + np.outer(y, y) / (s @ y)
+    return B
+
+
+def null_basis(A):
+    return linalg.null_space(A, rcond=1e-11) if len(A) else np.eye(A.shape[1])
+
+
+def kkt_inverse(B, A):
+    Z = null_basis(A)
+    return Z @ np.linalg.solve(Z.T @ B @ Z, Z.T)
+
+
+@dataclass
+class Case:
+    """A constraint matrix, an L-BFGS operator, and the same matrix B formed densely."""
+
+    A: np.ndarray
+    operator: LBFGS
+    B: np.ndarray
+    g: np.ndarray
+    projected: bool
+
+
+@st.composite
+def cases(draw):
+    """Small enough that n − m < 2l is common, with dependent rows and dependent pairs."""
+    n = draw(st.integers(2, 14))
+    rank = draw(st.integers(0, n - 1))
+    m = rank + draw(st.integers(0, 4))
+    memory, updates = draw(st.integers(1, 5)), draw(st.integers(0, 9))
+    projected, repeat = draw(st.booleans()), draw(st.booleans())
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    A = rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n))
+    Z = null_basis(A) if projected else np.eye(n)
+    operator, pairs = LBFGS(n, memory), []
+    for k in range(updates):
+        root = rng.standard_normal((n, n))
+        s = 3 * pairs[-1][0] if repeat and k % 2 else Z @ rng.standard_normal(Z.shape[1])
+        s = s * 10.0 ** rng.integers(-3, 3)
+        y = Z @ Z.T @ (root @ root.T / n + 0.2 * np.eye(n)) @ s
+        assert operator.update(s, y)
+        pairs.append((s, y))
+    return Case(A, operator, bfgs(pairs[-memory:], n), rng.standard_normal(n), projected)
+
+
+def assert_close(actual, expected, tolerance=1e-9):
+    scale = max(1.0, np.abs(expected).max(initial=0.0))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale)
+
+
+def assert_acts_as(operator, matrix, tolerance=1e-9):
+    """Every product of a LinearOperator agrees with a dense matrix."""
+    X = np.random.default_rng(0).standard_normal((len(matrix), 3))
+    assert operator.shape == matrix.shape
+    assert operator.dtype == np.float64
+    assert_close(operator.matvec(X[:, 0]), matrix @ X[:, 0], tolerance)
+    assert_close(operator.matvec(X[:, :1]), matrix @ X[:, :1], tolerance)
+    assert_close(operator.rmatvec(X[:, 1]), matrix.T @ X[:, 1], tolerance)
+    assert_close(operator.matmat(X), matrix @ X, tolerance)
+    assert_close(operator.T @ X, matrix.T @ X, tolerance)
+
+
+def assert_solves(problem, result, gtol=1e-6):
+    """The optimality conditions, from x and v alone."""
+    A, x = sparse.csr_array(problem.A), result.x
+    assert result.success, result.message
+    value, gradient = problem.fun(x)
+    assert result.fun == value
+    assert np.abs(gradient + A.T @ result.v[0]).max() <= gtol * 1.001
+    lengths = np.sqrt(A.multiply(A).sum(axis=1))
+    assert (np.abs(A @ x - problem.b) <= 1e-9 * lengths * max(1, np.abs(x).max())).all()
+
+
+def peak_bytes(function):
+    """What a call returns, and the most memory that it adds at any time."""
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def squares(x):
+    return x @ x, 2 * x

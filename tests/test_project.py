@@ -1,0 +1,76 @@
+"""The layout, the public surface, and the code that the docs show."""
+
+import ast
+import importlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+LAYERS = ["linalg", "operators", "subproblems", "methods", "", "gallery", "cli", "__main__"]
+
+PUBLIC = {
+    "lsqn": "LinearEquality Status minimize operators scipy_method subproblems",
+    "lsqn.operators": "LBFGS KKTInverse NullSpaceProjector",
+    "lsqn.subproblems": "Step euclidean shape_changing",
+    "lsqn.gallery": "Problem banded constrained_rosenbrock experiment_1 experiment_2 netlib "
+    "netlib_names network_flow read_matrix rosenbrock",
+}
+
+
+def layer(module):
+    name = [*module.split("."), ""][1]
+    return LAYERS.index(name if name in LAYERS else "")
+
+
+def python(*arguments):
+    done = subprocess.run(
+        [sys.executable, "-W", "error", *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_imports_point_only_down():
+    for path in (ROOT / "lsqn").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{module} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (prefix + alias.name for alias in node.names):
+                    upward = name.startswith("lsqn") and layer(name) > layer(module)
+                    assert not upward, f"{module} imports {name}"
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_these(module):
+    assert sorted(importlib.import_module(module).__all__) == sorted(PUBLIC[module].split())
+
+
+def test_optional_packages_are_not_imported_before_use():
+    loaded = python("-c", "import sys, lsqn.cli; print(*sys.modules)").split()
+    assert not {"sksparse", "highspy", "pooch"} & set(loaded)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_the_examples_run_and_pass_their_own_checks(path, request):
+    if "gallery.netlib" in path.read_text(encoding="utf-8"):
+        request.getfixturevalue("netlib_dir")
+    assert python(path)
+
+
+def code_of(page):
+    return "".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_code_in_the_docs_prints_what_its_comments_say(page):
+    code = code_of(page)
+    assert python("-c", code).splitlines() == re.findall(r"(?m)^print\(.*\)  # (.*)$", code)
