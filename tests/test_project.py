@@ -52,8 +52,10 @@ def test_the_public_names_are_these(module):
 
 
 def test_optional_packages_are_not_imported_before_use():
-    loaded = python("-c", "import sys, lsqn.cli; print(*sys.modules)").split()
-    assert not {"sksparse", "highspy", "pooch"} & set(loaded)
+    code = "import sys, scipy.optimize; old = {*sys.modules}; import lsqn.cli"
+    loaded = python("-c", code + "; print(*{*sys.modules} - old)").split()
+    assert "lsqn" in loaded
+    assert not {"sksparse", "highspy", "pooch", "scipy.io"} & set(loaded)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)

@@ -4,7 +4,7 @@ import io
 import re
 from typing import Any
 
-from scipy.io import mmread
+import scipy
 
 from lsqn.gallery._file_access import check_declared
 
@@ -34,7 +34,7 @@ def parse_matrix_market(text: bytes) -> Any:
         line = bad[0][:60].decode(errors="replace")
         raise ValueError(f"the line {line!r} is not an entry of a {banner[2].decode()} matrix")
     header = b" ".join([b"%%MatrixMarket", *banner])
-    return mmread(io.BytesIO(b"\n".join([header, sizes, body.replace(b"+", b"")])))
+    return scipy.io.mmread(io.BytesIO(b"\n".join([header, sizes, body.replace(b"+", b"")])))
 
 
 def _check_sizes(words: list[bytes], coordinate: bool, general: bool, lines: int) -> None:

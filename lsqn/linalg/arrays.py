@@ -12,6 +12,7 @@ Sparse: TypeAlias = sparse.csr_array
 Matrix: TypeAlias = "Array | Sparse"
 
 EPS = float(np.finfo(np.float64).eps)
+TINY = float(np.finfo(np.float64).tiny)
 
 
 class UnsupportedError(NotImplementedError, ValueError):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lsqn.linalg.arrays import EPS, Array, Matrix, Sparse
+from lsqn.linalg.arrays import EPS, TINY, Array, Matrix, Sparse
 
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
 LONG_ROW = 4096
@@ -106,5 +106,5 @@ class Rows:
         low, high = SAFE_SQUARES
         for i in np.flatnonzero(filled & ((squares < low) | (squares > high))):
             lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
-        lengths[lengths < np.finfo(np.float64).tiny] = 1.0
+        lengths[lengths < TINY] = 1.0
         return lengths

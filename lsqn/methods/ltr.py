@@ -4,12 +4,12 @@ The two differ only in their subproblem. docs/algorithms.md lists where they dep
 """
 
 from dataclasses import dataclass
-from math import isfinite, nan, sqrt
+from math import inf, isfinite, nan, sqrt
 from typing import NoReturn
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array, first_not_finite, not_finite
+from lsqn.linalg.arrays import Array, first_not_finite, not_finite
 from lsqn.linalg.space import Space
 from lsqn.methods import curvature, stopping
 from lsqn.methods.feasible_set import FeasibleSet
@@ -26,16 +26,17 @@ from lsqn.subproblems._model import Model, Subproblem
 # Each rejection at least halves the radius, and most cut it by far more.
 MAX_REJECTIONS = 40
 
+# The first rejections shorten the step and keep its direction. That takes fewer evaluations than
+# a new subproblem, and no eigenvalues.
+BACKTRACKS = 2
+
 # Rejections in a row before each further step is checked for being lost in the rounding of x.
 SUSPICIOUS = 3
-
-# What f changes by in a step this small beside x is taken for its rounding error.
-NOISE_STEP = 1e4 * EPS
 
 
 def default_memory(n: int) -> int:
     """More pairs save evaluations, and cost two passes over memory each."""
-    return 5 if n >= 1_000_000 else 10
+    return 5 if n >= 1_000_000 else 10 if n >= 20_000 else 20
 
 
 def initial_state(x0: Array, m: int, options: Options) -> State:
@@ -91,12 +92,15 @@ class LTR:
                 state.radius = next_radius(state.radius, step.norm, trial.ratio)
                 trial.accept()
                 return True
-            if rejections >= SUSPICIOUS and self._lost_in_rounding(s, trial.fun):
+            if rejections >= SUSPICIOUS and np.array_equal(state.x + s, state.x):
                 break
-            if step is model.newton:  # measure it in the norm of the trust region
+            factor = shrink_factor(step.slope, trial.decrease)
+            if rejections < BACKTRACKS:
+                step = step.scaled(factor)
+                state.radius = step.norm
+            else:
+                state.radius = factor * min(step.norm, self.subproblem(model, inf).norm)
                 step = self.subproblem(model, state.radius)
-            state.radius = shrink_factor(step.slope, trial.decrease) * step.norm
-            step = self.subproblem(model, state.radius)
         return False
 
     def _start(self) -> None:
@@ -150,20 +154,16 @@ class LTR:
             self._reevaluate(state.x if polished is None else polished)
         if not self.feasible.optimality(state.jac, state.v) <= gtol:
             return
-        if (verdict := self.feasible.judge(state.x)).rows.size:
-            raise Halt(Status.ILL_CONDITIONED, self.feasible.describe(verdict))
+        self._require_feasible()
         if (error := self.objective.gradient_error) > gtol:
             raise Halt(
                 Status.STALLED, f"Finite differences are uncertain by {error:.1e}: pass jac."
             )
         raise Halt(Status.SOLVED)
 
-    def _lost_in_rounding(self, s: Array, f: float) -> bool:
-        """Whether x + s is x. On the way there, learn how noisy f is."""
-        state = self.state
-        if self.space.max_norm(s) <= NOISE_STEP * self.space.max_norm(state.x) and isfinite(f):
-            state.progress.seen = max(state.progress.seen, abs(f - state.fun))
-        return bool(np.array_equal(state.x + s, state.x))
+    def _require_feasible(self) -> None:
+        if (verdict := self.feasible.judge(self.state.x)).rows.size:
+            raise Halt(Status.ILL_CONDITIONED, self.feasible.describe(verdict))
 
     def _restart(self) -> None:
         """Begin again from steepest descent, unless that has just been tried."""
@@ -171,8 +171,8 @@ class LTR:
         if self.objective.sharpen():
             self._reevaluate(state.x)
         elif progress.restarted_at >= progress.gained_at:
+            self._require_feasible()
             raise stopping.stalled(state, self.space, self.feasible.obstacle(state.v, gtol))
-        progress.noise, progress.seen = max(progress.noise, 4 * progress.seen), 0.0
         progress.restarted_at = progress.gained_at = state.nit
         state.radius = self._natural_radius()
         if state.B.count:

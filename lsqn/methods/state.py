@@ -22,13 +22,12 @@ class Drift:
 class Progress:
     """The evidence that a method is stuck, or running away."""
 
+    first: float = nan  # f at the start
     lowest: float = inf  # f
     mark: float = inf  # f when it last fell by more than its noise
     best_optimality: float = inf
     gained_at: int = 0  # the last iteration that improved either
     restarted_at: int = -1
-    noise: float = 0.0  # the rounding error of f, where it is above the usual
-    seen: float = 0.0  # changes of f in tiny steps, which set `noise` at the next restart
     scale: float = 1.0  # the size of the first x
     reach: float = 0.0  # a bound on the size of x
 

@@ -5,7 +5,7 @@ from math import inf
 from lsqn.linalg.space import Space
 from lsqn.methods.state import State
 from lsqn.methods.status import Halt, Status
-from lsqn.methods.trust_region import noise_level
+from lsqn.methods.trust_region import ROUNDING
 
 # The problem is unbounded once x has grown by this factor, or f is about to overflow.
 DIVERGED = 1e20
@@ -23,14 +23,14 @@ def begin(state: State, space: Space) -> None:
     """Take the first point as the yardstick."""
     progress = state.progress
     progress.scale = progress.reach = max(1.0, space.max_norm(state.x))
-    progress.lowest = progress.mark = state.fun
+    progress.first = progress.lowest = progress.mark = state.fun
 
 
 def note_progress(state: State, space: Space) -> None:
     """Record what an accepted step gained. Raises `Halt` if the iterates run away."""
     progress, f = state.progress, state.fun
     progress.lowest = min(progress.lowest, f)
-    if f < progress.mark - noise_level(f, progress.noise):
+    if f < progress.mark - ROUNDING * abs(f):
         progress.mark, progress.gained_at = f, state.nit
     if state.optimality < 0.9 * progress.best_optimality:
         progress.best_optimality, progress.gained_at = state.optimality, state.nit

@@ -4,13 +4,13 @@ from math import inf, isfinite, nan
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import TINY, Array
 from lsqn.linalg.factorization import Projection
 from lsqn.methods import curvature
 from lsqn.methods.feasible_set import FeasibleSet
 from lsqn.methods.objective import Objective
 from lsqn.methods.state import State
-from lsqn.methods.trust_region import decrease_by_gradients, noise_level
+from lsqn.methods.trust_region import POOR, decrease_by_gradients, noise_level
 from lsqn.subproblems._model import ReducedStep
 
 # A step that is not this many times longer than its correction teaches nothing about f.
@@ -18,6 +18,9 @@ DOMINANCE = 10.0
 
 # Such a step is taken for the sake of the correction, if it changes f by less than this part.
 NEGLIGIBLE = 1e-8
+
+# The relative changes of the slope and of x that stand clear of rounding.
+VISIBLE_CURVATURE, VISIBLE_STEP = 1e-5, 1e-10
 
 
 class Trial:
@@ -37,12 +40,14 @@ class Trial:
     _g: Array
     _reduced: Projection
     _products: Array
+    _relative_step: float
 
     def __init__(
         self, state: State, step: ReducedStep, s: Array, objective: Objective, feasible: FeasibleSet
     ) -> None:
         self.step, self._state, self._s = step, state, s
         self._objective, self._feasible = objective, feasible
+        self._space = state.B._pairs.space
         self._error = feasible.purify(state, step.coefficients, s, step.norm)
         self._correction: Array | None = None
         self._correction = feasible.correction(state, self.point, step.norm)
@@ -74,7 +79,7 @@ class Trial:
         if state.jac is not pairs.gradient:
             np.copyto(state.jac, self._g)
         state.fun, state.v = self.fun, self._reduced.multipliers
-        state.optimality = pairs.space.max_norm(pairs.gradient)
+        state.optimality = self._space.max_norm(pairs.gradient)
         state.step_norm = self.step.norm
         state.drift.path += self.step.norm
         state.nit += 1
@@ -85,26 +90,34 @@ class Trial:
             return -inf
         decrease = state.fun - self.fun
         if self._correction is not None:
-            dot = state.B._pairs.space.dot
+            dot = self._space.dot
             decrease += dot(state.jac, self._correction)  # not the step's doing
             dominant = DOMINANCE**2 * dot(self._correction, self._correction) > step.norm**2
             if dominant and abs(decrease) <= NEGLIGIBLE * max(1.0, abs(state.fun)):
                 self._teaches, decrease = False, step.predicted
                 state.progress.lowest = self.fun
-        noise = noise_level(state.fun, state.progress.noise)
-        if decrease < -noise or (decrease <= 0 and step.predicted > noise):
-            return decrease
-        if not isfinite(new_slope := self._new_slope()):
+        if decrease < POOR * step.predicted and self._within_noise(decrease):
+            return self._decrease_by_gradients(decrease)
+        return decrease if decrease <= 0 or isfinite(self._new_slope()) else -inf
+
+    def _within_noise(self, decrease: float) -> bool:
+        state, change = self._state, max(abs(decrease), self.step.predicted)
+        if change > noise_level(state.fun, state.progress.first, 0.0):
+            return False  # whatever the size of x, which would take a pass to find
+        self._relative_step = self.step.norm / max(self._space.max_norm(state.x), TINY)
+        noise = noise_level(state.fun, state.progress.first, self._relative_step)
+        return change <= noise and self.fun <= state.progress.lowest + noise
+
+    def _decrease_by_gradients(self, by_values: float) -> float:
+        slope, new_slope = self.step.slope, self._new_slope()
+        if not isfinite(new_slope):
             return -inf
-        if decrease > noise or step.predicted > noise or not self._teaches:
-            return decrease
-        # Rounding hides the change in f, so the gradients judge. A wrong gradient would lead
-        # uphill in steps too small to see. So f may rise only within its noise, and only if the
-        # gradients show the curvature of a minimum.
-        trusted = new_slope > step.slope and self.fun <= state.progress.lowest + noise
-        return (
-            decrease_by_gradients(step.slope, new_slope) if trusted or decrease >= 0 else decrease
-        )
+        # A wrong gradient would lead uphill in steps too small to see. So f may rise only if the
+        # gradients show the curvature of a minimum, and stay level only in a real step.
+        curved = new_slope - slope > VISIBLE_CURVATURE * -slope
+        if curved or (by_values >= 0 and self._relative_step > VISIBLE_STEP):
+            return decrease_by_gradients(slope, new_slope)
+        return by_values
 
     def _new_slope(self) -> float:
         """g₊ᵀs, which is NaN unless the new gradient is finite. This is the second pass."""

@@ -2,34 +2,27 @@
 
 from math import isfinite
 
-# c₂ and c₆ of Brust, Marcia and Petra: the ratios below and above which the radius changes.
-POOR, GOOD = 0.25, 0.75
+# A ratio below this is poor: c₂ of Brust, Marcia and Petra.
+POOR = 0.25
+
+# The next radius, in lengths of an accepted step. A quasi-Newton step that is cut short spoils
+# the next pair too, so even a poor step leaves room for a longer one.
+AFTER_POOR, AFTER_GOOD = 2.0, 4.0
 
 # After a rejected step the radius is between these parts of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
 
-# After a good step the radius is at least this many times its length.
-GROWTH = 4.0
+# A change of f below this part of f is taken for a rounding error.
+ROUNDING = 1e-13
 
-# Differences of f below this part of f are taken for rounding errors.
-RELATIVE_NOISE = 1e-13
-
-
-def noise_level(f: float, observed: float) -> float:
-    """The size below which a change of f means nothing."""
-    return max(RELATIVE_NOISE * abs(f), observed)
-
-
-def decrease_by_gradients(slope: float, new_slope: float) -> float:
-    """f(x) − f(x + s) by the trapezoidal rule, from gᵀs at both ends. It has no cancellation."""
-    return -0.5 * (slope + new_slope)
+# Cancellation inside f makes larger errors. So in a step that is short enough beside x for any
+# smooth f to be quadratic, a change below this part of the largest f so far is doubted too.
+SHORT_STEP, CANCELLATION = 1e-4, 1e-9
 
 
 def next_radius(radius: float, norm: float, ratio: float) -> float:
     """The radius after an accepted step of length `norm`."""
-    if ratio < POOR:
-        return LEAST_SHRINK * max(norm, LEAST_SHRINK * radius)
-    return max(radius, GROWTH * norm) if ratio > GOOD else radius
+    return AFTER_POOR * norm if ratio < POOR else max(radius, AFTER_GOOD * norm)
 
 
 def shrink_factor(slope: float, decrease: float) -> float:
@@ -38,3 +31,15 @@ def shrink_factor(slope: float, decrease: float) -> float:
     if not isfinite(curvature) or curvature <= 0:
         return MOST_SHRINK
     return min(max(-0.5 * slope / curvature, MOST_SHRINK), LEAST_SHRINK)
+
+
+def noise_level(f: float, first: float, relative_step: float) -> float:
+    """The size below which a change of f may mean nothing. `first` is f at the start."""
+    if relative_step <= SHORT_STEP:
+        return CANCELLATION * max(1.0, abs(f), abs(first))
+    return ROUNDING * abs(f)
+
+
+def decrease_by_gradients(slope: float, new_slope: float) -> float:
+    """f(x) − f(x + s) by the trapezoidal rule, from gᵀs at both ends. It has no cancellation."""
+    return -0.5 * (slope + new_slope)

@@ -16,9 +16,9 @@ from lsqn.linalg.space import EUCLIDEAN
 from lsqn.operators._pairs import S_ROWS, Y_ROWS, Inferred, Pairs
 from lsqn.operators._symmetric import Symmetric, as_shift
 
-# A pair is stored only if the cosine of the angle between s and y is above this. It bounds the
-# condition number that one update can cause.
-SMALLEST_COSINE = 1e-8
+# A pair is stored only if the cosine of the angle between s and y is above this, so that
+# sᵀy stands clear of its rounding error.
+SMALLEST_COSINE = 1e-12
 
 
 def has_curvature(ss: float, sy: float, yy: float) -> bool:

@@ -49,6 +49,11 @@ class ReducedStep(NamedTuple):
     norm: float
     shift: float = 0.0
 
+    def scaled(self, t: float) -> "ReducedStep":
+        """t times this step."""
+        predicted = t * (t * (self.predicted + self.slope) - self.slope)
+        return ReducedStep(t * self.coefficients, t * self.slope, predicted, t * self.norm)
+
 
 class Diagonal(NamedTuple):
     """The model in the eigenvectors of V, where it is Σ gᵢzᵢ + ½ μᵢzᵢ²; see (33) and (34).
