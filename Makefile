@@ -5,13 +5,16 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint clean environment
+.PHONY: run test bench lint clean environment
 
 run: environment
 	@$(BIN)/lsqn solve $(if $(wildcard $(subst $() ,\ ,$(PROBLEM))),"$(PROBLEM)",$(PROBLEM)) $(ARGS)
 
 test: environment $(VENV)/group-test
 	$(BIN)/python -m pytest $(ARGS)
+
+bench: environment $(VENV)/group-bench
+	$(BIN)/python -m benchmarks $(if $(QUICK),--quick) $(ARGS)
 
 lint: environment $(VENV)/group-lint
 	$(BIN)/ruff check .

@@ -82,10 +82,10 @@ class Factorization:
 
         A `guess` of the multipliers leaves less to remove, so one sweep usually does.
         """
-        p = g if guess is None else self.rows.plus_transpose_times(g, guess)
+        p = g if guess is None else self.rows.stationarity(g, guess)
         v, previous = guess, inf
         for _ in range(MAX_SWEEPS):
-            p, w, size = self._sweep(self.backend, p)
+            p, w, size = self._sweep(self.backend, p, overwrite=p is not g)
             v = w if v is None else v + w
             square = self.space.dot(p, p)
             # The residual follows from the size of w, which saves a product with A.
@@ -127,13 +127,13 @@ class Factorization:
                 break
         return x, residual
 
-    def _sweep(self, backend: Backend, p: Array) -> tuple[Array, Array, float]:
+    def _sweep(self, backend: Backend, p: Array, overwrite: bool) -> tuple[Array, Array, float]:
         r = self.rows.times(p)
         r *= self.rows.scale
         w = backend.solve(r)
         size = sqrt(w.dot(w))
         w *= self._minus_scale
-        return self.rows.plus_transpose_times(p, w), w, size
+        return self.rows.plus_transpose_times(p, w, overwrite), w, size
 
     @np.errstate(all="ignore")
     def _rate(self, backend: Backend) -> Rating:
@@ -141,7 +141,7 @@ class Factorization:
         p, zero = np.random.default_rng(0).uniform(-1.0, 1.0, n), np.zeros(m)
         error, leak = inf, max(backend.regularization, EPS)
         for sweep in range(MAX_SWEEPS):
-            p, _, size = self._sweep(backend, p)
+            p, _, size = self._sweep(backend, p, overwrite=True)
             residual = self.rows.residual(p, zero) * self.rows.scale
             if sweep == 0 and size > 0:
                 leak = max(leak, sqrt(residual.dot(residual)) / size)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from lsqn.linalg import blocks, products
 from lsqn.linalg.arrays import EPS, TINY, Array, Matrix, Sparse
 
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
@@ -28,7 +29,7 @@ class Rows:
     """
 
     def __init__(self, A: Matrix) -> None:
-        self.A, self.transpose = A, A.T
+        self.A = A
         self.shape: tuple[int, int] = (A.shape[0], A.shape[1])
         m, n = self.shape
         self.counts = np.full(m, n) if isinstance(A, np.ndarray) else np.diff(A.indptr)
@@ -36,30 +37,35 @@ class Rows:
 
     def times(self, x: Array) -> Array:
         """A x."""
-        result: Array = self.A @ x
-        return result
+        A = self.A
+        product: Array = A @ x if isinstance(A, np.ndarray) else products.times(A, x)
+        return product
 
-    def plus_transpose_times(self, g: Array, w: Array) -> Array:
-        """g + Aᵀw, as a new array."""
-        result: Array = self.transpose @ w
-        result += g
-        return result
+    def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
+        """g + Aᵀw. It may take the place of g if `overwrite` allows that."""
+        if isinstance(self.A, np.ndarray):
+            product = w @ self.A
+            return blocks.add(product, g, out=product)
+        out = g if overwrite else blocks.copy(g, np.empty(len(g)))
+        return products.add_transpose_times(self.A, w, out)
+
+    def stationarity(self, g: Array, v: Array) -> Array:
+        """g + Aᵀv, summed in the order of ``g + A.T @ v``. With a large v, the order shows."""
+        if isinstance(self.A, np.ndarray):
+            return self.plus_transpose_times(g, v)
+        product = products.add_transpose_times(self.A, v, np.zeros(len(g)))
+        return blocks.add(product, g, out=product)
 
     def residual(self, x: Array, b: Array) -> Array:
         """A x − b, with an error that does not grow with the length of a row."""
         if isinstance(self.A, np.ndarray) and self._long.size:
-            parts = [
-                self.A[:, i : i + LONG_ROW] @ x[i : i + LONG_ROW]
-                for i in range(0, len(x), LONG_ROW)
-            ]
-            product: Array = np.stack(parts, axis=1).sum(axis=1)
+            product = _product_in_parts(self.A, x)
         else:
             product = self.times(x)
             for i in self._long:
                 values, columns = self._row(i)
                 product[i] = np.sum(values * x[columns])  # NumPy sums pairwise
-        product -= b
-        return product
+        return np.subtract(product, b, out=product)
 
     def rounding(self, which: NDArray[np.intp], x: Array, b: Array) -> Array:
         """The rounding error of `residual` in the given rows."""
@@ -108,3 +114,12 @@ class Rows:
             lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
         lengths[lengths < TINY] = 1.0
         return lengths
+
+
+def _product_in_parts(A: Array, x: Array) -> Array:
+    count = len(x) // LONG_ROW
+    end = count * LONG_ROW
+    stack = A[:, :end].reshape(len(A), count, LONG_ROW).transpose(1, 0, 2)
+    parts = (stack @ x[:end].reshape(count, LONG_ROW, 1))[:, :, 0]
+    product: Array = np.ascontiguousarray(parts.T).sum(axis=1) + A[:, end:] @ x[end:]
+    return product

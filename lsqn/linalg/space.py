@@ -4,6 +4,9 @@ from scipy.linalg.blas import idamax
 
 from lsqn.linalg.arrays import Array
 
+# Up to this length one BLAS call beats two NumPy reductions. Those let other threads run.
+SHORT = 50_000
+
 
 class Space:
     """Euclidean space on one machine.
@@ -23,7 +26,17 @@ class Space:
 
     def max_norm(self, v: Array) -> float:
         """The infinity norm of a vector without NaN."""
-        return abs(float(v[idamax(v)]))  # one pass, no temporary, no threads
+        return self.overall_max([self.local_max(v)])
+
+    def local_max(self, piece: Array) -> float:
+        """The share of one piece of a vector in `max_norm`."""
+        if len(piece) <= SHORT:
+            return abs(piece.item(idamax(piece)))
+        return max(float(piece.max()), -float(piece.min()))
+
+    def overall_max(self, shares: list[float]) -> float:
+        """`max_norm` from the shares of all pieces."""
+        return max(shares)
 
 
 EUCLIDEAN = Space()

@@ -26,9 +26,12 @@ PROJECTION_TOLERANCE = 1e-11
 # The same for a step. Its square is far too small to show in the rank of the pairs.
 STEP_TOLERANCE = 1e-8
 
-# Drift is measured after this many iterations, or when the path has grown by this factor.
+# Drift is measured after this many iterations, or when the path has grown by at most this factor.
 CHECK_INTERVAL = 20
-CHECK_GROWTH = 8.0
+CHECK_GROWTH = 100.0
+
+# A correction goes this far below the target, so that the next is not due at once.
+HEADROOM = 8.0
 
 # A residual that no correction removes is a contradiction if it is this far above rounding.
 CONTRADICTION = 1e-12
@@ -185,7 +188,7 @@ class AffineSet:
             drift.due_at_iteration = state.nit + CHECK_INTERVAL
             drift.violation = float(residual.max())
             return None
-        restored, left = self._factorization.restore(x, self._goal, target / CHECK_GROWTH)
+        restored, left = self._factorization.restore(x, self._goal, target / HEADROOM)
         left = np.abs(left)
         self._floor = np.where(left > target, 2 * left, self._floor)
         drift.path = drift.due_at_path = 0.0
@@ -206,7 +209,7 @@ class AffineSet:
         return self._judge(x, self._rows.residual(x, self._b))
 
     def optimality(self, g: Array, v: Array) -> float:
-        stationarity = self._rows.plus_transpose_times(g, v)
+        stationarity = self._rows.stationarity(g, v)
         return float(np.abs(stationarity, out=stationarity).max())
 
     def describe(self, verdict: Verdict) -> str:

@@ -83,10 +83,14 @@ class LTR:
         step = model.newton  # line 2
         if not step.norm <= state.radius:
             step = self.subproblem(model, state.radius)
+        factor = 1.0
         for rejections in range(MAX_REJECTIONS):
             if not step.predicted > 0:
                 break
-            pairs.combine(step.coefficients, out=s)  # the first pass
+            if 0 < rejections <= BACKTRACKS:
+                s *= factor
+            else:
+                pairs.combine(step.coefficients, out=s)
             trial = Trial(state, step, s, self.objective, self.feasible)
             if trial.ratio > 0:
                 state.radius = next_radius(state.radius, step.norm, trial.ratio)
@@ -95,6 +99,7 @@ class LTR:
             if rejections >= SUSPICIOUS and np.array_equal(state.x + s, state.x):
                 break
             factor = shrink_factor(step.slope, trial.decrease)
+            del trial  # with its gradient, before the next is made
             if rejections < BACKTRACKS:
                 step = step.scaled(factor)
                 state.radius = step.norm

@@ -1,9 +1,8 @@
 """A trial point of a feasible method, and the verdict on it."""
 
-from math import inf, isfinite, nan
+from math import inf, isfinite
 
-import numpy as np
-
+from lsqn.linalg import blocks
 from lsqn.linalg.arrays import TINY, Array
 from lsqn.linalg.factorization import Projection
 from lsqn.methods import curvature
@@ -39,7 +38,6 @@ class Trial:
 
     _g: Array
     _reduced: Projection
-    _products: Array
     _relative_step: float
 
     def __init__(
@@ -58,7 +56,7 @@ class Trial:
 
     def point(self) -> Array:
         """The trial point, as a fresh array."""
-        x = self._state.x + self._s
+        x = blocks.add(self._state.x, self._s)
         if self._correction is not None:
             x += self._correction
         return x
@@ -66,20 +64,23 @@ class Trial:
     def accept(self) -> None:
         """Make this the current point."""
         state, pairs = self._state, self._state.B._pairs
-        state.x += self._s
+        errors = state.drift.errors
+        if self._teaches:
+            g, gg = self._reduced.vector, self._reduced.square
+            state.optimality = pairs.advance(self.step.coefficients, self._s, g, gg, state.x)
+            errors[pairs.newest] = self._error
+            errors[pairs.newest + 1] = errors[0] + self._reduced.error
+            curvature.learn(state.B, self.step)
+        else:
+            state.x += self._s
+            pairs.set_gradient(self._reduced.vector)
+            state.optimality = self._space.max_norm(pairs.gradient)
         if self._correction is not None:
             state.x += self._correction
-        errors = state.drift.errors
-        if not self._teaches:
-            pairs.set_gradient(self._reduced.vector)
-        elif curvature.learn(state.B, self.step, self._s, self._reduced, self._products):
-            row = 2 * ((pairs.added - 1) % pairs.memory) + 1
-            errors[row], errors[row + 1] = self._error, errors[0] + self._reduced.error
         errors[0] = self._reduced.error
         if state.jac is not pairs.gradient:
-            np.copyto(state.jac, self._g)
+            blocks.copy(self._g, state.jac)
         state.fun, state.v = self.fun, self._reduced.multipliers
-        state.optimality = self._space.max_norm(pairs.gradient)
         state.step_norm = self.step.norm
         state.drift.path += self.step.norm
         state.nit += 1
@@ -98,7 +99,7 @@ class Trial:
                 state.progress.lowest = self.fun
         if decrease < POOR * step.predicted and self._within_noise(decrease):
             return self._decrease_by_gradients(decrease)
-        return decrease if decrease <= 0 or isfinite(self._new_slope()) else -inf
+        return decrease if decrease <= 0 or self._find_gradient() else -inf
 
     def _within_noise(self, decrease: float) -> bool:
         state, change = self._state, max(abs(decrease), self.step.predicted)
@@ -109,9 +110,10 @@ class Trial:
         return change <= noise and self.fun <= state.progress.lowest + noise
 
     def _decrease_by_gradients(self, by_values: float) -> float:
-        slope, new_slope = self.step.slope, self._new_slope()
-        if not isfinite(new_slope):
+        if not self._find_gradient():
             return -inf
+        slope = self._space.dot(self._state.B._pairs.gradient, self._s)
+        new_slope = self._space.dot(self._reduced.vector, self._s)
         # A wrong gradient would lead uphill in steps too small to see. So f may rise only if the
         # gradients show the curvature of a minimum, and stay level only in a real step.
         curved = new_slope - slope > VISIBLE_CURVATURE * -slope
@@ -119,11 +121,8 @@ class Trial:
             return decrease_by_gradients(slope, new_slope)
         return by_values
 
-    def _new_slope(self) -> float:
-        """g₊ᵀs, which is NaN unless the new gradient is finite. This is the second pass."""
+    def _find_gradient(self) -> bool:
+        """Evaluate and project the gradient, and return whether it is finite."""
         self._g = self._objective.gradient(self.point, self.fun)
         self._reduced = self._feasible.reduce(self._g, self._state)
-        if not isfinite(self._reduced.square):
-            return nan
-        self._products = self._state.B._pairs.products(self._reduced.vector)
-        return float(self.step.coefficients.dot(self._products))
+        return isfinite(self._reduced.square)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array, as_vector
 from lsqn.linalg.space import EUCLIDEAN
-from lsqn.operators._pairs import S_ROWS, Y_ROWS, Inferred, Pairs
+from lsqn.operators._pairs import S_ROWS, Y_ROWS, Pairs
 from lsqn.operators._symmetric import Symmetric, as_shift
 
 # A pair is stored only if the cosine of the angle between s and y is above this, so that
@@ -94,7 +94,8 @@ class LBFGS(Symmetric):
         dot = self._pairs.space.dot
         if not has_curvature(dot(s, s), dot(s, y), dot(y, y)):
             return False
-        self._admit(self._pairs.add(s, y))
+        self._pairs.add(s, y)
+        self._admit()
         return True
 
     def shifted(self, shift: float) -> LinearOperator:
@@ -107,11 +108,9 @@ class LBFGS(Symmetric):
         shift = as_shift(shift)
         return Symmetric(self.shape[0], lambda X: self._solve(X, shift))
 
-    def _advance(self, s: Array, g: Array, known: Inferred) -> None:
-        """`update` for a method that keeps its gradient in the store, without a pass over it."""
-        self._admit(self._pairs.advance(s, g, known))
-
-    def _admit(self, slot: int) -> None:
+    def _admit(self) -> None:
+        """Make the newest pair in the store a part of B."""
+        slot = self._pairs.newest // 2
         # T is the upper triangle of SᵀY in order of age. Its inverse loses the row of the oldest
         # pair and gains the column of the newest, so the ring needs no sorting.
         sy = float(self._D[slot])

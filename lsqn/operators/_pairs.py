@@ -1,33 +1,18 @@
 """The store of curvature pairs, and the inner products among them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.blocks import each_block
 from lsqn.linalg.space import Space
 
 S_ROWS, Y_ROWS = slice(1, None, 2), slice(2, None, 2)
 
 # Inner products with y are taken as differences only while ‖y‖² is at least this part of ‖g‖².
-SMALLEST_DIFFERENCE = 1e-8
+SMALLEST_DIFFERENCE = 1e-5
 
 # Inner products with s are taken from the Gram matrix only while it gives ‖s‖² this accurately.
 GRAM_ACCURACY = 1e-10
-
-
-class Inferred(NamedTuple):
-    """Inner products among the rows W, a new pair (s, y) and the new gradient g."""
-
-    Ws: Array
-    Wy: Array
-    Wg: Array
-    ss: float
-    sy: float
-    yy: float
-    sg: float
-    yg: float
-    gg: float
 
 
 class Pairs:
@@ -45,6 +30,8 @@ class Pairs:
         How many pairs are in use.
     added
         How many pairs were added since the ring was last empty.
+    newest
+        The row of the latest s. Its y is in the next.
     """
 
     def __init__(self, n: int, memory: int, space: Space) -> None:
@@ -56,7 +43,7 @@ class Pairs:
 
     def clear(self) -> None:
         """Forget the pairs, and keep the gradient."""
-        self.added = self.count = 0
+        self.added = self.count = self.newest = 0
         self._used = self.rows[:1]
         self.gram[1:] = self.gram[:, 1:] = 0.0
 
@@ -70,58 +57,69 @@ class Pairs:
         return result
 
     def combine(self, coefficients: Array, out: Array | None = None) -> Array:
-        """Wᵀc, for a vector or a block of columns."""
+        """Wᵀc, for a vector or a block of columns. This is the first pass of an iteration."""
         result: Array = np.matmul(self._used.T, coefficients[: len(self._used)], out=out)
         return result
 
     def set_gradient(self, g: Array) -> None:
         """Replace g."""
         self.gradient[:] = g
-        self._record(0, self.products(self.gradient))
+        self.measure(0)
 
-    def add(self, s: Array, y: Array) -> int:
-        """Store a pair in place of the oldest, and return its slot. This takes two passes."""
-        slot = self._next_slot()
-        self.rows[2 * slot + 1], self.rows[2 * slot + 2] = s, y
-        for row in (2 * slot + 1, 2 * slot + 2):
-            self._record(row, self.products(self.rows[row]))
-        return slot
+    def add(self, s: Array, y: Array) -> None:
+        """Store a pair in place of the oldest. This takes two passes."""
+        i = self._next_row()
+        self.rows[i], self.rows[i + 1] = s, y
+        self.measure(i, i + 1)
 
-    def infer(self, c: Array, s: Array, g: Array, Wg: Array, gg: float) -> Inferred | None:
-        """The inner products of the pair that a step s = Wᵀc to the new gradient g makes.
+    def advance(self, coefficients: Array, s: Array, g: Array, gg: float, x: Array) -> float:
+        """Take the step s = Wᵀc to the gradient g. This is the second pass of an iteration.
 
-        `Wg` and `gg` are W g and ‖g‖². Returns None if cancellation would spoil the result.
+        It stores s, g and the change y of the gradient, adds s to x, and returns ‖g‖∞.
+        `gg` is ‖g‖².
         """
-        Ws, Wy = self.gram.dot(c), Wg - self.gram[0]
-        ss, yg = self.space.dot(s, s), gg - float(Wg[0])
-        yy = yg - float(Wy[0])
-        if yy < SMALLEST_DIFFERENCE * gg or abs(ss - c.dot(Ws)) > GRAM_ACCURACY * ss:
-            return None
-        return Inferred(Ws, Wy, Wg, ss, float(c.dot(Wy)), yy, float(c.dot(Wg)), yg, gg)
+        Wg = self.products(g)
+        i = self._next_row()
+        j = i + 1
 
-    def advance(self, s: Array, g: Array, known: Inferred) -> int:
-        """Store the pair of `infer` and the new gradient, and return the slot of the pair."""
-        slot = self._next_slot()
-        i, j = 2 * slot + 1, 2 * slot + 2
-        np.subtract(g, self.gradient, out=self.rows[j])
-        self.gradient[:] = g
-        self.rows[i] = s
-        Ws, Wy, Wg = known.Ws, known.Wy, known.Wg
-        Wg[0], Wg[i], Wg[j] = known.gg, known.sg, known.yg
-        Ws[0], Ws[i], Ws[j] = known.sg, known.ss, known.sy
-        Wy[0], Wy[i], Wy[j] = known.yg, known.sy, known.yy
+        def store(block: slice) -> float:
+            new, old, step, point = g[block], self.gradient[block], s[block], x[block]
+            np.subtract(new, old, out=self.rows[j, block])
+            old[:], self.rows[i, block] = new, step
+            point += step
+            return self.space.local_max(new)
+
+        shares = each_block(store, len(s))
+
+        # Products with the rows as they were: those of y by difference, those of s by W Wᵀ.
+        Ws, Wy = self.gram.dot(coefficients), Wg - self.gram[0]
+        ss, expected_ss = self.space.dot(s, s), coefficients.dot(Ws)
+        sg, yg = coefficients.dot(Wg), gg - Wg[0]
+        sy, yy = sg - Ws[0], yg - Wy[0]
+        Wg[0], Wg[i], Wg[j] = gg, sg, yg
+        Ws[0], Ws[i], Ws[j] = sg, ss, sy
+        Wy[0], Wy[i], Wy[j] = yg, sy, yy
         self._record(0, Wg)
         self._record(i, Ws)
         self._record(j, Wy)
-        return slot
+        if abs(ss - expected_ss) > GRAM_ACCURACY * ss:
+            self.measure(i)
+        if yy < SMALLEST_DIFFERENCE * gg:
+            self.measure(j)
+        return self.space.overall_max(shares)
 
-    def _next_slot(self) -> int:
-        slot = self.added % self.memory
+    def measure(self, *rows: int) -> None:
+        """Compute the inner products of these rows directly, in one pass each."""
+        for row in rows:
+            self._record(row, self.products(self.rows[row]))
+
+    def _next_row(self) -> int:
+        self.newest = 2 * (self.added % self.memory) + 1
         self.added += 1
         if self.count < self.memory:
             self.count += 1
             self._used = self.rows[: 2 * self.count + 1]
-        return slot
+        return self.newest
 
     def _record(self, row: int, products: Array) -> None:
         self.gram[row] = self.gram[:, row] = products

@@ -1,0 +1,1 @@
+"""Benchmarks against IPOPT and SciPy. Run them with `make bench`."""

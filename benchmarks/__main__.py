@@ -1,0 +1,63 @@
+"""python -m benchmarks [--quick] [SUITE ...]"""
+
+import argparse
+import os
+from pathlib import Path
+from unittest.mock import patch
+
+from benchmarks import report, scale
+from benchmarks.runner import Worker
+from benchmarks.suites import SUITES
+
+# The comparisons run on one thread, which is all that IPOPT's linear solver uses.
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
+
+
+def compare(key: str, quick: bool, folder: Path) -> str:
+    suite, worker = SUITES[key], Worker()
+    names = suite.names()[:: suite.stride if quick else 1]
+    results: report.Results = {solver: {} for solver in suite.solvers}
+    with patch.dict(os.environ, ONE_THREAD):
+        for name in names:
+            for solver in suite.solvers:
+                results[solver][name] = worker.run(key, name, solver)
+            print(".", end="", flush=True)
+    worker.close()
+    report.draw_profiles(results, suite.title, folder / f"{key}.png")
+    limits = f"Limit: {suite.seconds:g} s a run. {suite.note()}"
+    return "\n\n".join(
+        [f"## {suite.title}", report.details(results), report.summary(results), limits]
+    )
+
+
+def main() -> None:
+    known = ["scale", *SUITES]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(known)}")
+    parser.add_argument("--quick", action="store_true", help="a sample, in a few minutes")
+    parser.add_argument("--output", type=Path, default=Path("build/bench"), metavar="FOLDER")
+    arguments = parser.parse_args()
+    if unknown := {*arguments.suites} - {*known}:
+        parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(known)}")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    for key in arguments.suites or known:
+        print(key, end=" ", flush=True)
+        try:
+            if key == "scale":
+                text = f"## Own time and memory\n\n{scale.measure(arguments.quick)}"
+            else:
+                text = compare(key, arguments.quick, arguments.output)
+        except EOFError:  # the worker has printed why
+            text = f"## {key}\n\nNot run: a problem could not be loaded."
+        (arguments.output / f"{key}.md").write_text(text + "\n", encoding="utf-8")
+        print(f"\n\n{text}\n", flush=True)
+    print(f"Tables and profiles are in {arguments.output}")
+
+
+if __name__ == "__main__":
+    main()

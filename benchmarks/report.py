@@ -1,0 +1,77 @@
+"""Tables and Dolan–Moré profiles."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+
+from benchmarks.runner import Outcome
+
+# For each solver, the outcome of each problem. The first solver is the yardstick.
+Results = dict[str, dict[str, Outcome]]
+
+MEASURES = ("seconds", "evaluations")
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """A Markdown table with aligned columns."""
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def details(results: Results) -> str:
+    """Seconds and evaluations of every run, or how it failed."""
+
+    def cell(run: Outcome) -> str:
+        return f"{run.seconds:.3g} s, {run.evaluations}" if run.verdict == "solved" else run.verdict
+
+    first = next(iter(results.values()))
+    rows = [
+        [name, run.n, *(cell(r[name]) for r in results.values())] for name, run in first.items()
+    ]
+    return table(["Problem", "n", *results], rows)
+
+
+def summary(results: Results) -> str:
+    """Each solver beside the first, over the problems that both solve."""
+    base, ours = next(iter(results.items()))
+    rows = []
+    for solver, runs in results.items():
+        both = [(r, ours[k]) for k, r in runs.items() if r.verdict == ours[k].verdict == "solved"]
+        times, counts = ([getattr(a, m) / getattr(b, m) for a, b in both] for m in MEASURES)
+        figures = [geometric_mean(times), min(times), geometric_mean(counts)] if both else []
+        verdicts = [run.verdict for run in runs.values()]
+        solved = f"{verdicts.count('solved')} of {len(runs)}"
+        ratios = [f"{figure:.3g}" for figure in figures] or ["-"] * 3
+        rows.append([solver, solved, verdicts.count("limit"), *ratios])
+    ratio_names = [f"Time / {base}", "Least time ratio", f"Evaluations / {base}"]
+    return table(["Solver", "Solved", "At the limit", *ratio_names], rows)
+
+
+def draw_profiles(results: Results, title: str, path: Path) -> None:
+    """The share of problems that each solver solves within a factor τ of the best."""
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    figure.suptitle(title)
+    for axes, measure in zip(figure.subplots(1, 2, sharey=True), MEASURES, strict=True):
+        costs = np.array(
+            [
+                [getattr(r, measure) if r.verdict == "solved" else np.inf for r in runs.values()]
+                for runs in results.values()
+            ]
+        )
+        ratios = costs / np.where(np.isfinite(costs).any(axis=0), costs.min(axis=0), 1.0)
+        taus = np.geomspace(1, 1.5 * ratios[np.isfinite(ratios)].max(initial=2), 500)
+        for solver, own, style in zip(results, ratios, ("-", "--", "-.", ":"), strict=False):
+            shares = (own <= taus[:, None]).mean(axis=1)
+            axes.semilogx(taus, shares, style, label=solver, drawstyle="steps-post", base=2)
+        axes.set(xlabel=f"τ, in {measure}", xlim=(1, taus[-1]), ylim=(0, 1.02))
+        axes.xaxis.set_major_formatter(LogFormatter(base=2))
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("share of problems solved")
+    figure.axes[1].legend(loc="lower right")
+    figure.savefig(path, dpi=90)

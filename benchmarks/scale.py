@@ -1,0 +1,105 @@
+"""Own time and memory at up to ten million variables, against the memory-bandwidth floor."""
+
+import statistics
+import tracemalloc
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+import lsqn
+from benchmarks.report import table
+from lsqn import gallery
+
+ITERATIONS = 30
+ROUNDS = 3
+
+# Evaluations before the timing starts. By then every row of the store has been written once.
+WARM_UP = 8
+
+PROBLEMS = {
+    "Rosenbrock, no constraints": gallery.rosenbrock,
+    "Rosenbrock, banded A, m = n/10": gallery.banded,
+    "Experiment II, dense A, m = 10": gallery.experiment_2,
+}
+
+# Runs a solver on the given objective.
+Run = Callable[[Any], Any]
+
+
+def timings(problem: gallery.Problem, run: Run) -> tuple[float, float, float]:
+    """Seconds of set-up, of own time per iteration, and of the floor.
+
+    The floor is two BLAS matrix-vector passes over a 10 x n array, into memory at hand. It is
+    timed inside each call of the objective, so that both feel the same load on the machine.
+    """
+    W, v = np.ones((10, len(problem.x0))), np.ones(len(problem.x0))
+    entries, exits, floors = [], [], []
+
+    def fun(x: Any) -> Any:
+        entries.append(perf_counter())
+        np.matmul(W @ v / W.size, W, out=v)
+        floors.append(perf_counter() - entries[-1])
+        answer = problem.fun(x)
+        exits.append(perf_counter())
+        return answer
+
+    started = perf_counter()
+    result = run(fun)
+    outside = np.subtract(entries[1:], exits[:-1])[WARM_UP - 1 :].sum()
+    # Rejected steps add time but no iterations.
+    timed = (
+        (result.history["nfev"] > WARM_UP).sum()
+        if "history" in result
+        else result.nit - WARM_UP + 1
+    )
+    return entries[0] - started, outside / timed, statistics.mean(floors[WARM_UP:])
+
+
+def vectors(problem: gallery.Problem, run: Run) -> float:
+    """The peak memory that a solve adds, set-up and objective included, in vectors of length n."""
+    tracemalloc.start()
+    run(problem.fun)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / problem.x0.nbytes
+
+
+def runs(problem: gallery.Problem) -> dict[str, Run]:
+    def ours(method: str) -> Run:
+        return lambda fun: lsqn.minimize(
+            fun,
+            problem.x0,
+            method=method,
+            jac=True,
+            constraints=lsqn.LinearEquality(problem.A, problem.b),
+            options={"memory": 5, "maxiter": ITERATIONS},
+        )
+
+    def theirs(fun: Any) -> Any:
+        options = {"maxcor": 5, "maxiter": ITERATIONS, "ftol": 0}
+        return optimize.minimize(fun, problem.x0, jac=True, method="L-BFGS-B", options=options)
+
+    peers = {} if problem.b.size else {"L-BFGS-B": theirs}
+    return {"ltr-sc": ours("ltr-sc"), "ltr-l2": ours("ltr-l2"), **peers}
+
+
+def measure(quick: bool) -> str:
+    """The table. Each figure is the median of a few rounds, each with its own floor."""
+    rows = []
+    for label, make in PROBLEMS.items():
+        for power in (5, 6) if quick else (5, 6, 7):
+            problem = make(10**power)
+            for solver, run in runs(problem).items():
+                if solver != "ltr-sc" and power < (6 if quick else 7):
+                    continue
+                rounds = []
+                for _ in range(1 if quick or solver == "L-BFGS-B" else ROUNDS):
+                    setup, own, bare = timings(problem, run)
+                    rounds.append((setup, own * 1e3, bare * 1e3, own / bare))
+                figures = [*np.median(rounds, axis=0), vectors(problem, run)]
+                rows.append([label, f"1e{power}", solver, *(f"{x:.3g}" for x in figures)])
+    header = ["Problem", "n", "Solver", "Set-up s", "Own ms", "Floor ms", "Own / floor", "Vectors"]
+    return table(header, rows)

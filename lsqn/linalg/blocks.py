@@ -1,0 +1,79 @@
+"""Elementwise work on long vectors, in pieces that stay in cache, on several threads.
+
+NumPy's BLAS threads its products, but has no sum or copy. Left on one thread and done one after
+the other, those would take as long as the products.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array
+
+T = TypeVar("T")
+
+# A few pieces of this length fit in a core's own cache.
+BLOCK = 2**17
+
+# Shorter vectors are done before another thread is awake.
+THREADED = 2**21
+
+# More threads than this only wait for memory.
+MAX_THREADS = 8
+
+WHOLE = slice(None)
+
+
+def each_block(work: Callable[[slice], T], n: int) -> list[T]:
+    """Call `work` on slices that cover range(n), and return its results in no fixed order."""
+    if n <= BLOCK:
+        return [work(WHOLE)]
+    starts = iter(range(0, n, BLOCK))  # shared: a thread that gets less time takes fewer pieces
+
+    def share() -> list[T]:
+        with np.errstate(all="ignore"):  # the setting is per thread
+            return [work(slice(start, start + BLOCK)) for start in starts]
+
+    helpers = thread_count() - 1 if n >= THREADED else 0
+    others = [_pool(os.getpid()).submit(share) for _ in range(helpers)]
+    try:
+        own = share()
+    finally:
+        wait(others)
+    return own + [result for other in others for result in other.result()]
+
+
+def add(a: Array, b: Array, out: Array | None = None) -> Array:
+    """a + b."""
+    if len(a) < THREADED:
+        return np.add(a, b, out=out)
+    total = np.empty(len(a)) if out is None else out
+    each_block(lambda block: np.add(a[block], b[block], out=total[block]), len(a))
+    return total
+
+
+def copy(source: Array, out: Array) -> Array:
+    """Copy `source` into `out`."""
+    if len(source) < THREADED:
+        out[:] = source
+    else:
+        each_block(lambda block: np.copyto(out[block], source[block]), len(source))
+    return out
+
+
+def thread_count() -> int:
+    """As many threads as the environment allows BLAS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    names = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
+    limits = [int(text) for name in names if (text := os.environ.get(name, "")).isdecimal()]
+    return max(1, min(cores or 1, MAX_THREADS, *limits))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(MAX_THREADS - 1, thread_name_prefix="lsqn")
