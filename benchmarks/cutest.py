@@ -36,7 +36,7 @@ TABLE_2 = {name: n for n, names in _BY_SIZE.items() for name in names.split()}
 # CUTEst has since given three of them new names.
 RENAMED = {name: name + "1" for name in ("DIXMAANA", "DIXMAANE", "DIXMAANI")}
 
-# S2MPJ evaluates in pure Python, so its problems are taken at this size or less.
+# S2MPJ evaluates in pure Python, so its problems are taken near this size, or below it.
 SMALL = 100
 
 Objective = tuple[Callable[[Any], tuple[float, Any]], Any]
@@ -54,14 +54,16 @@ def small(name: str) -> Problem:
 
 def table_2_names() -> list[str]:
     """The objectives of Table 2 that one of the packages has."""
-    available = {*_jax_problems(), *small_names()}
+    available = {*_jax_problems(), *_s2mpj_table()}
     return sorted(name for name in TABLE_2 if RENAMED.get(name, name) in available)
 
 
 def experiment_4(name: str) -> Problem:
     """An objective of Table 2 under ten random rows. The paper gives no b: here it is A x₀."""
     current = RENAMED.get(name, name)
-    fun, x0 = _from_jax(current, TABLE_2[name]) if current in _jax_problems() else _larger(current)
+    fun, x0 = (
+        _from_jax(current, TABLE_2[name]) if current in _jax_problems() else _near_small(current)
+    )
     A = np.random.default_rng(0).standard_normal((10, len(x0))) / (np.linalg.norm(x0) or 1.0)
     return Problem(name, fun, x0, A, A @ x0)
 
@@ -73,11 +75,11 @@ def _s2mpj_table() -> dict[str, dict[str, str]]:
     return {row["problem_name"]: row for row in rows if not int(row["isfeasibility"])}
 
 
-def _larger(name: str) -> Objective:
+def _near_small(name: str) -> Objective:
     row = _s2mpj_table()[name]
     sizes = zip(map(int, row["dims"].split()), map(float, row["argins"].split()), strict=True)
-    fitting = [size for size in sizes if size[0] <= SMALL]
-    return _from_s2mpj(name, *max(fitting, default=(0,))[1:])
+    nearest = min(sizes, key=lambda size: abs(size[0] - SMALL), default=(0,))
+    return _from_s2mpj(name, *nearest[1:])
 
 
 def _from_s2mpj(name: str, *arguments: float) -> Objective:

@@ -10,6 +10,7 @@ from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.factorization import Projection
 from lsqn.linalg.least_squares import least_squares
 from lsqn.linalg.space import Space
+from lsqn.methods import leakage
 from lsqn.methods.objective import Point
 from lsqn.methods.state import State
 from lsqn.methods.status import Halt, Status
@@ -59,8 +60,8 @@ class FeasibleSet(Protocol):
     def reduce(self, g: Array, state: State) -> Projection:
         """Project a gradient from a point near `state.x`."""
 
-    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> float:
-        """Project the step s in place, if it needs it. Return how far it leaves the null space."""
+    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> Array:
+        """Project the step s in place, if it needs it. Return its stand-in in `leakage`."""
 
     def correction(self, state: State, point: Point, length: float) -> Array | None:
         """The move that brings a trial point, a step of `length` away, back. None if not needed."""
@@ -95,8 +96,8 @@ class WholeSpace:
     def reduce(self, g: Array, state: State) -> Projection:
         return Projection(g, state.v, self._space.dot(g, g), 0.0)
 
-    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> float:
-        return 0.0
+    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> Array:
+        return state.drift.errors[0]  # zero
 
     def correction(self, state: State, point: Point, length: float) -> None:
         return None
@@ -164,13 +165,11 @@ class AffineSet:
         guess = state.v if 10 * self._factorization.leak(state.v) > allowed else None
         return self._factorization.project(g, guess, PROJECTION_TOLERANCE)
 
-    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> float:
-        # A step inherits the errors of the vectors that it combines, and hands them on to later
-        # steps. Where the combination cancels, they would grow until they are the whole step.
-        inherited = coefficients * state.drift.errors
-        error = sqrt(inherited.dot(inherited))
-        if error > STEP_TOLERANCE * length:
-            s[:], _, _, error = self._factorization.project(s, None, PROJECTION_TOLERANCE)
+    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> Array:
+        error: Array = coefficients.dot(state.drift.errors)
+        if sqrt(error.dot(error)) > STEP_TOLERANCE * length:
+            s[:], _, _, size = self._factorization.project(s, None, PROJECTION_TOLERANCE)
+            return leakage.fresh(size, -state.nit)
         return error
 
     def correction(self, state: State, point: Point, length: float) -> Array | None:

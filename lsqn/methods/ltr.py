@@ -11,7 +11,7 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, first_not_finite, not_finite
 from lsqn.linalg.space import Space
-from lsqn.methods import curvature, stopping
+from lsqn.methods import curvature, leakage, stopping
 from lsqn.methods.feasible_set import FeasibleSet
 from lsqn.methods.monitor import Monitor
 from lsqn.methods.objective import Objective
@@ -33,10 +33,13 @@ BACKTRACKS = 2
 # Rejections in a row before each further step is checked for being lost in the rounding of x.
 SUSPICIOUS = 3
 
+# From each n on, the pairs kept. More save evaluations, but each adds to both passes over memory.
+MEMORY_BY_SIZE = ((1_000_000, 5), (20_000, 10), (500, 20), (0, 40))
+
 
 def default_memory(n: int) -> int:
-    """More pairs save evaluations, and cost two passes over memory each."""
-    return 5 if n >= 1_000_000 else 10 if n >= 20_000 else 20
+    """The number of pairs, unless the user chooses it."""
+    return next(memory for least, memory in MEMORY_BY_SIZE if n >= least)
 
 
 def initial_state(x0: Array, m: int, options: Options) -> State:
@@ -44,7 +47,7 @@ def initial_state(x0: Array, m: int, options: Options) -> State:
     B = LBFGS(len(x0), int(options.memory or default_memory(len(x0))))
     jac = np.empty(len(x0)) if m else B._pairs.gradient
     jac.fill(nan)
-    return State(x0.copy(), jac, np.zeros(m), B, Drift(np.zeros(len(B._pairs.rows))))
+    return State(x0.copy(), jac, np.zeros(m), B, Drift(leakage.nothing(len(B._pairs.rows))))
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,7 @@ class LTR:
         g = self.objective.gradient(x.copy, f)
         reduced = self.feasible.reduce(g, state)
         pairs.set_gradient(reduced.vector)
-        state.drift.errors[0] = reduced.error
+        state.drift.errors[0] = leakage.fresh(reduced.error, state.nit)
         np.copyto(state.jac, g)
         state.x, state.fun, state.v = x, f, reduced.multipliers
         state.optimality = self.space.max_norm(reduced.vector)

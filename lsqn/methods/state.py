@@ -11,7 +11,7 @@ from lsqn.operators import LBFGS
 class Drift:
     """How far rounding has led away from Ax = b, and when to measure it next."""
 
-    errors: Array  # how far each row in the store of B leaves the null space
+    errors: Array  # for each row in the store of B, its stand-in in `leakage`
     violation: float = 0.0  # as last measured
     path: float = 0.0  # the summed length of the steps since the last correction
     due_at_path: float = 0.0

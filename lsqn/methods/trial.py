@@ -5,7 +5,7 @@ from math import inf, isfinite
 from lsqn.linalg import blocks
 from lsqn.linalg.arrays import TINY, Array
 from lsqn.linalg.factorization import Projection
-from lsqn.methods import curvature
+from lsqn.methods import curvature, leakage
 from lsqn.methods.feasible_set import FeasibleSet
 from lsqn.methods.objective import Objective
 from lsqn.methods.state import State
@@ -64,20 +64,20 @@ class Trial:
     def accept(self) -> None:
         """Make this the current point."""
         state, pairs = self._state, self._state.B._pairs
-        errors = state.drift.errors
+        errors, new_error = state.drift.errors, leakage.fresh(self._reduced.error, state.nit + 1)
         if self._teaches:
             g, gg = self._reduced.vector, self._reduced.square
             state.optimality = pairs.advance(self.step.coefficients, self._s, g, gg, state.x)
             errors[pairs.newest] = self._error
-            errors[pairs.newest + 1] = errors[0] + self._reduced.error
-            curvature.learn(state.B, self.step)
+            errors[pairs.newest + 1] = new_error - errors[0]
+            curvature.learn(state.B, self.step, self.fun, self.decrease)
         else:
             state.x += self._s
             pairs.set_gradient(self._reduced.vector)
             state.optimality = self._space.max_norm(pairs.gradient)
         if self._correction is not None:
             state.x += self._correction
-        errors[0] = self._reduced.error
+        errors[0] = new_error
         if state.jac is not pairs.gradient:
             blocks.copy(self._g, state.jac)
         state.fun, state.v = self.fun, self._reduced.multipliers

@@ -63,7 +63,7 @@ class LBFGS(Symmetric):
         self._T_inverse = np.zeros((memory, memory))
         gram = self._pairs.gram
         self._SY, self._YY = gram[S_ROWS, Y_ROWS], gram[Y_ROWS, Y_ROWS]
-        self._D = self._SY.diagonal()
+        self._D = np.zeros(memory)
         self.reset(gamma)
 
     @property
@@ -108,17 +108,18 @@ class LBFGS(Symmetric):
         shift = as_shift(shift)
         return Symmetric(self.shape[0], lambda X: self._solve(X, shift))
 
-    def _admit(self) -> None:
-        """Make the newest pair in the store a part of B."""
+    def _admit(self, stiffness: float = 1.0) -> None:
+        """Make the newest pair in the store a part of B, so that Bs = `stiffness` y."""
         slot = self._pairs.newest // 2
         # T is the upper triangle of SᵀY in order of age. Its inverse loses the row of the oldest
         # pair and gains the column of the newest, so the ring needs no sorting.
-        sy = float(self._D[slot])
+        sy = self._SY.item(slot, slot)
+        self._D[slot] = sy / stiffness  # all that scaling y would change, apart from γ
         T_inverse = self._T_inverse
         T_inverse[slot] = 0.0
         T_inverse[:, slot] = T_inverse.dot(self._SY[:, slot]) / -sy
         T_inverse[slot, slot] = 1.0 / sy
-        self._gamma = float(self._YY[slot, slot]) / sy
+        self._gamma = self._YY.item(slot, slot) / sy
         self._version += 1
 
     def _product(self, X: Array) -> Array:

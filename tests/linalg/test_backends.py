@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from lsqn.linalg import cholmod
+from lsqn.linalg import cholmod, products
 from lsqn.linalg.normal import normal_matrix
 from lsqn.linalg.rows import Rows
 from lsqn.operators import NullSpaceProjector
@@ -100,3 +100,9 @@ def test_a_missing_cholmod_is_named_with_the_way_out(monkeypatch):
 def test_the_residual_of_a_long_row_is_accurate(form):
     rows = Rows(form(np.ones((1, 2_000_000))))
     assert abs(rows.residual(np.full(2_000_000, 0.1), np.array([2e5]))[0]) < 5e-9
+
+
+def test_products_work_without_the_private_kernels_of_scipy(monkeypatch):
+    monkeypatch.setattr(products, "csr_matvec", None)
+    monkeypatch.setattr(products, "csc_matvec", None)
+    assert_close(NullSpaceProjector(chain(499), "splu") @ np.arange(500.0), 249.5)
