@@ -1,6 +1,6 @@
 # Every target works in the environment .venv, which the first one creates.
 PYTHON ?= python3
-PROBLEM ?= network-flow
+export PROBLEM ?= network-flow
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -8,7 +8,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: run test bench lint clean environment
 
 run: environment
-	@$(BIN)/lsqn solve $(if $(wildcard $(subst $() ,\ ,$(PROBLEM))),"$(PROBLEM)",$(PROBLEM)) $(ARGS)
+	@echo "Solving $$PROBLEM" >&2
+	@case "$$PROBLEM" in *" --"*) $(BIN)/lsqn solve $$PROBLEM $(ARGS);; *) $(BIN)/lsqn solve "$$PROBLEM" $(ARGS);; esac
 
 test: environment $(VENV)/group-test
 	$(BIN)/python -m pytest $(ARGS)

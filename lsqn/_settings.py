@@ -16,6 +16,15 @@ from lsqn.subproblems._shape_changing import shape_changing_step
 METHODS = {"ltr-sc": shape_changing_step, "ltr-l2": euclidean_step}
 OPTIONS = tuple(field.name for field in fields(Options))
 
+# What the options of other solvers, and the flags of the command, are called here.
+OTHER_NAMES = {
+    **dict.fromkeys(("verbose", "iprint", "print_level"), "disp"),
+    **dict.fromkeys(("maxcor", "limited_memory_max_history"), "memory"),
+    "initial_tr_radius": "initial_radius",
+    "maxfev": "maxfun",
+    "solver": "LinearEquality(A, b, solver=...)",
+}
+
 PLANNED_METHODS = ("byrd-omojokun", "subspace", "powell-yuan", "interior")
 PLANNED_OPTIONS = ("metric", "checkpoint", "comm")
 
@@ -50,7 +59,7 @@ def read_options(options: Any, tol: float | None) -> Options:
             if value is not None:
                 raise UnsupportedError(f"the option {name!r} is not supported yet")
         elif name not in OPTIONS:
-            nearest = get_close_matches(str(name), OPTIONS, n=1, cutoff=0.0)[0]
+            nearest = OTHER_NAMES.get(name) or get_close_matches(str(name), OPTIONS, 1, 0.0)[0]
             message = f"Unknown solver option {name!r} is ignored; the nearest known is {nearest!r}"
             warnings.warn(message, OptimizeWarning, stacklevel=3)
         elif value is not None:

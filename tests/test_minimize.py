@@ -129,9 +129,10 @@ def test_it_is_silent_unless_asked_for_a_table(capsys):
     assert (last, err) == (result.message, "")
 
 
-def test_an_unknown_option_warns_with_the_nearest_name():
-    with pytest.warns(OptimizeWarning, match="'max_iter'.*'maxiter'"):
-        assert run(options={"max_iter": 0}).success
+@pytest.mark.parametrize(("given", "known"), [("max_iter", "maxiter"), ("maxcor", "memory")])
+def test_an_unknown_option_warns_with_the_nearest_name(given, known):
+    with pytest.warns(OptimizeWarning, match=f"'{given}'.*'{known}'"):
+        assert run(options={given: 0}).success
 
 
 def test_a_hessian_that_goes_unused_is_mentioned():

@@ -52,14 +52,14 @@ def parser() -> argparse.ArgumentParser:
     add("--method", type=str.lower, choices=list(METHODS), help="default: ltr-sc")
     add("--solver", type=str.lower, choices=SOLVERS, default="auto", help="the factorization of A")
     add("--gtol", "--tol", type=float, help="the bound on optimality (default: 1e-6)")
-    add("--ctol", type=float, help="the bound on constraint violation (default: 1e-8)")
+    add("--ctol", type=float, help="the bound on violation beyond rounding (default: 1e-8)")
     add("--maxiter", type=count, metavar="N", help="the limit on iterations (default: 100000)")
     add("--maxfun", type=count, metavar="N", help="the limit on evaluations")
     add("--maxtime", type=float, metavar="SECONDS", help="the limit on time")
     add("--memory", type=count, metavar="N", help="the number of stored pairs")
 
     add = solve.add_argument_group("the output").add_argument
-    add("--output", "-o", type=Path, metavar="X.NPY", help="write x to this file")
+    add("--output", "-o", type=Path, metavar="X.NPY", help="write x here, in NumPy's format")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--verbose", "-v", action="store_true", help="print every iteration on standard error")
     return top

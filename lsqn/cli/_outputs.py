@@ -31,9 +31,11 @@ def as_json(report: dict[str, Any]) -> str:
     return json.dumps(finite)
 
 
-def check_writable(path: Path) -> None:
-    """Fail before the solve, not after it."""
+def check_writable(path: Path, inputs: list[Path | None]) -> None:
+    """Fail before the solve, not after it, and never in place of one of the `inputs`."""
     target = path.resolve()
+    if any(given is not None and given.resolve() == target for given in inputs):
+        raise ValueError(f"cannot write {path}: it is an input of this run")
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {path}: it is a directory or a device, not a file")
     try:

@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> int:
     if arguments.output:
-        outputs.check_writable(arguments.output)
+        outputs.check_writable(arguments.output, [Path(arguments.problem), arguments.rhs])
     with output_to_stderr():
         problem = load_problem(arguments)
     objective = Guarded(problem.fun)

@@ -5,8 +5,11 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
+from lsqn.linalg import superlu
+from lsqn.linalg.arrays import Array
 from lsqn.linalg.backend import Backend, FactorizationError
 from lsqn.linalg.normal import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.rows import Rows
@@ -24,6 +27,8 @@ def library() -> Any:
 def factor(rows: Rows) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N, m = normal_matrix(rows), rows.shape[0]
+    if N.nnz == 0:  # version 0.5 would not add δI to it
+        return Backend("cholmod", np.zeros_like, 0.0)
     N.sort_indices()
     # The supernodal LLᵀ is faster when there is much fill, but stops at a negative pivot.
     # The simplicial LDLᵀ does not, so it takes bordered matrices and second attempts.
@@ -41,6 +46,27 @@ def factor(rows: Rows) -> Backend:
 def _factor(N: sparse.csc_array, definite: bool) -> Any:
     cholmod = library()
     if hasattr(cholmod, "cho_factor"):
-        return (cholmod.cho_factor if definite else cholmod.ldl_factor)(N, REGULARIZATION).solve
+        factors = (cholmod.cho_factor if definite else cholmod.ldl_factor)(N, REGULARIZATION)
+        return _quiet_solver(factors, N.shape[0])
     mode = "auto" if definite else "simplicial"
     return cholmod.cholesky(sparse.csc_matrix(N), REGULARIZATION, mode=mode).solve_A
+
+
+def _quiet_solver(factors: Any, size: int) -> Any:
+    """Version 0.5 warns of small pivots in every solve, or refuses it. Dependent rows have them."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            factors.solve(np.zeros(size))
+        return factors.solve
+    except (Warning, library().CholmodError):
+        L, D = factors.get_factor(kind="LDL", lower=True)
+    triangle = superlu.lu(L, permc_spec="NATURAL", **superlu.SYMMETRIC)
+    pivots, order = D.diagonal(), factors.get_perm()
+
+    def solve(r: Array) -> Array:
+        w = np.empty(size)
+        w[order] = triangle.solve(triangle.solve(r[order]) / pivots, "T")
+        return w
+
+    return solve

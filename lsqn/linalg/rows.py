@@ -78,6 +78,11 @@ class Rows:
         result: Array = EPS * growth * (terms + np.abs(b[which]))
         return result
 
+    def columns(self, which: NDArray[np.intp]) -> NDArray[np.intp]:
+        """The columns in which the given rows have entries."""
+        part = self.A[which]
+        return np.flatnonzero(part.any(axis=0)) if isinstance(part, np.ndarray) else part.indices
+
     def dense(self) -> Array:
         """A as a dense array."""
         A: Array = self.A if isinstance(self.A, np.ndarray) else self.A.toarray()

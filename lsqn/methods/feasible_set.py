@@ -34,8 +34,9 @@ CHECK_GROWTH = 100.0
 # A correction goes this far below the target, so that the next is not due at once.
 HEADROOM = 8.0
 
-# A residual that no correction removes is a contradiction if it is this far above rounding.
-CONTRADICTION = 1e-12
+# A residual that no correction removes is a contradiction if it is this large beside the variables
+# in its rows, and beside all the others, whose rounding errors a correction can spread.
+CONTRADICTION, SPREAD = 1e-12, 1e-14
 
 ROWS_NAMED = 8
 
@@ -97,7 +98,7 @@ class WholeSpace:
         return Projection(g, state.v, self._space.dot(g, g), 0.0)
 
     def purify(self, state: State, coefficients: Array, s: Array, length: float) -> Array:
-        return state.drift.errors[0]  # zero
+        return leakage.NONE
 
     def correction(self, state: State, point: Point, length: float) -> None:
         return None
@@ -144,14 +145,14 @@ class AffineSet:
             verdict, size = self._judge(x, residual), factorization.space.max_norm(x)
             if not verdict.rows.size or factorization.accurate or not factorization.improve():
                 break
-        distance = np.abs(residual * self._rows.scale).max()
-        if verdict.rows.size and distance > CONTRADICTION * size:
+        contradictory = self._contradicts(x, residual, verdict.rows, size)
+        if contradictory:
             nearest = least_squares(self._rows, self._b, start, x)
             left = self._rows.residual(nearest, self._b)
             if left.dot(left) <= residual.dot(residual):
                 x, residual, verdict = nearest, left, self._judge(nearest, left)
         state.x, state.drift.violation = x, verdict.violation
-        if verdict.rows.size and distance > CONTRADICTION * size:
+        if verdict.rows.size and contradictory:
             status = Status.INFEASIBLE if factorization.accurate else Status.ILL_CONDITIONED
             return Halt(status, self.describe(verdict))
         if (np.abs(residual) > self._target(size)).any():
@@ -221,6 +222,13 @@ class AffineSet:
         if not 10 * rounding > gtol > 0:
             return ""
         return f"The multipliers are so large that rounding in A.T @ v is about {rounding:.0e}."
+
+    def _contradicts(self, x: Array, residual: Array, rows: NDArray[np.intp], size: float) -> bool:
+        if not rows.size:
+            return False
+        distance = np.abs(residual * self._rows.scale).max()
+        own = np.abs(x[self._rows.columns(rows)]).max(initial=0.0)
+        return bool(distance > max(CONTRADICTION * own, SPREAD * size))
 
     def _judge(self, x: Array, residual: Array) -> Verdict:
         violations = np.abs(residual)

@@ -14,11 +14,12 @@ from lsqn.linalg.arrays import Array
 
 # Enough dimensions that stand-ins do not cancel by chance, and more directions than stored pairs.
 DIRECTIONS = np.random.default_rng(0).standard_normal((1009, 6)) / sqrt(6)
+NONE = np.zeros(6)
 
 
 def nothing(rows: int) -> Array:
     """The stand-ins of a store without errors."""
-    return np.zeros((rows, DIRECTIONS.shape[1]))
+    return np.zeros((rows, len(NONE)))
 
 
 def fresh(size: float, count: int) -> Array:

@@ -77,7 +77,8 @@ class LTR:
                 self._restart()
                 continue
             self.monitor.record(state)
-            stopping.note_progress(state, self.space)
+            if not state.optimality <= self.options.gtol:
+                stopping.note_progress(state, self.space)
 
     def _iterate(self, V: KKTInverse, s: Array) -> bool:
         """Try shorter and shorter steps, and take the first that decreases f, if any does."""
@@ -162,28 +163,27 @@ class LTR:
             self._reevaluate(state.x if polished is None else polished)
         if not self.feasible.optimality(state.jac, state.v) <= gtol:
             return
-        self._require_feasible()
+        violation = self._require_feasible()
         if (error := self.objective.gradient_error) > gtol:
-            raise Halt(
-                Status.STALLED, f"Finite differences are uncertain by {error:.1e}: pass jac."
-            )
-        raise Halt(Status.SOLVED)
+            headline = f"Stalled: finite differences are uncertain by {error:.1e}, above gtol."
+            raise Halt(Status.STALLED, "Raise gtol, or pass jac.", headline)
+        allowance = "Rows above ctol are within their own rounding error."
+        raise Halt(Status.SOLVED, allowance if violation > self.options.ctol else "")
 
-    def _require_feasible(self) -> None:
+    def _require_feasible(self) -> float:
         if (verdict := self.feasible.judge(self.state.x)).rows.size:
             raise Halt(Status.ILL_CONDITIONED, self.feasible.describe(verdict))
+        return verdict.violation
 
     def _restart(self) -> None:
-        """Begin again from steepest descent, unless that has just been tried."""
-        state, progress, gtol = self.state, self.state.progress, self.options.gtol
+        """Begin again from steepest descent, or give up if that has just been tried."""
+        state, progress = self.state, self.state.progress
         if self.objective.sharpen():
             self._reevaluate(state.x)
         elif progress.restarted_at >= progress.gained_at:
+            self._certify()
             self._require_feasible()
-            raise stopping.stalled(state, self.space, self.feasible.obstacle(state.v, gtol))
+            raise Halt(Status.STALLED, self.feasible.obstacle(state.v, self.options.gtol))
         progress.restarted_at = progress.gained_at = state.nit
         state.radius = self._natural_radius()
-        if state.B.count:
-            state.B.reset(state.B.gamma)
-        else:
-            curvature.start(state.B, state.radius)
+        curvature.start(state.B, state.radius)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, as_real
+from lsqn.linalg.arrays import EPS, Array, as_real
 from lsqn.methods import differences
 from lsqn.methods.options import Options
 from lsqn.methods.status import Halt, Status
@@ -23,7 +23,7 @@ class Objective:
     Attributes
     ----------
     gradient_error
-        The rounding error of the last gradient, if it came from differences.
+        The error of the last gradient, if it came from extrapolated differences.
     """
 
     def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], n: int, options: Options) -> None:
@@ -37,6 +37,7 @@ class Objective:
             )
         self._fun, self._jac, self._args, self._shape = fun, jac, args, (n,)
         self._maxfun, self._deadline = options.maxfun, inf
+        self._gtol, self._precision = options.gtol, EPS
         self._returned: Any = None
         # The solver silences floating-point warnings for itself, but not for the user's code.
         self.as_user: Callable[..., Any] = np.errstate(**np.geterr())(operator.call)
@@ -59,7 +60,11 @@ class Objective:
                     "with jac=True, fun must return a pair (value, gradient), but it returned "
                     f"{type(result).__name__}"
                 ) from None
-        return float(result) if isinstance(result, float) else _as_number(result)
+        if isinstance(result, float):
+            return float(result)
+        if getattr(result, "dtype", None) == np.float32:
+            self._precision = float(np.finfo(np.float32).eps)
+        return _as_number(result)
 
     def gradient(self, point: Point, f: float) -> Array:
         """∇f at the point of the last `value`. It is valid only until the next call."""
@@ -67,9 +72,12 @@ class Objective:
             g, self._returned = self._returned, None
         elif callable(self._jac):
             g = self.as_user(self._jac, point(), *self._args)
+        elif self._jac == "cs":
+            g = differences.complex_step(self._complex_value, point())
         else:
-            probe = self._complex_value if self._jac == "cs" else self._real_value
-            g, self.gradient_error = differences.gradient(self._jac, probe, point(), f)
+            g, self.gradient_error = differences.gradient(
+                self._jac, self._real_value, point(), f, self._precision, self._gtol
+            )
         self.njev += 1
         g = np.ascontiguousarray(as_real(g, "the gradient from jac"))
         if g.shape != self._shape:
@@ -77,9 +85,9 @@ class Objective:
         return g
 
     def sharpen(self) -> bool:
-        """Change from forward to central differences. Return whether anything changed."""
-        if isinstance(self._jac, str) and self._jac == "2-point":
-            self._jac = "3-point"
+        """Change to the most accurate differences. Return whether anything changed."""
+        if isinstance(self._jac, str) and self._jac in ("2-point", "3-point"):
+            self._jac = differences.EXTRAPOLATED
             return True
         return False
 

@@ -32,8 +32,8 @@ MESSAGES = {
         "errors limit the accuracy: raise gtol or rescale the problem."
     ),
     Status.INFEASIBLE: (
-        "The constraints are infeasible: they contradict each other, and x is a least-squares "
-        "point. Check these rows and their right-hand sides."
+        "The constraints are infeasible: they contradict each other, at least to working "
+        "precision, and x is a least-squares point. Check these rows and their right-hand sides."
     ),
     Status.UNBOUNDED: (
         "The problem appears to be unbounded: f keeps falling along feasible steps. Check for a "
@@ -50,6 +50,6 @@ MESSAGES = {
 class Halt(Exception):
     """Ends a method from anywhere inside it, at its last accepted point."""
 
-    def __init__(self, status: Status, detail: str = "") -> None:
-        super().__init__(f"{MESSAGES[status]} {detail}".strip())
+    def __init__(self, status: Status, detail: str = "", headline: str = "") -> None:
+        super().__init__(f"{headline or MESSAGES[status]} {detail}".strip())
         self.status = status

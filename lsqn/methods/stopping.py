@@ -1,18 +1,12 @@
 """When a method is finished: solved, out of budget, running away, or stuck."""
 
-from math import inf
-
 from lsqn.linalg.space import Space
 from lsqn.methods.state import State
 from lsqn.methods.status import Halt, Status
 from lsqn.methods.trust_region import ROUNDING
 
-# The problem is unbounded once x has grown by this factor, or f is about to overflow.
-DIVERGED = 1e20
-LOWEST_VALUE = -1e100
-
-# Beyond this growth, rounding in x can stop a method that would otherwise go on for ever.
-FAR = 1e12
+# The problem is unbounded once x has grown, or f has fallen, by these factors.
+DIVERGED, COLLAPSED = 1e20, 1e100
 
 # Iterations without a gain in f or in optimality before a method counts as stuck. A method that
 # has run for long gets as many again as it took to its last gain.
@@ -37,16 +31,10 @@ def note_progress(state: State, space: Space) -> None:
     progress.reach += state.step_norm
     if progress.reach > DIVERGED * progress.scale:
         progress.reach = space.max_norm(state.x)
-    if progress.reach > DIVERGED * progress.scale or f < LOWEST_VALUE:
+    if progress.reach > DIVERGED * progress.scale or f < -COLLAPSED * max(1.0, abs(progress.first)):
         raise Halt(Status.UNBOUNDED)
 
 
 def out_of_patience(state: State) -> bool:
     """Whether steps are still accepted, but lead nowhere."""
     return state.nit > 2 * state.progress.gained_at + PATIENCE
-
-
-def stalled(state: State, space: Space, detail: str = "") -> Halt:
-    """The reason to give when no step makes progress."""
-    far = FAR * state.progress.scale < space.max_norm(state.x) < inf
-    return Halt(Status.UNBOUNDED) if far else Halt(Status.STALLED, detail)

@@ -1,6 +1,6 @@
 """A trial point of a feasible method, and the verdict on it."""
 
-from math import inf, isfinite
+from math import inf, isfinite, sqrt
 
 from lsqn.linalg import blocks
 from lsqn.linalg.arrays import TINY, Array
@@ -93,7 +93,7 @@ class Trial:
         if self._correction is not None:
             dot = self._space.dot
             decrease += dot(state.jac, self._correction)  # not the step's doing
-            dominant = DOMINANCE**2 * dot(self._correction, self._correction) > step.norm**2
+            dominant = DOMINANCE * sqrt(dot(self._correction, self._correction)) > step.norm
             if dominant and abs(decrease) <= NEGLIGIBLE * max(1.0, abs(state.fun)):
                 self._teaches, decrease = False, step.predicted
                 state.progress.lowest = self.fun

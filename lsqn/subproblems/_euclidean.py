@@ -1,7 +1,9 @@
 """The step in the Euclidean norm: section 4 of Brust, Marcia and Petra (2019)."""
 
-from math import sqrt
+from math import hypot
 from typing import Any
+
+import numpy as np
 
 from lsqn.operators import LBFGS, KKTInverse
 from lsqn.subproblems._model import Model, ReducedStep, Step, solve_in_full
@@ -48,9 +50,11 @@ def euclidean_step(model: Model, radius: float) -> ReducedStep:
     for _ in range(MAX_ITERATIONS):
         shifted = diagonal.curvature + shift
         z = -diagonal.gradient / shifted  # (19)
-        norm = sqrt(z.dot(z))
+        norm = hypot(*z)
         if not norm > radius * (1 + TOLERANCE):
             break
         direction = z / norm
-        shift += (norm / radius - 1) / float(direction.dot(direction / shifted))  # −φ/φ′
+        shift += float(
+            np.divide(norm - radius, radius) / direction.dot(direction / shifted)
+        )  # −φ/φ′
     return diagonal.step(z, norm, shift)

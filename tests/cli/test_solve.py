@@ -112,6 +112,8 @@ def test_a_run_that_is_not_solved_exits_with_1_and_can_be_continued(solve):
         ("a.mtx --objective mine:broken", "raised ZeroDivisionError"),
         ("a.mtx --objective mine:short", "shape (3,), but x has shape (4,)"),
         ("a.mtx --output absent/x.npy", "cannot write absent/x.npy"),
+        ("a.mtx --output a.mtx", "an input"),
+        ("a.mtx --rhs b.txt --output ./b.txt", "an input"),
         ("a.mtx --output .", "directory"),
     ],
 )

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 import lsqn
 from lsqn import LinearEquality, Status, gallery
@@ -89,6 +89,7 @@ def test_a_row_with_a_large_rounding_error_is_judged_at_that_level(solve):
     A = np.random.default_rng(0).standard_normal((3, 8)) * [[1e12], [1], [1e-12]]
     result = solve(A, A @ np.ones(8))
     assert result.success
+    assert ("rounding" in result.message) == (result.constr_violation > 1e-8)
     unit = A / np.linalg.norm(A, axis=1)[:, None]
     assert_close(result.x, np.linalg.pinv(unit) @ unit @ np.ones(8), 1e-6)
 
@@ -153,3 +154,17 @@ def test_a_dense_column_costs_memory_in_proportion(installed):
     result, peak = peak_bytes(problem.solve)
     assert_solves(problem, result)
     assert peak < 100 * 8 * m
+
+
+def test_a_large_variable_elsewhere_hides_no_contradiction(solve):
+    assert solve([[0, 1, 1]] * 2, [1, 1 + 1e-6], x0=[1e7, 0, 0]).status == Status.INFEASIBLE
+    assert solve([[0, 0]], [1e-6], x0=[1e7, 0]).status == Status.INFEASIBLE
+
+
+def test_a_stalled_run_ends_feasible_and_does_not_blame_a(solve):
+    def fun(x):
+        return rosen(x), rosen_der(x)
+
+    result = solve([[1e3, 0, 0, 0], [1, 1, 1, 1]], [0, 1e6], fun, np.zeros(4))
+    assert result.status in (Status.SOLVED, Status.STALLED)
+    assert abs(1e3 * result.x[0]) <= 1e-8

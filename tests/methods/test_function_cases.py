@@ -202,3 +202,56 @@ def test_differences_lost_in_rounding_are_no_success(solve):
     result = solve(lambda x: 1e20 + x @ x * 1e-9)
     assert not result.success
     assert "pass jac" in result.message
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac", "x0"),
+    [
+        (lambda x: np.exp(1e3 * x[0]) - 1e3 * x[0], lambda x: 1e3 * np.expm1(1e3 * x), [1e-3]),
+        (lambda x: rosen(x) + 1e4, rosen_der, [-1.2, 1]),
+        (lambda x: rosen(x - 1e4), lambda x: rosen_der(x - 1e4), [1e4 - 1.2, 1e4 + 1]),
+    ],
+)
+def test_the_truncation_error_of_differences_is_removed(fun, jac, x0):
+    with np.errstate(over="ignore"):
+        result = lsqn.minimize(fun, x0)
+    assert result.success
+    assert np.abs(jac(result.x)).max() <= 2e-6
+
+
+def test_differences_of_a_single_precision_value_are_no_false_success():
+    result = lsqn.minimize(lambda x: np.float32(1000 + (x - 1) @ (x - 1)), [0, 0])
+    assert not result.success
+    assert_close(result.x, 1, 1e-3)
+
+
+@pytest.mark.parametrize("x0", [[50, 2], [100, 50]])
+def test_curvature_from_far_away_is_forgotten(method, x0):
+    with np.errstate(over="ignore"):
+        assert lsqn.minimize(lambda x: np.cosh(x).sum(), x0, jac=np.sinh, method=method).success
+
+
+def test_extreme_scales_end_with_a_status(method):
+    kink = lsqn.minimize(lambda x: abs(x).sum(), [1, 2.3], jac=np.sign, method=method)
+    assert kink.fun < 1e-10
+    with np.errstate(over="ignore", invalid="ignore"):
+        wide = lsqn.minimize(both, START, (), method, True, options={"initial_radius": 1e160})
+    assert wide.success
+
+
+def test_a_low_or_distant_minimum_is_not_unbounded(method):
+    low = lsqn.minimize(lambda x: (x @ x - 1e101, 2 * x), [1, 2], jac=True, method=method)
+    assert low.success
+    far = np.array([1e13, 3e13])
+    result = lsqn.minimize(
+        lambda x: ((x - far) @ (x - far), 2 * (x - far) + [1e-3, 0]), [0, 0], (), method, True
+    )
+    assert result.status == Status.STALLED  # no float is near enough to the minimum
+    assert_close(result.x, far)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e5, 1e6, 1e7, 1e8, 1e10])
+def test_differences_under_an_offset_succeed_only_within_the_tolerance(offset):
+    result = lsqn.minimize(lambda x: rosen(x) + offset, [2, 0])
+    assert_close(result.x, 1, 1e-3)
+    assert not result.success or np.abs(rosen_der(result.x)).max() <= 2e-6

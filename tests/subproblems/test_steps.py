@@ -59,6 +59,7 @@ def test_the_box_contains_the_ball_so_its_step_gains_as_much(case, radius):
 
 @pytest.mark.parametrize("subproblem", [euclidean, shape_changing])
 def test_edge_cases(subproblem):
+    assert_close(subproblem(LBFGS(2), [3e160, 4e160], 1.0).step, [-0.6, -0.8])
     assert not subproblem(LBFGS(2), [0, 0], 1.0).step.any()
     assert_close(subproblem(LBFGS(2), [1, 2], np.inf).step, [-1, -2])
     assert_close(subproblem(KKTInverse(LBFGS(2), NullSpaceProjector(np.eye(2))), [1, 2], 1).step, 0)
