@@ -14,6 +14,10 @@ from lsqn.linalg.backend import Backend, FactorizationError
 from lsqn.linalg.normal import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.rows import Rows
 
+# Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
+# Above this size the difference pays for converting them.
+CONVERTED = 1000
+
 
 @cache
 def library() -> Any:
@@ -49,7 +53,10 @@ def _factor(N: sparse.csc_array, definite: bool) -> Any:
         factors = (cholmod.cho_factor if definite else cholmod.ldl_factor)(N, REGULARIZATION)
         return _quiet_solver(factors, N.shape[0])
     mode = "auto" if definite else "simplicial"
-    return cholmod.cholesky(sparse.csc_matrix(N), REGULARIZATION, mode=mode).solve_A
+    factors = cholmod.cholesky(sparse.csc_matrix(N), REGULARIZATION, mode=mode)
+    if N.shape[0] > CONVERTED:
+        factors.LD()  # changes the factors to simplicial form, in place
+    return factors.solve_A
 
 
 def _quiet_solver(factors: Any, size: int) -> Any:
