@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,17 @@ RENAMED = {name: name + "1" for name in ("DIXMAANA", "DIXMAANE", "DIXMAANI")}
 # S2MPJ evaluates in pure Python, so its problems are taken near this size, or below it.
 SMALL = 100
 
+# Bytes of source. The ten data fits above this take seconds for one evaluation.
+MOST_DATA = 200_000
+
 Objective = tuple[Callable[[Any], tuple[float, Any]], Any]
 
 
 def small_names() -> list[str]:
-    """Every unconstrained S2MPJ problem whose default size is small."""
-    return sorted(name for name, row in _s2mpj_table().items() if int(row["dim"]) <= SMALL)
+    """Every unconstrained S2MPJ problem whose default size and data are small."""
+    folder = Path(str(files(S2MPJ)), "src", "python_problems")
+    names = (name for name, row in _s2mpj_table().items() if int(row["dim"]) <= SMALL)
+    return sorted(name for name in names if (folder / f"{name}.py").stat().st_size <= MOST_DATA)
 
 
 def small(name: str) -> Problem:

@@ -45,11 +45,14 @@ def summary(results: Results) -> str:
         both = [(r, ours[k]) for k, r in runs.items() if r.verdict == ours[k].verdict == "solved"]
         times, counts = ([getattr(a, m) / getattr(b, m) for a, b in both] for m in MEASURES)
         figures = [geometric_mean(times), min(times), geometric_mean(counts)] if both else []
+        moved = [a.seconds / b.seconds for a, b in both if a.evaluations > 1]
+        figures += [geometric_mean(moved)] if moved else []
         verdicts = [run.verdict for run in runs.values()]
         solved = f"{verdicts.count('solved')} of {len(runs)}"
-        ratios = [f"{figure:.3g}" for figure in figures] or ["-"] * 3
+        ratios = [f"{figure:.3g}" for figure in figures] + ["-"] * (4 - len(figures))
         rows.append([solver, solved, verdicts.count("limit"), *ratios])
     ratio_names = [f"Time / {base}", "Least time ratio", f"Evaluations / {base}"]
+    ratio_names.append("Time ratio, start not optimal")
     return table(["Solver", "Solved", "At the limit", *ratio_names], rows)
 
 
@@ -73,5 +76,5 @@ def draw_profiles(results: Results, title: str, path: Path) -> None:
         axes.xaxis.set_major_formatter(LogFormatter(base=2))
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("share of problems solved")
-    figure.axes[1].legend(loc="lower right")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=90)

@@ -15,7 +15,7 @@ from lsqn.gallery import Problem
 from lsqn.operators import NullSpaceProjector
 
 # A run is repeated, and the best time taken, while the runs so far have taken less than this.
-REPEAT_SECONDS, REPEATS = 0.3, 5
+REPEAT_SECONDS, REPEATS = 0.1, 5
 
 # A solver that is inside a factorization cannot see the clock. It is ended this much later.
 GRACE = 1.0

@@ -43,14 +43,14 @@ SUITES = {
         lambda: [str(n) for n in range(1000, 2001, 100)],
         lambda n: gallery.experiment_1(int(n)),
         stride=11,
-        seconds=12.0,
+        seconds=10.0,
     ),
     "experiment-2": Suite(
         "Experiment II: large quadratics",
         lambda: [str(10**power) for power in (4, 5, 6, 7)],
         lambda n: gallery.experiment_2(int(n)),
         stride=4,
-        seconds=20.0,
+        seconds=15.0,
     ),
     "netlib": Suite("Experiment III: netlib", _netlib_names, gallery.netlib, stride=12),
     "experiment-4": Suite(
@@ -58,7 +58,7 @@ SUITES = {
         cutest.table_2_names,
         cutest.experiment_4,
         stride=15,
-        seconds=3.0,
+        seconds=2.0,
         note=_missing_from_table_2,
     ),
     "unconstrained": Suite(
@@ -67,7 +67,7 @@ SUITES = {
         cutest.small,
         stride=20,
         solvers=("ltr-sc", "ltr-l2", "L-BFGS-B"),
-        seconds=1.5,
+        seconds=1.0,
         evaluations=3000,
     ),
 }
