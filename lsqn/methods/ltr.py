@@ -145,7 +145,8 @@ class LTR:
         reduced = self.feasible.reduce(g, state)
         pairs.set_gradient(reduced.vector)
         state.drift.errors[0] = leakage.fresh(reduced.error, state.nit)
-        np.copyto(state.jac, g)
+        if state.jac is not pairs.gradient:
+            np.copyto(state.jac, g)
         state.x, state.fun, state.v = x, f, reduced.multipliers
         state.optimality = self.space.max_norm(reduced.vector)
         return isfinite(reduced.square)
