@@ -14,8 +14,8 @@ LAYERS = ["linalg", "operators", "subproblems", "methods", "", "gallery", "cli",
 
 PUBLIC = {
     "lsqn": "LinearEquality Status minimize operators scipy_method subproblems",
-    "lsqn.operators": "LBFGS KKTInverse NullSpaceProjector",
-    "lsqn.subproblems": "Step euclidean shape_changing",
+    "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector",
+    "lsqn.subproblems": "Step dogleg euclidean projected_cg shape_changing steihaug",
     "lsqn.gallery": "Problem banded constrained_rosenbrock experiment_1 experiment_2 netlib "
     "netlib_names network_flow read_matrix rosenbrock",
 }

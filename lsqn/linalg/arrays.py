@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 Array: TypeAlias = NDArray[np.float64]
 Sparse: TypeAlias = sparse.csr_array
@@ -17,6 +17,10 @@ TINY = float(np.finfo(np.float64).tiny)
 
 class UnsupportedError(NotImplementedError, ValueError):
     """A kind of problem that lsqn recognizes but cannot solve."""
+
+
+class NotFiniteError(ValueError):
+    """A NaN or an infinity: an error in the data, but only a failed step at a trial point."""
 
 
 def as_real(value: Any, name: str) -> Array:
@@ -41,6 +45,30 @@ def as_vector(value: Any, name: str, size: int | None = None) -> Array:
     if (index := first_not_finite(vector)) is not None:
         raise not_finite(name, vector[index], f"index {index[0]}")
     return vector
+
+
+def as_operator(A: Any, name: str) -> LinearOperator:
+    """Return a real matrix or operator as a `LinearOperator`, with both of its products."""
+    if not isinstance(A, LinearOperator):
+        return aslinearoperator(as_matrix(A, name))
+    if np.dtype(A.dtype).kind == "c":
+        raise ValueError(f"{name} must be real, but has type {A.dtype}")
+    try:
+        A.rmatvec(np.zeros(A.shape[0]))
+    except NotImplementedError:
+        raise ValueError(f"{name} is a LinearOperator without rmatvec, its transpose") from None
+    return A
+
+
+def as_square(B: Any, name: str, n: int) -> "Matrix | LinearOperator":
+    """Return a real n x n matrix or operator in a form that has ``@``."""
+    if not isinstance(B, LinearOperator):
+        B = as_matrix(B, name)
+    elif np.dtype(B.dtype).kind == "c":
+        raise ValueError(f"{name} must be real, but has type {B.dtype}")
+    if B.shape != (n, n):
+        raise ValueError(f"{name} has shape {B.shape}, but must have shape {(n, n)}")
+    return B
 
 
 def as_matrix(A: Any, name: str = "A") -> Matrix:
@@ -90,7 +118,7 @@ def first_not_finite(array: Array) -> tuple[int, ...] | None:
     return tuple(int(i) for i in np.unravel_index(np.isfinite(array).argmin(), array.shape))
 
 
-def not_finite(name: str, value: float, place: str) -> ValueError:
+def not_finite(name: str, value: float, place: str) -> NotFiniteError:
     """The error for a NaN or an infinity in the data."""
     kind = "NaN" if np.isnan(value) else "infinity"
-    return ValueError(f"{name} must be finite, but holds {kind} at {place}")
+    return NotFiniteError(f"{name} must be finite, but holds {kind} at {place}")

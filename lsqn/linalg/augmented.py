@@ -7,6 +7,7 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.backend import Backend
 from lsqn.linalg.rows import Rows
 from lsqn.linalg.superlu import lu
+from lsqn.linalg.symbolic import Symbolic
 
 # The first resolves singular values down to 1e-9. The second goes down to 1e-12, but lets
 # more rounding noise into the multipliers of dependent rows.
@@ -22,7 +23,7 @@ CROWDED_ROW = 100
 CROWDED_WEIGHT = 2.0**-30
 
 
-def factor(rows: Rows, regularization: float) -> Backend:
+def factor(rows: Rows, regularization: float, symbolic: Symbolic | None = None) -> Backend:
     """Factor a matrix that has (ÂÂᵀ + δI)/α as a Schur complement::
 
         [ αI    Âᵀ     ]
@@ -39,11 +40,18 @@ def factor(rows: Rows, regularization: float) -> Backend:
     counts = np.diff(K.indptr)
     weights = np.where(counts > max(CROWDED_ROW, 10 * counts.mean()), CROWDED_WEIGHT, 1.0)
     K.data *= weights[K.indices]
-    factors = lu(K, permc_spec="COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD)
+    order = symbolic.recall("augmented", K) if symbolic else None
+    if order is None:
+        factors, order = lu(K, permc_spec="COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD), slice(None)
+        if symbolic:
+            symbolic.keep("augmented", K, np.argsort(factors.perm_c))
+    else:  # the rows are permuted too, since SuperLU prefers pivots on the diagonal
+        factors = lu(K[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD)
     padding, scale = np.zeros(n), weights[n:] / -alpha
 
     def both(r: Array) -> Array:
-        solution: Array = factors.solve(np.concatenate([padding, scale * r]))
+        solution = np.concatenate([padding, scale * r])
+        solution[order] = factors.solve(solution[order])
         return solution
 
     return Backend(

@@ -11,6 +11,7 @@ from lsqn.linalg import augmented, cholmod, dense, superlu
 from lsqn.linalg.arrays import Matrix, UnsupportedError
 from lsqn.linalg.backend import Backend
 from lsqn.linalg.rows import Rows
+from lsqn.linalg.symbolic import Symbolic
 
 SOLVERS = ("auto", "dense", "cholmod", "splu", "augmented")
 
@@ -53,22 +54,25 @@ def working_form(A: Matrix, solver: str) -> Matrix:
     return A.toarray() if solver == "dense" or (solver == "auto" and cheaper) else A
 
 
-def candidates(rows: Rows, solver: str) -> list[Callable[[Rows], Backend]]:
+def candidates(
+    rows: Rows, solver: str, symbolic: Symbolic | None = None
+) -> list[Callable[[Rows], Backend]]:
     """The back ends that `solver` allows, from the fastest to the most accurate."""
     m, n = rows.shape
     moderate, sharp = (
-        partial(augmented.factor, regularization=d) for d in augmented.REGULARIZATIONS
+        partial(augmented.factor, regularization=d, symbolic=symbolic)
+        for d in augmented.REGULARIZATIONS
     )
-    if solver == "cholmod":
-        return [cholmod.factor]
-    if solver == "splu":
-        return [superlu.factor]
+    by_cholmod = solver == "cholmod" or (solver == "auto" and not isinstance(rows.A, np.ndarray))
+    library = cholmod if by_cholmod and cholmod.library() is not None else superlu
+    normal = partial(library.factor, symbolic=symbolic)
+    if solver in ("cholmod", "splu"):
+        return [normal]
     if solver == "augmented":
         return [moderate, sharp]
     if isinstance(rows.A, np.ndarray):
         # With many more rows than columns, ÂÂᵀ would be far larger than A.
         return [dense.cholesky, dense.qr] if m <= max(2 * n, MANY_ROWS) else [dense.qr]
-    normal = superlu.factor if cholmod.library() is None else cholmod.factor
     return [normal, moderate, dense.qr if _may_be_dense(rows.A) else sharp]
 
 

@@ -13,6 +13,7 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.backend import Backend, FactorizationError
 from lsqn.linalg.normal import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.rows import Rows
+from lsqn.linalg.symbolic import Symbolic
 
 # Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
 # Above this size the difference pays for converting them.
@@ -28,7 +29,7 @@ def library() -> Any:
         return None
 
 
-def factor(rows: Rows) -> Backend:
+def factor(rows: Rows, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N, m = normal_matrix(rows), rows.shape[0]
     if N.nnz == 0:  # version 0.5 would not add δI to it
@@ -40,20 +41,29 @@ def factor(rows: Rows) -> Backend:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the caller measures the accuracy
-                solve = _factor(N, definite)
+                solve = _factor(N, definite, symbolic)
         except library().CholmodNotPositiveDefiniteError:
             continue
         return Backend("cholmod", leading_block(solve, m, N.shape[0]), REGULARIZATION)
     raise FactorizationError("CHOLMOD met a zero pivot")
 
 
-def _factor(N: sparse.csc_array, definite: bool) -> Any:
-    cholmod = library()
-    if hasattr(cholmod, "cho_factor"):
-        factors = (cholmod.cho_factor if definite else cholmod.ldl_factor)(N, REGULARIZATION)
+def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> Any:
+    cholmod, name = library(), "cholmod LLt" if definite else "cholmod LDLt"
+    recent = hasattr(cholmod, "cho_factor")
+    matrix = N if recent else sparse.csc_matrix(N)
+    factors = symbolic.recall(name, N) if symbolic else None
+    if factors is None and recent:
+        factors = cholmod.CholeskyFactor(N, supernodal_mode="auto" if definite else "simplicial")
+    elif factors is None:
+        factors = cholmod.analyze(matrix, mode="auto" if definite else "simplicial")
+    if symbolic:
+        symbolic.keep(name, N, factors)
+        factors = factors.copy()
+    if recent:
+        factors.factorize(N, ldl=not definite, beta=REGULARIZATION)
         return _quiet_solver(factors, N.shape[0])
-    mode = "auto" if definite else "simplicial"
-    factors = cholmod.cholesky(sparse.csc_matrix(N), REGULARIZATION, mode=mode)
+    factors.cholesky_inplace(matrix, REGULARIZATION)
     if N.shape[0] > CONVERTED:
         factors.LD()  # changes the factors to simplicial form, in place
     return factors.solve_A

@@ -11,6 +11,7 @@ from lsqn.linalg.arrays import EPS, Array, Matrix
 from lsqn.linalg.backend import Backend, FactorizationError
 from lsqn.linalg.rows import Rows
 from lsqn.linalg.space import Space
+from lsqn.linalg.symbolic import Symbolic
 
 # A back end that needs more sweeps of refinement than this is not good enough.
 MAX_SWEEPS = 8
@@ -45,15 +46,20 @@ class Rating:
 
 
 class Factorization:
-    """The fastest back end that is accurate on A, and the refinement around it."""
+    """The fastest back end that is accurate on A, and the refinement around it.
 
-    def __init__(self, A: Matrix, solver: str, space: Space) -> None:
+    `symbolic` carries orderings from one matrix to the next of the same pattern.
+    """
+
+    def __init__(
+        self, A: Matrix, solver: str, space: Space, symbolic: Symbolic | None = None
+    ) -> None:
         self.rows = Rows(choice.working_form(A, solver))
         self.space = space
         self._minus_scale = -self.rows.scale
         self.backend = Backend("none", np.copy, 0.0)
         self.rating = Rating(inf, 0.0) if A.shape[0] else Rating(0.0, 0.0)
-        self._untried = choice.candidates(self.rows, solver) if A.shape[0] else []
+        self._untried = choice.candidates(self.rows, solver, symbolic) if A.shape[0] else []
         while self._untried and not self.accurate:
             self.improve()
         if self.rating.error == inf:

@@ -12,6 +12,9 @@ from lsqn.linalg.arrays import EPS, TINY, Array, Matrix, Sparse
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
 LONG_ROW = 4096
 
+# A dense A of more entries than this is read row by row, where NumPy would copy it.
+COPIED = 100_000
+
 # A sum of squares outside this range may have overflowed or underflowed.
 SAFE_SQUARES = (1e-280, 1e280)
 
@@ -67,15 +70,18 @@ class Rows:
                 product[i] = np.sum(values * x[columns])  # NumPy sums pairwise
         return np.subtract(product, b, out=product)
 
-    def rounding(self, which: NDArray[np.intp], x: Array, b: Array) -> Array:
+    def rounding(self, which: NDArray[np.intp] | slice, x: Array, b: Array) -> Array:
         """The rounding error of `residual` in the given rows."""
-        size = np.abs(x)
-        if isinstance(self.A, np.ndarray):
-            terms = np.array([np.abs(self.A[i]) @ size for i in which])
-        else:
-            terms = abs(self.A[which]) @ size
         growth = np.sqrt(np.clip(self.counts[which], 16, LONG_ROW))
-        result: Array = EPS * growth * (terms + np.abs(b[which]))
+        result: Array = EPS * growth * (self.terms(which, x) + np.abs(b[which]))
+        return result
+
+    def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
+        """|A| |x| in the given rows."""
+        size = np.abs(x)
+        if isinstance(self.A, np.ndarray) and self.A.size > COPIED:
+            return np.array([np.abs(self.A[i]) @ size for i in np.arange(len(self.A))[which]])
+        result: Array = abs(self.A[which]) @ size
         return result
 
     def columns(self, which: NDArray[np.intp]) -> NDArray[np.intp]:

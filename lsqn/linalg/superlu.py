@@ -11,6 +11,7 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.backend import Backend, FactorizationError
 from lsqn.linalg.normal import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.rows import Rows
+from lsqn.linalg.symbolic import Symbolic
 
 # Pivots from the diagonal keep the fill of a symmetric ordering.
 SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -21,23 +22,28 @@ MINIMUM_DEGREE = "MMD_AT_PLUS_A"
 CROWDED_ROW = 2000
 
 
-def factor(rows: Rows) -> Backend:
+def factor(rows: Rows, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N = normal_matrix(rows)
     size = N.shape[0]
     N = N + REGULARIZATION * sparse.eye_array(size, format="csc")
+    N.sort_indices()
     crowded = np.diff(N.indptr) > max(CROWDED_ROW, 10 * size**0.5)
-    if crowded.all() or not crowded.any():
-        solve = lu(N, permc_spec=MINIMUM_DEGREE, **SYMMETRIC).solve
+    order = symbolic.recall("splu", N) if symbolic else None
+    if order is None and (crowded.all() or not crowded.any()):
+        factors = lu(N, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
+        solve, order = factors.solve, np.argsort(factors.perm_c)
     else:
-        order = _crowded_last(N, crowded)
+        order = _crowded_last(N, crowded) if order is None else order
         factors = lu(N[order][:, order], permc_spec="NATURAL", **SYMMETRIC)
-        back = np.argsort(order)
 
         def solve(r: Array) -> Array:
-            w: Array = factors.solve(r[order])[back]
+            w = np.empty(size)
+            w[order] = factors.solve(r[order])
             return w
 
+    if symbolic:
+        symbolic.keep("splu", N, order)
     return Backend("splu", leading_block(solve, rows.shape[0], size), REGULARIZATION)
 
 

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, as_matrix, as_vector
+from lsqn.linalg.arrays import Array, as_matrix, as_operator, as_vector
 from lsqn.linalg.choice import check_solver
 from lsqn.linalg.factorization import Factorization
+from lsqn.linalg.iterative import Iterative, OperatorRows
 from lsqn.linalg.space import EUCLIDEAN
 from lsqn.operators._symmetric import Symmetric
 
@@ -16,9 +18,10 @@ class NullSpaceProjector(Symmetric):
 
     Parameters
     ----------
-    A : array_like or sparse matrix, shape (m, n)
+    A : array_like, sparse matrix or LinearOperator, shape (m, n)
         Its rows may be dependent, empty, badly scaled, or more than n. It is factored once.
-        It is not copied, so do not change it afterwards.
+        It is not copied, so do not change it afterwards. An operator needs `rmatvec`, and is
+        solved with by LSQR.
     solver : {"auto", "dense", "cholmod", "splu", "augmented"}
         The back end. ``"auto"`` takes the fastest one that proves accurate on A.
 
@@ -35,10 +38,24 @@ class NullSpaceProjector(Symmetric):
     """
 
     def __init__(self, A: Any, solver: str = "auto") -> None:
-        A = as_matrix(A)
-        check_solver(solver, A)
-        super().__init__(A.shape[1])
-        self._factorization = Factorization(A, solver, EUCLIDEAN)
+        if isinstance(A, LinearOperator):
+            if solver != "auto":
+                raise ValueError(f"A is a LinearOperator, so solver must be 'auto', not {solver!r}")
+            self._adopt(Iterative(OperatorRows(as_operator(A, "A")), EUCLIDEAN))
+        else:
+            A = as_matrix(A)
+            check_solver(solver, A)
+            self._adopt(Factorization(A, solver, EUCLIDEAN))
+
+    @classmethod
+    def _of(cls, factorization: Factorization) -> "NullSpaceProjector":
+        projector = object.__new__(cls)
+        projector._adopt(factorization)
+        return projector
+
+    def _adopt(self, factorization: Factorization) -> None:
+        super().__init__(factorization.rows.shape[1])
+        self._factorization = factorization
 
     @property
     def solver(self) -> str:

@@ -1,7 +1,10 @@
 """Trust-region steps. Each function returns a `Step`."""
 
+from lsqn.subproblems._dogleg import dogleg
 from lsqn.subproblems._euclidean import euclidean
 from lsqn.subproblems._model import Step
+from lsqn.subproblems._projected_cg import projected_cg
 from lsqn.subproblems._shape_changing import shape_changing
+from lsqn.subproblems._steihaug import steihaug
 
-__all__ = ["Step", "euclidean", "shape_changing"]
+__all__ = ["Step", "dogleg", "euclidean", "projected_cg", "shape_changing", "steihaug"]

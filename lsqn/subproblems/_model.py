@@ -31,13 +31,17 @@ class Step:
     norm : float
         The length of s in the norm of the trust region.
     shift : float
-        σ, the multiplier of a Euclidean trust region. It is zero for other norms.
+        σ, the multiplier of a Euclidean trust region. It is zero for other norms, and
+        for the approximate solvers.
+    iterations : int
+        The conjugate gradient iterations, if any.
     """
 
     step: Array
     predicted: float
     norm: float
     shift: float = 0.0
+    iterations: int = 0
 
 
 class ReducedStep(NamedTuple):
@@ -106,12 +110,17 @@ class Model:
 Subproblem = Callable[[Model, float], ReducedStep]
 
 
+def check_radius(radius: float) -> None:
+    """Refuse a trust region that is empty, or NaN."""
+    if not radius > 0:
+        raise ValueError(f"radius must be positive, but is {radius}")
+
+
 def solve_in_full(subproblem: Subproblem, V: KKTInverse | LBFGS, g: Any, radius: float) -> Step:
     """Check a user's input, reduce the model, solve it, and expand the step to length n."""
     if not isinstance(V, KKTInverse):
         V = KKTInverse(V)
-    if not radius > 0:
-        raise ValueError(f"radius must be positive, but is {radius}")
+    check_radius(radius)
     g, pairs = V._project(as_vector(g, "g", V.shape[0])), V._pairs
     scale = pairs.space.max_norm(g)
     if scale == 0:
