@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 from benchmarks import report, scale
 from benchmarks.runner import Worker
+from benchmarks.solvers import SOLVERS
 from benchmarks.suites import SUITES
 
 # The comparisons run on one thread, which is all that IPOPT's linear solver uses.
@@ -29,9 +30,10 @@ def compare(key: str, quick: bool, folder: Path) -> str:
             print(".", end="", flush=True)
     worker.close()
     report.draw_profiles(results, suite.title, folder / f"{key}.png")
+    claims = suite.solvers[0] not in SOLVERS
     limits = f"Limit: {suite.seconds:g} s a run. {suite.note()}"
     return "\n\n".join(
-        [f"## {suite.title}", report.details(results), report.summary(results), limits]
+        [f"## {suite.title}", report.details(results), report.summary(results, claims), limits]
     )
 
 

@@ -1,6 +1,5 @@
 """CUTEst objectives, from the packages sif2jax and optiprofiler (S2MPJ)."""
 
-import csv
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -10,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import s2mpj
 from lsqn.gallery import Problem
-
-S2MPJ = "optiprofiler.problem_libs.s2mpj"
 
 # Table 2 of Brust, Marcia and Petra (2019), by n.
 _BY_SIZE = {
@@ -48,7 +46,7 @@ Objective = tuple[Callable[[Any], tuple[float, Any]], Any]
 
 def small_names() -> list[str]:
     """Every unconstrained S2MPJ problem whose default size and data are small."""
-    folder = Path(str(files(S2MPJ)), "src", "python_problems")
+    folder = Path(str(files(s2mpj.S2MPJ)), "src", "python_problems")
     names = (name for name, row in _s2mpj_table().items() if int(row["dim"]) <= SMALL)
     return sorted(name for name in names if (folder / f"{name}.py").stat().st_size <= MOST_DATA)
 
@@ -74,11 +72,8 @@ def experiment_4(name: str) -> Problem:
     return Problem(name, fun, x0, A, A @ x0)
 
 
-@cache
 def _s2mpj_table() -> dict[str, dict[str, str]]:
-    with files(S2MPJ).joinpath("probinfo_python.csv").open() as stream:
-        rows = [row for row in csv.DictReader(stream) if row["ptype"] == "u"]
-    return {row["problem_name"]: row for row in rows if not int(row["isfeasibility"])}
+    return {name: row for name, row in s2mpj.table().items() if row["ptype"] == "u"}
 
 
 def _near_small(name: str) -> Objective:
@@ -89,17 +84,8 @@ def _near_small(name: str) -> Objective:
 
 
 def _from_s2mpj(name: str, *arguments: float) -> Objective:
-    native = import_module(S2MPJ + ".s2mpj_tools")._import_native_problem(name)
-    problem = getattr(native, name)(*arguments)
-
-    def fun(x: Any) -> tuple[float, Any]:
-        try:
-            f, g = problem.fgx(x.reshape(-1, 1))
-        except (ArithmeticError, ValueError):  # outside the domain
-            return np.nan, np.full(len(x), np.nan)
-        return float(np.real(f).item() if np.ndim(f) else np.real(f)), np.real(g).ravel()
-
-    return fun, np.ravel(problem.x0).astype(float)
+    problem = s2mpj.native(name, *arguments)
+    return s2mpj.objective(problem), np.ravel(problem.x0).astype(float)
 
 
 @cache

@@ -1,6 +1,7 @@
 """Tables and Dolan–Moré profiles."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -37,23 +38,38 @@ def details(results: Results) -> str:
     return table(["Problem", "n", *results], rows)
 
 
-def summary(results: Results) -> str:
-    """Each solver beside the first, over the problems that both solve."""
+def summary(results: Results, claims: bool) -> str:
+    """Each solver beside the first, over the problems that both solve.
+
+    `claims` says whether the judge has compared its verdicts with those of the solvers.
+    """
     base, ours = next(iter(results.items()))
     rows = []
     for solver, runs in results.items():
         both = [(r, ours[k]) for k, r in runs.items() if r.verdict == ours[k].verdict == "solved"]
         times, counts = ([getattr(a, m) / getattr(b, m) for a, b in both] for m in MEASURES)
-        figures = [geometric_mean(times), min(times), geometric_mean(counts)] if both else []
         moved = [a.seconds / b.seconds for a, b in both if a.evaluations > 1]
-        figures += [geometric_mean(moved)] if moved else []
+        own = [run.evaluations for run in runs.values() if run.verdict == "solved"]
         verdicts = [run.verdict for run in runs.values()]
-        solved = f"{verdicts.count('solved')} of {len(runs)}"
-        ratios = [f"{figure:.3g}" for figure in figures] + ["-"] * (4 - len(figures))
-        rows.append([solver, solved, verdicts.count("limit"), *ratios])
-    ratio_names = [f"Time / {base}", "Least time ratio", f"Evaluations / {base}"]
-    ratio_names.append("Time ratio, start not optimal")
-    return table(["Solver", "Solved", "At the limit", *ratio_names], rows)
+        rows.append(
+            {
+                "Solver": solver,
+                "Solved": f"{len(own)} of {len(runs)}",
+                "At the limit": verdicts.count("limit"),
+                "False success": verdicts.count("false success") if claims else None,
+                "Evaluations": _mean(own),
+                f"Evaluations / {base}": _mean(counts),
+                f"Time / {base}": _mean(times),
+                "Least time ratio": _mean(sorted(times)[:1]),
+                "Time ratio, start not optimal": None if claims else _mean(moved),
+            }
+        )
+    header = [key for key, value in rows[0].items() if value is not None]
+    return table(header, [[row[key] for key in header] for row in rows])
+
+
+def _mean(figures: Sequence[float]) -> str:
+    return f"{geometric_mean(figures):.3g}" if figures else "-"
 
 
 def draw_profiles(results: Results, title: str, path: Path) -> None:
@@ -69,7 +85,7 @@ def draw_profiles(results: Results, title: str, path: Path) -> None:
         )
         ratios = costs / np.where(np.isfinite(costs).any(axis=0), costs.min(axis=0), 1.0)
         taus = np.geomspace(1, 1.5 * ratios[np.isfinite(ratios)].max(initial=2), 500)
-        for solver, own, style in zip(results, ratios, ("-", "--", "-.", ":"), strict=False):
+        for solver, own, style in zip(results, ratios, cycle(("-", "--", "-.", ":")), strict=False):
             shares = (own <= taus[:, None]).mean(axis=1)
             axes.semilogx(taus, shares, style, label=solver, drawstyle="steps-post", base=2)
         axes.set(xlabel=f"τ, in {measure}", xlim=(1, taus[-1]), ylim=(0, 1.02))

@@ -4,14 +4,15 @@ import multiprocessing
 import warnings
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from importlib import import_module
 from multiprocessing.connection import Connection
 from time import perf_counter
 from typing import Any
 
-from benchmarks import judge
-from benchmarks.solvers import SOLVERS, Counted, OverLimit
+from benchmarks import judge, nonlinear_solvers
+from benchmarks.solvers import SOLVERS, Answer, Counted, OverLimit
 from benchmarks.suites import SUITES
-from lsqn.gallery import Problem
+from lsqn.gallery import NonlinearProblem, Problem
 from lsqn.operators import NullSpaceProjector
 
 # A run is repeated, and the best time taken, while the runs so far have taken less than this.
@@ -23,7 +24,7 @@ GRACE = 1.0
 
 @dataclass(frozen=True)
 class Outcome:
-    """`verdict` is "solved", "failed", "limit" or "crashed"."""
+    """`verdict` is "solved", "failed", "false success", "limit" or "crashed"."""
 
     problem: str
     n: int
@@ -67,6 +68,7 @@ class Worker:
 
 def _serve(pipe: Connection) -> None:
     warnings.simplefilter("ignore")
+    import_module("cyipopt")  # before any clock runs
     while True:
         suite, name, solver = pipe.recv()
         problem, feasible = _prepare(suite, name)
@@ -74,27 +76,42 @@ def _serve(pipe: Connection) -> None:
         answer, seconds, count = _time(suite, problem, feasible, solver)
         pipe.send(None)
         if not isinstance(answer, str):
-            answer = "solved" if judge.solved(problem, *answer) else "failed"
+            answer = _verdict(suite, problem, answer)
         pipe.send(Outcome(name, len(feasible), solver, answer, seconds, count))
 
 
+def _verdict(suite: str, problem: Problem | NonlinearProblem, answer: Answer) -> str:
+    if isinstance(problem, Problem):
+        return "solved" if judge.solved(problem, answer.x, answer.v) else "failed"
+    if judge.solved_nonlinear(problem, answer.x, answer.v, 10 * SUITES[suite].settings.gtol):
+        return "solved"
+    return "false success" if answer.claimed else "failed"
+
+
 @lru_cache(maxsize=1)
-def _prepare(suite: str, name: str) -> tuple[Problem, Any]:
+def _prepare(suite: str, name: str) -> tuple[Problem | NonlinearProblem, Any]:
     """The problem, and the feasible start that the peers get for free."""
     problem = SUITES[suite].load(name)
+    if isinstance(problem, NonlinearProblem):
+        return problem, problem.x0
     if problem.solution is not None:
         problem = replace(problem, solution=cache(problem.solution))
     shortfall = problem.b - problem.A @ problem.x0
     return problem, problem.x0 + NullSpaceProjector(problem.A).minimum_norm(shortfall)
 
 
-def _time(suite: str, problem: Problem, feasible: Any, solver: str) -> tuple[Any, float, int]:
+def _time(suite: str, problem: Any, feasible: Any, solver: str) -> tuple[Any, float, int]:
     times: list[float] = []
     while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
         fun = Counted(problem, SUITES[suite].seconds, SUITES[suite].evaluations)
         started = perf_counter()
         try:
-            answer: Any = SOLVERS[solver](problem, fun, feasible.copy())
+            if isinstance(problem, NonlinearProblem):
+                answer: Any = nonlinear_solvers.SOLVERS[solver](
+                    problem, fun, SUITES[suite].settings
+                )
+            else:
+                answer = SOLVERS[solver](problem, fun, feasible.copy())
         except OverLimit:
             answer = "limit"
         except Exception:  # a failure of any solver stays in the table

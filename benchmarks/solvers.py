@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from time import perf_counter
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
-import cyipopt
 import numpy as np
 from scipy import optimize, sparse
 
@@ -20,6 +20,14 @@ NO_LIMIT = 10**8
 LARGEST_BFGS = 300
 
 
+class Answer(NamedTuple):
+    """The point, the multipliers if there are any, and the solver's own word on success."""
+
+    x: Any
+    v: Any
+    claimed: bool
+
+
 class OverLimit(Exception):
     """The run has used up its time or its evaluations."""
 
@@ -27,7 +35,7 @@ class OverLimit(Exception):
 class Counted:
     """The objective, with a count of evaluations. f and ∇f at one point count once."""
 
-    def __init__(self, problem: Problem, seconds: float, evaluations: float) -> None:
+    def __init__(self, problem: Any, seconds: float, evaluations: float) -> None:
         self._fun, self._most = problem.fun, evaluations
         self._deadline = perf_counter() + seconds
         self._last: Any = None
@@ -51,16 +59,16 @@ class Counted:
         return self._last[1]
 
 
-def ours(method: str, problem: Problem, fun: Counted, feasible: Any) -> tuple[Any, Any]:
+def ours(method: str, problem: Problem, fun: Counted, feasible: Any) -> Answer:
     """lsqn finds its own feasible start, and pays for it."""
     constraints = lsqn.LinearEquality(problem.A, problem.b) if problem.b.size else ()
     result = lsqn.minimize(
         fun.both, problem.x0, method=method, jac=True, constraints=constraints, tol=TOLERANCE
     )
-    return result.x, result.v[0] if result.v else None
+    return Answer(result.x, result.v[0] if result.v else None, result.success)
 
 
-def ipopt(problem: Problem, fun: Counted, feasible: Any) -> tuple[Any, Any]:
+def ipopt(problem: Problem, fun: Counted, feasible: Any) -> Answer:
     A, entries = problem.A, sparse.coo_array(problem.A)
     callbacks = SimpleNamespace(
         objective=fun.value,
@@ -69,25 +77,33 @@ def ipopt(problem: Problem, fun: Counted, feasible: Any) -> tuple[Any, Any]:
         jacobian=lambda x: entries.data,
         jacobianstructure=lambda: entries.coords,
     )
-    nlp = cyipopt.Problem(A.shape[1], A.shape[0], callbacks, cl=problem.b, cu=problem.b)
+    limits = {"cl": problem.b, "cu": problem.b}
+    return run_ipopt(callbacks, feasible, limits, TOLERANCE, NO_LIMIT, linear=True)
+
+
+def run_ipopt(
+    callbacks: Any, x0: Any, limits: Any, gtol: float, maxiter: int, linear: bool
+) -> Answer:
+    nlp = import_module("cyipopt").Problem(len(x0), len(limits["cl"]), callbacks, **limits)
     settings = {
         "hessian_approximation": "limited-memory",
-        "jac_c_constant": "yes",
-        "tol": TOLERANCE,
-        "dual_inf_tol": TOLERANCE,
+        "jac_c_constant": "yes" if linear else "no",
+        "jac_d_constant": "yes" if linear else "no",
+        "tol": gtol,
+        "dual_inf_tol": gtol,
         "constr_viol_tol": 1e-8,
         "acceptable_iter": 0,
-        "max_iter": NO_LIMIT,
+        "max_iter": maxiter,
         "print_level": 0,
         "sb": "yes",
     }
     for name, value in settings.items():
         nlp.add_option(name, value)
-    x, info = nlp.solve(feasible)
-    return x, info["mult_g"]
+    x, info = nlp.solve(x0)
+    return Answer(x, info["mult_g"], info["status"] == 0)
 
 
-def trust_constr(problem: Problem, fun: Counted, feasible: Any) -> tuple[Any, Any]:
+def trust_constr(problem: Problem, fun: Counted, feasible: Any) -> Answer:
     result = optimize.minimize(
         fun.value,
         feasible,
@@ -97,17 +113,16 @@ def trust_constr(problem: Problem, fun: Counted, feasible: Any) -> tuple[Any, An
         constraints=optimize.LinearConstraint(problem.A, problem.b, problem.b),
         options={"gtol": TOLERANCE, "xtol": 1e-14, "maxiter": NO_LIMIT},
     )
-    return result.x, result.v[0]
+    return Answer(result.x, result.v[0], result.success)
 
 
-def l_bfgs_b(problem: Problem, fun: Counted, feasible: Any) -> tuple[Any, Any]:
+def l_bfgs_b(problem: Problem, fun: Counted, feasible: Any) -> Answer:
     options = {"gtol": TOLERANCE, "ftol": 0, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "maxcor": 20}
-    return optimize.minimize(
-        fun.both, feasible, jac=True, method="L-BFGS-B", options=options
-    ).x, None
+    result = optimize.minimize(fun.both, feasible, jac=True, method="L-BFGS-B", options=options)
+    return Answer(result.x, None, result.success)
 
 
-SOLVERS: dict[str, Callable[[Problem, Counted, Any], tuple[Any, Any]]] = {
+SOLVERS: dict[str, Callable[[Problem, Counted, Any], Answer]] = {
     "ltr-sc": partial(ours, "ltr-sc"),
     "ltr-l2": partial(ours, "ltr-l2"),
     "IPOPT": ipopt,

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 
-from benchmarks import cutest
+from benchmarks import cutest, s2mpj
+from benchmarks.nonlinear_solvers import SOLVERS, Settings
 from lsqn import gallery
 
 CONSTRAINED = ("ltr-sc", "ltr-l2", "IPOPT", "trust-constr")
+
+# The periods that make about 10⁵ variables.
+DTOC = {"dtoc5": 50_000, "dtoc4": 33_334, "dtoc3": 33_334}
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,13 @@ class Suite:
 
     title: str
     names: Callable[[], list[str]]
-    load: Callable[[str], gallery.Problem]
+    load: Callable[[str], gallery.Problem | gallery.NonlinearProblem]
     stride: int
     solvers: tuple[str, ...] = CONSTRAINED
     seconds: float = 6.0
     evaluations: float = inf
     note: Callable[[], str] = str
+    settings: Settings = Settings()  # for nonlinear problems
 
 
 def _netlib_names() -> list[str]:
@@ -69,5 +74,41 @@ SUITES = {
         solvers=("ltr-sc", "ltr-l2", "L-BFGS-B"),
         seconds=1.0,
         evaluations=3000,
+    ),
+    "equalities": Suite(
+        "CUTEst problems with equality constraints",
+        s2mpj.equality_names,
+        s2mpj.load,
+        stride=9,
+        solvers=("byrd-omojokun", "IPOPT", "SLSQP", "trust-constr"),
+        seconds=10.0,
+    ),
+    "perturbed": Suite(
+        "The same from distant starts",
+        s2mpj.perturbed_names,
+        s2mpj.load_perturbed,
+        stride=25,
+        solvers=("byrd-omojokun", "IPOPT"),
+        seconds=3.0,
+    ),
+    "steps": Suite(
+        "The options of the Byrd–Omojokun step",
+        s2mpj.equality_names,
+        s2mpj.load,
+        stride=25,
+        solvers=(
+            "byrd-omojokun",
+            *(s for s in SOLVERS if s.startswith(("vertical", "horizontal"))),
+        ),
+        seconds=2.0,
+    ),
+    "dtoc": Suite(
+        "Discrete-time optimal control with 100,000 variables",
+        lambda: list(DTOC),
+        lambda name: getattr(gallery, name)(DTOC[name]),
+        stride=4,
+        solvers=("byrd-omojokun", "IPOPT"),
+        seconds=60.0,
+        settings=Settings(gtol=1e-9),
     ),
 }

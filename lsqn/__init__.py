@@ -1,10 +1,19 @@
 """Large-scale quasi-Newton trust-region methods for minimization under sparse constraints."""
 
 from lsqn import operators, subproblems
+from lsqn._check_derivatives import check_derivatives
 from lsqn._linear_equality import LinearEquality
 from lsqn._minimize import minimize, scipy_method
 from lsqn.methods.status import Status
 
 __version__ = "0.1.0"
 
-__all__ = ["LinearEquality", "Status", "minimize", "operators", "scipy_method", "subproblems"]
+__all__ = [
+    "LinearEquality",
+    "Status",
+    "check_derivatives",
+    "minimize",
+    "operators",
+    "scipy_method",
+    "subproblems",
+]

@@ -9,11 +9,9 @@ from scipy.optimize import OptimizeResult
 
 from lsqn._constraints import gather
 from lsqn._reporter import Reporter
+from lsqn._runs import Task
 from lsqn._settings import METHODS, choose_method, read_options
 from lsqn.linalg.arrays import as_vector
-from lsqn.linalg.space import EUCLIDEAN
-from lsqn.methods import ltr
-from lsqn.methods.feasible_set import AffineSet, FeasibleSet, WholeSpace
 from lsqn.methods.monitor import Monitor
 from lsqn.methods.objective import Objective
 from lsqn.methods.status import Halt, Status
@@ -76,25 +74,27 @@ def minimize(
     >>> result.success, result.x.round(6), result.v[0].round(6)
     (True, array([1., 1., 1.]), array([-2.]))
     """
-    name, settings = choose_method(method, hess, hessp), read_options(options, tol)
     x = as_vector(x0, "x0")
     if x.size == 0:
         raise ValueError("x0 has shape (0,), but must hold at least one variable")
     system = gather(constraints, bounds, x.size)
-    objective = Objective(fun, jac, args if isinstance(args, tuple) else (args,), x.size, settings)
+    name = choose_method(method, hess, hessp, system)
+    settings = read_options(options, tol, name)
+    if len(system.fixed):
+        x = x.copy()
+        x[system.fixed] = system.values
+    args = args if isinstance(args, tuple) else (args,)
+    objective = Objective(fun, jac, args, x.size, settings, system.fixed)
     monitor = Monitor(objective, settings)  # its clock includes the factorization
-
-    feasible: FeasibleSet = WholeSpace(EUCLIDEAN)
-    if (equality := system.equality) is not None:
-        feasible = AffineSet(equality.projector, equality.b, settings.ctol, system.name)
-    reporter = Reporter(objective, feasible, system)
+    task = Task(x, args, objective, hess, hessp, system, settings, monitor)
+    state, run, measures = METHODS[name].build(task)
+    reporter = Reporter(objective, measures, system)
     monitor.callback = reporter.adapt(callback)
-    state = ltr.initial_state(x, 0 if equality is None else equality.b.size, settings)
 
     message = None
     with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
         try:
-            ltr.LTR(state, METHODS[name], objective, feasible, monitor, settings, EUCLIDEAN).run()
+            run()
         except Halt as halt:
             status, message = halt.status, str(halt)
         finally:

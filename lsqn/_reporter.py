@@ -8,7 +8,6 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from lsqn._constraints import Constraints
-from lsqn.methods.feasible_set import FeasibleSet
 from lsqn.methods.objective import Objective
 from lsqn.methods.state import State
 
@@ -18,15 +17,16 @@ class Reporter:
     """Turns a state into an `OptimizeResult`."""
 
     objective: Objective
-    feasible: FeasibleSet
+    measures: Callable[[], tuple[float, float]]
     constraints: Constraints
 
     def snapshot(self, state: State) -> OptimizeResult:
-        """A copy of the current point, with both measures computed afresh from it."""
+        """A copy of the current point, with both measures computed from it."""
+        optimality, violation = self.measures()
         return OptimizeResult(
             fun=state.fun,
-            optimality=self.feasible.optimality(state.jac, state.v),
-            constr_violation=self.feasible.judge(state.x).violation,
+            optimality=optimality,
+            constr_violation=violation,
             nit=state.nit,
             nfev=self.objective.nfev,
             njev=self.objective.njev,

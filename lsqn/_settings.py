@@ -1,20 +1,37 @@
-"""From the `method` and `options` of `minimize` to a subproblem and an `Options` record."""
+"""From the `method` and `options` of `minimize` to a method and its `Options` record."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
+from lsqn._constraints import Constraints
+from lsqn._runs import Run, Task, byrd_omojokun_run, feasible_run
 from lsqn.linalg.arrays import UnsupportedError
-from lsqn.methods.options import Options
+from lsqn.methods.options import ByrdOmojokunOptions, Options
 from lsqn.subproblems._euclidean import euclidean_step
 from lsqn.subproblems._shape_changing import shape_changing_step
 
-METHODS = {"ltr-sc": shape_changing_step, "ltr-l2": euclidean_step}
-OPTIONS = tuple(field.name for field in fields(Options))
+
+@dataclass(frozen=True)
+class Method:
+    """How to set a method up, and whether it takes nonlinear constraints and Hessians."""
+
+    build: Callable[[Task], Run]
+    options: type[Options] = Options
+    nonlinear: bool = False
+    hessians: bool = False
+
+
+METHODS = {
+    "ltr-sc": Method(partial(feasible_run, shape_changing_step)),
+    "ltr-l2": Method(partial(feasible_run, euclidean_step)),
+    "byrd-omojokun": Method(byrd_omojokun_run, ByrdOmojokunOptions, nonlinear=True, hessians=True),
+}
 
 # What the options of other solvers, and the flags of the command, are called here.
 OTHER_NAMES = {
@@ -25,43 +42,47 @@ OTHER_NAMES = {
     "solver": "LinearEquality(A, b, solver=...)",
 }
 
-PLANNED_METHODS = ("byrd-omojokun", "subspace", "powell-yuan", "interior")
+PLANNED_METHODS = ("subspace", "powell-yuan", "interior")
 PLANNED_OPTIONS = ("metric", "checkpoint", "comm")
 
 
-def choose_method(method: Any, hess: Any, hessp: Any) -> str:
+def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) -> str:
     """The name of the method to run."""
     # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
     second = " and ".join(name for name, f in (("hess", hess), ("hessp", hessp)) if callable(f))
+    beyond = "equal bounds" if len(constraints.fixed) else ""
+    beyond = beyond if constraints.linear else "nonlinear constraints"
     if method is None:
-        if second:
-            raise UnsupportedError(
-                f"second derivatives ({second}) are not supported yet; leave them out to use L-BFGS"
-            )
-        return "ltr-sc"
+        return "byrd-omojokun" if second or beyond else "ltr-sc"
     name = method.lower() if isinstance(method, str) else None
     if name in PLANNED_METHODS:
         raise UnsupportedError(f"method {name!r} is not supported yet; choose from {list(METHODS)}")
     if name is None or name not in METHODS:
         raise ValueError(f"unknown method {method!r}; leave it out, or choose from {list(METHODS)}")
-    if second:
+    if beyond and not METHODS[name].nonlinear:
+        raise UnsupportedError(
+            f"{beyond} are not supported by method {name!r}; leave it out, or use 'byrd-omojokun'"
+        )
+    if second and not METHODS[name].hessians:
         warnings.warn(f"method {name!r} does not use {second}", RuntimeWarning, stacklevel=3)
     return name
 
 
-def read_options(options: Any, tol: float | None) -> Options:
+def read_options(options: Any, tol: float | None, method: str) -> Options:
     """Check the options. None stands for the default, and `gtol` wins over `tol`."""
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be a dict, but is {type(options).__name__}")
+    record = METHODS[method].options
+    names = [field.name for field in fields(record)]
     known: dict[str, Any] = {} if tol is None else {"gtol": tol}
     for name, value in (options or {}).items():
         if name in PLANNED_OPTIONS:
             if value is not None:
                 raise UnsupportedError(f"the option {name!r} is not supported yet")
-        elif name not in OPTIONS:
-            nearest = OTHER_NAMES.get(name) or get_close_matches(str(name), OPTIONS, 1, 0.0)[0]
+        elif name not in names:
+            nearest = OTHER_NAMES.get(name) or get_close_matches(str(name), names, 1, 0.0)[0]
             message = f"Unknown solver option {name!r} is ignored; the nearest known is {nearest!r}"
             warnings.warn(message, OptimizeWarning, stacklevel=3)
         elif value is not None:
             known[name] = value
-    return Options(**known)
+    return record(**known)

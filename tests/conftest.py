@@ -49,6 +49,6 @@ def installed(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["ltr-sc", "ltr-l2"])
+@pytest.fixture(params=["ltr-sc", "ltr-l2", "byrd-omojokun"])
 def method(request):
     return request.param

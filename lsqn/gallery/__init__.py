@@ -1,20 +1,34 @@
 """Test problems, written once for the tests, the examples, the benchmarks and the command."""
 
+from lsqn.gallery._control import dtoc3, dtoc4, dtoc5, dtoc6, hager2
 from lsqn.gallery._matrix_files import read_matrix
 from lsqn.gallery._netlib import netlib, netlib_names
+from lsqn.gallery._nonlinear_problem import NonlinearProblem
 from lsqn.gallery._problem import Problem
 from lsqn.gallery._quadratics import experiment_1, experiment_2
+from lsqn.gallery._regression import orthregc, orthregd
 from lsqn.gallery._rosenbrock import banded, constrained_rosenbrock, network_flow, rosenbrock
+from lsqn.gallery._systems import bratu, genhs28
 
 __all__ = [
+    "NonlinearProblem",
     "Problem",
     "banded",
+    "bratu",
     "constrained_rosenbrock",
+    "dtoc3",
+    "dtoc4",
+    "dtoc5",
+    "dtoc6",
     "experiment_1",
     "experiment_2",
+    "genhs28",
+    "hager2",
     "netlib",
     "netlib_names",
     "network_flow",
+    "orthregc",
+    "orthregd",
     "read_matrix",
     "rosenbrock",
 ]

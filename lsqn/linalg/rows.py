@@ -70,11 +70,15 @@ class Rows:
                 product[i] = np.sum(values * x[columns])  # NumPy sums pairwise
         return np.subtract(product, b, out=product)
 
-    def rounding(self, which: NDArray[np.intp] | slice, x: Array, b: Array) -> Array:
+    def rounding(self, which: NDArray[np.intp], x: Array, b: Array) -> Array:
         """The rounding error of `residual` in the given rows."""
-        growth = np.sqrt(np.clip(self.counts[which], 16, LONG_ROW))
-        result: Array = EPS * growth * (self.terms(which, x) + np.abs(b[which]))
+        result: Array = self.precision[which] * (self.terms(which, x) + np.abs(b[which]))
         return result
+
+    @property
+    def precision(self) -> Array:
+        """The rounding error of each row's sum, relative to its terms."""
+        return EPS * np.sqrt(np.clip(self.counts, 16, LONG_ROW))
 
     def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
         """|A| |x| in the given rows."""

@@ -27,6 +27,23 @@ def inverse_root(gram: Array, tolerance: float) -> Array:
     return K
 
 
+class LU:
+    """Factors of a square matrix. A pivot that rounding has made zero drops its unknown."""
+
+    def __init__(self, matrix: Array) -> None:
+        if matrix.size:
+            self._factors, self._pivots, _ = lapack.dgetrf(matrix)
+            (lost,) = np.nonzero(self._factors.diagonal() == 0)
+            self._factors[lost, lost] = np.finfo(float).max
+
+    def solve(self, right: Array) -> Array:
+        """The solution, for a vector or a block of columns."""
+        solution: Array = (
+            lapack.dgetrs(self._factors, self._pivots, right)[0] if right.size else right
+        )
+        return solution
+
+
 def eigh(symmetric: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors as columns."""
     if symmetric.size == 0:

@@ -1,7 +1,8 @@
-"""Gradients by finite differences."""
+"""Derivatives by finite differences."""
 
 from collections.abc import Callable
-from math import inf, isfinite
+from functools import partial
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -19,65 +20,79 @@ COMPLEX_STEP = 1e-20
 # Extrapolation divides the step by this, up to so many times.
 REDUCTION, LEVELS = 4.0, 10
 
+# Both give a number or an array. A `Line` is a function along x + t · step, of t.
 Function = Callable[[Any], Any]
+Line = Callable[[Any], Any]
 
 
-def complex_step(fun: Function, x: Array) -> Array:
-    """The gradient of an analytic function, to rounding."""
-    values = [fun(_moved(x.astype(complex), i, COMPLEX_STEP * 1j)) for i in range(len(x))]
-    return np.array([value.imag / COMPLEX_STEP for value in values])
+def sharpened(scheme: Any) -> Any:
+    """The most accurate scheme that can stand in for this one, or for a function."""
+    return EXTRAPOLATED if isinstance(scheme, str) and scheme != "cs" else scheme
 
 
-def gradient(
-    scheme: str, fun: Function, x: Array, f: float, precision: float, gtol: float
-) -> tuple[Array, float]:
-    """The gradient at x, and its error if the scheme knows it. f = fun(x) has that `precision`.
+def steps(scheme: str, x: Array, f: float, precision: float) -> Array:
+    """The step in each variable: a power of two, so that adding it to x is exact.
 
     A large f has a large rounding error, so its steps are longer.
     """
-    central = scheme != "2-point"
-    relative = (precision * max(1.0, abs(f))) ** (1 / 3 if central else 1 / 2)
-    g, errors = np.empty(len(x)), np.zeros(len(x))
-    for i, h in enumerate(relative * np.maximum(1.0, np.abs(x))):
-        if scheme == EXTRAPOLATED:
-            g[i], errors[i] = _extrapolate(fun, x, f, i, h, precision * abs(f), gtol / 4)
-        else:
-            g[i] = _quotient(fun, x, f, i, h, central)
-    return g, float(errors.max())
+    relative = (precision * max(1.0, abs(f))) ** (1 / 2 if scheme == "2-point" else 1 / 3)
+    h: Array = np.exp2(np.round(np.log2(relative * np.maximum(1.0, np.abs(x)))))
+    return h
 
 
-def _quotient(fun: Function, x: Array, f: float, i: int, h: float, central: bool) -> float:
-    """Where `fun` is not finite on one side of x, the other side is used."""
-    h = (x[i] + h) - x[i]
-    ahead = float((fun(_moved(x.copy(), i, h)) - f) / h)
-    if isfinite(ahead) and not central:
+def gradient(
+    scheme: str, fun: Function, x: Array, f: float, precision: float, gtol: float, fixed: Any
+) -> tuple[Array, float]:
+    """The gradient at x, and its error if the scheme knows it. f = fun(x) has that `precision`.
+
+    The `fixed` variables are not moved, and get NaN.
+    """
+    g, errors, h = np.full(len(x), np.nan), np.zeros(len(x)), steps(scheme, x, f, precision)
+    for i in np.delete(np.arange(len(x)), fixed):
+        line = partial(along, fun, x, i, h[i])
+        g[i], errors[i] = slope(scheme, line, f, precision * abs(f), h[i] * gtol / 4)
+    return g / h, float((errors / h).max())
+
+
+def along(fun: Function, x: Array, which: Any, step: Any, t: Any) -> Any:
+    """`fun` at a fresh copy of x, with t · `step` added to the entries `which`."""
+    moved = x.astype(complex if isinstance(t, complex) else float)
+    moved[which] += t * step
+    return fun(moved)
+
+
+def slope(scheme: str, line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
+    """The derivative of `line` at 0, where it is f ± `noise`; and its error, or 0 if unknown."""
+    if scheme == EXTRAPOLATED:
+        return _extrapolate(line, f, noise, wanted)
+    if scheme == "cs":
+        return line(COMPLEX_STEP * 1j).imag / COMPLEX_STEP, 0.0
+    return _quotient(line, f, 1.0, central=scheme == "3-point"), 0.0
+
+
+def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
+    """Where the function is not finite on one side, the other side is used."""
+    ahead = (line(t) - f) / t
+    if not central and np.isfinite(ahead).all():
         return ahead
-    behind = float((f - fun(_moved(x.copy(), i, -h))) / h)
-    if isfinite(ahead) and isfinite(behind):
-        return (ahead + behind) / 2
-    return ahead if isfinite(ahead) else behind
+    behind = (f - line(-t)) / t
+    both = (ahead + behind) / 2
+    return np.where(np.isfinite(both), both, np.where(np.isfinite(ahead), ahead, behind))
 
 
-def _extrapolate(
-    fun: Function, x: Array, f: float, i: int, h: float, noise: float, wanted: float
-) -> tuple[float, float]:
+def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
     """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
-    h *= REDUCTION**2  # the error of a level shows only at the next, where rounding is larger
-    coarse = previous = best = _quotient(fun, x, f, i, h, True)
-    least = inf
+    t = REDUCTION**2  # the error of a level shows only at the next, where rounding is larger
+    coarse = previous = best = _quotient(line, f, t)
+    least = np.full(np.shape(best), inf)
     for _ in range(LEVELS):
-        h /= REDUCTION
-        rounding = noise / (2 * h)
-        if least <= wanted or rounding >= least:
+        t /= REDUCTION
+        rounding = noise / (2 * t)
+        if ((least <= wanted) | (rounding >= least)).all():
             break
-        fine = _quotient(fun, x, f, i, h, True)
+        fine = _quotient(line, f, t)
         estimate = fine + (fine - coarse) / (REDUCTION**2 - 1)
-        if (error := abs(estimate - previous) + rounding) < least:
-            best, least = estimate, error
+        error = np.abs(estimate - previous) + rounding
+        best, least = np.where(error < least, estimate, best), np.fmin(error, least)
         coarse, previous = fine, estimate
     return best, least
-
-
-def _moved(x: Any, i: int, step: complex) -> Any:
-    x[i] += step
-    return x

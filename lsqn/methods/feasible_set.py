@@ -1,7 +1,7 @@
 """The set Ax = b: getting onto it, staying on it, and judging a point."""
 
 from math import sqrt
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,9 @@ from lsqn.linalg.least_squares import least_squares
 from lsqn.linalg.space import Space
 from lsqn.methods import leakage
 from lsqn.methods.objective import Point
-from lsqn.methods.state import State
+from lsqn.methods.state import FeasibleState
 from lsqn.methods.status import Halt, Status
+from lsqn.methods.verdict import RowNames, Verdict, judge, obstacle
 from lsqn.operators import NullSpaceProjector
 
 # The iterates are kept within this part of ctol, which leaves room between two measurements,
@@ -38,15 +39,6 @@ HEADROOM = 8.0
 # in its rows, and beside all the others, whose rounding errors a correction can spread.
 CONTRADICTION, SPREAD = 1e-12, 1e-14
 
-ROWS_NAMED = 8
-
-
-class Verdict(NamedTuple):
-    """The largest violation at a point, and the rows beyond their tolerance, worst first."""
-
-    violation: float
-    rows: NDArray[np.intp]
-
 
 class FeasibleSet(Protocol):
     """All that a feasible method knows of its constraints."""
@@ -55,16 +47,16 @@ class FeasibleSet(Protocol):
     def projector(self) -> NullSpaceProjector | None:
         """The projector onto the feasible directions, if there are constraints."""
 
-    def enter(self, state: State) -> Halt | None:
-        """Move `state.x` to the nearest feasible point, or say why there is none."""
+    def enter(self, start: Array) -> tuple[Array, float, Halt | None]:
+        """The nearest feasible point and its violation, or the best there is and why."""
 
-    def reduce(self, g: Array, state: State) -> Projection:
+    def reduce(self, g: Array, state: FeasibleState) -> Projection:
         """Project a gradient from a point near `state.x`."""
 
-    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> Array:
+    def purify(self, state: FeasibleState, coefficients: Array, s: Array, length: float) -> Array:
         """Project the step s in place, if it needs it. Return its stand-in in `leakage`."""
 
-    def correction(self, state: State, point: Point, length: float) -> Array | None:
+    def correction(self, state: FeasibleState, point: Point, length: float) -> Array | None:
         """The move that brings a trial point, a step of `length` away, back. None if not needed."""
 
     def polish(self, x: Array) -> Array | None:
@@ -91,16 +83,16 @@ class WholeSpace:
     def __init__(self, space: Space) -> None:
         self._space = space
 
-    def enter(self, state: State) -> None:
-        return None
+    def enter(self, start: Array) -> tuple[Array, float, None]:
+        return start, 0.0, None
 
-    def reduce(self, g: Array, state: State) -> Projection:
+    def reduce(self, g: Array, state: FeasibleState) -> Projection:
         return Projection(g, state.v, self._space.dot(g, g), 0.0)
 
-    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> Array:
+    def purify(self, state: FeasibleState, coefficients: Array, s: Array, length: float) -> Array:
         return leakage.NONE
 
-    def correction(self, state: State, point: Point, length: float) -> None:
+    def correction(self, state: FeasibleState, point: Point, length: float) -> None:
         return None
 
     def polish(self, x: Array) -> None:
@@ -119,12 +111,6 @@ class WholeSpace:
         return ""
 
 
-class RowNames(Protocol):
-    """Names rows of A as the user knows them."""
-
-    def __call__(self, rows: NDArray[np.intp]) -> str: ...
-
-
 class AffineSet:
     """Ax = b, through the one factorization in `projector`."""
 
@@ -137,8 +123,8 @@ class AffineSet:
         self._goal = b  # less the contradiction in b, if there is one within ctol
         self._floor = 4 * EPS * np.abs(b)  # residuals that are not worth correcting
 
-    def enter(self, state: State) -> Halt | None:
-        factorization, start = self._factorization, state.x
+    def enter(self, start: Array) -> tuple[Array, float, Halt | None]:
+        factorization = self._factorization
         while True:
             # The size of x is not known yet, so refine as far as the strictest target needs.
             x, residual = factorization.restore(start, self._b, self._target(0.0))
@@ -151,29 +137,28 @@ class AffineSet:
             left = self._rows.residual(nearest, self._b)
             if left.dot(left) <= residual.dot(residual):
                 x, residual, verdict = nearest, left, self._judge(nearest, left)
-        state.x, state.drift.violation = x, verdict.violation
         if verdict.rows.size and contradictory:
             status = Status.INFEASIBLE if factorization.accurate else Status.ILL_CONDITIONED
-            return Halt(status, self.describe(verdict))
+            return x, verdict.violation, Halt(status, self.describe(verdict))
         if (np.abs(residual) > self._target(size)).any():
             self._goal = self._b + residual
-        return None
+        return x, verdict.violation, None
 
-    def reduce(self, g: Array, state: State) -> Projection:
+    def reduce(self, g: Array, state: FeasibleState) -> Projection:
         # Near a solution g is far longer than its projection. Starting from the last multipliers
         # then keeps the error small beside the result, at the price of one more product.
         allowed = PROJECTION_TOLERANCE * sqrt(state.B._pairs.gram[0, 0])
         guess = state.v if 10 * self._factorization.leak(state.v) > allowed else None
         return self._factorization.project(g, guess, PROJECTION_TOLERANCE)
 
-    def purify(self, state: State, coefficients: Array, s: Array, length: float) -> Array:
+    def purify(self, state: FeasibleState, coefficients: Array, s: Array, length: float) -> Array:
         error: Array = coefficients.dot(state.drift.errors)
         if sqrt(error.dot(error)) > STEP_TOLERANCE * length:
             s[:], _, _, size = self._factorization.project(s, None, PROJECTION_TOLERANCE)
             return leakage.fresh(size, -state.nit)
         return error
 
-    def correction(self, state: State, point: Point, length: float) -> Array | None:
+    def correction(self, state: FeasibleState, point: Point, length: float) -> Array | None:
         drift = state.drift
         path = drift.path + length
         if path <= drift.due_at_path and state.nit < drift.due_at_iteration:
@@ -186,13 +171,13 @@ class AffineSet:
             # Drift grows with the path, so this says how much further it can go unmeasured.
             drift.due_at_path = path / max(share, 1 / CHECK_GROWTH)
             drift.due_at_iteration = state.nit + CHECK_INTERVAL
-            drift.violation = float(residual.max())
+            state.violation = float(residual.max())
             return None
         restored, left = self._factorization.restore(x, self._goal, target / HEADROOM)
         left = np.abs(left)
         self._floor = np.where(left > target, 2 * left, self._floor)
         drift.path = drift.due_at_path = 0.0
-        drift.violation = float(left.max())
+        state.violation = float(left.max())
         return None if restored is x else np.subtract(restored, x, out=restored)
 
     def polish(self, x: Array) -> Array | None:
@@ -213,15 +198,10 @@ class AffineSet:
         return float(np.abs(stationarity, out=stationarity).max())
 
     def describe(self, verdict: Verdict) -> str:
-        more = verdict.rows.size - ROWS_NAMED
-        names = self._name(verdict.rows[:ROWS_NAMED]) + (f" and {more} more" if more > 0 else "")
-        return f"The violation is up to {verdict.violation:.3g}, in {names}."
+        return verdict.describe(self._name)
 
     def obstacle(self, v: Array, gtol: float) -> str:
-        rounding = EPS * float(np.abs(v / self._rows.scale).max())
-        if not 10 * rounding > gtol > 0:
-            return ""
-        return f"The multipliers are so large that rounding in A.T @ v is about {rounding:.0e}."
+        return obstacle(self._rows, v, gtol, "A")
 
     def _contradicts(self, x: Array, residual: Array, rows: NDArray[np.intp], size: float) -> bool:
         if not rows.size:
@@ -231,12 +211,7 @@ class AffineSet:
         return bool(distance > max(CONTRADICTION * own, SPREAD * size))
 
     def _judge(self, x: Array, residual: Array) -> Verdict:
-        violations = np.abs(residual)
-        rows = np.flatnonzero(~(violations <= self._ctol))
-        if rows.size:
-            rows = rows[~(violations[rows] <= self._rows.rounding(rows, x, self._b))]
-            rows = rows[np.argsort(-violations[rows], kind="stable")]
-        return Verdict(float(violations.max()), rows)
+        return judge(residual, self._ctol, lambda rows: self._rows.rounding(rows, x, self._b))
 
     def _target(self, size: float) -> Array:
         """The residual that each row is kept within, while ‖x‖∞ is `size`."""

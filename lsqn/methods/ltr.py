@@ -11,12 +11,12 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, first_not_finite, not_finite
 from lsqn.linalg.space import Space
-from lsqn.methods import curvature, leakage, stopping
+from lsqn.methods import curvature, leakage, stopping, verdict
 from lsqn.methods.feasible_set import FeasibleSet
 from lsqn.methods.monitor import Monitor
 from lsqn.methods.objective import Objective
 from lsqn.methods.options import Options
-from lsqn.methods.state import Drift, State
+from lsqn.methods.state import Drift, FeasibleState
 from lsqn.methods.status import Halt, Status
 from lsqn.methods.trial import Trial
 from lsqn.methods.trust_region import next_radius, shrink_factor
@@ -42,19 +42,20 @@ def default_memory(n: int) -> int:
     return next(memory for least, memory in MEMORY_BY_SIZE if n >= least)
 
 
-def initial_state(x0: Array, m: int, options: Options) -> State:
+def initial_state(x0: Array, m: int, options: Options) -> FeasibleState:
     """The state before the first evaluation."""
     B = LBFGS(len(x0), int(options.memory or default_memory(len(x0))))
     jac = np.empty(len(x0)) if m else B._pairs.gradient
     jac.fill(nan)
-    return State(x0.copy(), jac, np.zeros(m), B, Drift(leakage.nothing(len(B._pairs.rows))))
+    drift = Drift(leakage.nothing(len(B._pairs.rows)))
+    return FeasibleState(x0.copy(), jac, np.zeros(m), B, drift)
 
 
 @dataclass(frozen=True)
 class LTR:
     """One run of either method. All that changes is in `state`."""
 
-    state: State
+    state: FeasibleState
     subproblem: Subproblem
     objective: Objective
     feasible: FeasibleSet
@@ -114,7 +115,8 @@ class LTR:
 
     def _start(self) -> None:
         state = self.state
-        if (failure := self.feasible.enter(state)) is not None:
+        state.x, state.violation, failure = self.feasible.enter(state.x)
+        if failure is not None:
             self._evaluate(state.x)
             raise failure
         where = "x0" if self.feasible.projector is None else "the feasible point nearest to x0"
@@ -165,16 +167,12 @@ class LTR:
         if not self.feasible.optimality(state.jac, state.v) <= gtol:
             return
         violation = self._require_feasible()
-        if (error := self.objective.gradient_error) > gtol:
-            headline = f"Stalled: finite differences are uncertain by {error:.1e}, above gtol."
-            raise Halt(Status.STALLED, "Raise gtol, or pass jac.", headline)
-        allowance = "Rows above ctol are within their own rounding error."
-        raise Halt(Status.SOLVED, allowance if violation > self.options.ctol else "")
+        raise verdict.conclude(violation, self.options.ctol, self.objective.gradient_error, gtol)
 
     def _require_feasible(self) -> float:
-        if (verdict := self.feasible.judge(self.state.x)).rows.size:
-            raise Halt(Status.ILL_CONDITIONED, self.feasible.describe(verdict))
-        return verdict.violation
+        if (judged := self.feasible.judge(self.state.x)).rows.size:
+            raise Halt(Status.ILL_CONDITIONED, self.feasible.describe(judged))
+        return judged.violation
 
     def _restart(self) -> None:
         """Begin again from steepest descent, or give up if that has just been tried."""

@@ -30,7 +30,7 @@ class Monitor:
             self._objective.nfev,
             state.fun,
             state.optimality,
-            state.drift.violation,
+            state.violation,
             state.step_norm,
             state.radius,
             perf_counter() - self._started,

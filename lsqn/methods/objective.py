@@ -24,9 +24,13 @@ class Objective:
     ----------
     gradient_error
         The error of the last gradient, if it came from extrapolated differences.
+    fixed
+        The variables that no call may move.
     """
 
-    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], n: int, options: Options) -> None:
+    def __init__(
+        self, fun: Any, jac: Any, args: tuple[Any, ...], n: int, options: Options, fixed: Any = ()
+    ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
         if isinstance(jac, bool | np.bool_) or jac is None:
@@ -41,6 +45,7 @@ class Objective:
         self._returned: Any = None
         # The solver silences floating-point warnings for itself, but not for the user's code.
         self.as_user: Callable[..., Any] = np.errstate(**np.geterr())(operator.call)
+        self.fixed = np.asarray(fixed, dtype=np.intp)
         self.nfev = self.njev = 0
         self.gradient_error = 0.0
 
@@ -72,11 +77,10 @@ class Objective:
             g, self._returned = self._returned, None
         elif callable(self._jac):
             g = self.as_user(self._jac, point(), *self._args)
-        elif self._jac == "cs":
-            g = differences.complex_step(self._complex_value, point())
         else:
+            fun = self._complex_value if self._jac == "cs" else self._real_value
             g, self.gradient_error = differences.gradient(
-                self._jac, self._real_value, point(), f, self._precision, self._gtol
+                self._jac, fun, point(), f, self._precision, self._gtol, self.fixed
             )
         self.njev += 1
         g = np.ascontiguousarray(as_real(g, "the gradient from jac"))
@@ -86,16 +90,18 @@ class Objective:
 
     def sharpen(self) -> bool:
         """Change to the most accurate differences. Return whether anything changed."""
-        if isinstance(self._jac, str) and self._jac in ("2-point", "3-point"):
-            self._jac = differences.EXTRAPOLATED
-            return True
-        return False
+        before, self._jac = self._jac, differences.sharpened(self._jac)
+        return self._jac is not before
+
+    def check_clock(self) -> None:
+        """End the run if its time is up."""
+        if perf_counter() > self._deadline:
+            raise Halt(Status.MAX_TIME)
 
     def _call(self, x: Any) -> Any:
         if self.nfev >= self._maxfun:
             raise Halt(Status.MAX_EVALUATIONS)
-        if perf_counter() > self._deadline:
-            raise Halt(Status.MAX_TIME)
+        self.check_clock()
         self.nfev += 1
         return self.as_user(self._fun, x, *self._args)
 

@@ -5,6 +5,9 @@ from math import inf
 from numbers import Real
 from typing import Any
 
+from lsqn.subproblems._horizontal import HORIZONTAL
+from lsqn.subproblems._vertical import VERTICAL
+
 
 @dataclass(frozen=True)
 class Options:
@@ -34,12 +37,30 @@ class Options:
             raise ValueError(f"disp must be True, False or 'bar', but is {self.disp!r}")
 
 
+@dataclass(frozen=True)
+class ByrdOmojokunOptions(Options):
+    """How the two parts of a step are computed."""
+
+    vertical: str = "auto"
+    horizontal: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _choose("vertical", self.vertical, VERTICAL)
+        _choose("horizontal", self.horizontal, HORIZONTAL)
+
+
 # An active trust region costs the cube of the memory.
 MAX_MEMORY = 1000
 
 
 def _whole(value: float, least: int) -> bool:
     return value >= least and (value == inf or value == int(value))
+
+
+def _choose(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, but is {value!r}")
 
 
 def _check(name: str, value: Any, expected: str, holds: Any) -> None:

@@ -1,6 +1,6 @@
 """The whole state of a method, as one plain record."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from math import inf, nan
 
 from lsqn.linalg.arrays import Array
@@ -12,7 +12,6 @@ class Drift:
     """How far rounding has led away from Ax = b, and when to measure it next."""
 
     errors: Array  # for each row in the store of B, its stand-in in `leakage`
-    violation: float = 0.0  # as last measured
     path: float = 0.0  # the summed length of the steps since the last correction
     due_at_path: float = 0.0
     due_at_iteration: int = 0
@@ -34,16 +33,38 @@ class Progress:
 
 @dataclass
 class State:
-    """The last accepted point, and all that the next iteration needs."""
+    """The last accepted point. Each kind of method adds what its next iteration needs."""
 
     x: Array
-    jac: Array  # without constraints, this is the gradient row in the store of B
+    jac: Array
     v: Array
-    B: LBFGS
-    drift: Drift
+    _: KW_ONLY
     fun: float = nan
     optimality: float = nan
+    violation: float = 0.0  # as last measured
     radius: float = nan
     step_norm: float = 0.0
     nit: int = 0
     progress: Progress = field(default_factory=Progress)
+
+
+@dataclass
+class FeasibleState(State):
+    """Of a method that stays on Ax = b. Without constraints, `jac` is a row in the store of B."""
+
+    B: LBFGS
+    drift: Drift
+
+
+@dataclass
+class ConstrainedState(State):
+    """Of a method that is free to leave the constraints."""
+
+    least_infeasibility: float = inf  # ‖c‖ when it last fell markedly
+    blocked: bool = False  # whether the last step could not even halve the linearized ‖c‖
+    unblocked_at: int = 0
+    restored: float = inf  # ‖c‖ after the last restoration
+    ceiling: float = inf  # on ‖c‖ at a trial point
+    level: Array | float = 0.0  # where c is held; see `degeneracy`
+    longest: Array | float = 0.0  # the greatest length of each row of J so far
+    excused: Array | float = inf  # the most violation in each row that rounding can excuse

@@ -8,8 +8,8 @@ from lsqn.linalg.factorization import Projection
 from lsqn.methods import curvature, leakage
 from lsqn.methods.feasible_set import FeasibleSet
 from lsqn.methods.objective import Objective
-from lsqn.methods.state import State
-from lsqn.methods.trust_region import POOR, decrease_by_gradients, noise_level
+from lsqn.methods.state import FeasibleState
+from lsqn.methods.trust_region import POOR, decrease_by_gradients, gradients_decide, noise_level
 from lsqn.subproblems._model import ReducedStep
 
 # A step that is not this many times longer than its correction teaches nothing about f.
@@ -17,9 +17,6 @@ DOMINANCE = 10.0
 
 # Such a step is taken for the sake of the correction, if it changes f by less than this part.
 NEGLIGIBLE = 1e-8
-
-# The relative changes of the slope and of x that stand clear of rounding.
-VISIBLE_CURVATURE, VISIBLE_STEP = 1e-5, 1e-10
 
 
 class Trial:
@@ -41,7 +38,12 @@ class Trial:
     _relative_step: float
 
     def __init__(
-        self, state: State, step: ReducedStep, s: Array, objective: Objective, feasible: FeasibleSet
+        self,
+        state: FeasibleState,
+        step: ReducedStep,
+        s: Array,
+        objective: Objective,
+        feasible: FeasibleSet,
     ) -> None:
         self.step, self._state, self._s = step, state, s
         self._objective, self._feasible = objective, feasible
@@ -114,10 +116,7 @@ class Trial:
             return -inf
         slope = self._space.dot(self._state.B._pairs.gradient, self._s)
         new_slope = self._space.dot(self._reduced.vector, self._s)
-        # A wrong gradient would lead uphill in steps too small to see. So f may rise only if the
-        # gradients show the curvature of a minimum, and stay level only in a real step.
-        curved = new_slope - slope > VISIBLE_CURVATURE * -slope
-        if curved or (by_values >= 0 and self._relative_step > VISIBLE_STEP):
+        if gradients_decide(slope, new_slope, by_values, self._relative_step):
             return decrease_by_gradients(slope, new_slope)
         return by_values
 

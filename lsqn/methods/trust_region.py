@@ -19,6 +19,9 @@ ROUNDING = 1e-13
 # smooth f to be quadratic, a change below this part of the largest f so far is doubted too.
 SHORT_STEP, CANCELLATION = 1e-4, 1e-9
 
+# The relative changes of the slope and of x that stand clear of rounding.
+VISIBLE_CURVATURE, VISIBLE_STEP = 1e-5, 1e-10
+
 
 def next_radius(radius: float, norm: float, ratio: float) -> float:
     """The radius after an accepted step of length `norm`."""
@@ -38,6 +41,18 @@ def noise_level(f: float, first: float, relative_step: float) -> float:
     if relative_step <= SHORT_STEP:
         return CANCELLATION * max(1.0, abs(f), abs(first))
     return ROUNDING * abs(f)
+
+
+def gradients_decide(
+    slope: float, new_slope: float, by_values: float, relative_step: float
+) -> bool:
+    """Whether gᵀs at both ends may overrule a decrease `by_values` that is lost in rounding.
+
+    A wrong gradient would lead uphill in steps too small to see. So f may rise only if the
+    gradients show the curvature of a minimum, and stay level only in a real step.
+    """
+    curved = new_slope - slope > VISIBLE_CURVATURE * -slope
+    return curved or (by_values >= 0 and relative_step > VISIBLE_STEP)
 
 
 def decrease_by_gradients(slope: float, new_slope: float) -> float:

@@ -4,6 +4,8 @@ Equation numbers are those of Brust, Marcia and Petra (2019). Ψ = [S Y] is Wᵀ
 pairs, in the order of its ring.
 """
 
+from collections.abc import Callable
+from functools import partial
 from math import inf, sqrt
 from numbers import Integral
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn.linalg import small
 from lsqn.linalg.arrays import Array, as_vector
 from lsqn.linalg.space import EUCLIDEAN
 from lsqn.operators._pairs import S_ROWS, Y_ROWS, Pairs
@@ -60,6 +63,7 @@ class LBFGS(Symmetric):
         super().__init__(n)
         self._pairs = Pairs(n, memory, EUCLIDEAN)
         self._version = 0
+        self._factored: tuple[int, Callable[[Array], Array]] | None = None
         self._T_inverse = np.zeros((memory, memory))
         gram = self._pairs.gram
         self._SY, self._YY = gram[S_ROWS, Y_ROWS], gram[Y_ROWS, Y_ROWS]
@@ -122,8 +126,16 @@ class LBFGS(Symmetric):
         self._gamma = self._YY.item(slot, slot) / sy
         self._version += 1
 
+    def _rescale(self, gamma: float) -> None:
+        """Change γ, and keep the pairs."""
+        if 0 < gamma < inf:
+            self._gamma = gamma
+            self._version += 1
+
     def _product(self, X: Array) -> Array:
-        weights = self._solve_middle(self._pairs.products(X), 0.0)
+        if self._factored is None or self._factored[0] != self._version:
+            self._factored = (self._version, self._middle_solver(0.0))
+        weights = self._factored[1](self._pairs.products(X))
         return self._gamma * X + self._pairs.combine(weights)  # (4)
 
     def _solve(self, X: Array, shift: float) -> Array:
@@ -147,10 +159,10 @@ class LBFGS(Symmetric):
     def _shifted_weights(self, u: Array, shift: float, gram: Array) -> Array:
         """M̂(σ)u = −τ²(Ξ⁻¹ + τ `gram`)⁻¹u, with τ = 1/(γ + σ), as in section 4.2."""
         tau = 1.0 / (self._gamma + shift)
-        return -tau * tau * self._solve_middle(u, tau * gram)
+        return -tau * tau * self._middle_solver(tau * gram)(u)
 
-    def _solve_middle(self, u: Array, addend: Array | float) -> Array:
-        """(Ξ⁻¹ + `addend`)⁻¹u, where Ξ⁻¹ = −[[SᵀS, L], [Lᵀ, −γD]] / γ."""
+    def _middle_solver(self, addend: Array | float) -> Callable[[Array], Array]:
+        """The product with (Ξ⁻¹ + `addend`)⁻¹, where Ξ⁻¹ = −[[SᵀS, L], [Lᵀ, −γD]] / γ."""
         pairs = self._pairs
         age = (np.arange(pairs.memory) - pairs.added) % pairs.memory
         L = np.where(age[:, None] > age, self._SY, 0.0)
@@ -163,7 +175,10 @@ class LBFGS(Symmetric):
         # The pairs can differ in length by many orders of magnitude.
         used = slice(1, 2 * pairs.count + 1)
         scale = 1.0 / np.sqrt(pairs.gram.diagonal()[used])
-        balanced = middle[used, used] * scale * scale[:, None]
-        result = np.zeros(u.shape)
-        result[used] = (np.linalg.solve(balanced, (u[used].T * scale).T).T * scale).T
-        return result
+        return partial(_solve_used, small.LU(middle[used, used] * scale * scale[:, None]), scale)
+
+
+def _solve_used(balanced: small.LU, scale: Array, u: Array) -> Array:
+    result, used = np.zeros(u.shape), slice(1, len(scale) + 1)
+    result[used] = (balanced.solve((u[used].T * scale).T).T * scale).T
+    return result

@@ -62,7 +62,9 @@ def projected_cg(
     n, B = len(g), as_square(B, "B", len(g))
     check_radius(radius)
     check_limits(tol, maxiter)
-    factorization = (A if isinstance(A, NullSpaceProjector) else NullSpaceProjector(A))._factorization
+    factorization = (
+        A if isinstance(A, NullSpaceProjector) else NullSpaceProjector(A)
+    )._factorization
     if factorization.rows.shape[1] != n:
         raise ValueError(f"A has shape {factorization.rows.shape}, but g has shape {g.shape}")
     M = None if preconditioner is None else as_square(preconditioner, "preconditioner", n).dot

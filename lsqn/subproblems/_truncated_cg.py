@@ -10,7 +10,7 @@ from numbers import Integral
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, not_finite
+from lsqn.linalg.arrays import TINY, Array, not_finite
 from lsqn.linalg.space import Space
 from lsqn.subproblems._model import Step
 
@@ -42,7 +42,9 @@ def truncated_cg(
     size = space.max_norm(g) if len(g) else 0.0
     if size == 0:
         return Step(s, 0.0, 0.0)
-    radius /= size  # the step scales with g and the radius, and ‖g‖² must stay in range
+    radius = max(
+        radius / size, TINY
+    )  # the step scales with g and the radius, and ‖g‖² must stay in range
     r, t = precondition(g / -size)
     p, rt = t.copy(), dot(r, t)
     if rt < 0:

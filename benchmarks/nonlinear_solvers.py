@@ -1,0 +1,88 @@
+"""The solvers for general constraints, behind one signature. All use first derivatives only."""
+
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+import lsqn
+from benchmarks.solvers import Answer, Counted, run_ipopt
+from lsqn.gallery import NonlinearProblem
+
+# Up to this many entries a Jacobian is declared dense to IPOPT, since S2MPJ's drop their zeros.
+DECLARED_DENSE = 100_000
+
+
+class Settings(NamedTuple):
+    gtol: float = 1e-6
+    maxiter: int = 1000
+
+
+def ours(
+    method: str, options: Any, problem: NonlinearProblem, fun: Counted, asked: Settings
+) -> Answer:
+    given = {"constraints": problem.constraints, "bounds": problem.bounds}
+    options = {**asked._asdict(), **options}
+    result = lsqn.minimize(fun.both, problem.x0, (), method, True, options=options, **given)
+    return Answer(result.x, result.v[0], result.success)
+
+
+def ipopt(problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
+    rows, n = problem.constraints, len(problem.x0)
+    linear = isinstance(rows, optimize.LinearConstraint)
+    c, jac = (rows.A.dot, lambda x: rows.A) if linear else (rows.fun, rows.jac)
+    m = len(c(problem.x0))
+    dense = m * n <= DECLARED_DENSE
+    places = np.nonzero(np.ones((m, n))) if dense else sparse.coo_array(jac(problem.x0)).coords
+    callbacks = SimpleNamespace(
+        objective=fun.value,
+        gradient=fun.gradient,
+        constraints=c,
+        jacobian=lambda x: jac(x).toarray().ravel() if dense else jac(x).data,
+        jacobianstructure=lambda: places,
+    )
+    bounds = problem.bounds or optimize.Bounds()
+    limits = {"lb": bounds.lb, "ub": bounds.ub, "cl": rows.lb, "cu": rows.ub}
+    limits = {
+        key: np.broadcast_to(a, m if key[0] == "c" else n).copy() for key, a in limits.items()
+    }
+    return run_ipopt(callbacks, problem.x0, limits, asked.gtol, asked.maxiter, linear)
+
+
+def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
+    rows = problem.constraints
+    if isinstance(rows, optimize.NonlinearConstraint):
+        jac = rows.jac  # without its Hessian, and dense for speed and for SLSQP
+        rows = optimize.NonlinearConstraint(rows.fun, rows.lb, rows.ub, lambda x: jac(x).toarray())
+    bounds = problem.bounds
+    bounded = bounds is not None and np.isfinite(np.r_[bounds.lb, bounds.ub]).any()
+    own = {"ftol": 1e-12} if method == "SLSQP" else {"gtol": asked.gtol, "xtol": 1e-14}
+    result = optimize.minimize(
+        fun.value,
+        problem.x0,
+        method=method,
+        jac=fun.gradient,
+        constraints=rows if np.size(rows.lb) else (),
+        bounds=bounds if bounded else None,
+        options={"maxiter": asked.maxiter, **own},
+    )
+    return Answer(result.x, None, result.success)
+
+
+SOLVERS: dict[str, Callable[[NonlinearProblem, Counted, Settings], Answer]] = {
+    **{name: partial(ours, name, {}) for name in ("byrd-omojokun",)},
+    **{
+        f"{part} {kind}": partial(ours, "byrd-omojokun", {part: kind})
+        for part, kinds in (
+            ("vertical", ("dogleg", "dogleg-cg", "steihaug")),
+            ("horizontal", ("exact", "reduced", "reduced-unscaled")),
+        )
+        for kind in kinds
+    },
+    "IPOPT": ipopt,
+    "SLSQP": partial(scipy, "SLSQP"),
+    "trust-constr": partial(scipy, "trust-constr"),
+}

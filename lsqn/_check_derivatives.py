@@ -1,0 +1,217 @@
+"""A Taylor test of the user's derivatives."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn._constraints import as_constraint, labelled
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector, not_finite
+from lsqn.methods import differences
+from lsqn.methods.constraint import Constraint
+from lsqn.methods.lagrangian import checked
+from lsqn.methods.objective import Objective
+from lsqn.methods.options import Options
+
+# A derivative is wrong if it misses by this part of its size, beyond so many times the error of
+# the differences. Correct ones miss by about 1e-9.
+TOLERANCE, DOUBT = 1e-6, 10.0
+
+# Differences that are uncertain by this part of the derivative confirm nothing.
+USELESS = 1e-2
+
+
+class Check(NamedTuple):
+    """One derivative. `verdict` is "ok", "wrong" or "unknown", and `error` is relative."""
+
+    name: str
+    verdict: str
+    error: float
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class DerivativeReport:
+    """What `check_derivatives` found. Print it for a table. It is true if all is `ok`."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def wrong(self) -> list[str]:
+        """The names of the wrong derivatives."""
+        return [check.name for check in self.checks if check.verdict == "wrong"]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every derivative was confirmed."""
+        return all(check.verdict == "ok" for check in self.checks)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        width = max(len(check.name) for check in self.checks)
+        lines = (f"{c.name:{width}}  {c.verdict:7}  {c.error:.0e}  {c.detail}" for c in self.checks)
+        return "\n".join(line.rstrip() for line in lines)
+
+
+def check_derivatives(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    constraints: Any = (),
+    *,
+    seed: int = 0,
+) -> DerivativeReport:
+    """Compare derivatives with the change of their functions along one random direction.
+
+    By Taylor's theorem the central difference of a function tends to its slope as the square of
+    the step. The limit is extrapolated from a few steps, with its own error, so the number of
+    evaluations does not depend on n. The arguments are those of `minimize`. Choose an `x0` without
+    zeros or symmetries, which can hide a wrong term.
+
+    Parameters
+    ----------
+    seed : int
+        Chooses the direction.
+
+    Returns
+    -------
+    DerivativeReport
+        With `ok`, the names of the `wrong` derivatives, and all `checks`. A Hessian is compared
+        with the first derivative, so it is "unknown" if that is wrong.
+
+    Examples
+    --------
+    >>> circle = {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: x}
+    >>> check_derivatives(sum, [1.0, 2.0], jac=np.ones_like, constraints=circle).wrong
+    ['jac of the constraint']
+    """
+    x, rng = as_vector(x0, "x0"), np.random.default_rng(seed)
+    args = args if isinstance(args, tuple) else (args,)
+    objective = Objective(fun, jac, args, len(x), Options())
+    # No entry of the direction is small, so that no wrong entry of a derivative can hide.
+    sizes = rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.5, 1.0, len(x))
+    line = _Line(x, sizes * differences.steps("3-point", x, 1.0, EPS))
+    checks: list[Check] = []
+    with np.errstate(all="ignore"):
+        if callable(jac) or (isinstance(jac, bool | np.bool_) and jac):
+            checks += _of_objective(line, objective, hess, hessp, args)
+        for label, given in labelled(constraints):
+            if isinstance(given, NonlinearConstraint | Mapping):
+                constraint = as_constraint(given, label, limits=False)
+                if callable(constraint.jac):
+                    checks += _of_constraint(line, constraint, objective, rng)
+    if not checks:
+        raise ValueError("there is no derivative to check: pass jac, or a constraint that has one")
+    return DerivativeReport(tuple(checks))
+
+
+@dataclass(frozen=True)
+class _Line:
+    """The points x + t `step`."""
+
+    x: Array
+    step: Array
+
+    def compare(self, name: str, function: Callable[[Array], Any], derivative: Any) -> Check:
+        """Judge the claim that `function` has this `derivative`, a vector, matrix or operator."""
+        claimed = np.array(derivative @ self.step, ndmin=1)
+        opaque = isinstance(derivative, LinearOperator)
+        magnitude = abs(derivative) if not opaque else None
+        here = np.array(function(self.x.copy()), ndmin=1)
+        # Rounding in a function is relative to the terms that it sums, and not to their total.
+        terms = np.abs(derivative @ self.x if magnitude is None else magnitude @ np.abs(self.x))
+        noise = EPS * (np.abs(here) + terms)
+
+        def along(t: float) -> Any:
+            try:
+                return np.array(function(self.x + t * self.step), ndmin=1)
+            except NotFiniteError:
+                return np.full(here.shape, np.nan)
+
+        wanted = TOLERANCE / DOUBT * np.abs(claimed) + DOUBT * noise
+        slope, doubt = differences.slope(differences.EXTRAPOLATED, along, here, noise, wanted)
+        return _judge(name, claimed, slope, doubt)
+
+
+def _judge(name: str, claimed: Array, true: Array, doubt: Array) -> Check:
+    if not np.isfinite(claimed).all():
+        return Check(name, "wrong", inf, "it is not finite")
+    if not np.isfinite(true + doubt).all():
+        return Check(name, "unknown", inf, "the function is not finite near x0")
+    size, miss = np.maximum(np.abs(claimed), np.abs(true)), np.abs(claimed - true)
+    largest = float(size.max(initial=0.0))
+    wrong = miss > TOLERANCE * np.maximum(size, TOLERANCE * largest) + DOUBT * doubt
+    if wrong.any():
+        worst = int(np.argmax(np.where(wrong, miss / size, 0.0)))
+        where = f"in {wrong.sum()} of {len(miss)} rows, most in row {worst}" * (len(miss) > 1)
+        return Check(name, "wrong", float(miss[worst] / size[worst]), where)
+    error = float(miss.max(initial=0.0)) / (largest or 1.0)
+    if doubt.max(initial=0.0) > USELESS * largest > 0 and np.any(claimed):
+        return Check(name, "unknown", error, "noise hides the slope; try another x0")
+    return Check(name, "ok", error)
+
+
+def _of_objective(
+    line: _Line, objective: Objective, hess: Any, hessp: Any, args: tuple[Any, ...]
+) -> Iterator[Check]:
+    def gradient(x: Array) -> Array:
+        return objective.gradient(x.copy, objective.value(x.copy)).copy()
+
+    x, n = line.x, len(line.x)
+    if not np.isfinite(f := objective.value(x.copy)):
+        raise not_finite("the objective fun", f, "x0")
+    yield (first := line.compare("jac", lambda x: objective.value(x.copy), gradient(x)))
+    if callable(hess):
+        H = as_square(objective.as_user(hess, x.copy(), *args), "hess", n)
+        yield _second(line, "hess", gradient, H, first)
+    if callable(hessp):
+
+        def product(p: Array) -> Array:
+            return checked(objective.as_user(hessp, x.copy(), p.copy(), *args), "hessp", p)
+
+        yield _second(line, "hessp", gradient, LinearOperator((n, n), product, dtype=float), first)
+
+
+def _of_constraint(
+    line: _Line, constraint: Constraint, caller: Objective, rng: np.random.Generator
+) -> Iterator[Check]:
+    x, name = line.x, f"jac of {constraint.label}"
+    c = as_vector(constraint.residual(x, caller), f"the value of {constraint.label} at x0")
+    v = rng.standard_normal(len(c))
+    try:
+        J = constraint.jacobian(x, c, caller)
+    except NotFiniteError as error:
+        yield Check(name, "wrong", inf, str(error))
+        return
+    first = line.compare(name, partial(constraint.residual, caller=caller), J)
+    yield first
+    if isinstance(J, LinearOperator):
+        forward, backward = v * (J @ line.step), (J.T @ v) * line.step
+        doubt = TOLERANCE * EPS**0.25 * (np.abs(forward).sum() + np.abs(backward).sum())
+        sums = np.array([[backward.sum()], [forward.sum()], [doubt]])
+        adjoint = _judge(f"rmatvec of {name}", *sums)
+        yield adjoint
+        first = first if adjoint.verdict == "ok" else adjoint
+    if constraint.hess is not None:
+        name = f"hess of {constraint.label}"
+        H = as_square(constraint.hessian(x, v, caller), name, len(x))
+        yield _second(line, name, lambda x: constraint.jacobian(x, c, caller).T @ v, H, first)
+
+
+def _second(
+    line: _Line, name: str, function: Callable[[Array], Any], H: Any, first: Check
+) -> Check:
+    if first.verdict == "wrong":
+        return Check(name, "unknown", inf, f"correct {first.name} first")
+    return line.compare(name, function, H)

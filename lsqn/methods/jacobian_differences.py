@@ -1,0 +1,61 @@
+"""Jacobians by finite differences, with one difference for many columns if the pattern is known."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from lsqn.linalg.arrays import Array, Sparse
+from lsqn.methods import differences
+
+Indices = NDArray[np.intp]
+
+
+class JacobianDifferences:
+    """Groups of columns that share no row. Without a `pattern`, each column is its own group."""
+
+    def __init__(self, n: int, fixed: Indices, pattern: Sparse | None) -> None:
+        free = np.delete(np.arange(n), fixed)
+        self._pattern = None if pattern is None else sparse.csc_array(pattern)
+        self._groups = free[:, None] if self._pattern is None else _group(self._pattern, free)
+
+    def __call__(
+        self, scheme: str, fun: Any, x: Array, c: Array, noise: Array, precision: float, tol: float
+    ) -> tuple[Sparse, Sparse]:
+        """J at x, where fun(x) = c ± `noise`; and the error of each entry, if the scheme knows it."""
+        h, none = differences.steps(scheme, x, 1.0, precision), np.zeros(0, np.intp)
+        entries: list[tuple[Any, ...]] = [(none, none, none, none)]
+        for group in self._groups:
+            line = partial(differences.along, fun, x, group, h[group])
+            slope, error = differences.slope(scheme, line, c, noise, tol * h[group].min())
+            if self._pattern is None:
+                rows = np.flatnonzero(slope)
+                columns = np.full(len(rows), group[0])
+            else:
+                rows, within = self._pattern[:, group].tocoo().coords
+                columns = group[within]
+            error = np.broadcast_to(error, c.shape)
+            entries.append((rows, columns, slope[rows] / h[columns], error[rows] / h[columns]))
+        rows, columns, *values = map(np.concatenate, zip(*entries, strict=True))
+        J, errors = (
+            sparse.csr_array((v, (rows, columns)), (len(c), len(x)), float) for v in values
+        )
+        return J, errors
+
+
+def _group(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:
+    """Give each column the first group that none of its rows is in yet."""
+    taken = [0] * pattern.shape[0]  # for each row, its groups as bits
+    indices, starts = pattern.indices.tolist(), pattern.indptr.tolist()
+    groups: dict[int, list[int]] = {}
+    for j in columns.tolist():
+        rows, busy = indices[starts[j] : starts[j + 1]], 0
+        for i in rows:
+            busy |= taken[i]
+        bit = ~busy & (busy + 1)
+        for i in rows:
+            taken[i] |= bit
+        groups.setdefault(bit.bit_length(), []).append(j)
+    return [np.array(group) for group in groups.values()]

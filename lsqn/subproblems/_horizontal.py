@@ -1,0 +1,91 @@
+"""The horizontal step: minimize gᵀh + ½hᵀWh subject to Jh = 0 and ‖h‖ ≤ Δ.
+
+Section 4.2 of Lalee, Nocedal and Plantenga (1998), and items 2 and 5 of its section 6.
+"""
+
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.factorization import Factorization
+from lsqn.operators import LBFGS, KKTInverse, NullSpaceBasis, NullSpaceProjector
+from lsqn.operators._basis import SingularBasisError
+from lsqn.subproblems._euclidean import euclidean
+from lsqn.subproblems._model import Step
+from lsqn.subproblems._projected_cg import projected_step
+from lsqn.subproblems._steihaug import inverse_gram
+from lsqn.subproblems._truncated_cg import Product, truncated_cg
+
+HORIZONTAL = ("auto", "projected-cg", "exact", "reduced", "reduced-unscaled")
+
+# Heuristic I: a basis is chosen anew once its condition number is known to be above this.
+WORST_CONDITION = 100.0
+
+# A step this close to the radius is on the boundary.
+BOUNDARY = 1 - 1e-8
+
+
+class Horizontal:
+    """One kind of horizontal step, with what it keeps from one iterate to the next."""
+
+    def __init__(self, kind: str, B: LBFGS | None) -> None:
+        self._kind, self._B = kind, B
+        self._factorization: Any = None
+        self._Z: NullSpaceBasis | None = None
+        self._condition = 1.0
+
+    def prepare(self, factorization: Factorization, calm: bool) -> None:
+        """Move to a new Jacobian. `calm` says that the last step was accepted, and inside."""
+        moved = factorization is not self._factorization
+        self._factorization, self._calm = factorization, calm
+        if self._kind == "exact":
+            assert self._B is not None
+            self._V = KKTInverse(self._B, NullSpaceProjector._of(factorization))
+        elif self._kind.startswith("reduced") and moved:
+            self._Z = self._next_basis(factorization.rows.A)
+
+    def solve(self, W: Product, g: Array, radius: float, tol: float) -> Step:
+        """The step for this radius."""
+        if self._kind == "exact":
+            return euclidean(self._V, g, radius)
+        if self._Z is None:
+            return projected_step(W, g, self._factorization, radius, None, tol)
+        Z, space = self._Z, self._factorization.space
+
+        def reduced(scaling: Product, tol: float) -> Step:
+            def product(u: Array) -> Array:
+                result: Array = Z.rmatvec(W(Z.matvec(u)))
+                return result
+
+            def precondition(r: Array) -> tuple[Array, Array]:
+                t = scaling(r)  # the inner iteration can fail on a nearly singular basis
+                return r, t if 0 < r.dot(t) < inf else r
+
+            step = truncated_cg(
+                product, Z.rmatvec(g), radius, precondition, Z.matvec, tol, None, space
+            )
+            return replace(step, step=Z.matvec(step.step))
+
+        if self._kind == "reduced-unscaled" and self._calm:
+            # Its iterates need not move outwards, so only a step that stays inside is of use.
+            # Its residuals are in a distorted norm, so they are held to more.
+            step, self._calm = reduced(lambda r: r, tol * tol**0.5), False
+            if step.norm < BOUNDARY * radius:
+                return step
+        return reduced(inverse_gram(Z, tol).matvec, tol)  # Algorithm 4.1
+
+    def _next_basis(self, J: Any) -> NullSpaceBasis:
+        if isinstance(J, LinearOperator):
+            raise ValueError(f"horizontal={self._kind!r} needs the Jacobian as a matrix")
+        if (Z := self._Z) is not None and len(Z.basic) == J.shape[0]:
+            self._condition = max(self._condition, Z.condition)
+            if self._calm or self._condition <= WORST_CONDITION:
+                try:
+                    return NullSpaceBasis(J, Z.basic)
+                except SingularBasisError:
+                    pass
+        self._condition = 1.0
+        return NullSpaceBasis(J)

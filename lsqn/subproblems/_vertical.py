@@ -1,0 +1,104 @@
+"""The vertical step: minimize ‖Jv + c‖ subject to ‖v‖ ≤ Δ.
+
+Section 4.1 of Lalee, Nocedal and Plantenga (1998). Every step lies in the range of Jᵀ.
+"""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.factorization import Factorization
+from lsqn.subproblems._dogleg import Path
+from lsqn.subproblems._truncated_cg import truncated_cg
+
+VERTICAL = ("auto", "dogleg", "dogleg-cg", "steihaug")
+
+# The Newton point is refined until each row is met to this part of the largest scaled residual.
+NEWTON_TOLERANCE = 1e-10
+
+# Steihaug's iteration stops at this part of ‖Jᵀc‖.
+STEIHAUG_TOLERANCE = 1e-10
+
+# "auto" gives Steihaug this many iterations to beat a dogleg step that leaves this part of ‖c‖.
+RIVAL_ITERATIONS, LEFT = 20, 1e-3
+
+# On the boundary it has to win by this factor, since the Newton direction tends to lead further.
+MARGIN = 2.0
+
+
+class VerticalStep(NamedTuple):
+    """v, its length, Jv, and the `reduction` ‖c‖ − ‖Jv + c‖."""
+
+    step: Array
+    norm: float
+    change: Array
+    reduction: float
+
+
+class Vertical:
+    """The subproblem of one iterate. It is prepared once, and then solved for each radius."""
+
+    def __init__(self, factorization: Factorization, c: Array, kind: str) -> None:
+        self._rows, self._space, self._kind = factorization.rows, factorization.space, kind
+        self._zero, self._path = np.zeros(self._rows.shape[1]), None
+        self._size = float(
+            np.abs(c).max(initial=0.0)
+        )  # c is scaled by it, to keep squares in range
+        self._c = c / (self._size or 1.0)
+        self._g = self._rows.plus_transpose_times(self._zero, self._c)
+        if kind != "steihaug" and self._size > 0:
+            Jg = self._rows.times(self._g)
+            alpha = np.divide(self._space.dot(self._g, self._g), Jg.dot(Jg))
+            cauchy = -alpha * self._g if np.isfinite(alpha) else self._zero
+            target = NEWTON_TOLERANCE * np.abs(self._c * self._rows.scale).max() / self._rows.scale
+            newton = factorization.restore(self._zero, -self._c, np.minimum(target, 1e-10))[0]
+            self._path = Path(cauchy, newton, self._space)
+
+    def at(self, radius: float) -> VerticalStep:
+        """The step for this radius."""
+        if self._size == 0:
+            return VerticalStep(self._zero, 0.0, self._c, 0.0)
+        radius /= self._size
+        if self._path is None:
+            best = self._steihaug(radius, None)
+        else:
+            best = self._measure(self._path.at(radius))
+            if not best.reduction >= (1 - LEFT) * sqrt(self._c.dot(self._c)):
+                best = self._improve(best, self._path, radius)
+        return VerticalStep(*(self._size * part for part in best))
+
+    def _improve(self, dogleg: VerticalStep, path: Path, radius: float) -> VerticalStep:
+        """With nearly dependent or contradictory rows, the Newton point can be useless."""
+        # One iteration gives the Cauchy point, which is the paper's safeguard.
+        rival = self._steihaug(radius, RIVAL_ITERATIONS if self._kind == "auto" else 1)
+        onward = self._measure(Path(rival.step, path.newton, self._space).at(radius))
+        rival = onward if onward.reduction > rival.reduction else rival
+        margin = MARGIN if dogleg.norm > 0.99 * radius else 1.0
+        return dogleg if margin * dogleg.reduction >= rival.reduction else rival
+
+    def _steihaug(self, radius: float, maxiter: int | None) -> VerticalStep:
+        def product(p: Array) -> Array:
+            return self._rows.plus_transpose_times(self._zero, self._rows.times(p))
+
+        limit = maxiter or 100 + 10 * min(self._rows.shape)
+        return self._measure(
+            truncated_cg(
+                product,
+                self._g,
+                radius,
+                lambda r: (r, r),
+                None,
+                STEIHAUG_TOLERANCE,
+                limit,
+                self._space,
+            ).step
+        )
+
+    def _measure(self, v: Array) -> VerticalStep:
+        c, Jv = self._c, self._rows.times(v)
+        after = c + Jv
+        # The difference of the squares does not cancel when the step is short.
+        reduction = -float(Jv.dot(c + after)) / (sqrt(c.dot(c)) + sqrt(after.dot(after)))
+        return VerticalStep(v, sqrt(self._space.dot(v, v)), Jv, reduction)
