@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import report, scale
+from benchmarks import lalee, report, scale
 from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.suites import SUITES
@@ -16,6 +16,12 @@ ONE_THREAD = {
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
+
+# The measurements that are not a race between solvers.
+TABLES = {
+    "scale": ("Own time and memory", scale.measure),
+    "lalee": ("Evaluations beside those of Lalee, Nocedal and Plantenga", lalee.measure),
 }
 
 
@@ -38,7 +44,7 @@ def compare(key: str, quick: bool, folder: Path) -> str:
 
 
 def main() -> None:
-    known = ["scale", *SUITES]
+    known = [*TABLES, *SUITES]
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(known)}")
     parser.add_argument("--quick", action="store_true", help="a sample, in a few minutes")
@@ -50,8 +56,9 @@ def main() -> None:
     for key in arguments.suites or known:
         print(key, end=" ", flush=True)
         try:
-            if key == "scale":
-                text = f"## Own time and memory\n\n{scale.measure(arguments.quick)}"
+            if key in TABLES:
+                title, measure = TABLES[key]
+                text = f"## {title}\n\n{measure(arguments.quick)}"
             else:
                 text = compare(key, arguments.quick, arguments.output)
         except EOFError:  # the worker has printed why

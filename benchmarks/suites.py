@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 
@@ -28,7 +28,7 @@ class Suite:
     seconds: float = 6.0
     evaluations: float = inf
     note: Callable[[], str] = str
-    settings: Settings = Settings()  # for nonlinear problems
+    settings: Settings = field(default_factory=Settings)  # for nonlinear problems
 
 
 def _netlib_names() -> list[str]:

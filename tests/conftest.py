@@ -52,3 +52,13 @@ def installed(request, monkeypatch):
 @pytest.fixture(params=["ltr-sc", "ltr-l2", "byrd-omojokun"])
 def method(request):
     return request.param
+
+
+@pytest.fixture(params=["ltr-sc", "ltr-l2"])
+def ltr(request):
+    return request.param
+
+
+@pytest.fixture(params=["byrd-omojokun"])
+def nonlinear(request):
+    return request.param

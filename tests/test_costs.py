@@ -38,19 +38,19 @@ def count(monkeypatch):
     ("make", "vectors"),
     [(gallery.rosenbrock, 16.5), (gallery.banded, 19), (gallery.experiment_2, 18)],
 )
-def test_peak_memory_in_vectors_with_set_up_and_objective(method, make, vectors):
+def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
     problem = make(1_000_000)
-    result, peak = peak_bytes(lambda: problem.solve(method=method, options={"maxiter": 14}))
+    result, peak = peak_bytes(lambda: problem.solve(method=ltr, options={"maxiter": 14}))
     assert result.nit == 14
     assert peak <= vectors * problem.x0.nbytes
 
 
-def test_an_iteration_is_two_passes_and_one_solve(count, method):
+def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
     count(Pairs, "products", "combine")
     count(KKTInverse, "_spectrum")
     count(Rows, "residual")
     calls = count(Factorization, "_sweep")
-    result = gallery.banded(50_000).solve(method=method)
+    result = gallery.banded(50_000).solve(method=ltr)
     assert result.success
     assert calls["combine"] <= 1.02 * result.nit
     assert calls["products"] <= 1.05 * result.nit
@@ -73,7 +73,7 @@ def test_netlib_takes_half_the_evaluations_of_ipopt(netlib_dir):
     assert geometric_mean(ratios) <= 0.5
 
 
-def test_no_more_evaluations_than_l_bfgs_b(method):
+def test_no_more_evaluations_than_l_bfgs_b(ltr):
     def both(x):
         return optimize.rosen(x), optimize.rosen_der(x)
 
@@ -82,7 +82,7 @@ def test_no_more_evaluations_than_l_bfgs_b(method):
         for x0 in (rng.standard_normal(n) for n in (2, 5, 10, 30, 100) for _ in range(3)):
             options = {"gtol": 1e-6, "ftol": 0}
             theirs = optimize.minimize(fun, x0, jac=True, method="L-BFGS-B", options=options)
-            ours = gallery.Problem("", fun, x0, np.zeros((0, len(x0))), []).solve(method=method)
+            ours = gallery.Problem("", fun, x0, np.zeros((0, len(x0))), []).solve(method=ltr)
             assert ours.success
             ratios.append(ours.nfev / theirs.nfev)
     assert geometric_mean(ratios) <= 1

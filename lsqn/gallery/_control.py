@@ -63,8 +63,8 @@ def dtoc4(periods: int = 5000) -> NonlinearProblem:
 
     Examples
     --------
-    >>> round(dtoc4().solve().fun, 3)
-    2.868
+    >>> round(dtoc4().solve().fun, 4)
+    2.8685
     """
     n, h, t, z, u, x0 = _two_states(periods, 0.0, 1.0)
     k, r = 5 * h, t + len(t)
@@ -72,7 +72,8 @@ def dtoc4(periods: int = 5000) -> NonlinearProblem:
 
     def c(x: Array) -> Array:
         Y, Z = x[t], x[z]
-        return np.r_[Y + k * ((1 - Z * Z) * Y - Z + x[u]) - x[t + 1], Z + k * Y - x[z + 1]]
+        first = Y + k * ((1 - Z * Z) * Y - Z + x[u]) - x[t + 1]
+        return np.concatenate([first, Z + k * Y - x[z + 1]])
 
     def jac(x: Array) -> Sparse:
         Y, Z = x[t], x[z]

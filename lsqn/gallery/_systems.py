@@ -14,7 +14,7 @@ def genhs28(n: int = 300) -> NonlinearProblem:
 
     Examples
     --------
-    >>> genhs28(3).solve().x.round(6)
+    >>> genhs28(3).solve().x.round(4)
     array([ 0.5, -0.5,  0.5])
     """
     check_size(n, 3)

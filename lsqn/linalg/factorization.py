@@ -90,9 +90,12 @@ class Factorization:
         """
         p = g if guess is None else self.rows.stationarity(g, guess)
         v, previous = guess, inf
-        for _ in range(MAX_SWEEPS):
-            p, w, size = self._sweep(self.backend, p, overwrite=p is not g)
-            v = w if v is None else v + w
+        for sweep in range(MAX_SWEEPS):
+            late = sweep > 1  # such a sweep can be all noise, so it has to be undone
+            refined, w, size = self._sweep(self.backend, p, overwrite=p is not g and not late)
+            if late and size > previous:
+                break
+            p, v = refined, w if v is None else v + w
             square = self.space.dot(p, p)
             # The residual follows from the size of w, which saves a product with A.
             error, length = self.rating.leak * size, sqrt(square)

@@ -78,7 +78,8 @@ class Rows:
     @property
     def precision(self) -> Array:
         """The rounding error of each row's sum, relative to its terms."""
-        return EPS * np.sqrt(np.clip(self.counts, 16, LONG_ROW))
+        precision: Array = EPS * np.sqrt(np.clip(self.counts, 16, LONG_ROW))
+        return precision
 
     def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
         """|A| |x| in the given rows."""

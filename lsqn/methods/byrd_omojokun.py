@@ -76,7 +76,7 @@ class ByrdOmojokun:
             )
             merit = Merit(self.evaluator, point, model, penalty, state.level, state.progress.first)
             promising = merit.predicted > 0 or model.lagrangian > 0
-            if not promising or np.array_equal(point.x + d, point.x):
+            if not (promising and model.norm > 0) or np.array_equal(point.x + d, point.x):
                 break
             ratio, new = self._try(d, merit)
             if new is None:

@@ -114,7 +114,7 @@ class Evaluator:
 
     def complete(self, values: Values, guess: Array | None = None) -> Iterate:
         """Add the derivatives to the latest `values`. Raises `NotFiniteError`."""
-        x, c, _, f = values
+        x, c, infeasibility, f = values
         if not isfinite(f):
             raise not_finite("the objective fun", f, "x")
         jac = self.objective.gradient(x.copy, f).copy()
@@ -130,7 +130,9 @@ class Evaluator:
         optimality = space.max_norm(rows.stationarity(g, v))
         terms = rows.terms(slice(None), x) + np.abs(self.equations.targets)
         derivatives = (jac, linearization, v, projection.vector, optimality)
-        return Iterate(*values, *derivatives, terms, rows.precision * terms, self.options.ctol)
+        return Iterate(
+            x, c, infeasibility, f, *derivatives, terms, rows.precision * terms, self.options.ctol
+        )
 
     def attempt(self, values: Values, guess: Array | None = None) -> Iterate | None:
         """`complete`, or None if something is not finite."""

@@ -24,7 +24,7 @@ class JacobianDifferences:
     def __call__(
         self, scheme: str, fun: Any, x: Array, c: Array, noise: Array, precision: float, tol: float
     ) -> tuple[Sparse, Sparse]:
-        """J at x, where fun(x) = c ± `noise`; and the error of each entry, if the scheme knows it."""
+        """J at x, where fun(x) = c ± `noise`; and each entry's error, if the scheme knows it."""
         h, none = differences.steps(scheme, x, 1.0, precision), np.zeros(0, np.intp)
         entries: list[tuple[Any, ...]] = [(none, none, none, none)]
         for group in self._groups:

@@ -29,6 +29,9 @@ ROOM, FARTHEST = 1.3, 10.0
 # start. Beyond that the iterates have run away, and the excuse would cover any violation.
 EXCUSED_CTOLS, EXCUSED_SHARE = 100.0, 1e-10
 
+# A step this short beside the path so far is nearly lost in the rounding of x.
+CRAWL = 1e-12
+
 STALLED = (
     "Stalled: no step makes progress, and the tolerances are not met. Check the derivatives with "
     "lsqn.check_derivatives, and that all functions are smooth and finite near x. If so, rounding "
@@ -131,6 +134,8 @@ class Outer:
                 state.progress.gained_at = state.nit
         if gained or point.feasible or not state.blocked:
             state.unblocked_at = state.nit
+        if point.nearly_feasible and state.step_norm < CRAWL * state.progress.reach:
+            stopping.require_bounded(state, self.evaluator.equations.space)
         try:
             if not self._solved():
                 stopping.note_progress(state, self.evaluator.equations.space)
@@ -173,6 +178,8 @@ class Outer:
     def _recover(self) -> None:
         """Begin again, from a more feasible point if there is one, or give up."""
         state, progress, point = self.state, self.state.progress, self._point
+        if point.nearly_feasible:
+            stopping.require_bounded(state, self.evaluator.equations.space)
         if self._sharpen():
             pass
         elif not point.feasible:

@@ -8,6 +8,9 @@ from lsqn.methods.trust_region import ROUNDING
 # The problem is unbounded once x has grown, or f has fallen, by these factors.
 DIVERGED, COLLAPSED = 1e20, 1e100
 
+# Rounding can stop such a run earlier. A stall counts too, once both have passed this factor.
+FAR = 1e14
+
 # Iterations without a gain in f or in optimality before a method counts as stuck. A method that
 # has run for long gets as many again as it took to its last gain.
 PATIENCE = 200
@@ -32,6 +35,18 @@ def note_progress(state: State, space: Space) -> None:
     if progress.reach > DIVERGED * progress.scale:
         progress.reach = space.max_norm(state.x)
     if progress.reach > DIVERGED * progress.scale or f < -COLLAPSED * max(1.0, abs(progress.first)):
+        raise Halt(Status.UNBOUNDED)
+
+
+def require_bounded(state: State, space: Space) -> None:
+    """Raise `Halt` if a feasible run is stuck only because it has gone so far."""
+    progress = state.progress
+    fallen = state.fun < -FAR * max(1.0, abs(progress.first))
+    if (
+        fallen
+        and state.optimality >= progress.best_optimality
+        and space.max_norm(state.x) > FAR * progress.scale
+    ):
         raise Halt(Status.UNBOUNDED)
 
 

@@ -12,6 +12,11 @@ from lsqn.linalg.backend import FactorizationError
 from lsqn.linalg.elimination import Indices, nonsingular_block
 from lsqn.linalg.rows import Rows
 
+# B, with rows of unit length, is singular if it shortens some vector to this part.
+SMALLEST_GAIN = 1e-15
+
+SINGULAR = "the basic columns of A form a singular matrix"
+
 
 class NullSpaceBasis(LinearOperator):
     """Z = [−B⁻¹N; I], where B is a square nonsingular block of A and N holds the other columns.
@@ -52,8 +57,11 @@ class NullSpaceBasis(LinearOperator):
         try:
             self._factors = superlu.lu(scaled[:, self.basic].tocsc()) if len(self.basic) else None
         except FactorizationError:
-            raise SingularBasisError("the basic columns of A form a singular matrix") from None
+            raise SingularBasisError(SINGULAR) from None
         self._gains = (inf, 0.0)
+        self._solve(np.random.default_rng(0).standard_normal(len(self.basic)), "N")
+        if basic is not None and self._gains[0] < SMALLEST_GAIN:
+            raise SingularBasisError(SINGULAR)
 
     @property
     def condition(self) -> float:

@@ -71,7 +71,7 @@ class Path:
         """The point where the path leaves the trust region, or its end."""
         dot = self.space.dot
         cc = dot(self.cauchy, self.cauchy)
-        if sqrt(cc) >= radius:
+        if sqrt(cc) > radius:
             return self.cauchy * (radius / sqrt(cc))
         if sqrt(dot(self.newton, self.newton)) <= radius:
             return self.newton.copy()

@@ -42,9 +42,7 @@ def truncated_cg(
     size = space.max_norm(g) if len(g) else 0.0
     if size == 0:
         return Step(s, 0.0, 0.0)
-    radius = max(
-        radius / size, TINY
-    )  # the step scales with g and the radius, and ‖g‖² must stay in range
+    radius = max(radius / size, TINY)  # the step scales with both, and ‖g‖² must stay in range
     r, t = precondition(g / -size)
     p, rt = t.copy(), dot(r, t)
     if rt < 0:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import TINY, Array
 from lsqn.linalg.factorization import Factorization
 from lsqn.subproblems._dogleg import Path
 from lsqn.subproblems._truncated_cg import truncated_cg
@@ -43,10 +43,8 @@ class Vertical:
     def __init__(self, factorization: Factorization, c: Array, kind: str) -> None:
         self._rows, self._space, self._kind = factorization.rows, factorization.space, kind
         self._zero, self._path = np.zeros(self._rows.shape[1]), None
-        self._size = float(
-            np.abs(c).max(initial=0.0)
-        )  # c is scaled by it, to keep squares in range
-        self._c = c / (self._size or 1.0)
+        self._size = float(np.abs(c).max(initial=0.0))
+        self._c = c / (self._size or 1.0)  # to keep squares in range
         self._g = self._rows.plus_transpose_times(self._zero, self._c)
         if kind != "steihaug" and self._size > 0:
             Jg = self._rows.times(self._g)
@@ -60,14 +58,15 @@ class Vertical:
         """The step for this radius."""
         if self._size == 0:
             return VerticalStep(self._zero, 0.0, self._c, 0.0)
-        radius /= self._size
+        radius = max(radius / self._size, TINY)
         if self._path is None:
             best = self._steihaug(radius, None)
         else:
             best = self._measure(self._path.at(radius))
             if not best.reduction >= (1 - LEFT) * sqrt(self._c.dot(self._c)):
                 best = self._improve(best, self._path, radius)
-        return VerticalStep(*(self._size * part for part in best))
+        t = self._size
+        return VerticalStep(t * best.step, t * best.norm, t * best.change, t * best.reduction)
 
     def _improve(self, dogleg: VerticalStep, path: Path, radius: float) -> VerticalStep:
         """With nearly dependent or contradictory rows, the Newton point can be useless."""
@@ -83,18 +82,9 @@ class Vertical:
             return self._rows.plus_transpose_times(self._zero, self._rows.times(p))
 
         limit = maxiter or 100 + 10 * min(self._rows.shape)
-        return self._measure(
-            truncated_cg(
-                product,
-                self._g,
-                radius,
-                lambda r: (r, r),
-                None,
-                STEIHAUG_TOLERANCE,
-                limit,
-                self._space,
-            ).step
-        )
+        stop = STEIHAUG_TOLERANCE, limit
+        found = truncated_cg(product, self._g, radius, lambda r: (r, r), None, *stop, self._space)
+        return self._measure(found.step)
 
     def _measure(self, v: Array) -> VerticalStep:
         c, Jv = self._c, self._rows.times(v)

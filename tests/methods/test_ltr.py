@@ -19,9 +19,9 @@ from tests.reference import assert_close, assert_solves, bfgs, kkt_inverse, null
         ),
     ],
 )
-def test_the_quadratic_experiments_meet_criterion_41(method, make):
+def test_the_quadratic_experiments_meet_criterion_41(ltr, make):
     problem = make()
-    result, best = problem.solve(method=method), problem.fun(problem.solution())[0]
+    result, best = problem.solve(method=ltr), problem.fun(problem.solution())[0]
     assert result.success
     assert abs(result.fun - best) <= 1e-6 * abs(best)
     assert np.linalg.norm(problem.A @ result.x - problem.b) <= 1e-9
@@ -29,7 +29,7 @@ def test_the_quadratic_experiments_meet_criterion_41(method, make):
 
 @pytest.mark.parametrize("make", [gallery.network_flow, gallery.banded, gallery.rosenbrock])
 @pytest.mark.parametrize("n", [11, 3001])
-def test_generated_problems_are_solved_through_feasible_points(method, solver, make, n):
+def test_generated_problems_are_solved_through_feasible_points(ltr, solver, make, n):
     problem, violations = make(n), []
 
     def fun(x):
@@ -37,7 +37,7 @@ def test_generated_problems_are_solved_through_feasible_points(method, solver, m
         return problem.fun(x)
 
     constraints = lsqn.LinearEquality(problem.A, problem.b, solver=solver)
-    result = lsqn.minimize(fun, problem.x0, jac=True, method=method, constraints=constraints)
+    result = lsqn.minimize(fun, problem.x0, jac=True, method=ltr, constraints=constraints)
     assert_solves(problem, result)
     assert max(violations) <= 1e-8
 
@@ -51,10 +51,10 @@ def test_the_start_moves_to_the_nearest_feasible_point():
     assert_close(result.x, x0 - np.linalg.pinv(problem.A.toarray()) @ (problem.A @ x0 - problem.b))
 
 
-def test_interior_steps_are_those_of_a_dense_kkt_solve(method):
+def test_interior_steps_are_those_of_a_dense_kkt_solve(ltr):
     problem = gallery.experiment_1(30)
     path = [np.linalg.pinv(problem.A) @ problem.b]
-    problem.solve(method=method, callback=path.append, options={"memory": 3, "maxiter": 30})
+    problem.solve(method=ltr, callback=path.append, options={"memory": 3, "maxiter": 30})
     Z = null_basis(problem.A)
     gradients = [Z @ Z.T @ problem.fun(x)[1] for x in path]
     pairs, matches = list(zip(np.diff(path, axis=0), np.diff(gradients, axis=0), strict=True)), 0
@@ -65,7 +65,7 @@ def test_interior_steps_are_those_of_a_dense_kkt_solve(method):
 
 
 @pytest.mark.parametrize("problem", [gallery.experiment_2(2000), gallery.banded(500)])
-def test_the_inferred_gram_matrix_stays_true_and_the_pairs_feasible(method, problem, monkeypatch):
+def test_the_inferred_gram_matrix_stays_true_and_the_pairs_feasible(ltr, problem, monkeypatch):
     accept, errors = trial.Trial.accept, []
 
     def checked(self):
@@ -77,14 +77,14 @@ def test_the_inferred_gram_matrix_stays_true_and_the_pairs_feasible(method, prob
         errors.append([gram.max(), (np.abs(problem.A @ W.T) / lengths).max()])
 
     monkeypatch.setattr(trial.Trial, "accept", checked)
-    assert problem.solve(method=method).success
+    assert problem.solve(method=ltr).success
     assert (np.max(errors, axis=0) < [1e-7, 1e-5]).all()
 
 
 @pytest.mark.parametrize("maxiter", [0, 1, 5])
-def test_maxiter_holds_and_the_best_point_comes_back(method, maxiter):
+def test_maxiter_holds_and_the_best_point_comes_back(ltr, maxiter):
     problem = gallery.banded(200)
-    result = problem.solve(method=method, options={"maxiter": maxiter})
+    result = problem.solve(method=ltr, options={"maxiter": maxiter})
     assert (result.nit, result.status, result.success) == (maxiter, Status.MAX_ITERATIONS, False)
     assert result.fun == problem.fun(result.x)[0] == min(result.history["fun"])
     stationarity = np.abs(problem.fun(result.x)[1] + problem.A.T @ result.v[0]).max()
@@ -94,14 +94,14 @@ def test_maxiter_holds_and_the_best_point_comes_back(method, maxiter):
 
 @pytest.mark.parametrize("maxfun", [1, 2, 7, 13, 30])
 @pytest.mark.parametrize("jac", [True, None, "3-point"])
-def test_maxfun_is_never_exceeded(method, maxfun, jac):
+def test_maxfun_is_never_exceeded(ltr, maxfun, jac):
     problem, calls = gallery.banded(11), []
 
     def fun(x):
         calls.append(0)
         return problem.fun(x) if jac is True else problem.fun(x)[0]
 
-    result = lsqn.minimize(fun, np.arange(11), (), method, jac, tol=0, options={"maxfun": maxfun})
+    result = lsqn.minimize(fun, np.arange(11), (), ltr, jac, tol=0, options={"maxfun": maxfun})
     assert result.nfev == len(calls) == maxfun
     assert result.status == Status.MAX_EVALUATIONS
     assert result.fun == problem.fun(result.x)[0]
@@ -127,8 +127,8 @@ def test_a_start_at_the_solution_is_a_success_without_iterations():
 
 
 @pytest.mark.parametrize("memory", [1, 2, 50])
-def test_any_memory_and_a_tight_tolerance_work(method, memory):
+def test_any_memory_and_a_tight_tolerance_work(ltr, memory):
     problem = gallery.network_flow(300)
-    result = problem.solve(method=method, tol=1e-11, options={"memory": memory, "ctol": 1e-13})
+    result = problem.solve(method=ltr, tol=1e-11, options={"memory": memory, "ctol": 1e-13})
     assert_solves(problem, result, 1e-11)
     assert np.abs(problem.A @ result.x - problem.b).max() <= 1e-13

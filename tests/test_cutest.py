@@ -1,0 +1,39 @@
+"""A quick part of the benchmarks on S2MPJ, with their independent judge."""
+
+import warnings
+from statistics import geometric_mean
+
+import pytest
+
+from benchmarks import judge, s2mpj
+
+pytest.importorskip("optiprofiler")
+
+
+def evaluations(problems, method):
+    """Of those that are solved. A false success fails at once."""
+    counts = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # S2MPJ's own, outside the domains
+        for problem in problems:
+            result = problem.solve(method=method, options={"maxiter": 1000})
+            solved = judge.solved_nonlinear(problem, result.x, result.v[0])
+            assert solved or not result.success, problem.name
+            counts += [result.nfev] * solved
+    return counts
+
+
+def small_equalities():
+    return [s2mpj.load(name) for name in s2mpj.equality_names() if name.startswith(("BT", "HS"))]
+
+
+def test_byrd_omojokun_solves_the_small_problems():
+    problems = small_equalities()
+    counts = evaluations(problems, "byrd-omojokun")
+    assert len(counts) == len(problems) > 30
+    assert geometric_mean(counts) <= 14
+
+
+def test_byrd_omojokun_solves_them_from_far_away():
+    problems = [s2mpj.perturb(problem, 2.0) for problem in small_equalities()]
+    assert len(evaluations(problems, "byrd-omojokun")) >= len(problems) - 1
