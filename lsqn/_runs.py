@@ -9,9 +9,10 @@ import numpy as np
 from lsqn._constraints import Constraints
 from lsqn._linear_equality import LinearEquality
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.memory import require_room
 from lsqn.linalg.rows import Rows
 from lsqn.linalg.space import EUCLIDEAN
-from lsqn.methods import ltr
+from lsqn.methods import ltr, wang_yuan
 from lsqn.methods.byrd_omojokun import ByrdOmojokun, ByrdOmojokunState
 from lsqn.methods.equations import Equations, Linear
 from lsqn.methods.feasible_set import AffineSet, FeasibleSet, WholeSpace
@@ -19,13 +20,24 @@ from lsqn.methods.iterate import Evaluator
 from lsqn.methods.lagrangian import Exact, Hessian, QuasiNewton
 from lsqn.methods.monitor import Monitor
 from lsqn.methods.objective import Objective
-from lsqn.methods.options import ByrdOmojokunOptions, Options
-from lsqn.methods.outer import Outer
-from lsqn.methods.state import State
+from lsqn.methods.options import (
+    ByrdOmojokunOptions,
+    Options,
+    PowellYuanOptions,
+    SubspaceOptions,
+    WangYuanOptions,
+)
+from lsqn.methods.outer import Outer, Stepper
+from lsqn.methods.powell_yuan import PowellYuan
+from lsqn.methods.state import ConstrainedState, State, SubspaceState
 from lsqn.methods.status import Halt
-from lsqn.operators import LBFGS
+from lsqn.operators import LBFGS, SubspaceMatrix
+from lsqn.operators._subspace import FullMatrix
 from lsqn.subproblems._horizontal import Horizontal
 from lsqn.subproblems._model import Subproblem
+
+# A step holds about this many matrices of the size of B at once.
+DENSE_COPIES = 6.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +96,50 @@ def byrd_omojokun_run(task: Task) -> Run:
         hessian = QuasiNewton(B, evaluator)
     horizontal = Horizontal(options.horizontal, B)
     stepper = ByrdOmojokun(state, evaluator, hessian, horizontal, options.vertical)
+    return _outer_run(task, state, stepper, evaluator, enter)
+
+
+def wang_yuan_run(task: Task) -> Run:
+    """The subspace method."""
+    options, n = task.options, len(task.x0)
+    assert isinstance(options, WangYuanOptions)
+    evaluator, enter = _evaluator(task, False)
+    B = _subspace_matrix(options, n, 4, max(20, min(wang_yuan.MEMORY, wang_yuan.ENTRIES // n)))
+    state = SubspaceState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
+    return _outer_run(task, state, wang_yuan.WangYuan(state, evaluator, options), evaluator, enter)
+
+
+def powell_yuan_run(task: Task) -> Run:
+    """The Powell–Yuan method."""
+    options, n = task.options, len(task.x0)
+    assert isinstance(options, PowellYuanOptions)
+    evaluator, enter = _evaluator(task, False)
+    m = len(evaluator.constraints(task.x0).c)
+    B = _subspace_matrix(options, n, 2 * m + 4, 5 * m + max(20, min(100, wang_yuan.ENTRIES // n)))
+    require_room(6.0 * m * n, f"a dense Jacobian of shape {(m, n)}", "use method='byrd-omojokun'")
+    state = SubspaceState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
+    return _outer_run(task, state, PowellYuan(state, evaluator, options), evaluator, enter)
+
+
+def _subspace_matrix(options: SubspaceOptions, n: int, least: int, usual: int) -> SubspaceMatrix:
+    formula: dict[str, Any] = {"update": options.update, "theta": options.theta}
+    if not options.subspace:
+        what = f"the full-space method with a dense {n:,} x {n:,} matrix"
+        require_room(DENSE_COPIES * n * n, what, "use the option subspace=True")
+        return FullMatrix(n, **formula)
+    cap = max(4, min(int(options.memory or usual), n))
+    if (options.memory or usual) < min(least, n):
+        raise ValueError(
+            f"memory must be at least {least} for this problem, but is {options.memory}"
+        )
+    advice = "lower memory, or use method='byrd-omojokun'"
+    require_room(cap * (n + DENSE_COPIES * cap), f"a basis of {cap:,} vectors", advice)
+    return SubspaceMatrix(n, cap, **formula)
+
+
+def _outer_run(
+    task: Task, state: ConstrainedState, stepper: Stepper, evaluator: Evaluator, enter: Any
+) -> Run:
     outer = Outer(state, stepper, evaluator, task.monitor, enter)
     return Run(state, outer.run, lambda: (state.optimality, state.violation))
 

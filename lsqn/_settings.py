@@ -10,27 +10,30 @@ from typing import Any
 from scipy.optimize import OptimizeWarning
 
 from lsqn._constraints import Constraints
-from lsqn._runs import Run, Task, byrd_omojokun_run, feasible_run
+from lsqn._runs import Run, Task, byrd_omojokun_run, feasible_run, powell_yuan_run, wang_yuan_run
 from lsqn.linalg.arrays import UnsupportedError
-from lsqn.methods.options import ByrdOmojokunOptions, Options
+from lsqn.methods.options import ByrdOmojokunOptions, Options, PowellYuanOptions, WangYuanOptions
 from lsqn.subproblems._euclidean import euclidean_step
 from lsqn.subproblems._shape_changing import shape_changing_step
+
+NONLINEAR, FIXED, HESSIANS = "nonlinear constraints", "equal bounds", "Hessians"
 
 
 @dataclass(frozen=True)
 class Method:
-    """How to set a method up, and whether it takes nonlinear constraints and Hessians."""
+    """How to set a method up, and what it `takes` beyond Ax = b."""
 
     build: Callable[[Task], Run]
     options: type[Options] = Options
-    nonlinear: bool = False
-    hessians: bool = False
+    takes: tuple[str, ...] = ()
 
 
 METHODS = {
     "ltr-sc": Method(partial(feasible_run, shape_changing_step)),
     "ltr-l2": Method(partial(feasible_run, euclidean_step)),
-    "byrd-omojokun": Method(byrd_omojokun_run, ByrdOmojokunOptions, nonlinear=True, hessians=True),
+    "byrd-omojokun": Method(byrd_omojokun_run, ByrdOmojokunOptions, (NONLINEAR, FIXED, HESSIANS)),
+    "subspace": Method(wang_yuan_run, WangYuanOptions, (FIXED,)),
+    "powell-yuan": Method(powell_yuan_run, PowellYuanOptions, (NONLINEAR, FIXED)),
 }
 
 # What the options of other solvers, and the flags of the command, are called here.
@@ -42,7 +45,7 @@ OTHER_NAMES = {
     "solver": "LinearEquality(A, b, solver=...)",
 }
 
-PLANNED_METHODS = ("subspace", "powell-yuan", "interior")
+PLANNED_METHODS = ("interior",)
 PLANNED_OPTIONS = ("metric", "checkpoint", "comm")
 
 
@@ -50,20 +53,21 @@ def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) 
     """The name of the method to run."""
     # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
     second = " and ".join(name for name, f in (("hess", hess), ("hessp", hessp)) if callable(f))
-    beyond = "equal bounds" if len(constraints.fixed) else ""
-    beyond = beyond if constraints.linear else "nonlinear constraints"
+    needs = [NONLINEAR] * (not constraints.linear) + [FIXED] * bool(len(constraints.fixed))
+    default = "byrd-omojokun" if second or needs else "ltr-sc"
     if method is None:
-        return "byrd-omojokun" if second or beyond else "ltr-sc"
+        return default
     name = method.lower() if isinstance(method, str) else None
     if name in PLANNED_METHODS:
         raise UnsupportedError(f"method {name!r} is not supported yet; choose from {list(METHODS)}")
     if name is None or name not in METHODS:
         raise ValueError(f"unknown method {method!r}; leave it out, or choose from {list(METHODS)}")
-    if beyond and not METHODS[name].nonlinear:
-        raise UnsupportedError(
-            f"{beyond} are not supported by method {name!r}; leave it out, or use 'byrd-omojokun'"
-        )
-    if second and not METHODS[name].hessians:
+    for need in needs:
+        if need not in METHODS[name].takes:
+            raise UnsupportedError(
+                f"{need} are not supported by method {name!r}; leave it out, or use {default!r}"
+            )
+    if second and HESSIANS not in METHODS[name].takes:
         warnings.warn(f"method {name!r} does not use {second}", RuntimeWarning, stacklevel=3)
     return name
 

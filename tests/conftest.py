@@ -49,7 +49,7 @@ def installed(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["ltr-sc", "ltr-l2", "byrd-omojokun"])
+@pytest.fixture(params=["ltr-sc", "ltr-l2", "byrd-omojokun", "subspace", "powell-yuan"])
 def method(request):
     return request.param
 
@@ -59,6 +59,6 @@ def ltr(request):
     return request.param
 
 
-@pytest.fixture(params=["byrd-omojokun"])
+@pytest.fixture(params=["byrd-omojokun", "powell-yuan"])
 def nonlinear(request):
     return request.param

@@ -14,8 +14,9 @@ LAYERS = ["linalg", "operators", "subproblems", "methods", "", "gallery", "cli",
 
 PUBLIC = {
     "lsqn": "LinearEquality Status check_derivatives minimize operators scipy_method subproblems",
-    "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector",
-    "lsqn.subproblems": "Step dogleg euclidean projected_cg shape_changing steihaug",
+    "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",
+    "lsqn.subproblems": "CDTStep Step cdt dogleg euclidean more_sorensen "
+    "projected_cg shape_changing steihaug",
     "lsqn.gallery": "Problem banded constrained_rosenbrock experiment_1 experiment_2 netlib "
     "netlib_names network_flow read_matrix rosenbrock NonlinearProblem bratu dtoc3 dtoc4 dtoc5 "
     "dtoc6 genhs28 hager2 orthregc orthregd",

@@ -14,6 +14,7 @@ from lsqn.methods.lagrangian import Hessian
 from lsqn.methods.merit import Merit, Prediction
 from lsqn.methods.penalty import Penalty
 from lsqn.methods.state import ConstrainedState
+from lsqn.methods.trust_region import MAX_REJECTIONS
 from lsqn.subproblems._horizontal import Horizontal
 from lsqn.subproblems._truncated_cg import Product
 from lsqn.subproblems._vertical import Vertical
@@ -26,9 +27,6 @@ GROWTH = ((0.9, 4.0), (0.3, 2.0))
 
 # After a rejected step the radius is between these parts of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
-
-# Each rejection at least halves the radius, and most cut it by far more.
-MAX_REJECTIONS = 60
 
 # A second-order correction is tried if it promises this ratio. One shorter than the next part of
 # the step is left to the next vertical step, which saves an evaluation.

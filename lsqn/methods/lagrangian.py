@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import EPS, Array, as_real, as_square
+from lsqn.linalg.space import Space
 from lsqn.methods.constraint import Constraint
 from lsqn.methods.curvature import DAMPING
 from lsqn.methods.iterate import Evaluator, Iterate
@@ -53,21 +54,26 @@ class QuasiNewton:
         return QUASI_NEWTON_TOLERANCE
 
     def reset(self, point: Iterate, radius: float) -> None:
-        gamma = sqrt(self.evaluator.equations.space.dot(point.gradient, point.gradient)) / radius
-        self.B.reset(gamma if _in_range(gamma) else 1.0)
+        self.B.reset(first_curvature(self.evaluator.equations.space, point, radius))
 
     def update(self, old: Iterate, new: Iterate) -> None:
         B, dot = self.B, self.evaluator.equations.space.dot
         s, y = new.x - old.x, lagrangian_change(self.evaluator, old, new)
         if not (ss := dot(s, s)) > 0:
             return
-        if B.count == 0 and _in_range(gamma := abs(dot(s, y)) / ss):
+        if B.count == 0 and in_range(gamma := abs(dot(s, y)) / ss):
             B.reset(gamma)  # so that damping has a real curvature to go by
         y = damped(s, y, B._product(s), dot)
-        if _in_range(dot(y, y)) and B.update(s, y):
+        if in_range(dot(y, y)) and B.update(s, y):
             # γ stands for W on the null space, where y's part in the range of Jᵀ has no say.
             inside = new.linearization.factorization.project(y, None, ROUGH).square
             B._rescale(max(inside / dot(s, y), dot(s, y) / ss))
+
+
+def first_curvature(space: Space, point: Iterate, radius: float) -> float:
+    """The multiple of I whose first step has the length `radius`."""
+    gamma = sqrt(space.dot(point.gradient, point.gradient)) / radius
+    return gamma if in_range(gamma) else 1.0
 
 
 def lagrangian_change(evaluator: Evaluator, old: Iterate, new: Iterate) -> Array:
@@ -88,7 +94,8 @@ def damped(s: Array, y: Array, Bs: Array, dot: Callable[[Array, Array], float]) 
     return theta * y + (1 - theta) * Bs
 
 
-def _in_range(value: float) -> bool:
+def in_range(value: float) -> bool:
+    """Whether a curvature is positive, and safe to compute with."""
     return 1e-300 < value < inf
 
 

@@ -19,12 +19,9 @@ from lsqn.methods.options import Options
 from lsqn.methods.state import Drift, FeasibleState
 from lsqn.methods.status import Halt, Status
 from lsqn.methods.trial import Trial
-from lsqn.methods.trust_region import next_radius, shrink_factor
+from lsqn.methods.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.operators import LBFGS, KKTInverse
 from lsqn.subproblems._model import Model, Subproblem
-
-# Each rejection at least halves the radius, and most cut it by far more.
-MAX_REJECTIONS = 40
 
 # The first rejections shorten the step and keep its direction. That takes fewer evaluations than
 # a new subproblem, and no eigenvalues.

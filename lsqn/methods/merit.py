@@ -56,30 +56,51 @@ class Merit:
             return -inf, None
         decrease, gain = point.fun - trial.fun, self.reduction(trial)
         ratio = _ratio(decrease + self.penalty * gain, self.predicted)  # (4.15)
-        # Between points that are feasible already, μ‖c‖ would only add noise.
-        level = point.feasible and point.is_met(trial.c) and model.lagrangian > 0
-        drift = float(point.v.dot(trial.c - point.c))
+        level, drift = self.is_level(trial), float(point.v.dot(trial.c - point.c))
         if level:
             ratio = max(ratio, (decrease - drift) / model.lagrangian)
         if ratio >= POOR:
             return ratio, None
 
-        space = self.evaluator.equations.space
-        relative_step = model.norm / max(space.max_norm(point.x), TINY)
-        noise = noise_level(point.fun, self.first, relative_step)
+        noise = self._noise
         hidden = max(abs(decrease), abs(model.objective)) <= noise
         if not (hidden and (level or gain > 0 or self.predicted <= noise)):
             return ratio, None
         if (new := self.evaluator.attempt(trial, point.v)) is None:
             return -inf, None
-        s, g = trial.x - point.x, self.evaluator.free_part(new.jac)
-        slope = space.dot(point.gradient, s)
-        new_slope = space.dot(new.linearization.rows.stationarity(g, point.v), s)
-        smooth = decrease_by_gradients(slope, new_slope)  # of the Lagrangian
-        if not level:
-            return _ratio(smooth + drift + self.penalty * gain, self.predicted), new
-        trusted = gradients_decide(slope, new_slope, decrease - drift, relative_step)
-        return smooth / model.lagrangian if trusted else ratio, new
+        smooth = self.lagrangian_decrease(new)
+        if level:
+            return smooth / model.lagrangian, new
+        return _ratio(smooth + drift + self.penalty * gain, self.predicted), new
+
+    def is_level(self, trial: Values | Iterate) -> bool:
+        """Whether both points are feasible already, so that ‖c‖ would only add noise."""
+        return self.point.feasible and self.point.is_met(trial.c) and self.prediction.lagrangian > 0
+
+    def lagrangian_decrease(self, new: Iterate) -> float:
+        """That of f + vᵀc at the old v: by values, or by gradients if rounding in f hides it."""
+        point, dot = self.point, self.evaluator.equations.space.dot
+        by_values = point.fun - new.fun - float(point.v.dot(new.c - point.c))
+        if max(abs(point.fun - new.fun), abs(self.prediction.objective)) > self._noise:
+            return by_values
+        s, g = new.x - point.x, self.evaluator.free_part(new.jac)
+        slope = dot(point.gradient, s)
+        new_slope = dot(new.linearization.rows.stationarity(g, point.v), s)
+        if self.is_level(new) and not gradients_decide(
+            slope, new_slope, by_values, self._relative_step
+        ):
+            return by_values
+        return decrease_by_gradients(slope, new_slope)
+
+    @cached_property
+    def _relative_step(self) -> float:
+        return self.prediction.norm / max(
+            self.evaluator.equations.space.max_norm(self.point.x), TINY
+        )
+
+    @property
+    def _noise(self) -> float:
+        return noise_level(self.point.fun, self.first, self._relative_step)
 
     def after_correction(self, trial: Values, correction: Array) -> float:
         """The ρ to expect if `correction` brings c at the trial point back to its linear model."""

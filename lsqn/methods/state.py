@@ -3,8 +3,10 @@
 from dataclasses import KW_ONLY, dataclass, field
 from math import inf, nan
 
+import numpy as np
+
 from lsqn.linalg.arrays import Array
-from lsqn.operators import LBFGS
+from lsqn.operators import LBFGS, SubspaceMatrix
 
 
 @dataclass
@@ -68,3 +70,15 @@ class ConstrainedState(State):
     level: Array | float = 0.0  # where c is held; see `degeneracy`
     longest: Array | float = 0.0  # the greatest length of each row of J so far
     excused: Array | float = inf  # the most violation in each row that rounding can excuse
+
+
+@dataclass
+class SubspaceState(ConstrainedState):
+    """Of the two methods that keep a `SubspaceMatrix`."""
+
+    _: KW_ONLY
+    B: SubspaceMatrix
+    pairs: int = 0  # the steps that have set σ since the last restart
+    gradient: Array = field(default_factory=lambda: np.zeros(0))  # in the basis of B
+    grown: bool = False  # whether the last gradient added a direction
+    penalty: float = 0.0

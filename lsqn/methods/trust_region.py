@@ -12,6 +12,9 @@ AFTER_POOR, AFTER_GOOD = 2.0, 4.0
 # After a rejected step the radius is between these parts of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
 
+# Each rejection at least halves the radius, and most cut it by far more.
+MAX_REJECTIONS = 60
+
 # A change of f below this part of f is taken for a rounding error.
 ROUNDING = 1e-13
 

@@ -1,10 +1,22 @@
 """Trust-region steps. Each function returns a `Step`."""
 
+from lsqn.subproblems._cdt import CDTStep, cdt
 from lsqn.subproblems._dogleg import dogleg
 from lsqn.subproblems._euclidean import euclidean
 from lsqn.subproblems._model import Step
+from lsqn.subproblems._more_sorensen import more_sorensen
 from lsqn.subproblems._projected_cg import projected_cg
 from lsqn.subproblems._shape_changing import shape_changing
 from lsqn.subproblems._steihaug import steihaug
 
-__all__ = ["Step", "dogleg", "euclidean", "projected_cg", "shape_changing", "steihaug"]
+__all__ = [
+    "CDTStep",
+    "Step",
+    "cdt",
+    "dogleg",
+    "euclidean",
+    "more_sorensen",
+    "projected_cg",
+    "shape_changing",
+    "steihaug",
+]

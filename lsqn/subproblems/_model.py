@@ -34,7 +34,7 @@ class Step:
         σ, the multiplier of a Euclidean trust region. It is zero for other norms, and
         for the approximate solvers.
     iterations : int
-        The conjugate gradient iterations, if any.
+        The conjugate gradient iterations, or the factorizations of `more_sorensen`.
     """
 
     step: Array

@@ -1,0 +1,33 @@
+"""How much memory there is, so that what cannot fit is refused before it is tried."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+# Assumed where the system does not say.
+ASSUMED = 8 * 2**30
+
+# The limit of a container, under both versions of Linux's control groups.
+LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A choice of method or option that needs more memory than the machine has."""
+
+
+def total_bytes() -> int:
+    """The physical memory, or the container's share of it."""
+    total = ASSUMED
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for path in LIMITS:
+        with suppress(ValueError, OSError):
+            total = min(total, int(Path(path).read_text()))
+    return total
+
+
+def require_room(entries: float, what: str, advice: str) -> None:
+    """Refuse `what`, if this many floats would not fit."""
+    if 8 * entries > (total := total_bytes()):
+        sizes = f"{8 * entries / 1e9:,.0f} GB of memory, and there are {total / 1e9:.0f} GB"
+        raise TooLargeError(f"{what} needs about {sizes}; {advice}")

@@ -1,0 +1,249 @@
+"""A quasi-Newton matrix that differs from a multiple of I only on a small subspace.
+
+Lemmas 2.3 and 2.4 of Wang and Yuan (2006): an update of such a matrix by a pair from the subspace
+is the same update of its reduced matrix.
+"""
+
+from collections.abc import Callable
+from math import inf, isfinite, sqrt
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from lsqn.linalg.arrays import Array, as_matrix, as_vector
+from lsqn.linalg.space import EUCLIDEAN, Space
+from lsqn.operators._symmetric import Symmetric
+from lsqn.operators._updates import UPDATES, apply_update
+
+# ν: a vector adds a direction if more than this part of its length is outside the subspace.
+NEW = 1e-8
+
+# A vector that orthogonalization shortens to less than this part is orthogonalized again.
+REPEAT = 0.7
+
+# Columns of the basis that are rotated at a time, so that no second basis is ever stored.
+BLOCK = 8192
+
+
+class SubspaceMatrix(Symmetric):
+    """B = σI + Z(B̄ − σI)Zᵀ, with an orthonormal n x r basis Z and a dense r x r matrix B̄.
+
+    Until the basis is full, B is exactly the matrix that the updates would make of σI. Then it is
+    compressed to half, onto the span of the latest steps.
+
+    Parameters
+    ----------
+    n : int
+        The number of variables.
+    memory : int
+        The largest r, at least 4. The basis takes this many vectors of length n.
+    sigma : float
+        σ > 0. It can be assigned later, and then changes B outside the subspace only.
+    update : {"bfgs", "sr1", "psb", "broyden"}
+    theta : float
+        The parameter of the Broyden family, in which 0 is BFGS and 1 is DFP.
+
+    Examples
+    --------
+    >>> B = SubspaceMatrix(1000, update="sr1")
+    >>> s = np.ones(1000)
+    >>> B.update(s, -2 * s)
+    True
+    >>> B.dimension, B.reduced.round(6)
+    (1, array([[-2.]]))
+    """
+
+    def __init__(
+        self, n: int, memory: int = 40, sigma: float = 1.0, update: str = "bfgs", theta: float = 0.5
+    ) -> None:
+        for name, value, least in (("n", n, 1), ("memory", memory, 4)):
+            if not isinstance(value, Integral) or value < least:
+                raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}")
+        if update not in UPDATES:
+            raise ValueError(f"update must be one of {UPDATES}, but is {update!r}")
+        if not (isinstance(theta, Real) and isfinite(theta)):
+            raise ValueError(f"theta must be a finite number, but is {theta!r}")
+        super().__init__(n)
+        self._space: Space = EUCLIDEAN
+        self._formula: str = update
+        self._theta: float = theta
+        self._memory: int = memory
+        self._store: Array = np.empty((0, n))  # the rows of Zᵀ, and room for more
+        self.reset(sigma)
+
+    @property
+    def sigma(self) -> float:
+        """σ, the eigenvalue of B on everything orthogonal to the basis."""
+        return self._sigma
+
+    @sigma.setter
+    def sigma(self, sigma: float) -> None:
+        if not 0 < sigma < inf:
+            raise ValueError(f"sigma must be positive and finite, but is {sigma}")
+        self._sigma = float(sigma)
+
+    @property
+    def dimension(self) -> int:
+        """r."""
+        return len(self._reduced)
+
+    @property
+    def basis(self) -> Array:
+        """A copy of Z."""
+        return self._rows.T.copy()
+
+    @property
+    def reduced(self) -> Array:
+        """A copy of B̄ = ZᵀBZ."""
+        return self._reduced.copy()
+
+    def reset(self, sigma: float = 1.0) -> None:
+        """Forget everything, so that B = σI."""
+        self.sigma = sigma
+        self._reduced, self._steps = np.zeros((0, 0)), np.zeros((0, 0))
+
+    def extend(self, vectors: Any) -> None:
+        """Make a vector, or each row of a matrix, a part of the subspace.
+
+        That leaves B as it is, unless it has to be compressed first.
+        """
+        V = as_matrix(vectors, "vectors")
+        if V.shape[1] != self.shape[0] or min(V.shape) > self._memory:
+            expected = f"at most {self._memory} rows of length {self.shape[0]}"
+            raise ValueError(f"vectors has shape {V.shape}, but must have {expected}")
+        self._make_room(len(V := V if isinstance(V, np.ndarray) else V.toarray()))
+        self._add_block(V)
+
+    def update(self, s: Any, y: Any) -> bool:
+        """Add a step s and its change of gradient y to the subspace, and make Bs = y.
+
+        Returns False, and does not update, where the formula would break down: for SR1 if
+        (y − Bs)ᵀs is tiny, and for the Broyden family unless sᵀy and sᵀBs are safely positive.
+        """
+        s, y = as_vector(s, "s", self.shape[0]), as_vector(y, "y", self.shape[0])
+        self._make_room(2)
+        self._add(s)
+        self._add(y)
+        return self._update(self._coordinates(s), self._coordinates(y))
+
+    @property
+    def _rows(self) -> Array:
+        return self._store[: self.dimension]
+
+    def _coordinates(self, X: Array) -> Array:
+        return self._space.products(self._rows, X)
+
+    def _expand(self, U: Array) -> Array:
+        return self._rows.T @ U
+
+    def _restrict(self, J: Any) -> Array:
+        """JZ."""
+        return np.asarray(J @ self._rows.T)
+
+    def _product(self, X: Array) -> Array:
+        U = self._coordinates(X)
+        return self._sigma * X + self._expand(self._reduced @ U - self._sigma * U)
+
+    def _rescale(self, sigma: float) -> None:
+        """Make B = σI, and keep the basis."""
+        self.sigma = sigma
+        self._reduced = sigma * np.eye(self.dimension)
+
+    def _update(self, s: Array, y: Array) -> bool:
+        """`update`, by coordinates."""
+        self._steps = np.vstack([s, self._steps[: self._memory // 2]])
+        return apply_update(self._reduced, s, y, self._formula, self._theta)
+
+    def _add(self, g: Array, purify: Callable[[Array], Array] | None = None) -> Array:
+        """Add the new part of g, by (25), and return the coordinates of g.
+
+        That part magnifies the errors of g. `purify` can remove them.
+        """
+        dot, u = self._space.dot, self._coordinates(g)
+        z = self._expand(-u)
+        z += g
+        size, rho = sqrt(dot(g, g)), sqrt(dot(z, z))
+        if not rho > NEW * size or self.dimension == self._memory:
+            return u
+        if rho < REPEAT * size:
+            z = z if purify is None else purify(z)
+            z -= self._expand(self._coordinates(z))
+            if not (rho := sqrt(dot(z, z))) > NEW * size:
+                return u
+        np.divide(z, rho, out=self._grow(1)[0])
+        return np.append(u, rho)
+
+    def _add_block(self, V: Array) -> None:
+        """(3.2) to (3.6) of Grapiglia, Yuan and Yuan (2013), for all rows of V at once."""
+        if self.dimension == self.shape[0]:
+            return
+        lengths = np.hypot.reduce(V, axis=1, initial=0.0)
+        W = (V / np.where(lengths > 0, lengths, 1.0)[:, None]).T
+        for least in (NEW, REPEAT):  # the second round only restores orthogonality
+            W = W - self._expand(self._coordinates(W))
+            W = W[:, np.linalg.norm(W, axis=0) > least]
+            if W.size == 0:
+                return
+            Q, R, _ = linalg.qr(W, mode="economic", pivoting=True, check_finite=False)
+            W = Q[:, : np.count_nonzero(np.abs(R.diagonal()) > least)]
+        self._grow(W.shape[1])[:] = W.T
+
+    def _grow(self, count: int) -> Array:
+        """(28). Returns the new rows of Zᵀ, to be filled."""
+        r, n = self.dimension, self.shape[0]
+        if not len(self._store):
+            self._store = np.empty((self._memory, n))
+        reduced = self._sigma * np.eye(r + count)
+        reduced[:r, :r] = self._reduced
+        steps = np.zeros((len(self._steps), r + count))
+        steps[:, :r] = self._steps
+        self._reduced, self._steps = reduced, steps
+        return self._store[r : r + count]
+
+    def _discard_newest(self) -> None:
+        self._reduced, self._steps = self._reduced[:-1, :-1].copy(), self._steps[:, :-1]
+
+    def _make_room(self, count: int, keep: Array | None = None) -> Array | None:
+        """Compress if `count` more vectors would not fit. The rows of `keep` stay in the subspace.
+
+        Returns the matrix that maps old coordinates to new ones, if they have changed.
+        """
+        if min(self.dimension + count, self.shape[0]) <= self._memory:
+            return None
+        wanted = self._steps if keep is None else np.vstack([keep, self._steps])
+        size = max(min(self._memory // 2, self._memory - count), 0)
+        Q: Array = np.linalg.qr(wanted[:size].T)[0].T
+        for start in range(0, self.shape[0], BLOCK):
+            columns = slice(start, start + BLOCK)
+            self._store[: len(Q), columns] = Q @ self._rows[:, columns]
+        reduced = Q @ self._reduced @ Q.T
+        self._reduced, self._steps = 0.5 * (reduced + reduced.T), self._steps @ Q.T
+        return Q
+
+
+class FullMatrix(SubspaceMatrix):
+    """The same with Z = I, which is not stored: the matrix of a full-space method."""
+
+    def reset(self, sigma: float = 1.0) -> None:
+        self.sigma = sigma
+        self._reduced = sigma * np.eye(self.shape[0])
+
+    def _coordinates(self, X: Array) -> Array:
+        return X
+
+    def _expand(self, U: Array) -> Array:
+        return U.copy()
+
+    def _restrict(self, J: Any) -> Array:
+        return np.asarray(J.toarray() if hasattr(J, "toarray") else J)
+
+    def _update(self, s: Array, y: Array) -> bool:
+        return apply_update(self._reduced, s, y, self._formula, self._theta)
+
+    def _add(self, g: Array, purify: Callable[[Array], Array] | None = None) -> Array:
+        return g
+
+    def _make_room(self, count: int, keep: Array | None = None) -> None:
+        return None
