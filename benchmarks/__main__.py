@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import lalee, report, scale
+from benchmarks import lalee, report, scale, subspace
 from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.suites import SUITES
@@ -22,6 +22,7 @@ ONE_THREAD = {
 TABLES = {
     "scale": ("Own time and memory", scale.measure),
     "lalee": ("Evaluations beside those of Lalee, Nocedal and Plantenga", lalee.measure),
+    "subspace": ("Subspace against full space, at the size of PRIMAL4", subspace.measure),
 }
 
 

@@ -73,7 +73,7 @@ def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings)
 
 
 SOLVERS: dict[str, Callable[[NonlinearProblem, Counted, Settings], Answer]] = {
-    **{name: partial(ours, name, {}) for name in ("byrd-omojokun",)},
+    **{name: partial(ours, name, {}) for name in ("byrd-omojokun", "powell-yuan", "interior")},
     **{
         f"{part} {kind}": partial(ours, "byrd-omojokun", {part: kind})
         for part, kinds in (

@@ -125,6 +125,7 @@ def l_bfgs_b(problem: Problem, fun: Counted, feasible: Any) -> Answer:
 SOLVERS: dict[str, Callable[[Problem, Counted, Any], Answer]] = {
     "ltr-sc": partial(ours, "ltr-sc"),
     "ltr-l2": partial(ours, "ltr-l2"),
+    "subspace": partial(ours, "subspace"),
     "IPOPT": ipopt,
     "trust-constr": trust_constr,
     "L-BFGS-B": l_bfgs_b,

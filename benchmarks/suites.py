@@ -71,7 +71,7 @@ SUITES = {
         cutest.small_names,
         cutest.small,
         stride=20,
-        solvers=("ltr-sc", "ltr-l2", "L-BFGS-B"),
+        solvers=("ltr-sc", "ltr-l2", "subspace", "L-BFGS-B"),
         seconds=1.0,
         evaluations=3000,
     ),
@@ -80,7 +80,7 @@ SUITES = {
         s2mpj.equality_names,
         s2mpj.load,
         stride=9,
-        solvers=("byrd-omojokun", "IPOPT", "SLSQP", "trust-constr"),
+        solvers=("byrd-omojokun", "powell-yuan", "IPOPT", "SLSQP", "trust-constr"),
         seconds=10.0,
     ),
     "perturbed": Suite(

@@ -1,7 +1,7 @@
 """A Taylor test of the user's derivatives."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
 from typing import Any, NamedTuple
@@ -25,6 +25,10 @@ TOLERANCE, DOUBT = 1e-6, 10.0
 
 # Differences that are uncertain by this part of the derivative confirm nothing.
 USELESS = 1e-2
+# A miss is measured again with steps of these lengths. Their spread shows noise that was not known.
+RETRIES = (0.37, 2.3, 0.13)
+# Variables that differ in size by more than this are also moved by equal amounts.
+UNEVEN = 8.0
 
 
 class Check(NamedTuple):
@@ -72,7 +76,7 @@ def check_derivatives(
     *,
     seed: int = 0,
 ) -> DerivativeReport:
-    """Compare derivatives with the change of their functions along one random direction.
+    """Compare derivatives with the change of their functions along a random direction.
 
     By Taylor's theorem the central difference of a function tends to its slope as the square of
     the step. The limit is extrapolated from a few steps, with its own error, so the number of
@@ -101,7 +105,7 @@ def check_derivatives(
     objective = Objective(fun, jac, args, len(x), Options())
     # No entry of the direction is small, so that no wrong entry of a derivative can hide.
     sizes = rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.5, 1.0, len(x))
-    line = _Line(x, sizes * differences.steps("3-point", x, 1.0, EPS))
+    line = _Line(x, sizes)
     checks: list[Check] = []
     with np.errstate(all="ignore"):
         if callable(jac) or (isinstance(jac, bool | np.bool_) and jac):
@@ -118,33 +122,56 @@ def check_derivatives(
 
 @dataclass(frozen=True)
 class _Line:
-    """The points x + t `step`."""
+    """The points near x in one `direction`, for functions of this `precision`."""
 
     x: Array
-    step: Array
+    direction: Array
+    precision: float = EPS
 
     def compare(self, name: str, function: Callable[[Array], Any], derivative: Any) -> Check:
         """Judge the claim that `function` has this `derivative`, a vector, matrix or operator."""
-        claimed = np.array(derivative @ self.step, ndmin=1)
+        h = differences.steps("3-point", self.x, 1.0, self.precision)
+        try:
+            check = self._along(h * self.direction, name, function, derivative)
+            if check.verdict == "ok" and h.max() > UNEVEN * h.min():
+                even = self._along(h.min() * self.direction, name, function, derivative)
+                check = even if even.verdict == "wrong" else check
+        except NotFiniteError:
+            return Check(name, "wrong", inf, "it is not finite")
+        return check
+
+    def _along(
+        self, step: Array, name: str, function: Callable[[Array], Any], derivative: Any
+    ) -> Check:
+        claimed = np.array(derivative @ step, ndmin=1)
         opaque = isinstance(derivative, LinearOperator)
         magnitude = abs(derivative) if not opaque else None
         here = np.array(function(self.x.copy()), ndmin=1)
         # Rounding in a function is relative to the terms that it sums, and not to their total.
         terms = np.abs(derivative @ self.x if magnitude is None else magnitude @ np.abs(self.x))
-        noise = EPS * (np.abs(here) + terms)
+        terms = terms + np.abs(here)
+        # A row that is small beside the others may have lost a constant to cancellation.
+        noise = self.precision * (terms + min(1.0, terms.max(initial=0.0)))
 
-        def along(t: float) -> Any:
-            try:
-                return np.array(function(self.x + t * self.step), ndmin=1)
-            except NotFiniteError:
-                return np.full(here.shape, np.nan)
+        def slope(factor: float) -> tuple[Array, Array]:
+            def along(t: float) -> Any:
+                try:
+                    return np.array(function(self.x + t * factor * step), ndmin=1)
+                except NotFiniteError:
+                    return np.full(here.shape, np.nan)
 
-        wanted = TOLERANCE / DOUBT * np.abs(claimed) + DOUBT * noise
-        slope, doubt = differences.slope(differences.EXTRAPOLATED, along, here, noise, wanted)
-        return _judge(name, claimed, slope, doubt)
+            wanted = factor * TOLERANCE / DOUBT * np.abs(claimed) + DOUBT * noise
+            found, doubt = differences.slope(differences.EXTRAPOLATED, along, here, noise, wanted)
+            return found / factor, doubt / factor
+
+        true, doubt = slope(1.0)
+        for factor in RETRIES:
+            if _judge(name, claimed, true, doubt).verdict == "wrong":
+                doubt = np.maximum(doubt, np.abs(slope(factor)[0] - true))
+        return _judge(name, claimed, true, doubt, np.abs(step).max())
 
 
-def _judge(name: str, claimed: Array, true: Array, doubt: Array) -> Check:
+def _judge(name: str, claimed: Array, true: Array, doubt: Array, step: float = 1.0) -> Check:
     if not np.isfinite(claimed).all():
         return Check(name, "wrong", inf, "it is not finite")
     if not np.isfinite(true + doubt).all():
@@ -157,7 +184,8 @@ def _judge(name: str, claimed: Array, true: Array, doubt: Array) -> Check:
         where = f"in {wrong.sum()} of {len(miss)} rows, most in row {worst}" * (len(miss) > 1)
         return Check(name, "wrong", float(miss[worst] / size[worst]), where)
     error = float(miss.max(initial=0.0)) / (largest or 1.0)
-    if doubt.max(initial=0.0) > USELESS * largest > 0 and np.any(claimed):
+    # A slope of zero is confirmed to within the tolerance as an absolute one.
+    if doubt.max(initial=0.0) > max(USELESS * largest, TOLERANCE * step):
         return Check(name, "unknown", error, "noise hides the slope; try another x0")
     return Check(name, "ok", error)
 
@@ -171,6 +199,7 @@ def _of_objective(
     x, n = line.x, len(line.x)
     if not np.isfinite(f := objective.value(x.copy)):
         raise not_finite("the objective fun", f, "x0")
+    line = replace(line, precision=objective._precision)
     yield (first := line.compare("jac", lambda x: objective.value(x.copy), gradient(x)))
     if callable(hess):
         H = as_square(objective.as_user(hess, x.copy(), *args), "hess", n)
@@ -188,7 +217,7 @@ def _of_constraint(
 ) -> Iterator[Check]:
     x, name = line.x, f"jac of {constraint.label}"
     c = as_vector(constraint.residual(x, caller), f"the value of {constraint.label} at x0")
-    v = rng.standard_normal(len(c))
+    v, line = rng.standard_normal(len(c)), replace(line, precision=constraint._precision)
     try:
         J = constraint.jacobian(x, c, caller)
     except NotFiniteError as error:
@@ -197,7 +226,7 @@ def _of_constraint(
     first = line.compare(name, partial(constraint.residual, caller=caller), J)
     yield first
     if isinstance(J, LinearOperator):
-        forward, backward = v * (J @ line.step), (J.T @ v) * line.step
+        forward, backward = v * (J @ line.direction), (J.T @ v) * line.direction
         doubt = TOLERANCE * EPS**0.25 * (np.abs(forward).sum() + np.abs(backward).sum())
         sums = np.array([[backward.sum()], [forward.sum()], [doubt]])
         adjoint = _judge(f"rmatvec of {name}", *sums)

@@ -70,3 +70,21 @@ def test_what_cannot_be_judged_is_not_confirmed():
     assert (report.ok, report.wrong) == (False, [])
     with pytest.raises(ValueError, match="no derivative"):
         check_derivatives(rosen, [1.0, 2.0])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_noise_raises_no_alarm(seed):
+    x = np.random.default_rng(seed).standard_normal(100_000)
+    assert check_derivatives(rosen, np.ones(5), jac=rosen_der, seed=seed).ok
+    assert check_derivatives(lambda x: np.float32(rosen(x)), x[:5], jac=rosen_der, seed=seed).ok
+    for c, slope in [
+        (lambda x: np.cos(x) - 1, lambda x: -np.sin(x)),
+        (lambda x: np.log(1 + np.exp(8 * x)), lambda x: 8 / (1 + np.exp(-8 * x))),
+    ]:
+        rows = NonlinearConstraint(c, 0, 0, lambda x, slope=slope: sparse.diags_array(slope(x)))
+        assert check_derivatives(sum, x, constraints=rows, seed=seed).ok
+
+
+def test_a_large_variable_or_offset_hides_no_error():
+    assert check_derivatives(lambda x: x @ x, [1e4, 1.3], jac=lambda x: [2, -2] * x).wrong
+    assert not check_derivatives(lambda x: 1e12 + x @ x, [1.0, 2.0], jac=np.zeros_like).ok

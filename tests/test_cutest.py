@@ -37,3 +37,10 @@ def test_byrd_omojokun_solves_the_small_problems():
 def test_byrd_omojokun_solves_them_from_far_away():
     problems = [s2mpj.perturb(problem, 2.0) for problem in small_equalities()]
     assert len(evaluations(problems, "byrd-omojokun")) >= len(problems) - 1
+
+
+def test_powell_yuan_solves_the_small_problems():
+    problems = small_equalities()
+    counts = evaluations(problems, "powell-yuan")
+    assert len(counts) == len(problems)
+    assert geometric_mean(counts) <= 18

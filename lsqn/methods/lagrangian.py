@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import EPS, Array, as_real, as_square
+from lsqn.linalg.arrays import EPS, Array, as_real, as_square, as_vector
 from lsqn.linalg.space import Space
 from lsqn.methods.constraint import Constraint
 from lsqn.methods.curvature import DAMPING
@@ -168,4 +168,4 @@ def checked(product: Any, name: str, p: Array) -> Array:
     result = np.atleast_1d(as_real(product, f"the product from {name}"))
     if result.shape != p.shape:
         raise ValueError(f"{name} returned shape {result.shape}, but x has shape {p.shape}")
-    return result
+    return as_vector(result, f"the product from {name}")

@@ -8,8 +8,9 @@ from typing import NoReturn, Protocol
 import numpy as np
 
 from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.linalg.space import Space
 from lsqn.methods import degeneracy, restoration, stopping, verdict
-from lsqn.methods.iterate import Evaluator, Iterate, Values
+from lsqn.methods.iterate import Evaluator, Iterate, Values, length
 from lsqn.methods.monitor import Monitor
 from lsqn.methods.state import ConstrainedState
 from lsqn.methods.status import Halt, Status
@@ -18,8 +19,9 @@ from lsqn.subproblems._vertical import Vertical
 # The violation is stuck after this many blocked steps that have not brought it down to this part.
 STUCK, GAIN = 25, 0.9
 
-# No trial point may have a ‖c‖ this many times that of the start, or than one.
-CEILING = 10.0
+# No trial point may have a ‖c‖ this many times that of the start. A start counts as violated by
+# what a change of x by the next part would do, or by one if that is less. A restart is stricter.
+CEILING, AT_FIRST, NEGLIGIBLE = 10.0, 3e-3, 1e-4
 
 # The first radius leaves room for the Newton step to the constraints, unless that changes the
 # average variable by this many times the largest.
@@ -31,6 +33,8 @@ EXCUSED_CTOLS, EXCUSED_SHARE = 100.0, 1e-10
 
 # A step this short beside the path so far is nearly lost in the rounding of x.
 CRAWL = 1e-12
+# A run that has come no closer to stationarity in this many iterations may be running away.
+AIMLESS = 100
 
 STALLED = (
     "Stalled: no step makes progress, and the tolerances are not met. Check the derivatives with "
@@ -70,10 +74,25 @@ class Outer:
             if state.nit >= self.evaluator.options.maxiter:
                 raise Halt(Status.MAX_ITERATIONS)
             stuck = state.nit > state.unblocked_at + STUCK or stopping.out_of_patience(state)
-            if stuck or (point := self.stepper.step(self._point)) is None:
+            if stuck or (point := self._step()) is None:
                 self._recover()
             else:
                 self._advance(point)
+
+    @property
+    def _space(self) -> Space:
+        return self.evaluator.equations.space
+
+    def _step(self) -> Iterate | None:
+        try:
+            return self.stepper.step(self._point)
+        except NotFiniteError as error:  # in a Hessian, which is first asked for here
+            if self.state.nit == 0:
+                raise
+            headline = f"Stalled: {error}."
+            raise Halt(
+                Status.STALLED, "Correct the Hessians, or leave them out.", headline
+            ) from None
 
     def _start(self) -> None:
         state, evaluator, where, failure = self.state, self.evaluator, "x0", None
@@ -95,7 +114,7 @@ class Outer:
         if evaluator.equations.curved:
             size = np.abs(point.c) + point.terms
             state.excused = np.maximum(EXCUSED_CTOLS * point.ctol, EXCUSED_SHARE * size)
-        stopping.begin(state, evaluator.equations.space)
+        stopping.begin(state, self._space)
         self._restart(evaluator.options.initial_radius)
         self.monitor.record(state)
 
@@ -110,7 +129,14 @@ class Outer:
         state, point = self.state, self._point
         state.radius = radius or self._natural_radius()
         state.least_infeasibility, state.unblocked_at = point.infeasibility, state.nit
-        state.ceiling, state.level = CEILING * max(1.0, point.infeasibility), 0.0
+        steepness = length(1.0 / point.linearization.rows.scale)
+        unit = min(
+            1.0,
+            (NEGLIGIBLE if state.nit else AT_FIRST)
+            * steepness
+            * max(1.0, self._space.max_norm(point.x)),
+        )
+        state.ceiling, state.level = CEILING * max(unit, point.infeasibility), 0.0
         self.stepper.restart(point)
 
     def _natural_radius(self) -> float:
@@ -134,11 +160,13 @@ class Outer:
                 state.progress.gained_at = state.nit
         if gained or point.feasible or not state.blocked:
             state.unblocked_at = state.nit
-        if point.nearly_feasible and state.step_norm < CRAWL * state.progress.reach:
-            stopping.require_bounded(state, self.evaluator.equations.space)
+        crawling = state.step_norm < CRAWL * state.progress.reach
+        aimless = state.nit > 2 * state.progress.closer_at + AIMLESS
+        if point.nearly_feasible and (crawling or aimless):
+            stopping.require_bounded(state, self._space)
         try:
             if not self._solved():
-                stopping.note_progress(state, self.evaluator.equations.space)
+                stopping.note_progress(state, self._space)
         except Halt:
             if point.nearly_feasible:
                 raise
@@ -179,7 +207,7 @@ class Outer:
         """Begin again, from a more feasible point if there is one, or give up."""
         state, progress, point = self.state, self.state.progress, self._point
         if point.nearly_feasible:
-            stopping.require_bounded(state, self.evaluator.equations.space)
+            stopping.require_bounded(state, self._space)
         if self._sharpen():
             pass
         elif not point.feasible:
@@ -200,7 +228,7 @@ class Outer:
         if values.infeasibility < before.infeasibility:
             self._move(values)
             move = values.x - before.x
-            state.step_norm = sqrt(self.evaluator.equations.space.dot(move, move))
+            state.step_norm = sqrt(self._space.dot(move, move))
             state.nit += 1
             self.monitor.record(state)
         if self._point.feasible:

@@ -9,7 +9,7 @@ SHARE = 0.3
 # Heuristic II. A μ that keeps rising without much gain in ‖c‖ rises faster, up to this factor.
 BOOST, ACCELERATION = 5.0, 25.0
 
-# It falls, to this part at most, in a step that removes that much of the linearized ‖c‖.
+# It falls, to this part at most, while ‖c‖ falls and a step removes that much of the rest.
 DECAY, NEARLY_ALL = 0.1, 0.9
 
 # Where f and its model are flat, any positive μ will do.
@@ -36,7 +36,8 @@ class Penalty:
             return max(self.value, multipliers)
         least = max(-decrease / reduction / (1 - SHARE), multipliers)  # in place of (4.14)
         if least <= self.value:
-            falls = reduction > NEARLY_ALL * infeasibility
+            recovering = infeasibility < self.earlier_infeasibility
+            falls = recovering and reduction > NEARLY_ALL * infeasibility
             return max(least, DECAY * self.value if falls else self.value) or ARBITRARY
         rising = self.earlier < self.value and least < BOOST * self.value
         slow = infeasibility > self.earlier_infeasibility / BOOST

@@ -56,9 +56,13 @@ class PowellYuan:
         """Steps 1 to 3: try shorter and shorter steps, until the merit function decreases."""
         state, B, rows = self.state, self.state.B, point.linearization.rows
         c, g = point.excess(state.level), self.evaluator.free_part(point.jac)
-        model = Rotated.of(
-            convex(B._reduced, B.sigma), B._coordinates(g), B._restrict(_matrix(rows.A)), c
-        )
+        reduced = convex(B._reduced, B.sigma)
+        if self.options.update != "psb":  # only rounding can have made it indefinite
+            B._reduced = reduced
+        # On the constraints only the null space matters, which short rows must not drop out of.
+        scale = np.ones(len(c)) if c.any() and self.evaluator.equations.curved else rows.scale
+        J = scale[:, None] * B._restrict(_matrix(rows.A))
+        model = Rotated.of(reduced, B._coordinates(g), J, scale * c)
         for _ in range(MAX_REJECTIONS):
             d = trial_step(model, state.radius, self.options.cdt)
             s, size = B._expand(model.back(d)), norm(d)
@@ -69,7 +73,7 @@ class PowellYuan:
             if ratio > 0.9:  # (1.16)
                 state.radius = max(state.radius, 4 * size)
             elif not ratio >= 0.1:
-                state.radius = min(state.radius / 4, size / 2)
+                state.radius = size / 2 if ratio > 0 else min(state.radius / 4, size / 2)
             if new is not None and ratio > 0:
                 state.penalty, state.step_norm = DECAY * penalty, size
                 state.blocked = length(c + change) > 0.5 * length(c)
@@ -158,7 +162,8 @@ def convex(B: Array, sigma: float) -> Array:
         return B
     values, vectors = np.linalg.eigh(B)
     sizes = np.maximum(np.abs(values), FLOOR * max(sigma, np.abs(values).max()))
-    return np.asarray(vectors * sizes @ vectors.T)
+    half = vectors * np.sqrt(sizes)
+    return np.asarray(half @ half.T)
 
 
 def _matrix(J: Any) -> Any:

@@ -33,7 +33,8 @@ ESCAPE = 0.999
 
 LOCALLY_INFEASIBLE = (
     "The constraints are locally infeasible: x is a local minimum of their violation. They may "
-    "contradict each other, or be met elsewhere. Check these rows, or try another start."
+    "contradict each other, or be met elsewhere. Check these rows, and their Jacobian with "
+    "lsqn.check_derivatives, or try another start."
 )
 
 

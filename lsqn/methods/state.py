@@ -28,6 +28,7 @@ class Progress:
     mark: float = inf  # f when it last fell by more than its noise
     best_optimality: float = inf
     gained_at: int = 0  # the last iteration that improved either
+    closer_at: int = 0  # the last that improved the optimality
     restarted_at: int = -1
     scale: float = 1.0  # the size of the first x
     reach: float = 0.0  # a bound on the size of x

@@ -30,7 +30,8 @@ def note_progress(state: State, space: Space) -> None:
     if f < progress.mark - ROUNDING * abs(f):
         progress.mark, progress.gained_at = f, state.nit
     if state.optimality < 0.9 * progress.best_optimality:
-        progress.best_optimality, progress.gained_at = state.optimality, state.nit
+        progress.best_optimality = state.optimality
+        progress.gained_at = progress.closer_at = state.nit
     progress.reach += state.step_norm
     if progress.reach > DIVERGED * progress.scale:
         progress.reach = space.max_norm(state.x)

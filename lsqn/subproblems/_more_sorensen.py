@@ -72,7 +72,10 @@ def exact_step(B: Array, g: Array, radius: float, tol: float) -> Step:
     """`more_sorensen` without the checks."""
     if len(g) == 0:
         return Step(g, 0.0, 0.0)
-    s, shift, _, count = solve_secular(B, g, radius, tol)
+    try:
+        s, shift, _, count = solve_secular(B, g, radius, tol)
+    except linalg.LinAlgError:  # beside such a σ, B is nothing
+        s, shift, count = g / (norm(g) or 1.0) * -radius, inf, 0
     return Step(s, -float(s @ (g + 0.5 * (B @ s))), norm(s), shift, count)
 
 
@@ -122,6 +125,8 @@ def solve_secular(B: Array, g: Array, radius: float, tol: float, shift: float = 
         shift = max(shift, size / radius - float(g / size @ (B @ (g / size))))
     while count < MAX_ITERATIONS or found is None:
         count += 1
+        if not shift < inf:
+            raise linalg.LinAlgError("σ overflows")
         if (factor := Cholesky.of(B, shift)) is None:
             if radius == inf:
                 raise IndefiniteError("B is not positive definite, so the radius must be finite")

@@ -131,3 +131,20 @@ def test_a_million_variables_take_memory_in_proportion():
 def test_a_square_system_without_a_solution_is_locally_infeasible():
     assert gallery.bratu(12, 1, 3.0).solve().success
     assert gallery.bratu(12, 1, 4.0).solve().status == lsqn.Status.INFEASIBLE
+
+
+def test_a_hessian_that_is_not_finite_is_named_and_loses_nothing():
+    def solve(good_calls):
+        calls = iter(range(1000))
+
+        def hessp(x, p):
+            return 12 * x**2 * p * (1 if next(calls) < good_calls else np.nan)
+
+        return lsqn.minimize(lambda x: (sum(x**4), 4 * x**3), [1, 2], jac=True, hessp=hessp)
+
+    with pytest.raises(ValueError, match="hessp must be finite"):
+        solve(0)
+    result = solve(6)
+    assert result.status == lsqn.Status.STALLED
+    assert "hessp must be finite" in result.message
+    assert result.fun < 17

@@ -174,3 +174,24 @@ def test_limits_hold(solve, maxiter):
 def test_bad_input_gets_an_error_that_names_the_cause(solve, rows, message):
     with pytest.raises(ValueError, match=message):
         solve(rows)
+
+
+def test_running_away_along_a_curve_is_unbounded():
+    rows = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1, lambda x: x[::-1])
+    assert lsqn.minimize(total, [-1, -2], jac=True, constraints=rows).status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("links", [20, 50])
+def test_rows_of_small_scale_are_kept_in_sight(solve, links):
+    """A hanging chain, whose squared links are far below one."""
+    D, across = np.diff(np.eye(links + 1), axis=0), np.linspace(-1, 1, links + 1)
+    x0, weights = np.r_[across, across**2 - 1], np.repeat([0.0, 1.0], links + 1)
+    rigid = NonlinearConstraint(
+        lambda x: sum((D @ half) ** 2 for half in np.split(x, 2)),
+        *[(3 / links) ** 2] * 2,
+        lambda x: np.hstack([2 * (D @ half)[:, None] * D for half in np.split(x, 2)]),
+    )
+    free = np.tile(np.r_[0, np.full(links - 1, np.inf), 0], 2)
+    result = solve(rigid, lambda x: (weights @ x, weights), x0, bounds=Bounds(x0 - free, x0 + free))
+    assert result.success
+    assert -result.x[links + 1 :].min() == pytest.approx(1.0053, abs=5e-3)  # the catenary's sag
