@@ -4,6 +4,7 @@ from lsqn import operators, subproblems
 from lsqn._check_derivatives import check_derivatives
 from lsqn._linear_equality import LinearEquality
 from lsqn._minimize import minimize, scipy_method
+from lsqn._plot import plot_history
 from lsqn.methods.status import Status
 
 __version__ = "0.1.0"
@@ -14,6 +15,7 @@ __all__ = [
     "check_derivatives",
     "minimize",
     "operators",
+    "plot_history",
     "scipy_method",
     "subproblems",
 ]

@@ -113,6 +113,7 @@ def check_derivatives(
         for label, given in labelled(constraints):
             if isinstance(given, NonlinearConstraint | Mapping):
                 constraint = as_constraint(given, label, limits=False)
+                constraint.doubted = False  # the report has a line for that
                 if callable(constraint.jac):
                     checks += _of_constraint(line, constraint, objective, rng)
     if not checks:

@@ -10,21 +10,25 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from lsqn._linear_equality import LinearEquality
-from lsqn.linalg.arrays import Array, UnsupportedError, as_matrix, as_real, not_finite
-from lsqn.linalg.elimination import Indices
+from lsqn.linalg.arrays import Array, Indices, as_matrix, as_real, not_finite
 from lsqn.methods import differences
+from lsqn.methods.box import UNBOUNDED, Box
 from lsqn.methods.constraint import Constraint
-from lsqn.methods.equations import stack_matrices
+from lsqn.methods.equations import stack
 
 KINDS = "a LinearConstraint, a NonlinearConstraint, a dict or an lsqn.LinearEquality"
 
 
 @dataclass(frozen=True)
 class Block:
-    """One of the user's objects: its number of rows, and those of them that constrain x."""
+    """One of the user's objects: its number of rows, and those of them that constrain x.
+
+    `limits` are those of Ax − b in the active rows.
+    """
 
     size: int
     active: Indices
+    limits: Box = UNBOUNDED
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,15 @@ class Constraints:
         The objects that have rows, in the user's order.
     blocks
         Every object, and the bounds last.
-    fixed, values
-        The variables with equal bounds, and those bounds.
+    box
+        The bounds.
     objects
         Their number, without the bounds.
     """
 
     parts: list[LinearEquality | Constraint]
     blocks: list[Block | Constraint]
-    fixed: Indices
-    values: Array
+    box: Box
     objects: int
 
     @property
@@ -55,14 +58,29 @@ class Constraints:
         return not any(isinstance(part, Constraint) for part in self.parts)
 
     @property
-    def solver(self) -> str:
+    def solver(self) -> Any:
         """The back end that the linear parts ask for."""
-        solvers = {p.solver for p in self.parts if isinstance(p, LinearEquality)} - {"auto"}
+        solvers = {p._row_solver for p in self.parts if isinstance(p, LinearEquality)} - {"auto"}
+        if len(self.parts) > 1 and not all(isinstance(solver, str) for solver in solvers):
+            raise ValueError("an operator as solver needs all constraints in one LinearEquality")
         if len(solvers) > 1:
             raise ValueError(
                 f"the constraints are factored together, but ask for {sorted(solvers)}"
             )
         return solvers.pop() if solvers else "auto"
+
+    @property
+    def has_inequalities(self) -> bool:
+        """Whether any row or variable has room between its limits."""
+        return any(len(box.limited) for box in (self.box, *(b.limits for b in self.blocks)))
+
+    def limits(self) -> Box:
+        """Those of all rows, stacked. Each function must have been called once."""
+        boxes = [block.limits for block in self.blocks[: self.objects]]
+        lower, upper = (
+            [np.zeros(0), *(getattr(b, side) for b in boxes)] for side in ("lower", "upper")
+        )
+        return Box(np.concatenate(lower), np.concatenate(upper))
 
     @cached_property
     def equality(self) -> LinearEquality | None:
@@ -70,7 +88,10 @@ class Constraints:
         linear = [part for part in self.parts if isinstance(part, LinearEquality)]
         if len(linear) < 2:
             return linear[0] if linear else None
-        A, b = stack_matrices([p.A for p in linear]), np.concatenate([p.b for p in linear])
+        A, b = (
+            stack([p.A for p in linear], linear[0].A.shape[1]),
+            np.concatenate([p.b for p in linear]),
+        )
         return LinearEquality(A, b, solver=self.solver)
 
     def split(self, v: Array) -> list[Array]:
@@ -110,11 +131,10 @@ def gather(constraints: Any, bounds: Any, n: int) -> Constraints:
         blocks.append(block)
         if block.active.size:
             parts.append(equality)
-    values = np.zeros(0) if bounds is None else _fixed_values(bounds, n)
-    fixed = np.flatnonzero(~np.isnan(values))
+    box, objects = UNBOUNDED if bounds is None else _as_box(bounds, n), len(blocks)
     if bounds is not None:
-        blocks.append(Block(n, fixed))
-    return Constraints(parts, blocks, fixed, values[fixed], len(blocks) - (bounds is not None))
+        blocks.append(Block(n, np.concatenate([box.fixed, box.limited])))
+    return Constraints(parts, blocks, box, objects)
 
 
 def labelled(constraints: Any) -> list[tuple[str, Any]]:
@@ -128,19 +148,19 @@ def labelled(constraints: Any) -> list[tuple[str, Any]]:
 
 def as_constraint(given: Any, label: str, limits: bool = True) -> Constraint:
     """Check a `NonlinearConstraint` or a dict. Without `limits`, every row is c(x) = 0."""
-    target, args, hess, pattern = np.zeros(1), (), None, None
+    sides, args, hess, pattern = Box(np.zeros(1), np.zeros(1)), (), None, None
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq"):
             raise ValueError(f"{label} has type {given.get('type')!r}, not 'eq' or 'ineq'")
-        if kind == "ineq" and limits:
-            raise UnsupportedError(f"{label} is an inequality, and those are not supported yet")
+        if kind == "ineq":
+            sides = Box(np.zeros(1), np.full(1, np.inf))
         fun, jac, args = given.get("fun"), given.get("jac"), given.get("args", ())
         args = tuple(args) if isinstance(args, tuple | list) else (args,)
     else:
         fun, jac, hess = given.fun, given.jac, given.hess if callable(given.hess) else None
         if limits:
-            target = _targets(given.lb, given.ub, label)
+            sides = _sides(given.lb, given.ub, label)
         if (sparsity := given.finite_diff_jac_sparsity) is not None:
             pattern = sparse.csr_array(as_matrix(sparsity, "finite_diff_jac_sparsity") != 0)
     if not callable(fun):
@@ -151,53 +171,55 @@ def as_constraint(given: Any, label: str, limits: bool = True) -> Constraint:
         raise ValueError(
             f"jac of {label} must be callable or one of {differences.SCHEMES}, but is {shown}"
         )
-    return Constraint(label, fun, jac, hess, target, args, pattern)
+    target, relative = _around_targets(sides)
+    return Constraint(label, fun, jac, hess, target, args, pattern, relative)
 
 
 def _as_equality(given: Any, label: str) -> tuple[LinearEquality, Block]:
     if isinstance(given, LinearEquality):
-        return given, Block(given.b.size, np.arange(given.b.size))
+        return given, Block(m := given.b.size, np.arange(m), Box(*np.zeros((2, m))))
     if not isinstance(given, LinearConstraint):
         raise TypeError(f"{label} has type {type(given).__name__}, but must be {KINDS}")
     A, m = given.A, given.A.shape[0]
-    b = np.broadcast_to(_targets(given.lb, given.ub, label), m)
-    active = np.flatnonzero(~np.isnan(b))
-    return LinearEquality(A if active.size == m else as_matrix(A)[active], b[active]), Block(
-        m, active
-    )
+    b, limits = _around_targets(_sides(given.lb, given.ub, label))
+    active = np.flatnonzero(~np.isnan(b := np.broadcast_to(b, m)))
+    equality = LinearEquality(A if active.size == m else as_matrix(A)[active], b[active])
+    return equality, Block(m, active, limits.select(active, m))
 
 
-def _targets(lb: Any, ub: Any, label: str, entry: str = "row") -> Array:
-    """The value at which each entry is held, or NaN if it has no limits."""
+def _around_targets(sides: Box) -> tuple[Array, Box]:
+    """What each row is measured from, and its limits from there. A free row gets NaN."""
+    lower, upper = sides.lower, sides.upper
+    target = np.where(lower == upper, lower, 0.0)
+    relative = Box(lower - target, upper - target)
+    return np.where(np.isinf(lower) & np.isinf(upper), np.nan, target), relative
+
+
+def _sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
     lower, upper = np.atleast_1d(as_real(lb, f"lb of {label}"), as_real(ub, f"ub of {label}"))
     if lower.ndim > 1 or upper.ndim > 1 or len({lower.size, upper.size} - {1}) > 1:
         raise ValueError(f"lb and ub of {label} have shapes {lower.shape} and {upper.shape}")
     lower, upper = np.broadcast_arrays(lower, upper)
     if np.array_equal(lower, upper) and np.isfinite(lower).all():
-        return lower.copy()
+        return Box(lower, upper)
     for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
         raise not_finite("lb and ub", np.nan, f"{entry} {i} of {label}")
     for i in np.flatnonzero(lower > upper)[:1]:
         raise ValueError(f"{entry} {i} of {label} has lb = {lower[i]} above ub = {upper[i]}")
     for i in np.flatnonzero((lower == upper) & np.isinf(lower))[:1]:
         raise not_finite("equal lb and ub", np.inf, f"{entry} {i} of {label}")
-    free = (lower == -np.inf) & (upper == np.inf)
-    for i in np.flatnonzero(~free & (lower != upper))[:1]:
-        raise UnsupportedError(
-            f"{entry} {i} of {label} is an inequality (lb = {lower[i]}, ub = {upper[i]}), and "
-            "those are not supported yet; lb and ub must be equal, or both infinite"
-        )
-    return np.where(free, np.nan, lower)
+    return Box(lower, upper)
 
 
-def _fixed_values(bounds: Any, n: int) -> Array:
+def _as_box(bounds: Any, n: int) -> Box:
+    scalar = isinstance(bounds, Bounds)  # which SciPy broadcasts
     if not isinstance(bounds, Bounds):
         try:
             pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
             bounds = Bounds(*np.array(pairs, dtype=float).reshape(-1, 2).T)
         except (TypeError, ValueError):
             raise ValueError("bounds must be a Bounds object or pairs (lower, upper)") from None
-    values = _targets(bounds.lb, bounds.ub, "bounds", "index")
-    if values.size not in (1, n):
-        raise ValueError(f"bounds has {values.size} entries, but x0 has shape ({n},)")
-    return np.broadcast_to(values, n)
+    sides = _sides(bounds.lb, bounds.ub, "bounds", "index")
+    if sides.lower.size != n and not (scalar and sides.lower.size == 1):
+        raise ValueError(f"bounds has {sides.lower.size} entries, but x0 has shape ({n},)")
+    return sides.select(np.arange(n), n)

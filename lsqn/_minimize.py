@@ -1,19 +1,25 @@
 """The door: check the input, run a method, and build the result."""
 
 from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from lsqn._constraints import gather
+from lsqn import _reduction as reduction
+from lsqn._constraints import Constraints, gather
+from lsqn._identity import checkpoint_of, require_agreement
 from lsqn._reporter import Reporter
-from lsqn._runs import Task
 from lsqn._settings import METHODS, choose_method, read_options
-from lsqn.linalg.arrays import as_vector
-from lsqn.methods.monitor import Monitor
-from lsqn.methods.objective import Objective
+from lsqn._task import Given, Run, Task, prepare
+from lsqn.linalg.arrays import Array, as_vector
+from lsqn.linalg.krylov import ConvergenceError
+from lsqn.linalg.ranks import Ranks
+from lsqn.linalg.team import ALONE
+from lsqn.methods.options import Options
 from lsqn.methods.status import Halt, Status
 
 
@@ -74,39 +80,84 @@ def minimize(
     >>> result.success, result.x.round(6), result.v[0].round(6)
     (True, array([1., 1., 1.]), array([-2.]))
     """
-    x = as_vector(x0, "x0")
-    if x.size == 0:
-        raise ValueError("x0 has shape (0,), but must hold at least one variable")
-    system = gather(constraints, bounds, x.size)
-    name = choose_method(method, hess, hessp, system)
-    settings = read_options(options, tol, name)
-    if len(system.fixed):
-        x = x.copy()
-        x[system.fixed] = system.values
-    args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, jac, args, x.size, settings, system.fixed)
-    monitor = Monitor(objective, settings)  # its clock includes the factorization
-    task = Task(x, args, objective, hess, hessp, system, settings, monitor)
-    state, run, measures = METHODS[name].build(task)
-    reporter = Reporter(objective, measures, system)
-    monitor.callback = reporter.adapt(callback)
+    started = perf_counter()
+    comm = options.get("comm") if isinstance(options, Mapping) else None
+    with closing(ALONE if comm is None else Ranks(comm)) as team:
+        with team.together():
+            given = Given(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
+            x, system, name, settings = _check(given, x0, method, bounds, constraints, tol, options)
+            if not (callback is None or callable(callback)):
+                raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
+        require_agreement(team, len(x), system, name, settings)
+        reduced = reduction.applies(system)
+        with team.together():
+            task = (reduction.prepare if reduced else prepare)(
+                given, x, system, settings, team, started
+            )
+        run = METHODS[name].build(task)
+        reporter = Reporter(task, run)
+        if reduced:
+            reporter = reduction.reporter(task, run, system)
+        task.monitor.callback = reporter.adapt(callback)
+        if settings.checkpoint is not None:
+            task.monitor.checkpoint = checkpoint_of(task, run, name, system)
+        with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
+            return _solve(task, run, reporter, name)
 
-    message = None
-    with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
-        try:
-            run()
-        except Halt as halt:
-            status, message = halt.status, str(halt)
-        finally:
-            monitor.close(message)
-        return OptimizeResult(
-            message=message,
-            success=status is Status.SOLVED,
-            status=status,
-            **reporter.snapshot(state),
-            method=name,
-            history=monitor.history(),
-        )
+
+def _check(
+    given: Given, x0: Any, method: Any, bounds: Any, constraints: Any, tol: Any, options: Any
+) -> tuple[Array, Constraints, str, Options]:
+    x = as_vector(x0, "x0")
+    system = gather(constraints, bounds, x.size)
+    name = choose_method(method, given.hess, given.hessp, system)
+    if len(fixed := system.box.fixed):
+        x = x.copy()
+        x[fixed] = system.box.lower[fixed]
+    return x, system, name, read_options(options, tol, name)
+
+
+def _solve(task: Task, run: Run, reporter: Reporter, method: str) -> OptimizeResult:
+    monitor, message = task.monitor, None
+    try:
+        halt = _until_halt(task, run)
+        result = reporter.snapshot(run.state)
+        if halt.status is Status.SOLVED:
+            halt = reporter.confirm(result) or halt
+        message = str(halt)
+    finally:
+        monitor.close(message)
+    return OptimizeResult(
+        message=message,
+        success=halt.status is Status.SOLVED,
+        status=halt.status,
+        **result,
+        method=method,
+        history=monitor.history(),
+        curvature=None if run.B is None else run.B._curvature(),
+    )
+
+
+def _until_halt(task: Task, run: Run) -> Halt:
+    """Run the method. However it ends, the checkpoint gets the last state that was whole."""
+    checkpoint = task.monitor.checkpoint
+    try:
+        run.run()
+    except Halt as stop:
+        halt = stop.with_traceback(None)  # which would keep the method's arrays alive
+    except BaseException as error:
+        # Other ranks have not got the same error, and may not take part in another write.
+        if task.objective.raised and checkpoint is not None and task.space.team.size == 1:
+            with suppress(OSError):  # the user's own error comes first
+                checkpoint.save()
+        if task.objective.raised or not (
+            isinstance(error, ConvergenceError) and task.monitor.has_point
+        ):
+            raise
+        return Halt(Status.ILL_CONDITIONED, headline=f"Stopped, because {error}.")
+    if checkpoint is not None:
+        checkpoint.save()
+    return halt
 
 
 def scipy_method(

@@ -7,55 +7,69 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from lsqn._constraints import Constraints
-from lsqn.methods.objective import Objective
+from lsqn._task import Run, Task
+from lsqn.linalg.arrays import Array
 from lsqn.methods.state import State
+from lsqn.methods.status import Halt
 
 
 @dataclass(frozen=True)
 class Reporter:
-    """Turns a state into an `OptimizeResult`."""
+    """Turns the state of a run into an `OptimizeResult`."""
 
-    objective: Objective
-    measures: Callable[[], tuple[float, float]]
-    constraints: Constraints
+    task: Task
+    run: Run
 
     def snapshot(self, state: State) -> OptimizeResult:
-        """A copy of the current point, with both measures computed from it."""
-        optimality, violation = self.measures()
+        """A copy of the current point, with the measures computed from it."""
+        (optimality, violation), objective = self.run.measures(), self.task.objective
         return OptimizeResult(
             fun=state.fun,
             optimality=optimality,
             constr_violation=violation,
+            complementarity=state.complementarity,
             nit=state.nit,
-            nfev=self.objective.nfev,
-            njev=self.objective.njev,
+            nfev=objective.nfev,
+            njev=objective.njev,
             x=state.x.copy(),
-            jac=state.jac.copy(),
-            v=self.constraints.split(state.v),
+            jac=state.jac.copy() if self.run.raw else self.task.space.dual(state.jac.copy()),
+            v=self.task.constraints.split(state.v),
         )
+
+    def point(self, state: State) -> Array:
+        """A copy of x."""
+        return state.x.copy()
+
+    def confirm(self, result: OptimizeResult) -> Halt | None:
+        """An objection to a success that only the user's own form of the problem shows."""
+        return None
 
     def adapt(self, callback: Any) -> Callable[[State], bool] | None:
         """Any of SciPy's three forms of callback, as a function that returns whether to stop."""
-        if callback is None:
+        team = self.task.space.team
+        if not team.anyone(callback is not None):
             return None
-        if not callable(callback):
-            raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
         names = _required_parameters(callback)
+        detailed = team.anyone(names == ["intermediate_result"] or len(names) == 2)
 
-        def call(state: State) -> bool:
-            as_user = self.objective.as_user
+        def ask(state: State, view: Any) -> bool:
+            as_user = self.task.objective.as_user
             try:
                 if names == ["intermediate_result"]:
-                    result = self.snapshot(state)
-                    as_user(lambda: callback(intermediate_result=result))
+                    as_user(lambda: callback(intermediate_result=view))
                 elif len(names) == 2:  # trust-constr's callback(xk, state), which stops by True
-                    return bool(as_user(callback, state.x.copy(), self.snapshot(state)))
+                    return bool(as_user(callback, self.point(state), view))
                 else:
-                    as_user(callback, state.x.copy())
+                    as_user(callback, self.point(state))
             except StopIteration:
                 return True
             return False
+
+        def call(state: State) -> bool:
+            view = self.snapshot(state) if detailed else None
+            with team.together() as notes:
+                notes.append(callback is not None and ask(state, view))
+            return bool(notes[0])
 
         return call
 

@@ -1,37 +1,35 @@
 """Each method, put together from its parts and ready to run."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from lsqn._constraints import Constraints
 from lsqn._linear_equality import LinearEquality
-from lsqn.linalg.arrays import Array
+from lsqn._task import Run, Task
+from lsqn.linalg.arrays import Array, UnsupportedError
 from lsqn.linalg.memory import require_room
-from lsqn.linalg.rows import Rows
-from lsqn.linalg.space import EUCLIDEAN
+from lsqn.linalg.operator_rows import rows_of
 from lsqn.methods import ltr, wang_yuan
+from lsqn.methods.box import Box
 from lsqn.methods.byrd_omojokun import ByrdOmojokun, ByrdOmojokunState
 from lsqn.methods.equations import Equations, Linear
 from lsqn.methods.feasible_set import AffineSet, FeasibleSet, WholeSpace
+from lsqn.methods.interior.hessian import Curvature, LimitedMemory, Shifted
+from lsqn.methods.interior.method import Interior, InteriorState
 from lsqn.methods.iterate import Evaluator
 from lsqn.methods.lagrangian import Exact, Hessian, QuasiNewton
-from lsqn.methods.monitor import Monitor
-from lsqn.methods.objective import Objective
 from lsqn.methods.options import (
     ByrdOmojokunOptions,
-    Options,
     PowellYuanOptions,
     SubspaceOptions,
     WangYuanOptions,
 )
 from lsqn.methods.outer import Outer, Stepper
 from lsqn.methods.powell_yuan import PowellYuan
-from lsqn.methods.state import ConstrainedState, State, SubspaceState
+from lsqn.methods.state import ConstrainedState, SubspaceState
 from lsqn.methods.status import Halt
-from lsqn.operators import LBFGS, SubspaceMatrix
+from lsqn.operators import SubspaceMatrix
 from lsqn.operators._subspace import FullMatrix
 from lsqn.subproblems._horizontal import Horizontal
 from lsqn.subproblems._model import Subproblem
@@ -40,76 +38,59 @@ from lsqn.subproblems._model import Subproblem
 DENSE_COPIES = 6.0
 
 
-@dataclass(frozen=True)
-class Task:
-    """The checked arguments of `minimize`."""
-
-    x0: Array
-    args: tuple[Any, ...]
-    objective: Objective
-    hess: Any
-    hessp: Any
-    constraints: Constraints
-    options: Options
-    monitor: Monitor
-
-
-class Run(NamedTuple):
-    """`measures` gives the optimality and the violation of `state`, from its x and v."""
-
-    state: State
-    run: Callable[[], NoReturn]
-    measures: Callable[[], tuple[float, float]]
-
-
-def feasible_run(subproblem: Subproblem, task: Task) -> Run:
+def feasible(subproblem: Subproblem, task: Task) -> Run:
     """Either LTR method."""
-    feasible: FeasibleSet = WholeSpace(EUCLIDEAN)
-    options, equality = task.options, task.constraints.equality
+    options, equality, space = task.options, task.constraints.equality, task.space
+    region: FeasibleSet = WholeSpace(space)
     if equality is not None:
-        feasible = AffineSet(equality.projector, equality.b, options.ctol, task.constraints.name)
-    state = ltr.initial_state(task.x0, 0 if equality is None else equality.b.size, options)
-    method = ltr.LTR(state, subproblem, task.objective, feasible, task.monitor, options, EUCLIDEAN)
+        projector = equality._projector_in(space)
+        region = AffineSet(projector, equality.b, options.ctol, task.constraints.name)
+    state = ltr.initial_state(task.x0, 0 if equality is None else equality.b.size, options, space)
+    method = ltr.LTR(state, subproblem, task.objective, region, task.monitor, options, space)
 
     def measures() -> tuple[float, float]:
-        return feasible.optimality(state.jac, state.v), feasible.judge(state.x).violation
+        return region.optimality(state.jac, state.v), region.judge(state.x).violation
 
-    return Run(state, method.run, measures)
+    return Run(state, method.run, measures, state.B, {"feasible": region})
 
 
-def byrd_omojokun_run(task: Task) -> Run:
+def byrd_omojokun(task: Task) -> Run:
     """The Byrd–Omojokun method."""
     options, n = task.options, len(task.x0)
     assert isinstance(options, ByrdOmojokunOptions)
+    if options.metric is not None and options.horizontal.startswith("reduced"):
+        raise UnsupportedError(f"metric is not supported with horizontal={options.horizontal!r}")
     evaluator, enter = _evaluator(task, options.vertical in ("dogleg-cg", "steihaug"))
     state = ByrdOmojokunState(task.x0.copy(), np.full(n, np.nan), np.zeros(0))
-    curved = evaluator.equations.curved
-    if (callable(task.hess) or callable(task.hessp)) and all(
-        part.hess is not None or callable(part.jac) for part in curved
-    ):
+    curved, B = evaluator.equations.curved, None
+    if task.has_hessian and all(part.hess is not None or callable(part.jac) for part in curved):
         if options.horizontal == "exact":
             raise ValueError("horizontal='exact' needs L-BFGS; leave it, or the Hessians, out")
-        B = None
         hessian: Hessian = Exact(task.hess, task.hessp, task.args, evaluator)
     else:
-        B = LBFGS(n, int(options.memory or ltr.default_memory(n)))
-        hessian = QuasiNewton(B, evaluator)
+        hessian = QuasiNewton(B := ltr.new_matrix(n, options, task.space), evaluator)
     horizontal = Horizontal(options.horizontal, B)
     stepper = ByrdOmojokun(state, evaluator, hessian, horizontal, options.vertical)
-    return _outer_run(task, state, stepper, evaluator, enter)
+    run = _outer_run(task, state, stepper, evaluator, enter, B)
+    run.stored.update({"horizontal": horizontal} | ({} if B is None else {"B": B}))
+    return run
 
 
-def wang_yuan_run(task: Task) -> Run:
-    """The subspace method."""
+def subspace(task: Task) -> Run:
+    """The method of Wang and Yuan."""
     options, n = task.options, len(task.x0)
     assert isinstance(options, WangYuanOptions)
+    if options.metric is not None and not options.subspace:
+        raise UnsupportedError("metric is not supported with subspace=False")
     evaluator, enter = _evaluator(task, False)
     B = _subspace_matrix(options, n, 4, max(20, min(wang_yuan.MEMORY, wang_yuan.ENTRIES // n)))
+    B._space = task.space
     state = SubspaceState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
-    return _outer_run(task, state, wang_yuan.WangYuan(state, evaluator, options), evaluator, enter)
+    stepper = wang_yuan.WangYuan(state, evaluator, options)
+    return _outer_run(task, state, stepper, evaluator, enter, B)
 
 
-def powell_yuan_run(task: Task) -> Run:
+def powell_yuan(task: Task) -> Run:
     """The Powell–Yuan method."""
     options, n = task.options, len(task.x0)
     assert isinstance(options, PowellYuanOptions)
@@ -118,7 +99,26 @@ def powell_yuan_run(task: Task) -> Run:
     B = _subspace_matrix(options, n, 2 * m + 4, 5 * m + max(20, min(100, wang_yuan.ENTRIES // n)))
     require_room(6.0 * m * n, f"a dense Jacobian of shape {(m, n)}", "use method='byrd-omojokun'")
     state = SubspaceState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
-    return _outer_run(task, state, PowellYuan(state, evaluator, options), evaluator, enter)
+    return _outer_run(task, state, PowellYuan(state, evaluator, options), evaluator, enter, B)
+
+
+def interior(task: Task) -> Run:
+    """The interior method. Without a barrier, the method that `None` would choose does its work."""
+    system, options, n = task.constraints, task.options, len(task.x0)
+    if not system.has_inequalities:
+        return byrd_omojokun(replace(task, options=ByrdOmojokunOptions(**vars(options))))
+    evaluator, metric = _evaluator(task, False, shared=False)[0], task.space.metric
+    mass, B = np.ones(n) if metric is None else metric.diagonal, None
+    # Differences of J for a missing Hessian could lead outside the bounds.
+    if task.has_hessian and all(part.hess is not None for part in evaluator.equations.curved):
+        curvature: Curvature = Shifted(Exact(task.hess, task.hessp, task.args, evaluator), mass)
+    else:
+        curvature = LimitedMemory(B := ltr.new_matrix(n, options, task.space), mass)
+    box = system.box if len(system.box.lower) else Box(np.full(n, -np.inf), np.full(n, np.inf))
+    state = InteriorState(task.x0, np.full(n, np.nan), np.zeros(0))
+    method = Interior(state, evaluator, task.monitor, curvature, box, system.limits)
+    stored = {"hessian": curvature} if B is None else {"B": B}
+    return Run(state, method.run, lambda: (state.optimality, state.violation), B, stored, raw=True)
 
 
 def _subspace_matrix(options: SubspaceOptions, n: int, least: int, usual: int) -> SubspaceMatrix:
@@ -138,22 +138,22 @@ def _subspace_matrix(options: SubspaceOptions, n: int, least: int, usual: int) -
 
 
 def _outer_run(
-    task: Task, state: ConstrainedState, stepper: Stepper, evaluator: Evaluator, enter: Any
+    task: Task, state: ConstrainedState, stepper: Stepper, evaluator: Evaluator, enter: Any, B: Any
 ) -> Run:
     outer = Outer(state, stepper, evaluator, task.monitor, enter)
-    return Run(state, outer.run, lambda: (state.optimality, state.violation))
+    return Run(state, outer.run, lambda: (state.optimality, state.violation), B, {})
 
 
-def _evaluator(task: Task, iterative: bool) -> tuple[Evaluator, Any]:
+def _evaluator(task: Task, iterative: bool, shared: bool = True) -> tuple[Evaluator, Any]:
     """The functions, and for linear constraints the way onto them."""
     system, objective = task.constraints, task.objective
     solver = "lsqr" if iterative else system.solver
     equality = system.equality if system.linear else None
     given = system.parts if equality is None else [equality]
-    parts = [Linear(Rows(p.A), p.b) if isinstance(p, LinearEquality) else p for p in given]
-    shared = equality is not None and not iterative and not len(system.fixed)
-    known = equality.projector._factorization if equality and shared else None
-    equations = Equations(parts, objective, solver, EUCLIDEAN, system.name, known)
+    parts = [Linear(rows_of(p.A), p.b) if isinstance(p, LinearEquality) else p for p in given]
+    shared = shared and not iterative and not len(system.box.fixed)
+    known = equality._projector_in(task.space)._factorization if equality and shared else None
+    equations = Equations(parts, objective, solver, task.space, system.name, known)
     evaluator = Evaluator(objective, equations, task.options)
     if equality is None:
         return evaluator, None
@@ -162,7 +162,7 @@ def _evaluator(task: Task, iterative: bool) -> tuple[Evaluator, Any]:
         projector = equations.linearize(x, equality.b).projector
         b = equality.b - equality.A @ (x - evaluator.free_part(x))
         nearest, _, failure = AffineSet(projector, b, task.options.ctol, system.name).enter(x)
-        nearest[system.fixed] = system.values
+        nearest[system.box.fixed] = x[system.box.fixed]
         return nearest, failure
 
     return evaluator, enter

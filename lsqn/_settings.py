@@ -9,14 +9,16 @@ from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
+from lsqn import _runs as runs
 from lsqn._constraints import Constraints
-from lsqn._runs import Run, Task, byrd_omojokun_run, feasible_run, powell_yuan_run, wang_yuan_run
+from lsqn._task import Run, Task
 from lsqn.linalg.arrays import UnsupportedError
 from lsqn.methods.options import ByrdOmojokunOptions, Options, PowellYuanOptions, WangYuanOptions
 from lsqn.subproblems._euclidean import euclidean_step
 from lsqn.subproblems._shape_changing import shape_changing_step
 
-NONLINEAR, FIXED, HESSIANS = "nonlinear constraints", "equal bounds", "Hessians"
+NONLINEAR, FIXED, INEQUALITIES = "nonlinear constraints", "equal bounds", "bounds and inequalities"
+HESSIANS = "Hessians"
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,16 @@ class Method:
 
 
 METHODS = {
-    "ltr-sc": Method(partial(feasible_run, shape_changing_step)),
-    "ltr-l2": Method(partial(feasible_run, euclidean_step)),
-    "byrd-omojokun": Method(byrd_omojokun_run, ByrdOmojokunOptions, (NONLINEAR, FIXED, HESSIANS)),
-    "subspace": Method(wang_yuan_run, WangYuanOptions, (FIXED,)),
-    "powell-yuan": Method(powell_yuan_run, PowellYuanOptions, (NONLINEAR, FIXED)),
+    "ltr-sc": Method(partial(runs.feasible, shape_changing_step), Options, ("metric", "comm")),
+    "ltr-l2": Method(partial(runs.feasible, euclidean_step), Options, ("metric", "comm")),
+    "byrd-omojokun": Method(
+        runs.byrd_omojokun, ByrdOmojokunOptions, (NONLINEAR, FIXED, HESSIANS, "metric")
+    ),
+    "subspace": Method(runs.subspace, WangYuanOptions, (FIXED, "metric")),
+    "powell-yuan": Method(runs.powell_yuan, PowellYuanOptions, (NONLINEAR, FIXED)),
+    "interior": Method(
+        runs.interior, Options, (NONLINEAR, FIXED, INEQUALITIES, HESSIANS, "metric")
+    ),
 }
 
 # What the options of other solvers, and the flags of the command, are called here.
@@ -41,25 +48,23 @@ OTHER_NAMES = {
     **dict.fromkeys(("verbose", "iprint", "print_level"), "disp"),
     **dict.fromkeys(("maxcor", "limited_memory_max_history"), "memory"),
     "initial_tr_radius": "initial_radius",
+    "ftol": "gtol",
     "maxfev": "maxfun",
     "solver": "LinearEquality(A, b, solver=...)",
 }
-
-PLANNED_METHODS = ("interior",)
-PLANNED_OPTIONS = ("metric", "checkpoint", "comm")
 
 
 def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) -> str:
     """The name of the method to run."""
     # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
     second = " and ".join(name for name, f in (("hess", hess), ("hessp", hessp)) if callable(f))
-    needs = [NONLINEAR] * (not constraints.linear) + [FIXED] * bool(len(constraints.fixed))
+    needs = [NONLINEAR] * (not constraints.linear) + [FIXED] * bool(len(constraints.box.fixed))
     default = "byrd-omojokun" if second or needs else "ltr-sc"
+    if constraints.has_inequalities:
+        default, needs = "interior", [INEQUALITIES, *needs]
     if method is None:
         return default
     name = method.lower() if isinstance(method, str) else None
-    if name in PLANNED_METHODS:
-        raise UnsupportedError(f"method {name!r} is not supported yet; choose from {list(METHODS)}")
     if name is None or name not in METHODS:
         raise ValueError(f"unknown method {method!r}; leave it out, or choose from {list(METHODS)}")
     for need in needs:
@@ -68,7 +73,7 @@ def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) 
                 f"{need} are not supported by method {name!r}; leave it out, or use {default!r}"
             )
     if second and HESSIANS not in METHODS[name].takes:
-        warnings.warn(f"method {name!r} does not use {second}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"method {name!r} does not use {second}", RuntimeWarning, stacklevel=4)
     return name
 
 
@@ -80,13 +85,15 @@ def read_options(options: Any, tol: float | None, method: str) -> Options:
     names = [field.name for field in fields(record)]
     known: dict[str, Any] = {} if tol is None else {"gtol": tol}
     for name, value in (options or {}).items():
-        if name in PLANNED_OPTIONS:
-            if value is not None:
-                raise UnsupportedError(f"the option {name!r} is not supported yet")
-        elif name not in names:
+        if name in ("metric", "comm") and value is not None and name not in METHODS[method].takes:
+            able = [other for other, entry in METHODS.items() if name in entry.takes]
+            raise UnsupportedError(
+                f"the option {name!r} is not supported by method {method!r}, only by {able}"
+            )
+        if name not in names:
             nearest = OTHER_NAMES.get(name) or get_close_matches(str(name), names, 1, 0.0)[0]
             message = f"Unknown solver option {name!r} is ignored; the nearest known is {nearest!r}"
-            warnings.warn(message, OptimizeWarning, stacklevel=3)
+            warnings.warn(message, OptimizeWarning, stacklevel=4)
         elif value is not None:
             known[name] = value
     return record(**known)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
-from scipy.sparse.linalg import aslinearoperator
 
 import lsqn
 from lsqn import LinearEquality, Status, gallery
@@ -144,31 +143,16 @@ def test_a_hessian_that_goes_unused_is_mentioned():
 @pytest.mark.parametrize(
     ("given", "name"),
     [
-        ({"bounds": [(0, None)] * 3}, "bounds"),
-        ({"bounds": Bounds(ub=1)}, "bounds"),
-        ({"constraints": LinearConstraint(np.eye(3), [0, 0, 0], [0, 1, 0])}, "row 1 .* inequality"),
+        ({"bounds": [(0, None)] * 3, "method": "ltr-sc"}, "bounds"),
+        ({"bounds": Bounds(ub=1), "method": "byrd-omojokun"}, "bounds"),
         ({"constraints": NonlinearConstraint(sum, 0, 0), "method": "ltr-sc"}, "nonlinear"),
-        ({"constraints": {"type": "ineq", "fun": sum}}, "inequality"),
-        ({"method": "interior"}, "interior"),
-        *(({"options": {name: "x"}}, name) for name in ("metric", "checkpoint", "comm")),
+        ({"constraints": {"type": "ineq", "fun": sum}, "method": "powell-yuan"}, "inequalities"),
+        ({"options": {"metric": np.eye(3)}, "method": "powell-yuan"}, "metric"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(given, name):
     with pytest.raises(NotImplementedError, match=name + ".* not supported"):
         run(**given)
-
-
-@pytest.mark.parametrize(
-    ("A", "given", "name"),
-    [
-        (aslinearoperator(np.eye(2)), {}, "LinearOperator"),
-        (np.eye(2), {"solver": "amg"}, "amg"),
-        (np.eye(2), {"state": [0, 1]}, "state"),
-    ],
-)
-def test_linear_algebra_that_is_not_supported_is_refused_by_name(A, given, name):
-    with pytest.raises(NotImplementedError, match=name):
-        LinearEquality(A, 0, **given)
 
 
 @pytest.mark.parametrize(

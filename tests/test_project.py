@@ -13,13 +13,14 @@ ROOT = Path(__file__).parent.parent
 LAYERS = ["linalg", "operators", "subproblems", "methods", "", "gallery", "cli", "__main__"]
 
 PUBLIC = {
-    "lsqn": "LinearEquality Status check_derivatives minimize operators scipy_method subproblems",
+    "lsqn": "LinearEquality Status check_derivatives minimize operators plot_history "
+    "scipy_method subproblems",
     "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",
     "lsqn.subproblems": "CDTStep Step cdt dogleg euclidean more_sorensen "
     "projected_cg shape_changing steihaug",
     "lsqn.gallery": "Problem banded constrained_rosenbrock experiment_1 experiment_2 netlib "
     "netlib_names network_flow read_matrix rosenbrock NonlinearProblem bratu dtoc3 dtoc4 dtoc5 "
-    "dtoc6 genhs28 hager2 orthregc orthregd",
+    "dtoc6 genhs28 hager2 orthregc orthregd allocation linear_program poisson_control",
 }
 
 
@@ -57,7 +58,9 @@ def test_optional_packages_are_not_imported_before_use():
     code = "import sys, scipy.optimize; old = {*sys.modules}; import lsqn.cli"
     loaded = python("-c", code + "; print(*{*sys.modules} - old)").split()
     assert "lsqn" in loaded
-    assert not {"sksparse", "highspy", "pooch", "scipy.io"} & set(loaded)
+    assert not {"sksparse", "highspy", "pooch", "scipy.io", "pyamg", "matplotlib", "mpi4py"} & set(
+        loaded
+    )
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)

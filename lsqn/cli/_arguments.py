@@ -46,10 +46,24 @@ def parser() -> argparse.ArgumentParser:
     add("--size", type=count, metavar="N", help="the number of variables of a gallery problem")
     add("--rhs", type=Path, metavar="FILE", help="b, as .npy, Matrix Market or plain text")
     add("--x0", type=Path, metavar="FILE", help="the start, in the same formats")
-    add("--objective", metavar="MODULE:FUNCTION", help="returns (f, gradient), or f alone")
+    add(
+        "--objective",
+        metavar="MODULE:FUNCTION",
+        help="returns (f, gradient), or f alone; the word cost stands for an MPS file's own",
+    )
+    add(
+        "--limits",
+        action="store_true",
+        help="apply an MPS file's own row senses, right-hand sides and bounds",
+    )
 
     add = solve.add_argument_group("the method").add_argument
-    add("--method", type=str.lower, choices=list(METHODS), help="default: ltr-sc")
+    add(
+        "--method",
+        type=str.lower,
+        choices=list(METHODS),
+        help="default: ltr-sc, or interior with --limits",
+    )
     add("--solver", type=str.lower, choices=SOLVERS, default="auto", help="the factorization of A")
     add("--gtol", "--tol", type=float, help="the bound on optimality (default: 1e-6)")
     add("--ctol", type=float, help="the bound on violation beyond rounding (default: 1e-8)")
@@ -60,6 +74,8 @@ def parser() -> argparse.ArgumentParser:
 
     add = solve.add_argument_group("the output").add_argument
     add("--output", "-o", type=Path, metavar="X.NPY", help="write x here, in NumPy's format")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the run here, and resume from it")
+    add("--plot", type=Path, metavar="FILE", help="draw the history, as .png, .pdf or .svg")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--verbose", "-v", action="store_true", help="print every iteration on standard error")
     return top

@@ -4,17 +4,19 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from lsqn import gallery
+from lsqn import LinearEquality, gallery
 from lsqn.gallery._file_access import MAX_DIMENSION
 from lsqn.gallery._matrix_files import read_vector
 from lsqn.linalg.arrays import Array
+
+COST = "cost"
 
 GENERATED: dict[str, Callable[..., gallery.Problem]] = {
     "network-flow": gallery.network_flow,
@@ -25,17 +27,45 @@ GENERATED: dict[str, Callable[..., gallery.Problem]] = {
 }
 
 
-def load_problem(arguments: Namespace) -> gallery.Problem:
+@dataclass(frozen=True)
+class Job:
+    """What the command solves. `shape` is that of the rows."""
+
+    name: str
+    fun: Any
+    x0: Array
+    constraints: Any
+    shape: tuple[int, int]
+    bounds: Any = None
+
+
+def load_job(arguments: Namespace) -> Job:
     """PROBLEM, with the parts that flags replace."""
-    problem = _find(arguments.problem, arguments.size)
-    m, n = problem.A.shape
-    if arguments.rhs:
-        problem = replace(problem, b=_read(arguments.rhs, m, "rows"), solution=None)
+    job = _with_limits(arguments) if arguments.limits else _with_equalities(arguments)
     if arguments.x0:
-        problem = replace(problem, x0=_read(arguments.x0, n, "columns"))
-    if arguments.objective is not None:
-        problem = replace(problem, fun=_import(arguments.objective), solution=None)
-    return problem
+        job = replace(job, x0=_read(arguments.x0, len(job.x0), "columns"))
+    if arguments.objective not in (None, COST):
+        job = replace(job, fun=_import(arguments.objective))
+    return job
+
+
+def _with_equalities(arguments: Namespace) -> Job:
+    if arguments.objective == COST:
+        raise ValueError(f"--objective {COST} needs --limits")
+    problem = _find(arguments.problem, arguments.size)
+    b = _read(arguments.rhs, len(problem.b), "rows") if arguments.rhs else problem.b
+    equality = LinearEquality(problem.A, b, solver=arguments.solver)
+    return Job(problem.name, problem.fun, problem.x0, equality, problem.A.shape)
+
+
+def _with_limits(arguments: Namespace) -> Job:
+    for flag in ("rhs", "size", "solver"):
+        if getattr(arguments, flag) not in (None, "auto"):
+            raise ValueError(f"--{flag} does not go with --limits")
+    program = gallery.linear_program(arguments.problem)
+    A = program.constraints.A
+    fun = program.fun if arguments.objective == COST else gallery.constrained_rosenbrock(A).fun
+    return Job(program.name, fun, program.x0, program.constraints, A.shape, program.bounds)
 
 
 def _find(text: str, size: int | None) -> gallery.Problem:

@@ -1,14 +1,16 @@
 """What the command leaves behind: a summary, JSON, and the file of x."""
 
 import json
-import os
+from argparse import Namespace
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lsqn._plot import picture_format
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.files import require_writable, write_atomically
 
 
 def summary(report: dict[str, Any]) -> str:
@@ -31,35 +33,21 @@ def as_json(report: dict[str, Any]) -> str:
     return json.dumps(finite)
 
 
-def check_writable(path: Path, inputs: list[Path | None]) -> None:
-    """Fail before the solve, not after it, and never in place of one of the `inputs`."""
-    target = path.resolve()
-    if any(given is not None and given.resolve() == target for given in inputs):
-        raise ValueError(f"cannot write {path}: it is an input of this run")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"cannot write {path}: it is a directory or a device, not a file")
-    try:
-        _temporary(target).touch()
-        _temporary(target).unlink()
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror}") from error
+def check(arguments: Namespace) -> None:
+    """Fail before the solve, not after it, and never write in place of another of the files."""
+    taken = {
+        path.resolve(): "an input" for path in (Path(arguments.problem), arguments.rhs) if path
+    }
+    for path in (arguments.output, arguments.checkpoint, arguments.plot):
+        if path is not None:
+            if path.resolve() in taken:
+                raise ValueError(f"cannot write {path}: it is {taken[path.resolve()]} of this run")
+            require_writable(path)
+            taken[path.resolve()] = "another output"
+    if arguments.plot:
+        picture_format(arguments.plot)
 
 
 def save(path: Path, x: Array) -> None:
-    """Write x so that the file is always either the old one or the whole new one."""
-    target = path.resolve()
-    temporary = _temporary(target)
-    try:
-        with temporary.open("wb") as stream:
-            np.save(stream, x)
-            stream.flush()
-            os.fsync(stream.fileno())
-        temporary.replace(target)
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def _temporary(target: Path) -> Path:
-    return target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    """Write x in NumPy's format."""
+    write_atomically(path, lambda stream: np.save(stream, x))

@@ -5,22 +5,20 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from lsqn import LinearEquality, Status, minimize
+from lsqn import LinearEquality, Status, minimize, plot_history
 from lsqn.cli import _outputs as outputs
 from lsqn.cli._arguments import parser
 from lsqn.cli._guard import Guarded, NoGradient, output_to_stderr
-from lsqn.cli._inputs import load_problem
-from lsqn.gallery import Problem
+from lsqn.cli._inputs import Job, load_job
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
-OPTIONS = ("gtol", "ctol", "maxiter", "maxfun", "maxtime", "memory")
+OPTIONS = ("gtol", "ctol", "maxiter", "maxfun", "maxtime", "memory", "checkpoint")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,17 +39,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> int:
-    if arguments.output:
-        outputs.check_writable(arguments.output, [Path(arguments.problem), arguments.rhs])
+    outputs.check(arguments)
     with output_to_stderr():
-        problem = load_problem(arguments)
-    objective = Guarded(problem.fun)
+        job = load_job(arguments)
+    objective = Guarded(job.fun)
     with objective.catching_interrupts():
         with output_to_stderr():
-            result, report = _solve(problem, objective, arguments)
+            result, report = _solve(job, objective, arguments)
         try:
             if arguments.output:
                 outputs.save(arguments.output, result.x)
+            if arguments.plot:
+                plot_history(result, arguments.plot)
         finally:
             print(outputs.as_json(report) if arguments.json else outputs.summary(report))
     if result.status is Status.INTERRUPTED:
@@ -60,30 +59,31 @@ def _run(arguments: Namespace) -> int:
 
 
 def _solve(
-    problem: Problem, objective: Guarded, arguments: Namespace
+    job: Job, objective: Guarded, arguments: Namespace
 ) -> tuple[OptimizeResult, dict[str, Any]]:
     options = {name: getattr(arguments, name) for name in OPTIONS}
     started = perf_counter()
-    equality = LinearEquality(problem.A, problem.b, solver=arguments.solver)
     solve = partial(
         minimize,
         objective,
-        problem.x0,
+        job.x0,
         method=arguments.method,
-        constraints=equality,
+        bounds=job.bounds,
+        constraints=job.constraints,
         options={**options, "disp": arguments.verbose or "bar"},
     )
     try:
         result = solve(jac=True)
     except NoGradient:
         result = solve(jac="2-point")
-    m, n = problem.A.shape
+    m, n = job.shape
+    factored = isinstance(job.constraints, LinearEquality)
     report = {
-        "problem": problem.name,
+        "problem": job.name,
         "n": n,
         "m": m,
         **{key: value for key, value in result.items() if isinstance(value, int | float | str)},
-        "solver": equality.projector.solver,
+        "solver": job.constraints.projector.solver if factored else "auto",
         "seconds": perf_counter() - started,
     }
     return result, report

@@ -1,9 +1,11 @@
 """Test problems, written once for the tests, the examples, the benchmarks and the command."""
 
+from lsqn.gallery._bounded import allocation, linear_program
 from lsqn.gallery._control import dtoc3, dtoc4, dtoc5, dtoc6, hager2
 from lsqn.gallery._matrix_files import read_matrix
 from lsqn.gallery._netlib import netlib, netlib_names
 from lsqn.gallery._nonlinear_problem import NonlinearProblem
+from lsqn.gallery._poisson import poisson_control
 from lsqn.gallery._problem import Problem
 from lsqn.gallery._quadratics import experiment_1, experiment_2
 from lsqn.gallery._regression import orthregc, orthregd
@@ -13,6 +15,7 @@ from lsqn.gallery._systems import bratu, genhs28
 __all__ = [
     "NonlinearProblem",
     "Problem",
+    "allocation",
     "banded",
     "bratu",
     "constrained_rosenbrock",
@@ -24,11 +27,13 @@ __all__ = [
     "experiment_2",
     "genhs28",
     "hager2",
+    "linear_program",
     "netlib",
     "netlib_names",
     "network_flow",
     "orthregc",
     "orthregd",
+    "poisson_control",
     "read_matrix",
     "rosenbrock",
 ]

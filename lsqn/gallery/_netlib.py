@@ -39,10 +39,15 @@ def netlib(name: str) -> Problem:
 
     examples/netlib.py shows its use.
     """
+    return constrained_rosenbrock(read_matrix(locate(name)), name=name.lower())
+
+
+def locate(name: str) -> Path:
+    """The file of a netlib problem, which is downloaded if it has to be."""
     name = name.lower()
     if name not in _checksums():
         raise ValueError(f"{name!r} is not in the netlib collection; see netlib_names()")
-    return constrained_rosenbrock(read_matrix(_local(name) or _download(name)), name=name)
+    return _local(name) or _download(name)
 
 
 @cache

@@ -25,6 +25,8 @@ class Problem:
         A has no rows if there are no constraints.
     solution : callable or None
         Computes the exact minimizer, where one is known.
+    state, metric
+        Those of a PDE-constrained problem, or None.
 
     Examples
     --------
@@ -39,10 +41,13 @@ class Problem:
     A: Matrix
     b: Array
     solution: Callable[[], Array] | None = None
+    state: Any = None
+    metric: Any = None
 
     def solve(self, *, solver: str = "auto", **arguments: Any) -> OptimizeResult:
         """Factor A with `solver`, and call `lsqn.minimize` with the further `arguments`."""
-        constraints = LinearEquality(self.A, self.b, solver=solver)
+        constraints = LinearEquality(self.A, self.b, solver=solver, state=self.state)
+        arguments["options"] = {"metric": self.metric, **(arguments.get("options") or {})}
         return minimize(self.fun, self.x0, jac=True, constraints=constraints, **arguments)
 
 

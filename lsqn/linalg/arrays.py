@@ -8,11 +8,15 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
 Sparse: TypeAlias = sparse.csr_array
 Matrix: TypeAlias = "Array | Sparse"
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
+
+# Products that hide an inner iteration are each other's adjoints only to about this accuracy.
+ADJOINT_ERROR = 1e-6
 
 
 class UnsupportedError(NotImplementedError, ValueError):
@@ -60,6 +64,27 @@ def as_operator(A: Any, name: str) -> LinearOperator:
     return A
 
 
+def as_constraint_matrix(A: Any) -> "Matrix | LinearOperator":
+    """Return A by `as_matrix`, or an operator after a test of its two products."""
+    if not isinstance(A, LinearOperator):
+        return as_matrix(A)
+    require_adjoint(as_operator(A, "A"), "A")
+    return A
+
+
+def require_adjoint(A: LinearOperator, name: str) -> None:
+    """Refuse an operator whose `rmatvec` is not the transpose of its `matvec`."""
+    rng = np.random.default_rng(0)
+    x, w = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0])
+    forward, backward = w * A.matvec(x.copy()), x * A.rmatvec(w.copy())
+    size = np.linalg.norm(forward) + np.linalg.norm(backward)
+    if not np.isfinite(size):
+        raise NotFiniteError(f"the products of {name} must be finite")
+    if abs(forward.sum() - backward.sum()) > ADJOINT_ERROR * size:
+        sums = f"wᵀ(Ax) is {forward.sum():.6g}, but xᵀ(Aᵀw) is {backward.sum():.6g}"
+        raise ValueError(f"rmatvec of {name} is not the adjoint of its matvec: {sums}")
+
+
 def as_square(B: Any, name: str, n: int) -> "Matrix | LinearOperator":
     """Return a real n x n matrix or operator in a form that has ``@``."""
     if not isinstance(B, LinearOperator):
@@ -75,8 +100,7 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
     """Return A as a finite float64 array or canonical CSR array. A itself is never changed."""
     if isinstance(A, LinearOperator):
         raise UnsupportedError(
-            f"{name} is a LinearOperator, and matrix-free constraints are not supported yet; "
-            "pass a dense or sparse matrix"
+            f"{name} is a LinearOperator, but must be a dense or sparse matrix here"
         )
     if not sparse.issparse(A):
         A = np.atleast_2d(as_real(A, name))
@@ -122,3 +146,12 @@ def not_finite(name: str, value: float, place: str) -> NotFiniteError:
     """The error for a NaN or an infinity in the data."""
     kind = "NaN" if np.isnan(value) else "infinity"
     return NotFiniteError(f"{name} must be finite, but holds {kind} at {place}")
+
+
+def scale_columns(A: Any, d: Array) -> Any:
+    """A diag(d), for a matrix or an operator. A sparse A keeps its pattern."""
+    if isinstance(A, LinearOperator):
+        return A @ aslinearoperator(sparse.diags_array(d))
+    if isinstance(A, np.ndarray):
+        return A * d
+    return sparse.csr_array((A.data * d[A.indices], A.indices, A.indptr), shape=A.shape)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, Sparse
 from lsqn.linalg.backend import Backend
 from lsqn.linalg.rows import Rows
 from lsqn.linalg.superlu import lu
@@ -23,20 +23,23 @@ CROWDED_ROW = 100
 CROWDED_WEIGHT = 2.0**-30
 
 
-def factor(rows: Rows, regularization: float, symbolic: Symbolic | None = None) -> Backend:
+def factor(
+    rows: Rows, regularization: float, symbolic: Symbolic | None = None, M: Sparse | None = None
+) -> Backend:
     """Factor a matrix that has (ÂÂᵀ + δI)/α as a Schur complement::
 
         [ αI    Âᵀ     ]
         [ Â   −(δ/α) I ]
 
     With α near the smallest singular value of Â, its condition number is that of Â, not the
-    square of it.
+    square of it. A given M takes the place of I in the first block, and gives ÂM⁻¹Âᵀ.
     """
     m, n = rows.shape
     A = rows.scaled()
     alpha = 100 * regularization**0.5
     corner = -regularization / alpha * sparse.eye_array(m)
-    K = sparse.block_array([[alpha * sparse.eye_array(n), A.T], [A, corner]], format="csc")
+    first = alpha * (sparse.eye_array(n) if M is None else M)
+    K = sparse.block_array([[first, A.T], [A, corner]], format="csc")
     counts = np.diff(K.indptr)
     weights = np.where(counts > max(CROWDED_ROW, 10 * counts.mean()), CROWDED_WEIGHT, 1.0)
     K.data *= weights[K.indices]

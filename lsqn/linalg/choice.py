@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg import augmented, cholmod, dense, superlu
-from lsqn.linalg.arrays import Matrix, UnsupportedError
+from lsqn.linalg import augmented, cholmod, dense, multigrid, superlu
+from lsqn.linalg.arrays import Matrix
 from lsqn.linalg.backend import Backend
 from lsqn.linalg.rows import Rows
 from lsqn.linalg.symbolic import Symbolic
 
-SOLVERS = ("auto", "dense", "cholmod", "splu", "augmented")
+SOLVERS = ("auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr")
 
 # A sparse A is never made dense beyond this many entries (32 MB).
 DENSE_LIMIT = 4_000_000
@@ -25,13 +26,20 @@ SPARSE_OVERHEAD = 20_000
 MANY_ROWS = 200
 
 
-def check_solver(solver: Any, A: Matrix) -> None:
+def check_solver(solver: Any, A: Any) -> None:
     """Refuse a `solver` that does not exist, is not installed, or does not suit A."""
-    if not isinstance(solver, str) or solver in ("amg", "lsqr"):
-        given = repr(solver) if isinstance(solver, str) else f"<{type(solver).__name__}>"
-        raise UnsupportedError(f"solver={given} is not supported yet; choose from {SOLVERS}")
+    if not isinstance(solver, str):
+        if not (callable(solver) or hasattr(solver, "solve") or isinstance(solver, tuple)):
+            raise TypeError(f"solver must be a name or an operator, but is {type(solver).__name__}")
+        if getattr(solver, "shape", (m := A.shape[0], m)) != (m, m):
+            raise ValueError(f"solver has shape {solver.shape}, but must have shape {(m, m)}")
+        return
     if solver not in SOLVERS:
         raise ValueError(f"unknown solver {solver!r}; choose from {SOLVERS}")
+    if isinstance(A, LinearOperator) and solver not in ("auto", "lsqr"):
+        raise ValueError(f"solver={solver!r} needs a matrix, but A is a LinearOperator; use 'lsqr'")
+    if solver == "amg" and not multigrid.installed():
+        raise ImportError("solver='amg' needs pyamg: install lsqn's `amg` extra")
     if solver == "cholmod" and cholmod.library() is None:
         raise ImportError(
             "solver='cholmod' needs scikit-sparse: install SuiteSparse and lsqn's `cholmod` "
@@ -68,6 +76,8 @@ def candidates(
     normal = partial(library.factor, symbolic=symbolic)
     if solver in ("cholmod", "splu"):
         return [normal]
+    if rows.team.size > 1:  # the others need whole rows
+        return [dense.cholesky if solver == "dense" else normal]
     if solver == "augmented":
         return [moderate, sharp]
     if isinstance(rows.A, np.ndarray):

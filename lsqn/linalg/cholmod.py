@@ -11,6 +11,7 @@ from scipy import sparse
 from lsqn.linalg import superlu
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.backend import Backend, FactorizationError
+from lsqn.linalg.krylov import Map
 from lsqn.linalg.normal import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.rows import Rows
 from lsqn.linalg.symbolic import Symbolic
@@ -48,6 +49,16 @@ def factor(rows: Rows, symbolic: Symbolic | None = None) -> Backend:
     raise FactorizationError("CHOLMOD met a zero pivot")
 
 
+def cholesky(B: sparse.csc_array) -> Map:
+    """The solve with a positive definite B. Any other raises CHOLMOD's own error."""
+    if hasattr(library(), "cho_factor"):
+        return _quiet_solver(library().cho_factor(B), B.shape[0])
+    factors = library().cholesky(sparse.csc_matrix(B))
+    factors.L()  # the simplicial form does not mind negative pivots until it is asked for this
+    solve: Map = factors.solve_A
+    return solve
+
+
 def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> Any:
     cholmod, name = library(), "cholmod LLt" if definite else "cholmod LDLt"
     recent = hasattr(cholmod, "cho_factor")
@@ -69,13 +80,14 @@ def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> A
     return factors.solve_A
 
 
-def _quiet_solver(factors: Any, size: int) -> Any:
+def _quiet_solver(factors: Any, size: int) -> Map:
     """Version 0.5 warns of small pivots in every solve, or refuses it. Dependent rows have them."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             factors.solve(np.zeros(size))
-        return factors.solve
+        quiet: Map = factors.solve
+        return quiet
     except (Warning, library().CholmodError):
         L, D = factors.get_factor(kind="LDL", lower=True)
     triangle = superlu.lu(L, permc_spec="NATURAL", **superlu.SYMMETRIC)

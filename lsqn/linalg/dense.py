@@ -25,7 +25,7 @@ def cholesky(rows: Rows) -> Backend:
     for start in range(0, n, width):
         block = rows.A[:, start : start + width] * rows.scale[:, None]
         normal += block @ block.T
-    K = small.inverse_root(normal, NOISE)
+    K = small.inverse_root(rows.team.total(normal), NOISE)
     transpose = K.T
     return Backend("dense", lambda r: transpose.dot(K.dot(r)), 0.0)
 

@@ -5,13 +5,10 @@ share no row or column entry, so that the Schur complement is one sparse product
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from lsqn.linalg.arrays import Sparse
+from lsqn.linalg.arrays import Indices, Sparse
 from lsqn.linalg.choice import DENSE_LIMIT
-
-Indices = NDArray[np.intp]
 
 # A pivot is at least this part of the largest entry in its row. Less would allow sparser factors,
 # but along a chain of rows the entries of B⁻¹N can grow by the inverse of it at every link.

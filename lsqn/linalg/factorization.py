@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from math import inf, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsqn.linalg import choice
-from lsqn.linalg.arrays import EPS, Array, Matrix
+from lsqn.linalg import planning
+from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.backend import Backend, FactorizationError
-from lsqn.linalg.rows import Rows
+from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.space import Space
 from lsqn.linalg.symbolic import Symbolic
 
@@ -19,6 +19,9 @@ MAX_SWEEPS = 8
 # A back end is accurate if it brings a random vector, with entries of size one, this close to
 # the null space of Â. Singular values below this count as zero.
 ACCURATE = 1e-13
+
+# An iterative back end that misses the first of these is refused. The second is enough if `rough`.
+USABLE, ROUGH = 1e-9, 1e-4
 
 
 class Projection(NamedTuple):
@@ -48,22 +51,42 @@ class Rating:
 class Factorization:
     """The fastest back end that is accurate on A, and the refinement around it.
 
-    `symbolic` carries orderings from one matrix to the next of the same pattern.
+    `symbolic` carries orderings from one matrix to the next of the same pattern. With `rough`,
+    the first back end that works at all is kept until `improve` is called.
     """
 
+    _STORED = ("stage",)
+    complaint = ""  # about an inner iteration that has failed
+
     def __init__(
-        self, A: Matrix, solver: str, space: Space, symbolic: Symbolic | None = None
+        self,
+        A: Any,
+        solver: Any,
+        space: Space,
+        symbolic: Symbolic | None = None,
+        rough: bool = False,
     ) -> None:
-        self.rows = Rows(choice.working_form(A, solver))
+        self.rows, self._untried = planning.plan(A, solver, space, symbolic)
         self.space = space
         self._minus_scale = -self.rows.scale
         self.backend = Backend("none", np.copy, 0.0)
         self.rating = Rating(inf, 0.0) if A.shape[0] else Rating(0.0, 0.0)
-        self._untried = choice.candidates(self.rows, solver, symbolic) if A.shape[0] else []
-        while self._untried and not self.accurate:
+        while self._untried and not (self.accurate or (rough and self.rating.error < ROUGH)):
             self.improve()
+        if self.backend.name in planning.ITERATIVE and not self.rating.error < USABLE:
+            raise ConvergenceError(planning.ITERATIVE[self.backend.name])
         if self.rating.error == inf:
             raise ValueError(f"solver={solver!r} could not factor A; choose another solver")
+
+    @property
+    def stage(self) -> int:
+        """How many back ends are left to try. Assigning fewer goes on to a later one."""
+        return len(self._untried)
+
+    @stage.setter
+    def stage(self, left: int) -> None:
+        while len(self._untried) > left:
+            self.improve()
 
     @property
     def accurate(self) -> bool:
@@ -78,7 +101,7 @@ class Factorization:
             except FactorizationError:
                 continue
             rating = self._rate(backend)
-            if rating.error < max(self.rating.error, ACCURATE):
+            if rating.error < max(self.rating.error, ACCURATE) or self.backend.name == "none":
                 self.backend, self.rating = backend, rating
                 return True
         return False
@@ -98,7 +121,7 @@ class Factorization:
             p, v = refined, w if v is None else v + w
             square = self.space.dot(p, p)
             # The residual follows from the size of w, which saves a product with A.
-            error, length = self.rating.leak * size, sqrt(square)
+            error, length = self.rating.leak * size, sqrt(abs(square))
             if not (tolerance * length < error and size < previous / 2):
                 break
             previous = size

@@ -1,19 +1,18 @@
 """The solves of a `Factorization` by LSQR, for an A that is known only by its products."""
 
 from math import sqrt
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from lsqn.linalg.arrays import EPS, TINY, Array
+from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.backend import Backend
 from lsqn.linalg.factorization import Factorization, Projection, Rating
+from lsqn.linalg.operator_rows import rows_of
 from lsqn.linalg.rows import Rows
-from lsqn.linalg.space import Space
-
-# Products with this many random vectors give the length of each row within a factor of about two.
-PROBES = 8
+from lsqn.linalg.space import EUCLIDEAN, Space
+from lsqn.linalg.symbolic import Symbolic
 
 # LSQR cannot reach less than this, relative to its right-hand side.
 ATTAINABLE = 1e-14
@@ -21,34 +20,8 @@ ATTAINABLE = 1e-14
 # In exact arithmetic LSQR ends after rank(A) iterations. Rounding delays that.
 DELAY, LEAST_ITERATIONS = 10, 100
 
-
-class OperatorRows(Rows):
-    """The rows of a `LinearOperator`. Their lengths and rounding errors are estimates."""
-
-    def __init__(self, A: LinearOperator) -> None:
-        self.A, self.shape = A, A.shape
-        self.counts = np.ones(A.shape[0], dtype=np.intp)
-        lengths = self._weighted_lengths(1.0)
-        self.scale = 1.0 / np.where(lengths < TINY, 1.0, lengths)
-
-    def times(self, x: Array) -> Array:
-        return np.array(self.A @ x, dtype=float)  # a copy: the operator may reuse its buffer
-
-    def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
-        total: Array = g + self.A.T @ w
-        return total
-
-    def stationarity(self, g: Array, v: Array) -> Array:
-        return self.plus_transpose_times(g, v)
-
-    def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
-        return self._weighted_lengths(x)[which]
-
-    def _weighted_lengths(self, weights: Array | float) -> Array:
-        rng, lengths = np.random.default_rng(0), np.zeros(self.shape[0])
-        for _ in range(PROBES):
-            lengths = np.hypot(lengths, self.times(weights * rng.standard_normal(self.shape[1])))
-        return lengths / sqrt(PROBES)
+# SciPy's code for that.
+AT_THE_LIMIT = 7
 
 
 class Iterative(Factorization):
@@ -82,7 +55,24 @@ class Iterative(Factorization):
         if not (size > 0 and min(matrix.shape) > 0):
             return np.zeros(matrix.shape[1])
         limit, tolerance = LEAST_ITERATIONS + DELAY * min(matrix.shape), max(tolerance, ATTAINABLE)
-        solution: Array = lsqr(
+        solution, stop, *_ = lsqr(
             matrix, right / size, atol=tolerance, btol=tolerance, conlim=0, iter_lim=limit
-        )[0]
-        return size * solution
+        )
+        if stop == AT_THE_LIMIT:
+            self.rating = Rating(1.0, 0.0)
+            self.complaint = f"LSQR did not converge in {limit:,} iterations; give a solver for A."
+        return np.asarray(size * solution)
+
+
+def factorize(
+    A: Any,
+    solver: Any,
+    space: Space = EUCLIDEAN,
+    symbolic: Symbolic | None = None,
+    rough: bool = False,
+) -> Factorization:
+    """The solves with a matrix or an operator, by whatever `solver` and the space call for."""
+    matrix_free = solver == "lsqr" or (solver == "auto" and isinstance(A, LinearOperator))
+    if matrix_free and space.plain:
+        return Iterative(rows_of(A), space)
+    return Factorization(A, solver, space, symbolic, rough)

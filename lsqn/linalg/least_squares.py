@@ -18,6 +18,8 @@ def least_squares(rows: Rows, b: Array, start: Array, near: Array) -> Array:
     which should be close to a minimizer already.
     """
     m, n = rows.shape
+    if rows.team.size > 1:  # `near` minimizes the residual of the scaled rows
+        return near
     if m * n <= DENSE_LIMIT:
         x: Array = start - np.linalg.lstsq(rows.dense(), rows.residual(start, b), rcond=None)[0]
         return x

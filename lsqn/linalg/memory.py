@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 # Assumed where the system does not say.
@@ -15,6 +16,7 @@ class TooLargeError(MemoryError, ValueError):
     """A choice of method or option that needs more memory than the machine has."""
 
 
+@cache
 def total_bytes() -> int:
     """The physical memory, or the container's share of it."""
     total = ASSUMED

@@ -31,6 +31,8 @@ def normal_matrix(rows: Rows) -> sparse.csc_array:
         [ Âdᵀ      −I ]
     """
     A = rows.scaled()
+    if rows.team.size > 1:
+        return sparse.csc_array(sum(rows.team.gather(A @ A.T)))
     dense = _dense_columns(A)
     if not dense.any():
         return (A @ A.T).T  # symmetric, so the transpose is the same matrix by columns

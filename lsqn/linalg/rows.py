@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lsqn.linalg import blocks, products
 from lsqn.linalg.arrays import EPS, TINY, Array, Matrix, Sparse
+from lsqn.linalg.team import ALONE
 
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
 LONG_ROW = 4096
@@ -26,17 +27,22 @@ class Rows:
     ----------
     counts
         The stored entries of each row.
-    scale
-        One over the length of each row, and one for an empty row. The back ends factor
+    lengths, scale
+        The length of each row; and one over that, or one for an empty row. The back ends factor
         ``Â = diag(scale) A``.
     """
+
+    team = ALONE  # those who hold the other columns
 
     def __init__(self, A: Matrix) -> None:
         self.A = A
         self.shape: tuple[int, int] = (A.shape[0], A.shape[1])
         m, n = self.shape
         self.counts = np.full(m, n) if isinstance(A, np.ndarray) else np.diff(A.indptr)
-        self.scale = 1.0 / self._lengths()
+        self._set_lengths(self._lengths())
+
+    def _set_lengths(self, lengths: Array) -> None:
+        self.lengths, self.scale = lengths, 1.0 / np.where(lengths < TINY, 1.0, lengths)
 
     def times(self, x: Array) -> Array:
         """A x."""
@@ -128,7 +134,6 @@ class Rows:
         low, high = SAFE_SQUARES
         for i in np.flatnonzero(filled & ((squares < low) | (squares > high))):
             lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
-        lengths[lengths < TINY] = 1.0
         return lengths
 
 

@@ -3,6 +3,7 @@
 docs/nonlinear.md lists where it departs from the paper.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf, isfinite, sqrt
 
@@ -40,7 +41,7 @@ class ByrdOmojokunState(ConstrainedState):
     penalty: Penalty = field(default_factory=Penalty)
     calm: bool = False  # whether the last step was accepted at once, and inside the region
     first_error: float = inf  # the larger of the optimality and ‖c‖ at the start
-    debt: tuple[float, float] | None = None  # f and ‖c‖ before the last postponed correction
+    debt: Array = field(default_factory=lambda: np.zeros(0))  # f and ‖c‖ at a postponed correction
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,12 @@ class ByrdOmojokun:
         """Forget the curvature and the penalty."""
         state = self.state
         self.hessian.reset(point, state.radius)
-        state.penalty, state.calm, state.debt = Penalty(), False, None
+        state.penalty, state.calm, state.debt = Penalty(), False, np.zeros(0)
         state.first_error = max(point.optimality, point.infeasibility, TINY)
+
+    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
+        """Learn from the pairs of an earlier run."""
+        self.hessian.recall(pairs)
 
     def step(self, point: Iterate) -> Iterate | None:
         """Try shorter and shorter steps, and take the first that decreases the merit function."""
@@ -131,9 +136,9 @@ class ByrdOmojokun:
             return ratio, trial, new
         # The merit function may rise only if it has since fallen below where it last rose from.
         here, debt = (point.fun, merit.infeasibility), state.debt
-        paid = debt is None or here[0] - debt[0] < merit.penalty * (debt[1] - here[1])
+        paid = len(debt) == 0 or here[0] - debt[0] < merit.penalty * (debt[1] - here[1])
         if size < SHORT_CORRECTION and paid:
-            state.debt = here
+            state.debt = np.array(here)
             return hope, trial, new
         corrected = self.evaluator.beside(trial.x, correction)  # (4.16)
         if not merit.reduction(corrected) > merit.reduction(trial):

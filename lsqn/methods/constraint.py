@@ -7,9 +7,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import EPS, Array, Sparse, as_matrix, as_operator, as_real
+from lsqn.linalg.arrays import (
+    EPS,
+    Array,
+    Indices,
+    Sparse,
+    as_matrix,
+    as_operator,
+    as_real,
+    require_adjoint,
+)
 from lsqn.methods import differences
-from lsqn.methods.jacobian_differences import Indices, JacobianDifferences
+from lsqn.methods.box import UNBOUNDED, Box
+from lsqn.methods.jacobian_differences import JacobianDifferences
 from lsqn.methods.objective import Objective
 
 # Extrapolated differences stop at this error in an entry of J, if rounding lets them get there.
@@ -18,7 +28,7 @@ WANTED_ERROR = 1e-10
 
 @dataclass
 class Constraint:
-    """c(x) = `target`, in the rows where `target` is not NaN.
+    """c(x) − `target`, in the rows where `target` is not NaN.
 
     Attributes
     ----------
@@ -26,6 +36,8 @@ class Constraint:
         A function, or a scheme of differences.
     hess
         A function of x and the multipliers, or None.
+    limits
+        Those of c(x) − `target`. They are zero in a row that is an equality.
     size, active
         The number of rows, and those that constrain x. The first call of `fun` settles them.
     errors
@@ -39,12 +51,17 @@ class Constraint:
     target: Array
     args: tuple[Any, ...] = ()
     pattern: Sparse | None = None
+    limits: Box = UNBOUNDED
     size: int = -1
     active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     errors: Sparse | None = None
+    doubted: bool = True  # whether the adjoint of an operator is still to be tested
+    sharp: bool = False  # whether differences are extrapolated
     _precision: float = EPS
     _terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
     _differences: JacobianDifferences | None = None
+
+    _STORED = ("sharp", "_terms", "_precision")
 
     def residual(self, x: Array, caller: Objective) -> Array:
         """c(x) − `target`, in the active rows."""
@@ -68,6 +85,9 @@ class Constraint:
                 f"for each of its {self.size} values, and one column for each of the {n} variables"
             )
         J = as_operator(J, name) if isinstance(J, LinearOperator) else as_matrix(J, name)
+        if isinstance(J, LinearOperator) and self.doubted:
+            self.doubted = False
+            require_adjoint(J, name)
         if len(self.active) == self.size:
             return J
         selection = sparse.eye_array(self.size, format="csr")[self.active]
@@ -95,6 +115,7 @@ class Constraint:
                 raise ValueError(f"{name} has {shapes}")
             self.size, self.target = values.size, np.broadcast_to(self.target, values.shape)
             self.active = np.flatnonzero(~np.isnan(self.target))
+            self.limits = self.limits.select(self.active, self.size)
         if values.size != self.size:
             raise ValueError(
                 f"{name} has shape {values.shape}, but had shape ({self.size},) before"
@@ -109,10 +130,10 @@ class Constraint:
                     f"but must have shape {(self.size, len(x))}"
                 )
             pattern = None if self.pattern is None else self.pattern[self.active]
-            self._differences = JacobianDifferences(len(x), caller.fixed, pattern)
+            self._differences = JacobianDifferences(len(x), caller.box, pattern)
         values = residual + self.target[self.active]
         J, self.errors = self._differences(
-            self.jac,
+            differences.sharpened(self.jac) if self.sharp else self.jac,
             lambda z: self._values(z, caller)[self.active],
             x,
             values,
@@ -125,5 +146,5 @@ class Constraint:
 
     def sharpen(self) -> bool:
         """Change to the most accurate differences. Return whether anything changed."""
-        before, self.jac = self.jac, differences.sharpened(self.jac)
-        return self.jac is not before
+        before, self.sharp = self.sharp, differences.sharpened(self.jac) is not self.jac
+        return self.sharp != before

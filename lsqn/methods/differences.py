@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import inf
+from math import inf, nan
 from typing import Any
 
 import numpy as np
 
 from lsqn.linalg.arrays import Array
+from lsqn.methods.box import Box
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -41,24 +42,25 @@ def steps(scheme: str, x: Array, f: float, precision: float) -> Array:
 
 
 def gradient(
-    scheme: str, fun: Function, x: Array, f: float, precision: float, gtol: float, fixed: Any
+    scheme: str, fun: Function, x: Array, f: float, precision: float, gtol: float, box: Box
 ) -> tuple[Array, float]:
     """The gradient at x, and its error if the scheme knows it. f = fun(x) has that `precision`.
 
-    The `fixed` variables are not moved, and get NaN.
+    Fixed variables are not moved, and get NaN.
     """
-    g, errors, h = np.full(len(x), np.nan), np.zeros(len(x)), steps(scheme, x, f, precision)
-    for i in np.delete(np.arange(len(x)), fixed):
-        line = partial(along, fun, x, i, h[i])
-        g[i], errors[i] = slope(scheme, line, f, precision * abs(f), h[i] * gtol / 4)
-    return g / h, float((errors / h).max())
+    g, errors = np.full(len(x), np.nan), np.zeros(len(x))
+    h = box.inward(x, steps(scheme, x, f, precision), REDUCTION**2)
+    for i in np.delete(np.arange(len(x)), box.fixed):
+        line = partial(along, fun, x, i, h[i], box)
+        g[i], errors[i] = slope(scheme, line, f, precision * abs(f), abs(h[i]) * gtol / 4)
+    return g / h, float(np.abs(errors / h).max())
 
 
-def along(fun: Function, x: Array, which: Any, step: Any, t: Any) -> Any:
-    """`fun` at a fresh copy of x, with t · `step` added to the entries `which`."""
+def along(fun: Function, x: Array, which: Any, step: Any, box: Box, t: Any) -> Any:
+    """`fun` at a fresh copy of x, with t · `step` added to the entries `which`; NaN outside."""
     moved = x.astype(complex if isinstance(t, complex) else float)
     moved[which] += t * step
-    return fun(moved)
+    return fun(moved) if box.holds(moved.real, which) else nan
 
 
 def slope(scheme: str, line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
@@ -77,6 +79,10 @@ def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
         return ahead
     behind = (f - line(-t)) / t
     both = (ahead + behind) / 2
+    if central and not np.isfinite(both).all():  # the same order of accuracy from one side
+        side = t if np.isfinite(ahead).all() else -t
+        closer = 4 * (line(side / 2) - f) / side
+        ahead, behind = (closer - ahead, behind) if side > 0 else (ahead, closer - behind)
     return np.where(np.isfinite(both), both, np.where(np.isfinite(ahead), ahead, behind))
 
 

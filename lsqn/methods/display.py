@@ -31,7 +31,7 @@ class Display:
     """What `disp` asks for."""
 
     def __init__(self, table: bool, gtol: float) -> None:
-        self._table, self._gtol = table, gtol
+        self._table, self._gtol, self._begun = table, gtol, False
         self._bar = sys.stderr is not None and sys.stderr.isatty()
         self._drawn_at, self._width = -inf, 0
         self._worst, self._best = 0.0, inf
@@ -40,8 +40,9 @@ class Display:
         """Report one iteration."""
         if self._table:
             self._erase()
-            if record.nit == 0:
+            if not self._begun:
                 print(HEADER)
+                self._begun = True
             print(
                 "{:6d} {:7d} {:18.10e} {:11.3e} {:10.2e} {:9.2e} {:9.2e} {:8.2f}".format(*record),
                 flush=True,

@@ -7,11 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, Matrix, NotFiniteError, first_not_finite, not_finite
+from lsqn.linalg.arrays import (
+    Array,
+    Matrix,
+    NotFiniteError,
+    first_not_finite,
+    not_finite,
+    scale_columns,
+)
 from lsqn.linalg.factorization import Factorization
-from lsqn.linalg.iterative import Iterative, OperatorRows
+from lsqn.linalg.iterative import factorize
 from lsqn.linalg.rows import Rows
 from lsqn.linalg.space import Space
 from lsqn.linalg.symbolic import Symbolic
@@ -64,7 +71,7 @@ class Equations:
         self,
         parts: Sequence[Linear | Constraint],
         objective: Objective,
-        solver: str,
+        solver: Any,
         space: Space,
         name: RowNames,
         known: Factorization | None = None,
@@ -97,7 +104,7 @@ class Equations:
             else:
                 J = part.jacobian(x, c[rows], self._objective)
                 blocks.append(J if isinstance(J, LinearOperator) else J.copy())
-        return _stack(blocks, len(x))
+        return stack(blocks, len(x))
 
     def linearize(self, x: Array, c: Array) -> Linearization:
         """Evaluate and factor J(x). Raises `NotFiniteError`. Linear rows are factored once."""
@@ -105,17 +112,18 @@ class Equations:
             return self._constant
         J = self.jacobian(x, c)
         free = _without_columns(J, self._objective.fixed)
-        if isinstance(free, LinearOperator):
-            factorization: Factorization = Iterative(OperatorRows(free), self.space)
-            if not (factorization.rows.scale > 0).all():
-                raise NotFiniteError("the products of a constraint's jac must be finite")
-        elif self._solver == "lsqr":
-            factorization = Iterative(Rows(free), self.space)
-        else:
-            factorization = Factorization(free, self._solver, self.space, self._symbolic)
+        factorization = self.factorize(free, self.space)
         linearization = Linearization(J, factorization)
         self._constant = None if self.curved else linearization
         return linearization
+
+    def factorize(self, J: Any, space: Space, rough: bool = False) -> Factorization:
+        """Factor a matrix with the pattern of J. Raises `NotFiniteError`."""
+        solver = "lsqr" if isinstance(J, LinearOperator) and self.curved else self._solver
+        factorization = factorize(J, solver, space, self._symbolic, rough)
+        if not (factorization.rows.scale > 0).all():
+            raise NotFiniteError("the products of a constraint's jac must be finite")
+        return factorization
 
     def spans(self) -> Iterator[tuple[Linear | Constraint, slice]]:
         """Each part, with its rows in the system."""
@@ -145,18 +153,18 @@ def _join(vectors: list[Array]) -> Array:
     return vectors[0] if len(vectors) == 1 else np.concatenate([np.zeros(0), *vectors])
 
 
-def stack_matrices(matrices: Sequence[Matrix]) -> Matrix:
-    """The matrices on top of each other: dense if all are."""
+def _stack_matrices(matrices: Sequence[Matrix]) -> Matrix:
     if all(isinstance(A, np.ndarray) for A in matrices):
         return np.vstack(matrices)
     return sparse.vstack([sparse.csr_array(A) for A in matrices], format="csr")
 
 
-def _stack(blocks: list[Any], n: int) -> Any:
+def stack(blocks: list[Any], n: int) -> Any:
+    """Matrices and operators of n columns on top of each other: dense if all are."""
     if len(blocks) < 2:
         return blocks[0] if blocks else np.zeros((0, n))
     if not any(isinstance(block, LinearOperator) for block in blocks):
-        return stack_matrices(blocks)
+        return _stack_matrices(blocks)
     *ends, m = accumulate(block.shape[0] for block in blocks)
     return LinearOperator(
         (m, n),
@@ -171,8 +179,4 @@ def _without_columns(J: Any, fixed: Any) -> Any:
         return J
     keep = np.ones(J.shape[1])
     keep[fixed] = 0.0
-    if isinstance(J, LinearOperator):
-        return J @ aslinearoperator(sparse.diags_array(keep))
-    if isinstance(J, np.ndarray):
-        return J * keep
-    return sparse.csr_array((J.data * keep[J.indices], J.indices, J.indptr), shape=J.shape)
+    return scale_columns(J, keep)

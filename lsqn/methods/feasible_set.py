@@ -1,12 +1,12 @@
 """The set Ax = b: getting onto it, staying on it, and judging a point."""
 
-from math import sqrt
+from math import nan, sqrt
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.arrays import EPS, Array, first_not_finite
 from lsqn.linalg.factorization import Projection
 from lsqn.linalg.least_squares import least_squares
 from lsqn.linalg.space import Space
@@ -66,7 +66,7 @@ class FeasibleSet(Protocol):
         """Compare x with the tolerance."""
 
     def optimality(self, g: Array, v: Array) -> float:
-        """‖g + Aᵀv‖∞, from nothing but its arguments."""
+        """The measure of g + Aᵀv, from nothing but its arguments."""
 
     def describe(self, verdict: Verdict) -> str:
         """Name the violated rows."""
@@ -78,7 +78,7 @@ class FeasibleSet(Protocol):
 class WholeSpace:
     """No constraints."""
 
-    projector = None
+    projector, _STORED = None, ()
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -102,7 +102,7 @@ class WholeSpace:
         return Verdict(0.0, np.zeros(0, np.intp))
 
     def optimality(self, g: Array, v: Array) -> float:
-        return float(np.abs(g).max())
+        return _measure(self._space, g)
 
     def describe(self, verdict: Verdict) -> str:
         return ""
@@ -113,6 +113,8 @@ class WholeSpace:
 
 class AffineSet:
     """Ax = b, through the one factorization in `projector`."""
+
+    _STORED = ("_goal", "_floor", "_factorization")
 
     def __init__(
         self, projector: NullSpaceProjector, b: Array, ctol: float, name: RowNames
@@ -194,20 +196,19 @@ class AffineSet:
         return self._judge(x, self._rows.residual(x, self._b))
 
     def optimality(self, g: Array, v: Array) -> float:
-        stationarity = self._rows.stationarity(g, v)
-        return float(np.abs(stationarity, out=stationarity).max())
+        return _measure(self._factorization.space, self._rows.stationarity(g, v))
 
     def describe(self, verdict: Verdict) -> str:
-        return verdict.describe(self._name)
+        return f"{verdict.describe(self._name)} {self._factorization.complaint}".strip()
 
     def obstacle(self, v: Array, gtol: float) -> str:
-        return obstacle(self._rows, v, gtol, "A")
+        return self._factorization.complaint or obstacle(self._rows, v, gtol, "A")
 
     def _contradicts(self, x: Array, residual: Array, rows: NDArray[np.intp], size: float) -> bool:
         if not rows.size:
             return False
         distance = np.abs(residual * self._rows.scale).max()
-        own = np.abs(x[self._rows.columns(rows)]).max(initial=0.0)
+        own = self._factorization.space.max_norm(x[self._rows.columns(rows)])
         return bool(distance > max(CONTRADICTION * own, SPREAD * size))
 
     def _judge(self, x: Array, residual: Array) -> Verdict:
@@ -219,3 +220,8 @@ class AffineSet:
         wanted = np.minimum(TARGET_SHARE * self._ctol, TARGET_DISTANCE * max(1.0, size) * lengths)
         target: Array = np.maximum(wanted, self._floor + (4 * EPS * size + 1e-300) * lengths)
         return target
+
+
+def _measure(space: Space, gradient: Array) -> float:
+    finite = first_not_finite(gradient) is None
+    return nan if space.team.anyone(not finite) else space.measure(gradient)

@@ -114,7 +114,7 @@ class Evaluator:
 
     def complete(self, values: Values, guess: Array | None = None) -> Iterate:
         """Add the derivatives to the latest `values`. Raises `NotFiniteError`."""
-        x, c, infeasibility, f = values
+        x, c, _, f = values
         if not isfinite(f):
             raise not_finite("the objective fun", f, "x")
         jac = self.objective.gradient(x.copy, f).copy()
@@ -122,14 +122,19 @@ class Evaluator:
         if (index := first_not_finite(g)) is not None:
             raise not_finite("the gradient jac", g[index], f"index {index[0]}")
         linearization = self.equations.linearize(x, c)
-        rows, space = linearization.rows, self.equations.space
         projection = linearization.factorization.project(g, guess, PROJECTION_TOLERANCE)
         if not isfinite(projection.square):
             raise NotFiniteError("the gradient is too large to square; rescale fun")
-        v = projection.multipliers
-        optimality = space.max_norm(rows.stationarity(g, v))
+        return self.assemble(values, jac, linearization, projection.multipliers, projection.vector)
+
+    def assemble(
+        self, values: Values, jac: Array, linearization: Linearization, v: Array, gradient: Array
+    ) -> Iterate:
+        """Add the measures."""
+        (x, c, infeasibility, f), rows = values, linearization.rows
+        optimality = self.equations.space.measure(rows.stationarity(self.free_part(jac), v))
         terms = rows.terms(slice(None), x) + np.abs(self.equations.targets)
-        derivatives = (jac, linearization, v, projection.vector, optimality)
+        derivatives = (jac, linearization, v, gradient, optimality)
         return Iterate(
             x, c, infeasibility, f, *derivatives, terms, rows.precision * terms, self.options.ctol
         )

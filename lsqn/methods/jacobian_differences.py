@@ -4,20 +4,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from lsqn.linalg.arrays import Array, Sparse
+from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.methods import differences
-
-Indices = NDArray[np.intp]
+from lsqn.methods.box import Box
 
 
 class JacobianDifferences:
     """Groups of columns that share no row. Without a `pattern`, each column is its own group."""
 
-    def __init__(self, n: int, fixed: Indices, pattern: Sparse | None) -> None:
-        free = np.delete(np.arange(n), fixed)
+    def __init__(self, n: int, box: Box, pattern: Sparse | None) -> None:
+        free, self._box = np.delete(np.arange(n), box.fixed), box
         self._pattern = None if pattern is None else sparse.csc_array(pattern)
         self._groups = free[:, None] if self._pattern is None else _group(self._pattern, free)
 
@@ -26,10 +24,11 @@ class JacobianDifferences:
     ) -> tuple[Sparse, Sparse]:
         """J at x, where fun(x) = c ± `noise`; and each entry's error, if the scheme knows it."""
         h, none = differences.steps(scheme, x, 1.0, precision), np.zeros(0, np.intp)
+        h = self._box.inward(x, h, differences.REDUCTION**2)
         entries: list[tuple[Any, ...]] = [(none, none, none, none)]
         for group in self._groups:
-            line = partial(differences.along, fun, x, group, h[group])
-            slope, error = differences.slope(scheme, line, c, noise, tol * h[group].min())
+            line = partial(differences.along, fun, x, group, h[group], self._box)
+            slope, error = differences.slope(scheme, line, c, noise, tol * abs(h[group]).min())
             if self._pattern is None:
                 rows = np.flatnonzero(slope)
                 columns = np.full(len(rows), group[0])
@@ -37,7 +36,7 @@ class JacobianDifferences:
                 rows, within = self._pattern[:, group].tocoo().coords
                 columns = group[within]
             error = np.broadcast_to(error, c.shape)
-            entries.append((rows, columns, slope[rows] / h[columns], error[rows] / h[columns]))
+            entries.append((rows, columns, slope[rows] / h[columns], error[rows] / abs(h[columns])))
         rows, columns, *values = map(np.concatenate, zip(*entries, strict=True))
         J, errors = (
             sparse.csr_array((v, (rows, columns)), (len(c), len(x)), float) for v in values

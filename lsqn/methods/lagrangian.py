@@ -1,6 +1,6 @@
 """W, the Hessian of the Lagrangian f + vᵀc: the user's, or a damped L-BFGS matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import inf, sqrt
 from typing import Any, Protocol
@@ -36,6 +36,9 @@ class Hessian(Protocol):
     def update(self, old: Iterate, new: Iterate) -> None:
         """Learn from a step."""
 
+    def recall(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+        """Learn from the pairs of an earlier run."""
+
     def reset(self, point: Iterate, radius: float) -> None:
         """Forget what was learnt."""
 
@@ -55,6 +58,10 @@ class QuasiNewton:
 
     def reset(self, point: Iterate, radius: float) -> None:
         self.B.reset(first_curvature(self.evaluator.equations.space, point, radius))
+
+    def recall(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+        for s, y in pairs:
+            self.B.update(*map(self.evaluator.free_part, (s, y)))
 
     def update(self, old: Iterate, new: Iterate) -> None:
         B, dot = self.B, self.evaluator.equations.space.dot
@@ -109,10 +116,18 @@ class Exact:
     evaluator: Evaluator
 
     def at(self, point: Iterate) -> Product:
-        terms, free = [self._of_objective(point.x)], self.evaluator.free_part
+        product, riesz = (
+            self.product(point.x, point.c, point.v),
+            self.evaluator.equations.space.riesz,
+        )
+        return lambda p: riesz(product(p))
+
+    def product(self, x: Array, c: Array, v: Array) -> Product:
+        """The product with W itself, whatever the metric."""
+        terms, free = [self._of_objective(x)], self.evaluator.free_part
         for part, rows in self.evaluator.equations.spans():
-            if isinstance(part, Constraint) and point.v[rows].any():
-                terms.append(self._of_constraint(part, point.x, point.c[rows], point.v[rows]))
+            if isinstance(part, Constraint) and v[rows].any():
+                terms.append(self._of_constraint(part, x, c[rows], v[rows]))
 
         def product(p: Array) -> Array:
             self.evaluator.objective.check_clock()
@@ -125,6 +140,9 @@ class Exact:
 
     def tolerance(self, progress: float) -> float:
         return max(min(FIRST_TOLERANCE, progress), BEST_TOLERANCE)
+
+    def recall(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+        return None
 
     def update(self, old: Iterate, new: Iterate) -> None:
         return None

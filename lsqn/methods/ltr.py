@@ -39,9 +39,14 @@ def default_memory(n: int) -> int:
     return next(memory for least, memory in MEMORY_BY_SIZE if n >= least)
 
 
-def initial_state(x0: Array, m: int, options: Options) -> FeasibleState:
+def new_matrix(n: int, options: Options, space: Space) -> LBFGS:
+    """An L-BFGS matrix for a slice of n variables."""
+    return LBFGS._in(space, n, int(options.memory or default_memory(int(space.team.total(n)))))
+
+
+def initial_state(x0: Array, m: int, options: Options, space: Space) -> FeasibleState:
     """The state before the first evaluation."""
-    B = LBFGS(len(x0), int(options.memory or default_memory(len(x0))))
+    B = new_matrix(len(x0), options, space)
     jac = np.empty(len(x0)) if m else B._pairs.gradient
     jac.fill(nan)
     drift = Drift(leakage.nothing(len(B._pairs.rows)))
@@ -63,10 +68,12 @@ class LTR:
     def run(self) -> NoReturn:
         """Iterate until `Halt` is raised."""
         state = self.state
-        self._start()
+        if not self.monitor.resume(state):
+            self._start()
         V = KKTInverse(state.B, self.feasible.projector, projected=True)
         s = np.empty_like(state.x)
         while True:
+            self.monitor.settle()
             if state.optimality <= self.options.gtol:
                 self._certify()
             if state.nit >= self.options.maxiter:
@@ -74,9 +81,11 @@ class LTR:
             if stopping.out_of_patience(state) or not self._iterate(V, s):
                 self._restart()
                 continue
-            self.monitor.record(state)
-            if not state.optimality <= self.options.gtol:
-                stopping.note_progress(state, self.space)
+            try:
+                if not state.optimality <= self.options.gtol:
+                    stopping.note_progress(state, self.space)
+            finally:
+                self.monitor.record(state)
 
     def _iterate(self, V: KKTInverse, s: Array) -> bool:
         """Try shorter and shorter steps, and take the first that decreases f, if any does."""
@@ -98,7 +107,9 @@ class LTR:
                 state.radius = next_radius(state.radius, step.norm, trial.ratio)
                 trial.accept()
                 return True
-            if rejections >= SUSPICIOUS and np.array_equal(state.x + s, state.x):
+            if rejections >= SUSPICIOUS and not self.space.team.anyone(
+                (state.x + s != state.x).any()
+            ):
                 break
             factor = shrink_factor(step.slope, trial.decrease)
             del trial  # with its gradient, before the next is made
@@ -120,12 +131,17 @@ class LTR:
         if not self._evaluate(state.x):
             if not isfinite(state.fun):
                 raise not_finite("the objective fun", state.fun, where)
-            if (index := first_not_finite(state.jac)) is not None:
-                raise not_finite("the gradient jac", state.jac[index], f"{where}, index {index[0]}")
+            with self.space.team.together():
+                if (index := first_not_finite(state.jac)) is not None:
+                    place = f"{where}, index {index[0]}"
+                    raise not_finite("the gradient jac", state.jac[index], place)
             raise ValueError(f"the gradient at {where} is too large to square; rescale fun")
         stopping.begin(state, self.space)
         state.radius = self.options.initial_radius or self._natural_radius()
         curvature.start(state.B, state.radius)
+        P = self.feasible.projector
+        for s, y in self.options.earlier_pairs:
+            state.B.update(*((s, y) if P is None else (P @ s, P @ y)))
         self.monitor.record(state)
 
     def _natural_radius(self) -> float:
@@ -147,13 +163,14 @@ class LTR:
         if state.jac is not pairs.gradient:
             np.copyto(state.jac, g)
         state.x, state.fun, state.v = x, f, reduced.multipliers
-        state.optimality = self.space.max_norm(reduced.vector)
+        state.optimality = self.space.measure(reduced.vector)
         return isfinite(reduced.square)
 
     def _reevaluate(self, x: Array) -> None:
         if not self._evaluate(x):
             raise Halt(Status.STALLED)
         self.state.progress.lowest = self.state.fun
+        self.monitor.settle()
 
     def _certify(self) -> None:
         """Stop if the point stands up to an accurate check. Otherwise the iteration goes on."""

@@ -2,26 +2,64 @@
 
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from lsqn.linalg.arrays import Array
+from lsqn.methods.checkpoint import Checkpoint
 from lsqn.methods.display import Display, Record
 from lsqn.methods.objective import Objective
 from lsqn.methods.options import Options
 from lsqn.methods.state import State
 from lsqn.methods.status import Halt, Status
 
+# fun must give the value in a checkpoint again, to this part.
+SAME = 1e-6
+
 
 class Monitor:
     """Watches one run. `callback` returns whether to stop."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
+    _STORED = ("_table",)
+
+    def __init__(
+        self, objective: Objective, options: Options, started: float | None = None
+    ) -> None:
         self._objective, self._options = objective, options
         self.callback: Callable[[State], bool] | None = None
-        self._display = Display(options.disp != "bar", options.gtol) if options.disp else None
-        self._records: list[Record] = []
-        self._started = perf_counter()
+        self.checkpoint: Checkpoint | None = None
+        shown = options.disp and objective.space.team.rank == 0
+        self._display = Display(options.disp != "bar", options.gtol) if shown else None
+        self._records, self._count = np.empty((64, len(Record._fields))), 0
+        self._started = perf_counter() if started is None else started
+        self._deadline = self._started + options.maxtime
+
+    @property
+    def has_point(self) -> bool:
+        """Whether there is something to report."""
+        return self._count > 0
+
+    def resume(self, state: State) -> bool:
+        """Take up the run in the checkpoint, if there is one."""
+        if self.checkpoint is None or not self.checkpoint.load():
+            return False
+        f, scale = self._objective.recheck(state.x), abs(state.progress.first)
+        if not abs(f - state.fun) <= SAME * (abs(state.fun) + SAME * scale):
+            self.disown(f"the value of fun ({state.fun:.9g} there, {f:.9g} here)")
+        self._started -= self._records[self._count - 1, -1]
+        self._objective.stop_at(self._deadline)
+        return True
+
+    def disown(self, difference: str) -> NoReturn:
+        """Refuse the checkpoint that was loaded."""
+        assert self.checkpoint is not None
+        self.checkpoint.refuse(difference)
+
+    def settle(self) -> None:
+        """Say that the state is whole, so that a run could be resumed from it."""
+        if self.checkpoint is not None:
+            self.checkpoint.note()
 
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
@@ -35,11 +73,17 @@ class Monitor:
             state.radius,
             perf_counter() - self._started,
         )
-        self._records.append(record)
+        if self._count == len(self._records):
+            self._records = np.concatenate([self._records, self._records])
+        self._records[self._count] = record
+        self._count += 1
         if self._display:
             self._display.show(record)
+        if self.checkpoint is not None:
+            self.checkpoint.note()
+            self.checkpoint.save_if_due()
         if state.nit == 0:  # the first point is evaluated however late it is
-            self._objective.stop_at(self._started + self._options.maxtime)
+            self._objective.stop_at(self._deadline)
         elif self.callback and self.callback(state):
             raise Halt(Status.CALLBACK)
 
@@ -50,5 +94,16 @@ class Monitor:
 
     def history(self) -> dict[str, Any]:
         """One array for each scalar, with an entry for the first point and for each iteration."""
-        columns = list(zip(*self._records, strict=True)) or [()] * len(Record._fields)
-        return dict(zip(Record._fields, map(np.array, columns), strict=True))
+        kinds = Record.__annotations__.items()
+        return {
+            name: column.astype(kind)
+            for (name, kind), column in zip(kinds, self._table.T, strict=True)
+        }
+
+    @property
+    def _table(self) -> Array:
+        return self._records[: self._count]
+
+    @_table.setter
+    def _table(self, table: Array) -> None:
+        self._records, self._count = table, len(table)

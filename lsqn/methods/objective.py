@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import EPS, Array, as_real
+from lsqn.linalg.space import EUCLIDEAN, Space
 from lsqn.methods import differences
+from lsqn.methods.box import UNBOUNDED, Box
 from lsqn.methods.options import Options
 from lsqn.methods.status import Halt, Status
 
@@ -24,12 +26,27 @@ class Objective:
     ----------
     gradient_error
         The error of the last gradient, if it came from extrapolated differences.
-    fixed
-        The variables that no call may move.
+    box, fixed
+        The bounds on the argument of `fun`, and the variables that a method must not move.
+    space
+        Where the gradients are represented.
+    stale
+        Whether the method holds values from a checkpoint, which no call has renewed yet.
+    raised
+        Whether the user's code has raised an exception.
     """
 
+    _STORED: tuple[str, ...] = ("nfev", "njev", "gradient_error", "_sharp", "_precision")
+
     def __init__(
-        self, fun: Any, jac: Any, args: tuple[Any, ...], n: int, options: Options, fixed: Any = ()
+        self,
+        fun: Any,
+        jac: Any,
+        args: tuple[Any, ...],
+        n: int,
+        options: Options,
+        box: Box = UNBOUNDED,
+        space: Space = EUCLIDEAN,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
@@ -44,10 +61,26 @@ class Objective:
         self._gtol, self._precision = options.gtol, EPS
         self._returned: Any = None
         # The solver silences floating-point warnings for itself, but not for the user's code.
-        self.as_user: Callable[..., Any] = np.errstate(**np.geterr())(operator.call)
-        self.fixed = np.asarray(fixed, dtype=np.intp)
+        self._call_as_user = np.errstate(**np.geterr())(operator.call)
+        self.box, self.fixed, self.space = box, box.fixed, space
+        self._sharp = self.stale = self.raised = False
         self.nfev = self.njev = 0
         self.gradient_error = 0.0
+
+    def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the user's code."""
+        try:
+            return self._call_as_user(function, *arguments)
+        except BaseException:
+            self.raised = True
+            raise
+
+    def recheck(self, x: Array) -> float:
+        """f at the point of a checkpoint. The call is not counted."""
+        self.nfev, count = 0, self.nfev
+        f = self.value(x.copy)
+        self.nfev, self.stale = count, True
+        return f
 
     def stop_at(self, deadline: float) -> None:
         """Make no more calls after this reading of `perf_counter`."""
@@ -55,7 +88,7 @@ class Objective:
 
     def value(self, point: Point) -> float:
         """f at the point."""
-        self._returned = None  # free the last gradient before the next is made
+        self.stale, self._returned = False, None  # free the last gradient before the next is made
         result = self._call(point())
         if self._jac is True:
             try:
@@ -72,26 +105,39 @@ class Objective:
         return _as_number(result)
 
     def gradient(self, point: Point, f: float) -> Array:
-        """∇f at the point of the last `value`. It is valid only until the next call."""
+        """M⁻¹∇f at the point of the last `value`. It is valid only until the next call."""
+        return self.space.riesz(self.derivative(point, f))
+
+    def derivative(self, point: Point, f: float) -> Array:
+        """`gradient`, but ∇f itself."""
         if self._jac is True:
             g, self._returned = self._returned, None
         elif callable(self._jac):
             g = self.as_user(self._jac, point(), *self._args)
         else:
             fun = self._complex_value if self._jac == "cs" else self._real_value
-            g, self.gradient_error = differences.gradient(
-                self._jac, fun, point(), f, self._precision, self._gtol, self.fixed
+            scheme, metric = (
+                differences.sharpened(self._jac) if self._sharp else self._jac,
+                self.space.metric,
             )
+            gain = 1.0 if metric is None else float(np.sum(1.0 / metric.diagonal)) ** 0.5
+            g, error = differences.gradient(
+                scheme, fun, point(), f, self._precision, self._gtol / gain, self.box
+            )
+            self.gradient_error = gain * error
         self.njev += 1
-        g = np.ascontiguousarray(as_real(g, "the gradient from jac"))
-        if g.shape != self._shape:
-            raise ValueError(f"jac returned shape {g.shape}, but x has shape {self._shape}")
-        return g
+        return self._checked(g)
+
+    def _checked(self, g: Any) -> Array:
+        vector = np.ascontiguousarray(as_real(g, "the gradient from jac"))
+        if vector.shape != self._shape:
+            raise ValueError(f"jac returned shape {vector.shape}, but x has shape {self._shape}")
+        return vector
 
     def sharpen(self) -> bool:
-        """Change to the most accurate differences. Return whether anything changed."""
-        before, self._jac = self._jac, differences.sharpened(self._jac)
-        return self._jac is not before
+        """Change to the most accurate differences. Return whether to evaluate again."""
+        before, self._sharp = self._sharp, differences.sharpened(self._jac) is not self._jac
+        return self._sharp != before or self.stale
 
     def check_clock(self) -> None:
         """End the run if its time is up."""

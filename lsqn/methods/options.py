@@ -1,11 +1,13 @@
 """The options of the methods, and their checks."""
 
-from collections.abc import Hashable
+import os
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from math import inf
 from numbers import Real
 from typing import Any, ClassVar
 
+from lsqn.operators._curvature import Curvature
 from lsqn.operators._updates import UPDATES
 from lsqn.subproblems._cdt import SOLVERS
 from lsqn.subproblems._horizontal import HORIZONTAL
@@ -26,6 +28,15 @@ class Options:
     memory: int | None = None
     initial_radius: float | None = None
     disp: bool | str = False
+    metric: Any = None
+    checkpoint: Any = None
+    warm_start: Any = None
+    comm: Any = None
+
+    @property
+    def earlier_pairs(self) -> Curvature | tuple[()]:
+        """Those of `warm_start`."""
+        return () if self.warm_start is None else self.warm_start["curvature"] or ()
 
     def __post_init__(self) -> None:
         for name in ("gtol", "ctol", "maxtime"):
@@ -38,6 +49,12 @@ class Options:
         if self.initial_radius is not None:
             expected = "a positive, finite number"
             _check("initial_radius", self.initial_radius, expected, lambda x: 0 < x < inf)
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be a path, but is {type(self.checkpoint).__name__}")
+        if self.warm_start is not None and not (
+            isinstance(self.warm_start, Mapping) and "curvature" in self.warm_start
+        ):
+            raise TypeError("warm_start must be an earlier result of lsqn.minimize")
         if isinstance(self.disp, str) and self.disp != "bar":
             raise ValueError(f"disp must be True, False or 'bar', but is {self.disp!r}")
 

@@ -1,6 +1,6 @@
 """The loop around a method that is free to leave the constraints: start, certificate, recovery."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import sqrt
 from typing import NoReturn, Protocol
@@ -33,6 +33,8 @@ EXCUSED_CTOLS, EXCUSED_SHARE = 100.0, 1e-10
 
 # A step this short beside the path so far is nearly lost in the rounding of x.
 CRAWL = 1e-12
+# The constraints of a checkpoint must give its values again, to this part of their terms.
+SAME = 1e-8
 # A run that has come no closer to stationarity in this many iterations may be running away.
 AIMLESS = 100
 
@@ -48,6 +50,9 @@ class Stepper(Protocol):
 
     def restart(self, point: Iterate) -> None:
         """Forget what was learnt. `state.radius` has been set."""
+
+    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
+        """Learn from the pairs of an earlier run."""
 
     def step(self, point: Iterate) -> Iterate | None:
         """The next iterate, if one can be found. It sets `radius`, `step_norm` and `blocked`."""
@@ -66,8 +71,12 @@ class Outer:
     def run(self) -> NoReturn:
         """Iterate until `Halt` is raised."""
         state = self.state
-        self._start()
+        if self.monitor.resume(state):
+            self._resume()
+        else:
+            self._start()
         while True:
+            self.monitor.settle()
             if self._solved():
                 self._certify()
                 continue
@@ -116,10 +125,24 @@ class Outer:
             state.excused = np.maximum(EXCUSED_CTOLS * point.ctol, EXCUSED_SHARE * size)
         stopping.begin(state, self._space)
         self._restart(evaluator.options.initial_radius)
+        if pairs := evaluator.options.earlier_pairs:
+            self.stepper.recall(point, pairs)
         self.monitor.record(state)
+
+    def _resume(self) -> None:
+        """Complete the point of a checkpoint, which lacks the Jacobian."""
+        state, evaluator = self.state, self.evaluator
+        values = evaluator.constraints(state.x)._replace(fun=state.fun)
+        if values.c.shape != state.c.shape:
+            self.monitor.disown("the number of constraints")
+        v, linearization = state.v[: len(state.c)], evaluator.equations.linearize(state.x, values.c)
+        self._point = evaluator.assemble(values, state.jac, linearization, v, state.projected)
+        if (np.abs(values.c - state.c) > SAME * self._point.terms).any():
+            self.monitor.disown("the value of the constraints")
 
     def _install(self, point: Iterate) -> None:
         state, self._point = self.state, point
+        state.c, state.projected = point.c, point.gradient
         state.x, state.fun, state.jac = point.x, point.fun, point.jac
         state.v, state.optimality = self.evaluator.multipliers(point), point.optimality
         state.violation = float(np.abs(point.c).max(initial=0.0))
@@ -153,7 +176,17 @@ class Outer:
             state.level = point.c
         self._install(point)
         state.nit += 1
-        self.monitor.record(state)
+        try:
+            runaway = self._note_progress(point)
+        finally:
+            self.monitor.record(state)
+        if runaway:
+            self._restore()  # far from the constraints, a falling f proves nothing
+            self._restart()
+
+    def _note_progress(self, point: Iterate) -> bool:
+        """Return whether the iterates run away off the constraints. On them, that is the end."""
+        state = self.state
         if gained := point.infeasibility < GAIN * state.least_infeasibility:
             state.least_infeasibility = point.infeasibility
             if not point.feasible:  # f and optimality may well have been better further out
@@ -170,8 +203,8 @@ class Outer:
         except Halt:
             if point.nearly_feasible:
                 raise
-            self._restore()  # far from the constraints, a falling f proves nothing
-            self._restart()
+            return True
+        return False
 
     def _solved(self) -> bool:
         return self._point.optimality <= self.evaluator.options.gtol and not self._judge().rows.size
@@ -214,7 +247,9 @@ class Outer:
             self._restore()
         elif progress.restarted_at >= progress.gained_at:
             gtol = self.evaluator.options.gtol
-            detail = verdict.obstacle(point.linearization.rows, point.v, gtol, "J")
+            detail = point.linearization.factorization.complaint or verdict.obstacle(
+                point.linearization.rows, point.v, gtol, "J"
+            )
             raise Halt(Status.STALLED, detail, STALLED)
         progress.restarted_at = progress.gained_at = state.nit
         self._restart()

@@ -4,6 +4,7 @@ The two differ only in their matrix, which has a basis or does not. docs/subspac
 they depart from the paper.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf, isfinite
@@ -50,6 +51,13 @@ class PowellYuan:
         state = self.state
         state.B.reset(first_curvature(self.evaluator.equations.space, point, state.radius))
         state.penalty, state.pairs = 0.0, 0
+        self._include(point, True)
+
+    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
+        """Learn from the pairs of an earlier run."""
+        for pair in pairs:
+            self.state.pairs += self.state.B.update(*map(self.evaluator.free_part, pair))
+        self.state.B._make_room(len(point.c) + 1)
         self._include(point, True)
 
     def step(self, point: Iterate) -> Iterate | None:

@@ -83,8 +83,11 @@ def _descend(
         return np.full(len(x), nan)
 
     options = Options(gtol=WANTED * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
-    objective, space = Objective(fun, jac, (), len(start), options), equations.space
-    state, monitor = ltr.initial_state(start, 0, options), Monitor(objective, options)
+    objective, space = (
+        Objective(fun, jac, (), len(start), options, space=equations.space),
+        equations.space,
+    )
+    state, monitor = ltr.initial_state(start, 0, options, space), Monitor(objective, options)
     try:
         if not (fun(start.copy()) < inf and length(jac(start.copy())) < 1e150):
             return Values(point.x, point.c, size), inf

@@ -45,6 +45,7 @@ class State:
     fun: float = nan
     optimality: float = nan
     violation: float = 0.0  # as last measured
+    complementarity: float = 0.0
     radius: float = nan
     step_norm: float = 0.0
     nit: int = 0
@@ -58,11 +59,15 @@ class FeasibleState(State):
     B: LBFGS
     drift: Drift
 
+    _SHARED = ("jac",)
+
 
 @dataclass
 class ConstrainedState(State):
     """Of a method that is free to leave the constraints."""
 
+    c: Array = field(default_factory=lambda: np.zeros(0))
+    projected: Array = field(default_factory=lambda: np.zeros(0))  # ∇f + Jᵀv
     least_infeasibility: float = inf  # ‖c‖ when it last fell markedly
     blocked: bool = False  # whether the last step could not even halve the linearized ‖c‖
     unblocked_at: int = 0

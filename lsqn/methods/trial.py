@@ -76,7 +76,7 @@ class Trial:
         else:
             state.x += self._s
             pairs.set_gradient(self._reduced.vector)
-            state.optimality = self._space.max_norm(pairs.gradient)
+            state.optimality = self._space.measure(pairs.gradient)
         if self._correction is not None:
             state.x += self._correction
         errors[0] = new_error

@@ -4,6 +4,7 @@ Under Ax = b the gradients are projected, so that the whole subspace lies in the
 docs/subspace.md lists where it departs from the paper.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import inf
 
@@ -43,6 +44,18 @@ class WangYuan:
         state = self.state
         state.B.reset(first_curvature(self.evaluator.equations.space, point, state.radius))
         state.gradient, state.grown, state.pairs = state.B._add(point.gradient), False, 0
+
+    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
+        """Learn from the pairs of an earlier run, as far as they lie in the null space."""
+        state, project = self.state, point.linearization.factorization.project
+        for pair in pairs:
+            s, y = (project(self.evaluator.free_part(vector)).vector for vector in pair)
+            self._reinitialize(
+                *(self.evaluator.equations.space.dot(a, b) for a, b in ((s, s), (s, y), (y, y)))
+            )
+            state.B.update(s, y)
+        state.B._make_room(1)
+        state.gradient = state.B._add(point.gradient)
 
     def step(self, point: Iterate) -> Iterate | None:
         """Steps 2 to 5: try shorter and shorter steps, and take the first that decreases f."""

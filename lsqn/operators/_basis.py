@@ -4,37 +4,37 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from lsqn.linalg import superlu
-from lsqn.linalg.arrays import Array, as_matrix, as_real
-from lsqn.linalg.backend import FactorizationError
-from lsqn.linalg.elimination import Indices, nonsingular_block
+from lsqn.linalg.arrays import Array, Indices, as_matrix, as_operator, as_real
+from lsqn.linalg.choice import check_solver
+from lsqn.linalg.elimination import nonsingular_block
 from lsqn.linalg.rows import Rows
-
-# B, with rows of unit length, is singular if it shortens some vector to this part.
-SMALLEST_GAIN = 1e-15
-
-SINGULAR = "the basic columns of A form a singular matrix"
+from lsqn.linalg.square import Square
 
 
 class NullSpaceBasis(LinearOperator):
     """Z = [−B⁻¹N; I], where B is a square nonsingular block of A and N holds the other columns.
 
     AZ = 0, and Z has n − rank(A) columns. They are not orthogonal. Z is never formed: a product
-    with it or its transpose takes one solve with the sparse LU factors of B.
+    with it or its transpose takes one solve with B.
 
     Parameters
     ----------
-    A : array_like or sparse matrix, shape (m, n)
+    A : array_like, sparse matrix or LinearOperator, shape (m, n)
     basic : array_like of m integers, optional
         The columns of B. By default, sparse elimination chooses them for large pivots and little
-        fill, and leaves out dependent rows.
+        fill, and leaves out dependent rows. An operator needs them.
+    solver : {"splu", "auto", "cholmod", "amg", "lsqr"} or your own
+        How to solve with the given B; see `LinearEquality`.
 
     Attributes
     ----------
     basic, free : ndarray
         The columns of B and of N. ``(Z @ u)[free]`` is u.
+    solver : str
+        The back end in use.
 
     Examples
     --------
@@ -43,35 +43,32 @@ class NullSpaceBasis(LinearOperator):
     (array([2]), array([ 2.,  1., -1.]))
     """
 
-    def __init__(self, A: Any, basic: Any = None) -> None:
-        scaled = Rows(as_matrix(A)).scaled()
-        m, n = scaled.shape
+    def __init__(self, A: Any, basic: Any = None, solver: Any = "splu") -> None:
         if basic is None:
-            independent, self.basic = nonsingular_block(scaled)
-            scaled = scaled[independent]
+            A = Rows(as_matrix(A)).scaled()
+            independent, self.basic = nonsingular_block(A)
+            A = A[independent]
         else:
-            self.basic = _as_columns(basic, m, n)
-        self.free = np.delete(np.arange(n), self.basic)
-        super().__init__(np.dtype(np.float64), (n, len(self.free)))
-        self._N = scaled[:, self.free]
-        try:
-            self._factors = superlu.lu(scaled[:, self.basic].tocsc()) if len(self.basic) else None
-        except FactorizationError:
-            raise SingularBasisError(SINGULAR) from None
-        self._gains = (inf, 0.0)
-        self._solve(np.random.default_rng(0).standard_normal(len(self.basic)), "N")
-        if basic is not None and self._gains[0] < SMALLEST_GAIN:
-            raise SingularBasisError(SINGULAR)
+            matrix_free = isinstance(A, LinearOperator)
+            A = as_operator(A, "A") if matrix_free else sparse.csr_array(as_matrix(A))
+            self.basic = as_columns(basic, "basic", *A.shape)
+            solver = "lsqr" if matrix_free and solver == "splu" else solver
+        check_block_solver(solver, A)
+        self.free = np.delete(np.arange(A.shape[1]), self.basic)
+        super().__init__(np.dtype(np.float64), (A.shape[1], len(self.free)))
+        self._N = _columns(A, self.free)
+        self._block = Square(_columns(A, self.basic), solver, "the state block of A")
+        self.solver, self._gains = self._block.name, (inf, 0.0)
 
     @property
     def condition(self) -> float:
         """A lower bound on the condition number of B, from the solves so far (Heuristic I)."""
         return max(1.0, self._gains[1] / self._gains[0])
 
-    def _solve(self, right: Array, trans: str) -> Array:
-        if self._factors is None:
-            return right
-        solution: Array = self._factors.solve(right, trans)
+    def _solve(self, right: Array, transpose: bool) -> Array:
+        if right.ndim > 1:
+            return np.array([self._solve(r, transpose) for r in right.T]).T.reshape(right.shape)
+        solution = self._block.solve(right, transpose)
         if (length := float(np.linalg.norm(solution))) > 0:
             gain = max(float(np.linalg.norm(right)) / length, 1e-300)
             self._gains = (min(self._gains[0], gain), max(self._gains[1], gain))
@@ -80,27 +77,40 @@ class NullSpaceBasis(LinearOperator):
     def _matmat(self, U: Any) -> Array:
         U = as_real(U, "the operand")
         X = np.empty((self.shape[0], *U.shape[1:]))
-        X[self.free], X[self.basic] = U, -self._solve(self._N @ U, "N")
+        X[self.free], X[self.basic] = U, -self._solve(self._N @ U, False)
         return X
 
     def _rmatmat(self, X: Any) -> Array:
         X = as_real(X, "the operand")
-        U: Array = X[self.free] - self._N.T @ self._solve(X[self.basic], "T")
+        U: Array = X[self.free] - self._N.T @ self._solve(X[self.basic], True)
         return U
 
     _matvec = _matmat
     _rmatvec = _rmatmat
 
 
-class SingularBasisError(ValueError):
-    """The columns that were asked for are dependent."""
+def _columns(A: Any, which: Indices) -> Any:
+    if not isinstance(A, LinearOperator):
+        return A[:, which]
+    return A @ aslinearoperator(sparse.eye_array(A.shape[1], format="csc")[:, which])
 
 
-def _as_columns(basic: Any, m: int, n: int) -> Indices:
-    columns = np.array(basic)
-    whole = columns.dtype.kind in "iu" or columns.size == 0
-    if not whole or columns.shape != (m,) or len(np.unique(columns)) != m:
-        raise ValueError(f"basic must list {m} different columns, one for each row of A")
-    if m and not 0 <= columns.min() <= columns.max() < n:
-        raise ValueError(f"basic must lie in 0 to {n - 1}, the columns of A")
+def check_block_solver(solver: Any, A: Any) -> None:
+    """Refuse a `solver` that cannot serve a square block of A."""
+    check_solver(solver, A)
+    if isinstance(solver, str) and solver in ("dense", "augmented"):
+        raise ValueError(f"solver={solver!r} is not for a state block; choose 'auto' or 'splu'")
+
+
+def as_columns(given: Any, name: str, m: int, n: int) -> Indices:
+    """Check the columns of a square block, given as numbers, a slice or a mask."""
+    mask = np.asarray(given).dtype == bool and np.shape(given) == (n,)
+    columns = np.arange(n)[given] if mask or isinstance(given, slice) else np.array(given)
+    if columns.size and (columns.dtype.kind not in "iu" or columns.min() < 0 or columns.max() >= n):
+        raise ValueError(f"{name} must hold integers from 0 to {n - 1}, the columns of A")
+    if columns.shape != (m,) or len(np.unique(columns)) != m:
+        raise ValueError(
+            f"{name} must list {m} different columns, one for each row of A, so that their block "
+            f"is square; it lists {len(np.unique(columns))}"
+        )
     return columns.astype(np.intp)

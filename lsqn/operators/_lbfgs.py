@@ -15,7 +15,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import small
 from lsqn.linalg.arrays import Array, as_vector
-from lsqn.linalg.space import EUCLIDEAN
+from lsqn.linalg.space import EUCLIDEAN, Space
+from lsqn.operators._curvature import Curvature
 from lsqn.operators._pairs import S_ROWS, Y_ROWS, Pairs
 from lsqn.operators._symmetric import Symmetric, as_shift
 
@@ -56,19 +57,32 @@ class LBFGS(Symmetric):
     array([1., 2., 1.])
     """
 
+    _STORED = ("_pairs", "_gamma", "_T_inverse", "_D", "_version")
+
     def __init__(self, n: int, memory: int = 5, gamma: float = 1.0) -> None:
         for name, value in (("n", n), ("memory", memory)):
             if not isinstance(value, Integral) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, but is {value!r}")
+        self._prepare(n, memory, EUCLIDEAN)
+        self.reset(gamma)
+
+    @classmethod
+    def _in(cls, space: Space, n: int, memory: int) -> "LBFGS":
+        """The same in another space, of which this process may hold nothing."""
+        B = object.__new__(cls)
+        B._prepare(n, memory, space)
+        B.reset()
+        return B
+
+    def _prepare(self, n: int, memory: int, space: Space) -> None:
         super().__init__(n)
-        self._pairs = Pairs(n, memory, EUCLIDEAN)
+        self._pairs = Pairs(n, memory, space)
         self._version = 0
         self._factored: tuple[int, Callable[[Array], Array]] | None = None
         self._T_inverse = np.zeros((memory, memory))
         gram = self._pairs.gram
         self._SY, self._YY = gram[S_ROWS, Y_ROWS], gram[Y_ROWS, Y_ROWS]
         self._D = np.zeros(memory)
-        self.reset(gamma)
 
     @property
     def gamma(self) -> float:
@@ -111,6 +125,14 @@ class LBFGS(Symmetric):
         """H(σ) = (B + σI)⁻¹, for σ = `shift` ≥ 0."""
         shift = as_shift(shift)
         return Symmetric(self.shape[0], lambda X: self._solve(X, shift))
+
+    def _curvature(self) -> Curvature:
+        pairs = self._pairs
+        slots, unit = (
+            np.arange(pairs.added - pairs.count, pairs.added) % pairs.memory,
+            np.eye(len(pairs.rows)),
+        )
+        return Curvature(pairs.rows, unit[S_ROWS][slots], unit[Y_ROWS][slots])
 
     def _admit(self, stiffness: float = 1.0) -> None:
         """Make the newest pair in the store a part of B, so that Bs = `stiffness` y."""

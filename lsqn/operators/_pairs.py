@@ -34,6 +34,9 @@ class Pairs:
         The row of the latest s. Its y is in the next.
     """
 
+    _STORED = ("rows", "gram", "added", "count", "newest")
+    _SHARED = ("rows", "gram")
+
     def __init__(self, n: int, memory: int, space: Space) -> None:
         self.space, self.memory = space, memory
         self.rows = np.zeros((2 * memory + 1, n))
@@ -41,18 +44,23 @@ class Pairs:
         self.gram = np.zeros((2 * memory + 1, 2 * memory + 1))
         self.clear()
 
+    @property
+    def _used(self) -> Array:
+        return self.rows[: 2 * self.count + 1]
+
     def clear(self) -> None:
         """Forget the pairs, and keep the gradient."""
         self.added = self.count = self.newest = 0
-        self._used = self.rows[:1]
         self.gram[1:] = self.gram[:, 1:] = 0.0
 
     def products(self, v: Array) -> Array:
         """W v, for a vector or a block of columns."""
-        used = self.space.products(self._used, v)
-        if self.count == self.memory:
+        return self._padded(self.space.products(self._used, v))
+
+    def _padded(self, used: Array) -> Array:
+        if len(used) == len(self.rows):
             return used
-        result = np.zeros((len(self.rows), *v.shape[1:]))
+        result = np.zeros((len(self.rows), *used.shape[1:]))
         result[: len(used)] = used
         return result
 
@@ -75,10 +83,10 @@ class Pairs:
     def advance(self, coefficients: Array, s: Array, g: Array, gg: float, x: Array) -> float:
         """Take the step s = Wᵀc to the gradient g. This is the second pass of an iteration.
 
-        It stores s, g and the change y of the gradient, adds s to x, and returns ‖g‖∞.
+        It stores s, g and the change y of the gradient, adds s to x, and measures g.
         `gg` is ‖g‖².
         """
-        Wg = self.products(g)
+        shares = self.space.local_products(self._used, g)
         i = self._next_row()
         j = i + 1
 
@@ -89,11 +97,13 @@ class Pairs:
             point += step
             return self.space.local_max(new)
 
-        shares = each_block(store, len(s))
+        peak = max(each_block(store, len(s)))
+        Wg, ss, optimality = self.space.finish(shares, s, peak, gg)
+        Wg = self._padded(Wg)
 
         # Products with the rows as they were: those of y by difference, those of s by W Wᵀ.
         Ws, Wy = self.gram.dot(coefficients), Wg - self.gram[0]
-        ss, expected_ss = self.space.dot(s, s), coefficients.dot(Ws)
+        expected_ss = coefficients.dot(Ws)
         sg, yg = coefficients.dot(Wg), gg - Wg[0]
         sy, yy = sg - Ws[0], yg - Wy[0]
         Wg[0], Wg[i], Wg[j] = gg, sg, yg
@@ -106,7 +116,7 @@ class Pairs:
             self.measure(i)
         if yy < SMALLEST_DIFFERENCE * gg:
             self.measure(j)
-        return self.space.overall_max(shares)
+        return optimality
 
     def measure(self, *rows: int) -> None:
         """Compute the inner products of these rows directly, in one pass each."""
@@ -118,7 +128,6 @@ class Pairs:
         self.added += 1
         if self.count < self.memory:
             self.count += 1
-            self._used = self.rows[: 2 * self.count + 1]
         return self.newest
 
     def _record(self, row: int, products: Array) -> None:

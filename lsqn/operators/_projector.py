@@ -3,13 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, as_matrix, as_operator, as_vector
+from lsqn.linalg.arrays import Array, as_constraint_matrix, as_vector
 from lsqn.linalg.choice import check_solver
 from lsqn.linalg.factorization import Factorization
-from lsqn.linalg.iterative import Iterative, OperatorRows
-from lsqn.linalg.space import EUCLIDEAN
+from lsqn.linalg.iterative import factorize
 from lsqn.operators._symmetric import Symmetric
 
 
@@ -22,8 +20,9 @@ class NullSpaceProjector(Symmetric):
         Its rows may be dependent, empty, badly scaled, or more than n. It is factored once.
         It is not copied, so do not change it afterwards. An operator needs `rmatvec`, and is
         solved with by LSQR.
-    solver : {"auto", "dense", "cholmod", "splu", "augmented"}
-        The back end. ``"auto"`` takes the fastest one that proves accurate on A.
+    solver : {"auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr"} or an operator
+        The back end. ``"auto"`` takes the fastest one that proves accurate on A. An operator
+        stands for (AAᵀ)⁻¹.
 
     Examples
     --------
@@ -37,15 +36,10 @@ class NullSpaceProjector(Symmetric):
     array([2., 2., 0.])
     """
 
-    def __init__(self, A: Any, solver: str = "auto") -> None:
-        if isinstance(A, LinearOperator):
-            if solver != "auto":
-                raise ValueError(f"A is a LinearOperator, so solver must be 'auto', not {solver!r}")
-            self._adopt(Iterative(OperatorRows(as_operator(A, "A")), EUCLIDEAN))
-        else:
-            A = as_matrix(A)
-            check_solver(solver, A)
-            self._adopt(Factorization(A, solver, EUCLIDEAN))
+    def __init__(self, A: Any, solver: Any = "auto") -> None:
+        A = as_constraint_matrix(A)
+        check_solver(solver, A)
+        self._adopt(factorize(A, solver))
 
     @classmethod
     def _of(cls, factorization: Factorization) -> "NullSpaceProjector":

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from lsqn.linalg.arrays import Array, as_matrix, as_vector
 from lsqn.linalg.space import EUCLIDEAN, Space
+from lsqn.operators._curvature import Curvature
 from lsqn.operators._symmetric import Symmetric
 from lsqn.operators._updates import UPDATES, apply_update
 
@@ -54,6 +55,8 @@ class SubspaceMatrix(Symmetric):
     >>> B.dimension, B.reduced.round(6)
     (1, array([[-2.]]))
     """
+
+    _STORED = ("_sigma", "_reduced", "_steps", "_rows")
 
     def __init__(
         self, n: int, memory: int = 40, sigma: float = 1.0, update: str = "bfgs", theta: float = 0.5
@@ -131,6 +134,18 @@ class SubspaceMatrix(Symmetric):
     @property
     def _rows(self) -> Array:
         return self._store[: self.dimension]
+
+    @_rows.setter
+    def _rows(self, rows: Array) -> None:
+        self._store = np.empty((self._memory if len(rows) else 0, self.shape[0]))
+        self._store[: len(rows)] = rows
+
+    def _curvature(self) -> Curvature:
+        """The eigenvectors of B̄. They are conjugate, so BFGS makes B̄ of them again."""
+        values, vectors = np.linalg.eigh(np.nan_to_num(self._reduced))
+        steps = vectors.T[values > 0][::-1]
+        rows = self._rows if len(self._store) else np.eye(self.dimension, self.shape[0])
+        return Curvature(rows, steps, values[values > 0][::-1, None] * steps)
 
     def _coordinates(self, X: Array) -> Array:
         return self._space.products(self._rows, X)
@@ -228,7 +243,7 @@ class FullMatrix(SubspaceMatrix):
 
     def reset(self, sigma: float = 1.0) -> None:
         self.sigma = sigma
-        self._reduced = sigma * np.eye(self.shape[0])
+        self._reduced, self._steps = sigma * np.eye(self.shape[0]), np.zeros((0, 0))
 
     def _coordinates(self, X: Array) -> Array:
         return X

@@ -3,16 +3,19 @@
 Section 4.2 of Lalee, Nocedal and Plantenga (1998), and items 2 and 5 of its section 6.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from math import inf
 from typing import Any
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.factorization import Factorization
+from lsqn.linalg.rows import Rows
+from lsqn.linalg.square import SingularBlockError
 from lsqn.operators import LBFGS, KKTInverse, NullSpaceBasis, NullSpaceProjector
-from lsqn.operators._basis import SingularBasisError
 from lsqn.subproblems._euclidean import euclidean
 from lsqn.subproblems._model import Step
 from lsqn.subproblems._projected_cg import projected_step
@@ -31,11 +34,13 @@ BOUNDARY = 1 - 1e-8
 class Horizontal:
     """One kind of horizontal step, with what it keeps from one iterate to the next."""
 
+    _STORED = ("_basic", "_worst")
+
     def __init__(self, kind: str, B: LBFGS | None) -> None:
         self._kind, self._B = kind, B
         self._factorization: Any = None
         self._Z: NullSpaceBasis | None = None
-        self._condition = 1.0
+        self._condition, self._basic = 1.0, np.zeros(0, np.intp)
 
     def prepare(self, factorization: Factorization, calm: bool) -> None:
         """Move to a new Jacobian. `calm` says that the last step was accepted, and inside."""
@@ -46,6 +51,7 @@ class Horizontal:
             self._V = KKTInverse(self._B, NullSpaceProjector._of(factorization))
         elif self._kind.startswith("reduced") and moved:
             self._Z = self._next_basis(factorization.rows.A)
+            self._basic = self._Z.basic
 
     def solve(self, W: Product, g: Array, radius: float, tol: float) -> Step:
         """The step for this radius."""
@@ -80,12 +86,18 @@ class Horizontal:
     def _next_basis(self, J: Any) -> NullSpaceBasis:
         if isinstance(J, LinearOperator):
             raise ValueError(f"horizontal={self._kind!r} needs the Jacobian as a matrix")
-        if (Z := self._Z) is not None and len(Z.basic) == J.shape[0]:
-            self._condition = max(self._condition, Z.condition)
-            if self._calm or self._condition <= WORST_CONDITION:
-                try:
-                    return NullSpaceBasis(J, Z.basic)
-                except SingularBasisError:
-                    pass
+        self._condition = self._worst
+        if len(self._basic) == J.shape[0] and (self._calm or self._condition <= WORST_CONDITION):
+            with suppress(SingularBlockError):
+                return NullSpaceBasis(Rows(J).scaled(), self._basic)
         self._condition = 1.0
         return NullSpaceBasis(J)
+
+    @property
+    def _worst(self) -> float:
+        """The largest condition number that the present basic columns have shown."""
+        return self._condition if self._Z is None else max(self._condition, self._Z.condition)
+
+    @_worst.setter
+    def _worst(self, condition: float) -> None:
+        self._condition = condition

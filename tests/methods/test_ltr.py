@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lsqn
-from lsqn import Status, gallery
+from lsqn import Status, _minimize, gallery
 from lsqn.methods import monitor, objective, trial
 from tests.reference import assert_close, assert_solves, bfgs, kkt_inverse, null_basis
 
@@ -110,7 +110,7 @@ def test_maxfun_is_never_exceeded(ltr, maxfun, jac):
 @pytest.mark.parametrize(("maxtime", "nfev"), [(0, 1), (4.5, 5)])
 def test_maxtime_holds_on_a_clock_that_counts_evaluations(monkeypatch, maxtime, nfev):
     problem, calls = gallery.rosenbrock(50), []
-    for module in (monitor, objective):
+    for module in (_minimize, monitor, objective):
         monkeypatch.setattr(module, "perf_counter", lambda: len(calls))
     result = lsqn.minimize(
         lambda x: calls.append(0) or problem.fun(x),

@@ -1,0 +1,68 @@
+"""Problems with bounds and linear rows."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint
+
+from lsqn.gallery import _file_access as access
+from lsqn.gallery._mps import parse_program
+from lsqn.gallery._netlib import locate, netlib_names
+from lsqn.gallery._nonlinear_problem import NonlinearProblem, assemble
+from lsqn.gallery._problem import check_size
+from lsqn.linalg.arrays import Array
+
+# Each plant of `allocation` can serve this many markets.
+REACH = 10
+
+
+def allocation(n: int = 100_000) -> NonlinearProblem:
+    """Ship x ≥ 0 from plants to their neighbouring markets, so that supply and demand are met.
+
+    There are n/10 of each, along a line. A route costs px + q x log(1 + x), and many stay unused.
+
+    Examples
+    --------
+    >>> result = allocation(1000).solve()
+    >>> result.success, bool(result.x.min() >= 0)
+    (True, True)
+    """
+    check_size(n, REACH)
+    rng, routes, plants = np.random.default_rng(0), np.arange(n), -(-n // REACH)
+    plant, offset = np.divmod(routes, REACH)
+    A = assemble(
+        (2 * plants + REACH - 1, n), (plant, routes, 1), (plants + plant + offset, routes, 1)
+    )
+    b, price, congestion = A @ rng.uniform(0, 2, n), rng.uniform(1, 5, n), rng.uniform(0.5, 1.5, n)
+
+    def fun(x: Array) -> tuple[float, Array]:
+        unit = price + congestion * np.log1p(x)
+        return float(unit @ x), unit + congestion * x / (1 + x)
+
+    def hess(x: Array) -> sparse.csr_array:
+        return sparse.diags_array(congestion * (2 + x) / (1 + x) ** 2, format="csr")
+
+    return NonlinearProblem(
+        "allocation", fun, np.ones(n), LinearConstraint(A, b, b), hess, Bounds(0, np.inf)
+    )
+
+
+def linear_program(source: str | os.PathLike[str]) -> NonlinearProblem:
+    """An MPS file or a netlib name, with its own cost, row senses, right-hand sides and bounds.
+
+    The start is x = 0. A file that cannot be read raises `OSError` or `ValueError`.
+    """
+    known = isinstance(source, str) and source.lower() in netlib_names()
+    path = locate(str(source)) if known else Path(source).expanduser()
+    with access.reading(path):
+        if not path.name.lower().removesuffix(".gz").endswith(".mps"):
+            raise ValueError("only an MPS file or a netlib name has limits of its own")
+        cost, offset, rows, bounds = parse_program(access.read_text(path))
+        if len(cost) == 0:
+            raise ValueError("the matrix has no columns")
+    name = str(source).lower() if known else path.name
+    return NonlinearProblem(
+        name, lambda x: (float(cost @ x) + offset, cost), np.zeros(len(cost)), rows, None, bounds
+    )

@@ -1,0 +1,146 @@
+"""M, the matrix of a user's inner product: checked, applied and solved with."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg import definite, multigrid
+from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
+from lsqn.linalg.krylov import ConvergenceError, Map, conjugate_gradients
+
+# Conjugate gradients solve with M to this accuracy, in at most so many iterations.
+TOLERANCE, MAX_ITERATIONS = 1e-13, 5000
+
+# An operator's asymmetry, and the residual of its `solve`, may be this large.
+SLACK = 1e-8
+
+NOT_DEFINITE = "metric must be symmetric positive definite, but "
+
+
+@dataclass(frozen=True)
+class Metric:
+    """M by its product and its solve.
+
+    Attributes
+    ----------
+    diagonal
+        For an operator, a stand-in of the same size.
+    matrix
+        None for an operator.
+    """
+
+    times: Map
+    solve: Map
+    diagonal: Array
+    matrix: Sparse | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether M is known to be `diagonal` alone."""
+        return self.matrix is not None and self.matrix.nnz == len(self.diagonal)
+
+
+def as_metric(given: Any, n: int, *groups: Indices) -> list[Metric]:
+    """Check a user's M, and prepare it whole, or its diagonal block for each of the `groups`."""
+    if not (sparse.issparse(given) or isinstance(given, LinearOperator)) and np.ndim(given) < 2:
+        given = sparse.diags_array(as_vector(given, "metric", n))
+    M = as_square(given, "metric", n)
+    if isinstance(M, LinearOperator):
+        return [_of_operator(M, group) for group in groups or [np.arange(n)]]
+    M = sparse.csr_array(M, copy=True)  # a kept factorization is checked against it later
+    if not definite.is_symmetric(M):
+        raise ValueError(NOT_DEFINITE + "is not symmetric")
+    for i in np.flatnonzero(M.diagonal() <= 0)[:1]:
+        raise ValueError(NOT_DEFINITE + f"has {M[i, i]} on its diagonal, at index {i}")
+    return [_of_matrix(M[group][:, group]) for group in groups] or [_of_matrix(M)]
+
+
+def embedded(block: Metric, where: Indices, n: int) -> Metric:
+    """`block` on the variables `where`, and the identity on the others."""
+
+    def spread(apply: Map) -> Map:
+        def spread_apply(v: Array) -> Array:
+            result = v.copy()
+            result[where] = apply(v[where])
+            return result
+
+        return spread_apply
+
+    diagonal, matrix = np.ones(n), None
+    diagonal[where] = 0.0
+    if block.matrix is not None:
+        E = sparse.eye_array(n, format="csr")[where]
+        matrix = sparse.csr_array(E.T @ block.matrix @ E + sparse.diags_array(diagonal))
+    diagonal[where] = block.diagonal
+    return Metric(spread(block.times), spread(block.solve), diagonal, matrix)
+
+
+def _of_matrix(M: Sparse) -> Metric:
+    d = M.diagonal()
+    if np.count_nonzero(M.data) == len(d):
+        return Metric(lambda v: d * v, lambda v: v / d, d, sparse.diags_array(d, format="csr"))
+    if multigrid.would_not_fit(M):
+        # The diagonal is enough for a mass matrix, which has no negative entries.
+        stiff = M.data.min() < 0 and multigrid.installed()
+        solve = _iterative(M.dot, multigrid.cycle(M) if stiff else lambda r: r / d, len(d))
+    elif (factored := definite.factor(M)) is None:
+        raise ValueError(NOT_DEFINITE + "has an eigenvalue that is not positive")
+    else:
+        solve = factored
+    return Metric(M.dot, solve, d, M)
+
+
+def _of_operator(M: LinearOperator, group: Indices) -> Metric:
+    def on_group(apply: Map) -> Map:
+        def group_apply(v: Array) -> Array:
+            whole = np.zeros(M.shape[0])
+            whole[group] = v
+            return np.asarray(apply(whole), dtype=float).reshape(M.shape[0])[group]
+
+        return group_apply
+
+    times, (a, b) = on_group(M.matvec), np.random.default_rng(0).standard_normal((2, len(group)))
+    Ma, Mb = times(a), times(b)
+    if not abs(b @ Ma - a @ Mb) <= SLACK * (np.abs(b) @ np.abs(Ma)):
+        raise ValueError(NOT_DEFINITE + "is not symmetric")
+    if len(a) and not min(a @ Ma, b @ Mb) > 0:
+        raise ValueError(NOT_DEFINITE + "has an eigenvalue that is not positive")
+    diagonal = times(np.ones(len(a)))  # the lumped mass, if this is a mass matrix
+    if not (diagonal > SLACK * np.abs(Ma)).all():
+        diagonal = np.full(len(a), (a @ Ma) / (a @ a))
+    if not hasattr(M, "solve"):
+        return Metric(times, _iterative(times, lambda r: r / diagonal, len(a)), diagonal)
+    solve = on_group(M.solve)
+    if not np.linalg.norm(solve(Ma) - a) <= SLACK * np.linalg.norm(a):
+        solve = _iterative(times, solve, len(a))
+    else:  # a short search for negative curvature
+        conjugate_gradients(_watched(times), a, lambda r: r / diagonal, SLACK, 50)
+    return Metric(times, solve, diagonal)
+
+
+def _watched(times: Map) -> Map:
+    def definite_times(p: Array) -> Array:
+        if p @ (image := times(p)) <= 0 and p.any():
+            raise ValueError(NOT_DEFINITE + "has an eigenvalue that is not positive")
+        return image
+
+    return definite_times
+
+
+def _iterative(times: Map, precondition: Map, n: int) -> Map:
+    def solve(r: Array) -> Array:
+        x, converged = conjugate_gradients(
+            _watched(times), r, precondition, TOLERANCE, MAX_ITERATIONS
+        )
+        if not converged:
+            raise ConvergenceError(
+                "conjugate gradients do not converge on the metric: it is not positive definite, "
+                "or needs a method solve(b) that inverts it"
+            )
+        return x
+
+    solve(np.random.default_rng(1).standard_normal(n))  # finds what is wrong before the run does
+    return solve

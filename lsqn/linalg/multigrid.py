@@ -1,0 +1,94 @@
+"""Algebraic multigrid by pyamg, and when to prefer it to a factorization."""
+
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from lsqn.linalg.arrays import Array, Sparse
+from lsqn.linalg.krylov import Map
+from lsqn.linalg.memory import total_bytes
+
+# Nested dissection fills about this many entries per squared node of the largest separator.
+FILL = 14.0
+
+# A factorization may have this many such entries, or one for every so many bytes of memory.
+MOST_ENTRIES, BYTES = 3e7, 64
+
+# Classical coarsening copes with stretched cells, but needs nearly all couplings to be negative.
+POSITIVE_SHARE = 0.1
+
+COARSEST = 300
+
+
+def installed() -> bool:
+    """Whether pyamg is there."""
+    return find_spec("pyamg") is not None
+
+
+def would_not_fit(B: Sparse) -> bool:
+    """Whether the factors of a square matrix would be too large, as those of 3D meshes are.
+
+    The widest level of a breadth-first search stands in for the largest separator.
+    """
+    widest = (min(MOST_ENTRIES, total_bytes() / BYTES) / FILL) ** 0.5
+    if B.shape[0] <= widest**1.5:  # a cube with such a separator has more nodes than this
+        return False
+    owner = np.repeat(np.arange(B.shape[0], dtype=B.indices.dtype), np.diff(B.indptr))
+    if np.abs(B.indices - owner).max(initial=0) <= widest:
+        return False
+    graph = sparse.csr_array((np.ones(B.nnz), B.indices, B.indptr), shape=B.shape)
+    start = csgraph.breadth_first_order(graph, int(owner[B.nnz // 2]), False, False)[-1]
+    levels = csgraph.dijkstra(graph, False, start, unweighted=True)
+    return bool(np.bincount(levels[np.isfinite(levels)].astype(int)).max() > widest)
+
+
+def cycle(B: Sparse) -> Map:
+    """One V-cycle: an approximate inverse of a matrix with a positive diagonal."""
+    pyamg = import_module("pyamg")
+    indices, starts = B.indices.astype(np.int32), B.indptr.astype(np.int32)
+    matrix, diagonal = sparse.csr_array((B.data, indices, starts), B.shape), B.diagonal().sum()
+    # A sweep each way keeps the cycle symmetric, at half the price of two symmetric sweeps.
+    settings = {
+        "presmoother": ("gauss_seidel", {"sweep": "forward"}),
+        "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
+        "max_coarse": COARSEST,
+        "max_levels": 30,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the caller measures the convergence
+        if B.data[B.data > 0].sum() <= (1 + POSITIVE_SHARE) * diagonal:
+            levels = pyamg.ruge_stuben_solver(matrix, **settings)
+        else:  # local weights, because the default ones draw from NumPy's global generator
+            smooth = ("jacobi", {"weighting": "local"})
+            levels = pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, **settings)
+    if levels.levels[-1].A.shape[0] > 10 * COARSEST:  # too weakly coupled to be coarsened
+        levels.coarse_solver = pyamg.coarse_grid_solver(("gauss_seidel", {"sweep": "symmetric"}))
+    apply: Map = levels.aspreconditioner().matvec
+    return apply
+
+
+def is_incidence(A: Sparse) -> bool:
+    """Whether AAᵀ is a graph Laplacian: each column has one entry, or two that cancel."""
+    if A.nnz > 2 * A.shape[1] or (counts := np.bincount(A.indices)).max(initial=0) > 2:
+        return False
+    return not np.bincount(A.indices, A.data)[counts == 2].any()
+
+
+def laplacian_cycle(N: Sparse) -> tuple[Map, Map]:
+    """`cycle` for a matrix that may have constant null vectors, and the map that removes those."""
+    count, part = csgraph.connected_components(N, directed=False)
+    diagonal, sizes = N.diagonal(), np.bincount(part)
+    grounded = np.bincount(part, np.abs(N.sum(axis=1))) > 1e-13 * np.bincount(part, diagonal)
+    ties = np.zeros(len(part))  # one node of each floating part is tied to the ground
+    first = np.unique(part, return_index=True)[1][~grounded]
+    ties[first] = np.where(diagonal[first] > 0, diagonal[first], 1.0)
+
+    def deflate(r: Array) -> Array:
+        means = np.where(grounded, 0.0, np.bincount(part, r, count) / sizes)
+        return np.asarray(r - means[part])
+
+    return cycle(sparse.csr_array(N + sparse.diags_array(ties))), deflate

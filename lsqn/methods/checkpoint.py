@@ -1,0 +1,153 @@
+"""A file from which a run goes on as if it had never stopped. docs/checkpoints.md has more."""
+
+import json
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from time import perf_counter
+from typing import Any, NoReturn
+
+import numpy as np
+
+from lsqn.linalg.files import remove_leftovers, require_writable, write_atomically
+from lsqn.linalg.team import Team
+from lsqn.methods import snapshot
+
+VERSION = 1
+
+# The time between two writes is this many times that of the last. So they take 2% of a run.
+SPACING = 50.0
+
+# The numbers that describe a problem may differ by this part.
+SAME = 1e-9
+
+Table = dict[str, Any]
+
+
+class Checkpoint:
+    """The file of one run.
+
+    Parameters
+    ----------
+    roots
+        The objects that hold the state; see `snapshot`.
+    problem
+        What must be the same for the state to make sense, by names that a user would know.
+    team
+        Each member has two files, and overwrites the older. So one write is always whole in all.
+    """
+
+    def __init__(self, path: Any, roots: Mapping[str, Any], problem: Table, team: Team) -> None:
+        self._path, self._roots, self._team = Path(path).expanduser(), roots, team
+        self._problem = {"the number of ranks": team.size, **problem}
+        self._files = (
+            [self._file(team.rank, side) for side in "ab"] if team.size > 1 else [self._path]
+        )
+        self._noted: Table | None = None
+        self._due, self._writes, self._run = 0.0, 0, team.gather(secrets.token_hex(8))[0]
+        with team.together():
+            for file in self._files:
+                require_writable(file)
+
+    def load(self) -> bool:
+        """Restore the latest state that every member has, if there is one."""
+        with self._team.together():
+            if (self._path if self._team.size > 1 else self._file(0, "a")).exists():
+                self.refuse("the number of ranks")
+            found = {self._stamp(file): file for file in self._files if file.exists()}
+        stamps = self._team.gather(set(found))
+        if not (common := set.intersection(*stamps)):
+            if any(writes > 1 for own in stamps for writes, _ in own):
+                raise self._error(
+                    "has files that are missing, or from different iterations or runs"
+                )
+            return False
+        with self._team.together():
+            table = self._read(found[max(common)])
+            if missing := snapshot.names(self._roots) - set(table):
+                raise self._error(f"is corrupt: it lacks {min(missing)}")
+            try:
+                snapshot.restore(self._roots, table)
+            except (ValueError, TypeError) as error:
+                raise self._error(f"is corrupt: {error}") from None
+        self._writes, self._run = max(common)
+        return True
+
+    def refuse(self, difference: str) -> NoReturn:
+        """End the run because the file is not its own."""
+        raise self._error(f"is from another problem or method: it differs in {difference}")
+
+    def note(self) -> None:
+        """Remember the present state as the one to write."""
+        self._noted = snapshot.take(self._roots)
+
+    def save_if_due(self) -> None:
+        """Write, unless that would make the writes a large part of the run."""
+        if self._team.anyone(perf_counter() >= self._due):
+            self.save()
+
+    def save(self) -> None:
+        """Write the state that was last noted."""
+        if self._noted is None:
+            return
+        started, self._writes = perf_counter(), self._writes + 1
+        header = {"format": "lsqn checkpoint", "version": VERSION, "problem": self._problem}
+        header |= {"run": self._run, "writes": self._writes}
+        table, file = (
+            {"header": json.dumps(header), **self._noted},
+            self._files[self._writes % len(self._files)],
+        )
+        with self._team.together():
+            if not self._due:
+                remove_leftovers(file)
+            write_atomically(file, lambda stream: np.savez(stream, **table))
+        self._due = perf_counter() + SPACING * (perf_counter() - started)
+
+    def _file(self, rank: int, side: str) -> Path:
+        return self._path.with_name(f"{self._path.name}.{rank}{side}")
+
+    def _stamp(self, file: Path) -> tuple[int, str]:
+        """Check the header, and return which write of which run this is."""
+        try:
+            header = json.loads(self._read(file, "header")["header"].item())
+            version = header["version"]
+            if version == VERSION:
+                problem, stamp = (
+                    dict(header["problem"]),
+                    (int(header["writes"]), str(header["run"])),
+                )
+            elif not version > VERSION:
+                raise KeyError(version)
+        except (KeyError, TypeError, json.JSONDecodeError):
+            raise self._error("is corrupt, or is not a checkpoint") from None
+        if version > VERSION:
+            raise self._error(f"has format version {version}, which needs a newer lsqn")
+        for name, here in self._problem.items():
+            if isinstance(here, list):
+                if not _close(here, problem.get(name)):
+                    self.refuse(name)
+            elif problem.get(name) != here:
+                self.refuse(f"{name} ({problem.get(name)} there, {here} here)")
+        return stamp
+
+    def _read(self, file: Path, *names: str) -> Table:
+        try:
+            with file.open("rb") as stream:
+                if stream.read(2) != b"PK":
+                    raise ValueError("no archive")
+                stream.seek(0)
+                with np.load(stream, allow_pickle=False) as archive:
+                    return {name: archive[name] for name in names or archive.files}
+        except PermissionError:
+            raise
+        except Exception as error:  # the readers of zip and npy raise many kinds
+            raise self._error(f"is corrupt, or is not a checkpoint ({error})") from None
+
+    def _error(self, cause: str) -> ValueError:
+        return ValueError(f"the checkpoint {self._path} {cause}. Remove it, or name another file.")
+
+
+def _close(here: list[float], there: Any) -> bool:
+    if np.shape(there) != np.shape(here):
+        return False
+    return bool(np.allclose(here, there, rtol=0, atol=SAME * np.abs(here).max(initial=0.0)))

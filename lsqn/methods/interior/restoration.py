@@ -1,0 +1,78 @@
+"""Minimizing the violation alone, within the bounds, when the iteration cannot reduce it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.methods.interior.form import Form, inside
+from lsqn.methods.interior.hessian import LimitedMemory
+from lsqn.methods.interior.iteration import Iteration
+from lsqn.methods.interior.site import Dual, Site
+from lsqn.methods.iterate import length
+from lsqn.operators import LBFGS
+
+# A descent ends after this many iterations.
+MAX_ITERATIONS = 300
+
+# The errors of the optimality conditions that are asked for, and those that still count as zero.
+WANTED, STATIONARY = 1e-8, 1e-5
+
+# A stationary point can be a saddle or a maximum. Further descents start this far from it, and
+# have to bring the violation down to this part.
+NUDGES, ESCAPE = (1e-1, -1e-1), 0.999
+
+PAIRS = 10
+
+
+def violation(form: Form, c: Array) -> float:
+    """The weighted norm of what is beyond the limits of the rows."""
+    return length(form.weights * (c - np.clip(c, form.rows.lower, form.rows.upper)))
+
+
+def restore(form: Form, x: Array, c: Array, goal: float) -> tuple[Array, Array, bool]:
+    """The least violated x that was found, with its c, and whether it is a local minimum."""
+    x, c, stationary = _descend(form, x, c, goal)
+    noise = np.random.default_rng(0).standard_normal(form.n) * np.maximum(1.0, np.abs(x))
+    box = form.barrier.box.select(np.arange(form.n), len(form.barrier.box.lower))
+    for nudge in NUDGES if stationary and form.evaluator.equations.curved else ():
+        start = inside(x + nudge * noise, box)
+        other = _descend(form, start, form.evaluator.equations.residual(start), goal)
+        if violation(form, other[1]) < ESCAPE * violation(form, c):
+            return other
+    return x, c, stationary
+
+
+def _descend(form: Form, x: Array, c: Array, goal: float) -> tuple[Array, Array, bool]:
+    if not 0 < (size := violation(form, c)) < np.inf:
+        return x, c, False
+    elastic, space, error = form.elastic(size), form.evaluator.equations.space, np.inf
+    curvature = LimitedMemory(LBFGS._in(space, form.n, PAIRS), form.mass)
+    iteration, point = (
+        Iteration(elastic, Dual(), curvature, 1e-2 * WANTED * goal * goal / size),
+        elastic.start(x, c),
+    )
+    with suppress(NotFiniteError):
+        iteration.start(
+            point, elastic.derivatives(point), 0.1 * size / float(elastic.barrier.weight.sum())
+        )
+        for _ in range(MAX_ITERATIONS):
+            form.evaluator.objective.check_clock()
+            point = iteration.site.point
+            if violation(form, point.c) <= goal:
+                return point.w[: form.n], point.c, False
+            if (error := _error(iteration.site)) <= WANTED or not iteration.step():
+                break
+    return point.w[: form.n], point.c, error <= STATIONARY
+
+
+def _error(site: Site) -> float:
+    """How much of the violation a move of the size of x could remove, to first order."""
+    form, point, barrier = site.form, site.point, site.form.barrier
+    excess = point.c - np.clip(point.c, form.rows.lower, form.rows.upper)
+    size, x = violation(form, point.c), point.w[: form.n]
+    g = form.evaluator.free_part(site.at.J.T @ (form.weights**2 * excess)) / size
+    room = np.where(g > 0, x - barrier.box.lower[: form.n], barrier.box.upper[: form.n] - x)
+    steepness = float(np.abs(form.weights**2 * excess / site.rows.scale).max()) / size
+    reach = min(size / steepness, max(1.0, float(np.abs(x).max())))
+    return float((np.abs(g) * np.minimum(room, reach)).max()) / size
