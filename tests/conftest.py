@@ -62,7 +62,7 @@ def with_a_barrier(name, monkeypatch):
         lower, upper = np.full((2, np.size(x0)), [[-np.inf], [np.inf]])
         if bounds is not None:
             lower[:], upper[:] = bounds.lb, bounds.ub
-        lower[-2] = -1e3 * max(1.0, np.abs(x0).max())
+        upper[-2] = 1e16
         result = minimize(fun, x0, *arguments, bounds=Bounds(lower, upper), **given)
         result.v = result.v[:-1] if bounds is None else result.v
         return result

@@ -44,3 +44,10 @@ def test_powell_yuan_solves_the_small_problems():
     counts = evaluations(problems, "powell-yuan")
     assert len(counts) == len(problems)
     assert geometric_mean(counts) <= 18
+
+
+def test_the_interior_method_solves_the_first_hock_schittkowski_problems():
+    problems = [s2mpj.load(name) for name in s2mpj.hock_schittkowski_names() if int(name[2:]) < 67]
+    counts = evaluations(problems, None)
+    assert len(counts) == len(problems) > 45
+    assert geometric_mean(counts) <= 14

@@ -24,6 +24,9 @@ PUBLIC = {
 }
 
 
+EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "pictures")
+
+
 def layer(module):
     name = [*module.split("."), ""][1]
     return LAYERS.index(name if name in LAYERS else "")
@@ -63,8 +66,9 @@ def test_optional_packages_are_not_imported_before_use():
     )
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
-def test_the_examples_run_and_pass_their_own_checks(path, request):
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda p: p.name)
+def test_the_examples_run_and_pass_their_own_checks(path, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # where they leave their pictures
     if "gallery.netlib" in path.read_text(encoding="utf-8"):
         request.getfixturevalue("netlib_dir")
     assert python(path)
@@ -78,6 +82,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_the_code_in_the_docs_prints_what_its_comments_say(page):
+def test_the_code_in_the_docs_prints_what_its_comments_say(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     code = code_of(page)
     assert python("-c", code).splitlines() == re.findall(r"(?m)^print\(.*\)  # (.*)$", code)

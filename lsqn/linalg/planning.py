@@ -107,8 +107,8 @@ def _by_multigrid(rows: Rows) -> Backend:
 
 def _given(solver: Any, rows: Rows) -> Backend:
     """The user's (AAᵀ)⁻¹."""
-    apply, scale = solver[0] if isinstance(solver, tuple) else solver, rows.scale
-    apply = getattr(apply, "solve", apply)
+    first, scale = solver[0] if isinstance(solver, tuple) else solver, rows.scale
+    apply: Any = getattr(first, "solve", first)
     return Backend("user", lambda r: np.reshape(apply(r / scale), r.shape) / scale, 0.0)
 
 

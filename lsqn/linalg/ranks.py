@@ -37,9 +37,8 @@ class Ranks(Team):
         return result if np.ndim(share) else result.item()
 
     def largest(self, share: float) -> float:
-        return float(
-            self._reduce(np.array([np.nan_to_num(share, False, np.inf, np.inf)]), self._mpi.MAX)[0]
-        )
+        own = np.inf if np.isnan(share) else share  # MPI's maximum could keep a NaN on some ranks
+        return float(self._reduce(np.array([own], dtype=float), self._mpi.MAX)[0])
 
     def total_and_largest(self, shares: Array, share: float) -> tuple[Array, float]:
         slots = np.zeros(self.size)  # a sum in which each rank has its own entry is a gather

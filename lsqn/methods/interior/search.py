@@ -10,10 +10,15 @@ from lsqn.methods.interior.form import Derivatives, Point
 from lsqn.methods.interior.newton import Direction
 from lsqn.methods.interior.site import Site, to_boundary
 from lsqn.methods.iterate import length
-from lsqn.methods.trust_region import noise_level, shrink_factor
+from lsqn.methods.trust_region import (
+    decrease_by_gradients,
+    gradients_decide,
+    noise_level,
+    shrink_factor,
+)
 
-# A search gives up after this many trials. Only the first few may plead noise.
-MAX_TRIALS, LENIENT_TRIALS = 30, 3
+# A search gives up after this many trials.
+MAX_TRIALS = 30
 
 # A change of the barrier function below this part of it means nothing.
 NOISE = 100 * EPS
@@ -51,17 +56,33 @@ def search(site: Site, direction: Direction, removed: Array) -> Step | None:
         there = (site.theta(trial), inf)
         if there[0] <= dual.filter.ceiling:
             there = measures(trial := form.with_objective(trial))
-        if dual.filter.admits(here, there, slope, alpha, noise * (trials < LENIENT_TRIALS)):
+        if dual.filter.admits(here, there, slope, alpha, noise):
             try:
                 at = form.derivatives(trial)
             except NotFiniteError:
                 there = (inf, inf)
             else:
-                dual.filter.accept(here, slope, alpha)
-                return Step(trial, at, alpha, alpha < first)
+                plain = here[1] - there[1] > noise or there[0] < here[0]
+                if plain or _by_gradients(site, trial, at, here[1] - there[1]):
+                    dual.filter.accept(here, slope, alpha)
+                    return Step(trial, at, alpha, alpha < first)
         risen = slope < 0 and there[1] > here[1]
         alpha *= shrink_factor(alpha * slope, here[1] - there[1]) if risen else 0.5
     return None
+
+
+def _by_gradients(site: Site, trial: Point, at: Derivatives, by_values: float) -> bool:
+    """Whether the slopes of the Lagrangian vouch for a step whose decrease is lost in noise."""
+    old, form, dual = site.point, site.form, site.dual
+    step, pull = trial.w - old.w, dual.mu * form.barrier.weight * (trial.gaps - old.gaps)
+    slope = float(site.newton.gradient @ step - np.sum(pull / old.gaps))
+    new_slope = float(form.gradient(trial, at, dual.v) @ step - np.sum(pull / trial.gaps))
+    if not slope < 0:  # the step serves the multipliers, or the rows
+        return True
+    relative = length(step[: form.n]) / max(length(site.x), 1e-300)
+    return decrease_by_gradients(slope, new_slope) > 0 and gradients_decide(
+        slope, new_slope, by_values, relative
+    )
 
 
 def _corrected(site: Site, trial: Point, expected: Array) -> Point:

@@ -1,0 +1,15 @@
+"""Draws the fields of the PDE examples, into the current folder."""
+
+from matplotlib.figure import Figure
+
+
+def save_fields(name, points, triangles, fields):
+    """The target and the state share one colour scale."""
+    figure, target = Figure(figsize=(10, 3), layout="constrained"), next(iter(fields.values()))
+    for k, (axes, title) in enumerate(zip(figure.subplots(1, 3), fields, strict=True)):
+        size = abs(fields[title] if k == 2 else target).max()
+        style = {"shading": "gouraud", "cmap": "RdBu_r", "vmin": -size, "vmax": size}
+        figure.colorbar(axes.tripcolor(*points, triangles.T, fields[title], **style))
+        axes.set(title=title, aspect="equal", facecolor="0.8")
+    figure.savefig(name, dpi=80)
+    print(f"Saved {name}")

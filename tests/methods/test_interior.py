@@ -1,0 +1,214 @@
+"""Bounds and inequalities, judged by the optimality conditions and by other solvers."""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.sparse.linalg import aslinearoperator
+
+import lsqn
+from lsqn import Status, gallery
+from lsqn.linalg import cholmod
+from tests.conftest import need_cholmod
+from tests.reference import assert_close, peak_bytes, squares
+
+
+def linear(cost):
+    return lambda x: (np.dot(cost, x), np.array(cost, dtype=float))
+
+
+def assert_optimal(result, g, pieces):
+    """Each piece is (J, values, lb, ub), in the order of `result.v`."""
+    assert result.success, result.message
+    for v, (J, values, lb, ub) in zip(result.v, pieces, strict=True):
+        g = g + J.T @ v
+        assert np.all((lb - 1e-8 <= values) & (values <= ub + 1e-8))
+        gaps = np.where(v > 0, ub - values, np.where(v < 0, values - lb, 0.0))
+        assert np.all(np.abs(v) * np.where(lb == ub, 0, gaps) <= 1e-6)
+    assert np.abs(g).max() <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_quadratics_under_every_kind_of_limit(seed):
+    rng, n, m = np.random.default_rng(seed), 12, 9
+    A, R, inside = rng.standard_normal((m, n)), rng.standard_normal((n, n)), rng.standard_normal(n)
+    H, q = R.T @ R, 5 * rng.standard_normal(n)
+
+    def limits(values):
+        room = np.array([[0, 0], [-1, np.inf], [-np.inf, 0.5], [-0.1, 2], [-np.inf, np.inf]])
+        return values + room[rng.integers(5, size=len(values))].T
+
+    rows, box, seen = limits(A @ inside), limits(inside), []
+    result = lsqn.minimize(
+        lambda x: seen.append(x) or (0.5 * x @ H @ x + q @ x, H @ x + q),
+        10 * rng.standard_normal(n),
+        jac=True,
+        hess=(lambda x: H) if seed % 2 else None,
+        bounds=Bounds(*box),
+        constraints=LinearConstraint(sparse.csr_array(A) if seed % 3 else A, *rows),
+    )
+    x = result.x
+    assert_optimal(result, H @ x + q, [(A, A @ x, *rows), (np.eye(n), x, *box)])
+    assert np.all((box[0] <= seen) & (seen <= box[1]))
+
+
+@pytest.mark.parametrize("jac", [None, "3-point", "cs"])
+def test_a_script_for_slsqp_finds_the_published_optimum_of_hs71(jac):
+    def within(function):
+        def checked(x):
+            assert np.all((x.real >= 1) & (x.real <= 5))
+            return function(x)
+
+        return checked
+
+    constraints = [
+        {"type": "ineq", "fun": within(lambda x: x.prod() - 25)},
+        {"type": "eq", "fun": within(lambda x: x @ x - 40)},
+    ]
+    fun = within(lambda x: x[0] * x[3] * x[:3].sum() + x[2])
+    result = lsqn.minimize(fun, [1, 5, 5, 1], jac=jac, bounds=[(1, 5)] * 4, constraints=constraints)
+    assert (result.success, result.method) == (True, "interior")
+    assert result.fun == pytest.approx(17.0140173, abs=1e-6)
+    assert_close(np.concatenate(result.v), [-0.552294, 0.161469, -1.087871, 0, 0, 0], 1e-5)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array, aslinearoperator])
+def test_the_multipliers_are_those_of_trust_constr(form):
+    def jac(x):
+        return np.array([[2 * x[0], 1], [2 * x[0], -1]])
+
+    def rows(jac):
+        curved = NonlinearConstraint(
+            lambda x: [x[0] ** 2 + x[1], x[0] ** 2 - x[1]], -np.inf, [0.4, 1], jac
+        )
+        return [LinearConstraint([[1, 2]], -3, 0.7), curved]
+
+    given = {"jac": rosen_der, "bounds": Bounds([0, -0.5], [1, 2])}
+    ours = lsqn.minimize(rosen, [0.5, 0], constraints=rows(lambda x: form(jac(x))), **given)
+    theirs = optimize.minimize(
+        rosen, [0.5, 0], method="trust-constr", constraints=rows(jac), tol=1e-12, **given
+    )
+    assert ours.success
+    assert_close(np.r_[ours.x, *ours.v], np.r_[theirs.x, *theirs.v], 1e-4)
+
+
+def test_differences_stay_inside_a_narrow_box_and_a_group_of_columns():
+    lower, upper = np.array([0.0, -1.0, 5.0]), np.array([1e-6, 0.0, 6.0])
+
+    def inside(x):
+        assert np.all((lower <= x) & (x <= upper))
+        return x
+
+    rows = NonlinearConstraint(lambda x: inside(x) ** 2, -1, 99, finite_diff_jac_sparsity=np.eye(3))
+    result = lsqn.minimize(
+        lambda x: np.sum((inside(x) - 1) ** 2),
+        np.zeros(3),
+        bounds=Bounds(lower, upper),
+        constraints=rows,
+    )
+    assert result.success
+    assert_close(result.x, [1e-6, 0, 5], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        LinearConstraint([[1, 1, 0]], 0, 0),
+        LinearConstraint([[1, 1, 0]], ub=0),
+        [LinearConstraint([[1, -1, 0]], lb=0), LinearConstraint([[1, 0, 0]], ub=0)],
+        NonlinearConstraint(lambda x: np.sinh(x[0]) + x[1], 0, 0),
+    ],
+)
+def test_a_feasible_set_without_an_interior(rows):
+    def fun(x):
+        return np.sum((x - [1, -2, 3]) ** 2), 2 * (x - [1, -2, 3])
+
+    result = lsqn.minimize(fun, [1, 2, 0], jac=True, bounds=Bounds(0), constraints=rows)
+    assert result.success
+    assert_close(result.x, [0, 0, 3], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        LinearConstraint([[1, 1]], -1, -1),
+        LinearConstraint([[1, 1]], ub=-1e-6),
+        LinearConstraint([[1, 1], [1, 1]], [3, -np.inf], [np.inf, 2]),
+        NonlinearConstraint(lambda x: (x + 1) @ (x + 1), -np.inf, 1, lambda x: 2 * (x + 1)),
+    ],
+)
+def test_an_infeasible_problem_names_its_rows(rows):
+    result = lsqn.minimize(squares, [1, 2], jac=True, bounds=Bounds(0), constraints=rows)
+    assert result.status == Status.INFEASIBLE
+    assert "in row" in result.message
+
+
+@pytest.mark.parametrize("hess", [None, lambda x: np.zeros((2, 2))])
+@pytest.mark.parametrize(
+    "rows", [(), LinearConstraint([[1, -1]], -1, 1), LinearConstraint([[1, -2]], 0, 0)]
+)
+def test_an_unbounded_problem(rows, hess):
+    result = lsqn.minimize(
+        linear([-1, 0.5]), [1, 2], jac=True, hess=hess, bounds=Bounds(0), constraints=rows
+    )
+    assert result.status == Status.UNBOUNDED
+    assert result.nfev < 100
+
+
+def test_the_example_of_waechter_and_biegler_that_jams_interior_methods():
+    rows = NonlinearConstraint(lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5], 0, 0)
+    result = lsqn.minimize(
+        linear([1, 0, 0]), [-2, 3, 1], jac=True, bounds=Bounds([-np.inf, 0, 0]), constraints=rows
+    )
+    assert result.success
+    assert_close(result.x, [1, 0, 0.5], 1e-6)
+
+
+def test_a_concave_objective_with_its_hessian_ends_at_a_vertex():
+    result = lsqn.minimize(
+        lambda x: (-x @ x, -2 * x),
+        [0.3, -0.2],
+        jac=True,
+        hessp=lambda x, p: -2 * p,
+        bounds=Bounds(-1, 1),
+    )
+    assert result.success
+    assert_close(np.abs(result.x), 1, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["afiro", "adlittle", "scorpion", "boeing2", "stocfor1"])
+def test_linear_programs_reach_the_optimum_of_highs(name, netlib_dir):
+    problem = gallery.linear_program(name)
+    cost, offset = problem.fun(problem.x0)[::-1]
+    expected = optimize.milp(cost, constraints=problem.constraints, bounds=problem.bounds).fun
+    result = problem.solve()
+    assert result.success
+    assert result.fun == pytest.approx(expected + offset, rel=1e-7)
+
+
+def test_memory_is_proportional_and_the_pattern_is_analysed_once(monkeypatch):
+    need_cholmod()
+    problem, calls, analyze = gallery.allocation(50_000), [], cholmod.library().analyze
+    monkeypatch.setattr(
+        cholmod.library(), "analyze", lambda *a, **k: calls.append(0) or analyze(*a, **k)
+    )
+    result, peak = peak_bytes(problem.solve)
+    A, b = problem.constraints.A, problem.constraints.lb
+    pieces = [(A, A @ result.x, b, b), (sparse.eye_array(50_000), result.x, 0, np.inf)]
+    assert_optimal(result, problem.fun(result.x)[1], pieces)
+    assert len(calls) == 1
+    assert peak < 100 * 8 * 50_000
+
+
+@pytest.mark.parametrize(
+    ("bounds", "message"),
+    [
+        ([(0, 1), (2, 1)], "index 1 of bounds has lb = 2.0 above ub = 1.0"),
+        (Bounds([0, np.nan], 1), "NaN at index 1"),
+        ([(0, 1)], r"1 entries, but x0 has shape \(2,\)"),
+        (Bounds([0, 0, 0]), r"3 entries, but x0 has shape \(2,\)"),
+    ],
+)
+def test_bad_bounds_are_named(bounds, message):
+    with pytest.raises(ValueError, match=message):
+        lsqn.minimize(squares, [1, 2], jac=True, bounds=bounds)

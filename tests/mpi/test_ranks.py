@@ -1,0 +1,45 @@
+"""Real ranks, under a time limit."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytest.importorskip("mpi4py")
+
+HERE = Path(__file__).parent
+
+
+def mpiexec(ranks, *arguments):
+    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "240"}
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+
+
+@pytest.mark.parametrize(
+    ("check", "ranks"),
+    [
+        *(("answers", ranks) for ranks in (1, 2, 3)),
+        *((check, 2) for check in ("collectives", "decisions", "errors", "checkpoints")),
+        *((check, 3) for check in ("errors", "checkpoints")),
+    ],
+)
+def test_on_every_rank(check, ranks, tmp_path):
+    done = mpiexec(ranks, HERE / "on_ranks.py", check, tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+def test_an_error_before_the_users_own_collective_ends_all_ranks(tmp_path):
+    done = mpiexec(2, HERE / "on_ranks.py", "stranded", tmp_path)
+    assert done.returncode != 0
+    assert "ZeroDivisionError" in done.stderr
+    assert "rank 1 failed" in done.stderr
+
+
+def test_the_example():
+    done = mpiexec(2, HERE.parent.parent / "examples" / "mpi_rosenbrock.py")
+    assert done.stdout.count("on 2 ranks") == 1, done.stderr

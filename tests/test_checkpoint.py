@@ -1,0 +1,197 @@
+"""Checkpoints and warm starts."""
+
+import json
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+
+import lsqn
+from lsqn import Status, gallery
+from tests.reference import assert_close
+
+N = 12
+X0 = np.tile([-1.2, 1.0], N // 2)
+LINE = LinearConstraint([np.cos(np.arange(N))], 1, 1)
+SPHERE = NonlinearConstraint(lambda x: x @ x, 11, 11, lambda x: 2 * x)
+SETUPS = {
+    "ltr-sc": {},
+    "ltr-l2": {"constraints": LINE},
+    "subspace": {"constraints": LINE},
+    "byrd-omojokun": {"constraints": [LINE, SPHERE]},
+    "powell-yuan": {"constraints": SPHERE},
+    "interior": {"constraints": SPHERE, "bounds": Bounds(-2, 1.05)},
+}
+each_method = pytest.mark.parametrize("name", SETUPS)
+
+
+def solve(name, path, fun=rosen, stop=None, x0=X0, setup=None, **options):
+    points = []
+
+    def callback(x):
+        points.append(x)
+        if len(points) == stop:
+            raise StopIteration
+
+    given = {"callback": callback, **(SETUPS[name] if setup is None else setup)}
+    options = {"checkpoint": path, "memory": 8, **options}
+    return lsqn.minimize(fun, x0, (), name, rosen_der, options=options, **given), points
+
+
+def failing_after(count):
+    calls = iter(range(count))
+    return lambda x: rosen(x) + 0 / (next(calls, None) is not None)
+
+
+@each_method
+@pytest.mark.parametrize("how", ["maxiter", "maxfun", "stop", "fun"])
+def test_a_resumed_run_has_the_iterates_of_an_unbroken_one(name, how, tmp_path):
+    whole, points = solve(name, None)
+    assert whole.nit > 20
+    with suppress(ZeroDivisionError):
+        solve(name, tmp_path / "run", **{how: failing_after(20) if how == "fun" else 20})
+    resumed, rest = solve(name, tmp_path / "run")
+    assert 0 < len(rest) <= len(points) - 8
+    np.testing.assert_array_equal(rest, points[-len(rest) :])
+    assert (resumed.success, resumed.nit, resumed.nfev) == (True, whole.nit, whole.nfev)
+    np.testing.assert_array_equal(resumed.history["fun"], whole.history["fun"])
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+@pytest.mark.parametrize(
+    ("problem", "given"),
+    [
+        (gallery.network_flow(30_000), {}),
+        (gallery.poisson_control(24), {"solver": "amg"}),
+        (gallery.allocation(500), {"exact": True}),
+        (gallery.dtoc6(200), {"exact": True}),
+    ],
+)
+def test_large_arrays_inner_iterations_and_hessians_resume_too(problem, given, tmp_path):
+    whole = problem.solve(**given, options={"maxiter": 12})
+    problem.solve(**given, options={"checkpoint": tmp_path / "run", "maxfun": 5})
+    resumed = problem.solve(**given, options={"checkpoint": tmp_path / "run", "maxiter": 12})
+    np.testing.assert_array_equal(resumed.x, whole.x)
+
+
+@each_method
+def test_a_finished_run_is_certified_anew(name, tmp_path):
+    first, _ = solve(name, tmp_path / "run")
+    again, points = solve(name, tmp_path / "run")
+    assert (again.success, again.nit, points) == (True, first.nit, [])
+    assert again.nfev == first.nfev + 1
+
+
+@each_method
+def test_format_version_1_opens(name, tmp_path):
+    """Each file is `solve(name, path, maxiter=10)`. It must never be written again."""
+    path = shutil.copy(Path(__file__).with_name("checkpoints") / f"{name}.v1", tmp_path)
+    stored, _ = solve(name, path, maxiter=10)
+    with np.load(path) as archive:
+        np.testing.assert_array_equal(stored.x, archive["state.x"])
+    result, points = solve(name, path)
+    assert result.success
+    assert result.nit == 10 + len(points)
+
+
+def newer(path):
+    with np.load(path) as archive:
+        table = dict(archive)
+    table["header"] = json.dumps(json.loads(table["header"].item()) | {"version": 2})
+    with path.open("wb") as stream:
+        np.savez(stream, **table)
+
+
+def flip(path):
+    data = bytearray(path.read_bytes())
+    data[data.index(b"state.x.npy") + 180] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "given", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-500]), {}, "corrupt"),
+        (lambda path: path.write_bytes(b""), {}, "corrupt"),
+        (lambda path: path.write_bytes(pickle.dumps([1])), {}, "not a checkpoint"),
+        (flip, {}, "corrupt"),
+        (newer, {}, "version 2, which needs a newer lsqn"),
+        (None, {"name": "ltr-sc"}, r"method \(ltr-l2 there, ltr-sc here\)"),
+        (None, {"x0": X0[:-1], "setup": {}}, "number of variables"),
+        (None, {"setup": {"constraints": LinearConstraint(LINE.A, 2, 2)}}, "differs in b"),
+        (None, {"setup": {"constraints": LinearConstraint(-LINE.A, 1, 1)}}, "differs in A"),
+        (None, {"memory": 5}, "memory"),
+        (None, {"fun": lambda x: 2 * rosen(x)}, "value of fun"),
+    ],
+)
+def test_a_file_that_does_not_fit_is_refused_and_untouched(damage, given, message, tmp_path):
+    solve("ltr-l2", path := tmp_path / "run", maxiter=5)
+    if damage:
+        damage(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        solve(**{"name": "ltr-l2", "path": path, **given})
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["byrd-omojokun", "interior"])
+def test_other_nonlinear_constraints_are_refused(name, tmp_path):
+    solve(name, tmp_path / "run", setup=SETUPS[name] | {"constraints": SPHERE}, maxiter=5)
+    other = NonlinearConstraint(SPHERE.fun, 10, 10, SPHERE.jac)
+    with pytest.raises(ValueError, match="value of the constraints"):
+        solve(name, tmp_path / "run", setup=SETUPS[name] | {"constraints": other})
+
+
+def test_a_path_that_cannot_be_written_fails_before_the_work(tmp_path):
+    with pytest.raises(OSError, match="cannot write"):
+        solve("ltr-sc", tmp_path / "absent" / "run", fun=failing_after(0))
+
+
+KILLED = """
+import os, signal, sys, numpy
+from tests.test_checkpoint import solve
+write, calls = numpy.lib.format.write_array, iter(range(10))
+def dying(*arguments, **given):
+    if next(calls, None) is None:
+        os.kill(os.getpid(), signal.SIGKILL)
+    write(*arguments, **given)
+numpy.lib.format.write_array = dying
+solve("ltr-sc", sys.argv[1])
+"""
+
+
+def test_a_kill_in_the_middle_of_a_write_leaves_the_last_checkpoint(tmp_path):
+    solve("ltr-sc", path := tmp_path / "run", maxiter=5)
+    before = path.read_bytes()
+    done = subprocess.run([sys.executable, "-c", KILLED, path], cwd=Path(__file__).parent.parent)
+    assert done.returncode == -signal.SIGKILL
+    assert path.read_bytes() == before
+    assert len(list(tmp_path.iterdir())) == 2
+    np.testing.assert_array_equal(solve("ltr-sc", path)[0].x, solve("ltr-sc", None)[0].x)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@each_method
+def test_a_warm_start_keeps_the_curvature(name):
+    weights = np.geomspace(1, 1e3, N)
+
+    def run(centre, x0, **options):
+        def fun(x):
+            return weights @ (x - centre) ** 2, 2 * weights * (x - centre)
+
+        return lsqn.minimize(fun, x0, (), name, True, options=options, **SETUPS[name])
+
+    first = pickle.loads(pickle.dumps(run(0.9, X0)))
+    cold, warm = run(0.91, first.x), run(0.91, first.x, warm_start=first)
+    assert warm.status == Status.SOLVED
+    assert_close(warm.x, cold.x, 1e-5)
+    assert warm.nfev <= 0.7 * cold.nfev
+    with pytest.raises(ValueError, match="12 variables"):
+        lsqn.minimize(rosen, X0[:4], options={"warm_start": first})
