@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import lalee, report, scale, subspace
+from benchmarks import lalee, largest, pde, ranks, report, scale, subspace
 from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.suites import SUITES
@@ -21,6 +21,9 @@ ONE_THREAD = {
 # The measurements that are not a race between solvers.
 TABLES = {
     "scale": ("Own time and memory", scale.measure),
+    "largest": ("Time and memory at a million variables", largest.measure),
+    "pde": ("Poisson control", pde.measure),
+    "ranks": ("Two ranks against one", ranks.measure),
     "lalee": ("Evaluations beside those of Lalee, Nocedal and Plantenga", lalee.measure),
     "subspace": ("Subspace against full space, at the size of PRIMAL4", subspace.measure),
 }

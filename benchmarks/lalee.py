@@ -18,11 +18,16 @@ LARGE = {
     **{"dtoc3": (6, 9), "dtoc4": (5, 7), "dtoc5": (6, 8), "dtoc6": (27, 89), "bratu": (5, "-")},
 }
 
+# The paper has 30 points to a side. A factorization of that size takes minutes on reference BLAS.
+SIZES = {"bratu": (17,)}
+
 
 def measure(quick: bool) -> str:
     rows = []
     for name, published in [*SMALL.items(), *LARGE.items()][:: 4 if quick else 1]:
-        problem = s2mpj.load(name) if name in SMALL else getattr(gallery, name)()
+        problem = (
+            s2mpj.load(name) if name in SMALL else getattr(gallery, name)(*SIZES.get(name, ()))
+        )
         results = [problem.solve(exact=exact, method="byrd-omojokun") for exact in (True, False)]
         exact, limited = (result.nfev if result.success else "failed" for result in results)
         figures = [f"{results[0].fun:.6g}", exact, published[0], limited, published[1]]

@@ -111,4 +111,20 @@ SUITES = {
         seconds=60.0,
         settings=Settings(gtol=1e-9),
     ),
+    "hock-schittkowski": Suite(
+        "Hock–Schittkowski problems with bounds or inequalities",
+        s2mpj.hock_schittkowski_names,
+        s2mpj.load,
+        stride=12,
+        solvers=("interior", "IPOPT", "SLSQP", "trust-constr"),
+        seconds=10.0,
+    ),
+    "allocation": Suite(
+        "Allocation with x ≥ 0 and Ax = b",
+        lambda: ["10000", "100000"],
+        lambda n: gallery.allocation(int(n)),
+        stride=2,
+        solvers=("interior", "IPOPT"),
+        seconds=120.0,
+    ),
 }

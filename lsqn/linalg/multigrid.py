@@ -18,9 +18,6 @@ FILL = 14.0
 # A factorization may have this many such entries, or one for every so many bytes of memory.
 MOST_ENTRIES, BYTES = 3e7, 64
 
-# Classical coarsening copes with stretched cells, but needs nearly all couplings to be negative.
-POSITIVE_SHARE = 0.1
-
 COARSEST = 300
 
 
@@ -50,21 +47,21 @@ def cycle(B: Sparse) -> Map:
     """One V-cycle: an approximate inverse of a matrix with a positive diagonal."""
     pyamg = import_module("pyamg")
     indices, starts = B.indices.astype(np.int32), B.indptr.astype(np.int32)
-    matrix, diagonal = sparse.csr_array((B.data, indices, starts), B.shape), B.diagonal().sum()
-    # A sweep each way keeps the cycle symmetric, at half the price of two symmetric sweeps.
-    settings = {
-        "presmoother": ("gauss_seidel", {"sweep": "forward"}),
-        "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
-        "max_coarse": COARSEST,
-        "max_levels": 30,
-    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the caller measures the convergence
-        if B.data[B.data > 0].sum() <= (1 + POSITIVE_SHARE) * diagonal:
-            levels = pyamg.ruge_stuben_solver(matrix, **settings)
-        else:  # local weights, because the default ones draw from NumPy's global generator
-            smooth = ("jacobi", {"weighting": "local"})
-            levels = pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, **settings)
+        # Only negative couplings count as strong, which copes with stretched cells and quadratic
+        # elements. A sweep each way keeps the cycle symmetric.
+        levels = pyamg.ruge_stuben_solver(
+            sparse.csr_array((B.data, indices, starts), B.shape),
+            strength=("classical", {"theta": 0.3, "norm": "min"}),
+            interpolation="direct",
+            presmoother=("gauss_seidel", {"sweep": "forward"}),
+            postsmoother=("gauss_seidel", {"sweep": "backward"}),
+            max_coarse=COARSEST,
+            max_levels=30,
+        )
+    if not np.isfinite(levels.levels[-1].A.data).all():
+        return np.copy
     if levels.levels[-1].A.shape[0] > 10 * COARSEST:  # too weakly coupled to be coarsened
         levels.coarse_solver = pyamg.coarse_grid_solver(("gauss_seidel", {"sweep": "symmetric"}))
     apply: Map = levels.aspreconditioner().matvec
