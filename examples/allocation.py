@@ -21,9 +21,8 @@ print(f"{result.method}, {result.nit} iterations. {result.message}")
 # The multipliers of the bounds say by how much an unused route is too dear.
 prices, surcharge = result.v[0], -result.v[1]
 unused = result.x < 1e-4
-print(
-    f"{unused.mean():.0%} of the routes are unused, and {surcharge[unused].mean():.2f} too dear on average."
-)
+print(f"{unused.mean():.0%} of the routes are unused.")
+print(f"On average they are too dear by {surcharge[unused].mean():.2f}.")
 assert result.success
 assert np.abs(result.jac + A.T @ prices - surcharge).max() <= 1e-6
 assert (result.x * surcharge).max() <= 1e-6

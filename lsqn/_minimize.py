@@ -37,40 +37,46 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> OptimizeResult:
-    """Minimize a smooth f(x) subject to Ax = b. The arguments are those of SciPy's `minimize`.
+    """Minimize a smooth f(x) under constraints. The arguments are those of SciPy's `minimize`.
 
     Parameters
     ----------
     fun : callable
         ``fun(x, *args)`` returns f, or (f, ∇f) if `jac` is True.
     x0 : array_like, shape (n,)
-        The start. It is moved to the nearest feasible point before `fun` is first called.
+        The start. Before `fun` is first called, it is moved inside the bounds; or, if all
+        constraints are linear equalities, to the nearest feasible point.
     args : tuple
-        Further arguments of `fun` and `jac`.
-    method : {None, "ltr-sc", "ltr-l2"}
-        The L-BFGS trust-region method in the shape-changing norm (the default) or the
-        Euclidean norm.
+        Further arguments of `fun` and its derivatives.
+    method : {None, "ltr-sc", "ltr-l2", "byrd-omojokun", "interior", "subspace", "powell-yuan"}
+        None chooses "interior" for bounds or inequalities, "byrd-omojokun" for nonlinear
+        equalities, fixed variables or Hessians, and otherwise "ltr-sc".
     jac : callable, True, None, "2-point", "3-point" or "cs"
         The gradient, or a scheme of finite differences.
-    hess, hessp, bounds
-        Not supported yet. Hessians and finite bounds are refused.
-    constraints : LinearConstraint with lb = ub, LinearEquality, or a list of them
+    hess, hessp : callable
+        The Hessian of f as a matrix or operator, or its product. Without them, L-BFGS is used.
+    bounds : Bounds, or a pair for each variable
+        No function is evaluated outside them.
+    constraints : LinearConstraint, NonlinearConstraint, dict, LinearEquality, or a list of them
     tol : float
         Sets `gtol`.
     callback : callable
         ``callback(xk)``, ``callback(intermediate_result)`` or ``callback(xk, state)``, called
         after each iteration. It can raise `StopIteration` to end the run.
     options : dict
-        `gtol` (1e-6) bounds ‖∇f + Aᵀv‖∞, and `ctol` (1e-8) bounds ‖Ax − b‖∞. `maxiter`, `maxfun`
-        and `maxtime` are limits. `memory` is the number of stored pairs, `initial_radius` the
-        length of the first step, and `disp` prints progress.
+        `gtol` (1e-6) bounds ‖∇f + Jᵀv‖∞, and `ctol` (1e-8) the violation. `maxiter`, `maxfun` and
+        `maxtime` are limits. `memory` is the number of stored pairs, `initial_radius` the length
+        of the first step, and `disp` prints progress. `metric` is the matrix of the inner product,
+        `checkpoint` a file to save to and resume from, `warm_start` an earlier result, and `comm`
+        an MPI communicator. docs/interface.md has the details.
 
     Returns
     -------
     OptimizeResult
-        With `x`, `fun`, `jac`, the multipliers `v` (one array for each constraint object),
-        `optimality`, `constr_violation`, `nit`, `nfev`, `njev`, `status`, `message`, `method`,
-        `history` and `success`, which is true only if `x` and `v` meet both tolerances.
+        With `x`, `fun`, `jac`, the multipliers `v` (one array for each constraint object, and the
+        bounds last), `optimality`, `constr_violation`, `complementarity`, `nit`, `nfev`, `njev`,
+        `status`, `message`, `method`, `history`, `curvature` and `success`, which is true only if
+        `x` and `v` meet the tolerances.
 
     Examples
     --------

@@ -10,7 +10,7 @@ import pytest
 from lsqn import gallery
 from lsqn.cli import main
 from tests.reference import assert_close
-from tests.samples import MATRIX, MTX
+from tests.samples import MATRIX, MPS, MTX
 
 COMMAND = [sys.executable, "-m", "lsqn", "solve"]
 
@@ -157,3 +157,35 @@ def test_a_terminal_gets_a_progress_bar():
     os.close(terminal)
     assert b"] iter 0" in shown
     assert b"\r" not in done.stdout
+
+
+def test_limits_apply_the_senses_and_bounds_of_the_file(netlib_dir, solve, folder):
+    report = json.loads(solve("afiro --limits --objective cost --json")[1])
+    assert (report["method"], report["m"]) == ("interior", 27)
+    assert report["fun"] == pytest.approx(-464.75314286)  # as netlib lists it
+    (folder / "a.mps").write_text(MPS.replace("ENDATA", "BOUNDS\n UP B X1 2.\nENDATA"))
+    assert (
+        solve("a.mps --limits --output x.npy")[0] == 1
+    )  # the first row needs what the second bars
+    (folder / "a.mps").write_text(MPS)
+    assert solve("a.mps --limits --output x.npy")[0] == 0
+    assert_close(np.load("x.npy"), [7, 0, 0, 0], 1e-6)
+    assert "only an MPS file" in solve("a.mtx --limits")[2]
+
+
+@pytest.mark.parametrize("objective", ["", "--objective mine:value_only"])
+def test_a_checkpoint_carries_the_run_on(solve, objective):
+    line = f"banded --size 60 --json --tol 1e-5 {objective}"
+    whole = json.loads(solve(line)[1])
+    assert solve(line + " --checkpoint run --maxiter 0")[0] == 1
+    resumed = json.loads(solve(line + " --checkpoint run")[1])
+    assert (resumed["fun"], resumed["nit"]) == (whole["fun"], whole["nit"])
+    assert "another output" in solve(line + " --checkpoint run --output run")[2]
+
+
+def test_the_history_is_drawn(solve, folder):
+    assert solve("banded --size 100 --plot run.PNG")[0] == 0
+    assert (folder / "run.PNG").read_bytes().startswith(b"\x89PNG")
+    status, out, err = solve("banded --size 100 --plot run.doc")
+    assert (status, out) == (2, "")
+    assert "extension" in err
