@@ -36,7 +36,7 @@ def control(cells):
 
     equation, options = (
         NonlinearConstraint(residual, 0, 0, jacobian),
-        {"metric": sparse.block_diag([M, M])},
+        {"metric": np.tile(lumped, 2)},
     )
     result = lsqn.minimize(fun, np.zeros(2 * m), jac=True, constraints=equation, options=options)
     assert result.success, result.message
@@ -47,7 +47,7 @@ def control(cells):
 
 if __name__ == "__main__":
     counts = []
-    for cells in (16, 32, 64):
+    for cells in (32, 64, 128):
         result, mesh, fields = control(cells)
         print(f"{cells:3}² cells: {result.nit} iterations, f = {result.fun:.5f}")
         counts.append(result.nit)

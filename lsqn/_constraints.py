@@ -1,5 +1,6 @@
 """SciPy's constraint objects and bounds, checked and stacked into one system."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,14 +8,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from lsqn._linear_equality import LinearEquality
-from lsqn.linalg.arrays import Array, Indices, as_matrix, as_real, not_finite
+from lsqn.linalg.arrays import EPS, Array, Indices, as_matrix, as_real, not_finite
 from lsqn.methods import differences
 from lsqn.methods.box import UNBOUNDED, Box
 from lsqn.methods.constraint import Constraint
 from lsqn.methods.equations import stack
+
+NARROWEST = 64 * EPS
 
 KINDS = "a LinearConstraint, a NonlinearConstraint, a dict or an lsqn.LinearEquality"
 
@@ -120,6 +123,9 @@ def gather(constraints: Any, bounds: Any, n: int) -> Constraints:
     parts: list[LinearEquality | Constraint] = []
     blocks: list[Block | Constraint] = []
     for label, given in labelled(constraints):
+        if np.any(getattr(given, "keep_feasible", False)):
+            message = f"keep_feasible of {label} is ignored: only bounds are kept during a run"
+            warnings.warn(message, OptimizeWarning, stacklevel=4)
         if isinstance(given, NonlinearConstraint | Mapping):
             constraint = as_constraint(given, label)
             parts.append(constraint)
@@ -208,7 +214,8 @@ def _sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
         raise ValueError(f"{entry} {i} of {label} has lb = {lower[i]} above ub = {upper[i]}")
     for i in np.flatnonzero((lower == upper) & np.isinf(lower))[:1]:
         raise not_finite("equal lb and ub", np.inf, f"{entry} {i} of {label}")
-    return Box(lower, upper)
+    with np.errstate(all="ignore"):  # limits that differ only by rounding have no room between them
+        return Box(lower, np.where(upper - lower < NARROWEST * np.abs(lower), lower, upper))
 
 
 def _as_box(bounds: Any, n: int) -> Box:

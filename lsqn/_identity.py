@@ -5,6 +5,7 @@ from typing import Any
 from zlib import crc32
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn._constraints import Constraints
 from lsqn._linear_equality import LinearEquality
@@ -38,6 +39,7 @@ def require_agreement(
             f"whether there is a {name}": getattr(options, name) is None
             for name in ("metric", "checkpoint")
         },
+        "whether metric is an operator": isinstance(options.metric, LinearOperator),
         "warm_start": len(options.earlier_pairs),
     }
     first, *others = team.gather(own)
@@ -93,4 +95,5 @@ def _probe(size: int) -> Array:
 def _digest(*vectors: Array) -> list[float]:
     """Two numbers that rounding hardly changes, and anything else does."""
     v = np.nan_to_num(np.concatenate([np.zeros(0), *vectors]), posinf=0.0, neginf=0.0)
+    v = np.arcsinh(v)  # so that a large entry hides no other
     return [float(np.abs(v).sum()), float(v @ _probe(len(v)))]

@@ -1,7 +1,7 @@
 """The door: check the input, run a method, and build the result."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from time import perf_counter
 from typing import Any
 
@@ -88,7 +88,7 @@ def minimize(
     """
     started = perf_counter()
     comm = options.get("comm") if isinstance(options, Mapping) else None
-    with closing(ALONE if comm is None else Ranks(comm)) as team:
+    with closing(ALONE if comm is None else Ranks(comm)) as team, team.together():
         with team.together():
             given = Given(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
             x, system, name, settings = _check(given, x0, method, bounds, constraints, tol, options)
@@ -154,8 +154,7 @@ def _until_halt(task: Task, run: Run) -> Halt:
     except BaseException as error:
         # Other ranks have not got the same error, and may not take part in another write.
         if task.objective.raised and checkpoint is not None and task.space.team.size == 1:
-            with suppress(OSError):  # the user's own error comes first
-                checkpoint.save()
+            checkpoint.save()
         if task.objective.raised or not (
             isinstance(error, ConvergenceError) and task.monitor.has_point
         ):

@@ -61,7 +61,7 @@ def plot_history(result: Any, path: str | os.PathLike[str] | None = None) -> Any
 def picture_format(path: Path) -> str:
     """The format that a file's name asks for, if matplotlib writes it."""
     known = _matplotlib("backend_bases").FigureCanvasBase.get_supported_filetypes()
-    if (kind := path.suffix.lower().removeprefix(".")) not in known:
+    if (kind := path.suffix.lower().removeprefix(".")) not in {*known} - {"pgf"}:  # needs TeX
         raise ValueError(
             f"cannot write {path}: its extension must be one such as .png, .pdf or .svg"
         )

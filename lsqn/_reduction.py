@@ -1,10 +1,11 @@
 """A problem with a `state` block, as one in its free variables, and the way back."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn._constraints import Constraints, gather
@@ -25,14 +26,53 @@ from lsqn.methods.reduced import ReducedObjective
 from lsqn.methods.state import State
 from lsqn.methods.status import Halt, Status
 
+# Up to this many further linear rows are carried over. Each takes a solve, and becomes dense.
+MOST_ROWS = 100
+
 
 def applies(system: Constraints) -> bool:
-    """Whether there is a state, and nothing else constrains it."""
-    if len(system.parts) != 1 or not isinstance(equality := system.parts[0], LinearEquality):
+    """Whether there is a state to eliminate. Warns if a solver that was given goes unused."""
+    if (equality := _with_state(system)) is None:
         return False
-    if equality.state is None or len(equality.state) == equality.A.shape[1]:
-        return False
-    return not np.isin(equality.state, np.concatenate([system.box.fixed, system.box.limited])).any()
+    assert equality.state is not None
+    (m, n), bounded = equality.A.shape, np.concatenate([system.box.fixed, system.box.limited])
+    few = (
+        system.linear
+        and sum(len(b.active) for b in system.blocks[: system.objects]) <= m + MOST_ROWS
+    )
+    if m < n and few and not np.isin(equality.state, bounded).any():
+        return True
+    if equality.solver != "auto" or isinstance(equality.A, LinearOperator):
+        message = (
+            "state and its solver are not used, which can be slow: that needs free variables, no "
+            f"bounds on the state, and at most {MOST_ROWS} further rows, all linear"
+        )
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    return False
+
+
+def _with_state(system: Constraints) -> LinearEquality | None:
+    linear = (part for part in system.parts if isinstance(part, LinearEquality))
+    return next((part for part in linear if part.state is not None), None)
+
+
+def _carry_over(system: Constraints, equality: LinearEquality) -> list[LinearConstraint]:
+    """Each of the user's objects in the free variables. That of the state has no rows left."""
+    Z, parts, objects = equality.basis, iter(system.parts), []
+    base = np.zeros(Z.shape[0])  # the point whose free variables are zero
+    if len(system.parts) > 1:
+        base[Z.basic] = Z._block.solve(equality.b)
+    for block in system.blocks[: system.objects]:
+        part = next(parts) if len(block.active) else None
+        size = 0 if part is equality else block.size
+        A, (lower, upper) = np.zeros((size, Z.shape[1])), np.full((2, size), [[-np.inf], [np.inf]])
+        if isinstance(part, LinearEquality) and part is not equality:
+            A[block.active] = Z.rmatmat(part.A.T @ np.eye(len(part.b))).T
+            target = part.b - part.A @ base
+            lower[block.active] = target + block.limits.lower
+            upper[block.active] = target + block.limits.upper
+        objects.append(LinearConstraint(A, lower, upper))
+    return objects
 
 
 @dataclass(frozen=True)
@@ -47,11 +87,15 @@ def prepare(
     given: Given, x0: Array, system: Constraints, options: Options, team: Team, started: float
 ) -> Task:
     """The problem in the free variables."""
-    equality = system.equality
+    equality = _with_state(system)
     assert equality is not None
     n, box, Z = len(x0), system.box, equality.basis
     bounds = Bounds(box.lower[Z.free], box.upper[Z.free]) if len(box.lower) else None
-    inner, on_state, on_free = gather((), bounds, len(Z.free)), None, None
+    inner, on_state, on_free = (
+        gather(_carry_over(system, equality), bounds, len(Z.free)),
+        None,
+        None,
+    )
     if options.metric is not None:
         moving = np.delete(np.arange(len(Z.free)), inner.box.fixed)
         on_state, on_free = as_metric(options.metric, n, Z.basic, Z.free[moving])
@@ -97,20 +141,27 @@ class ReducedReporter(Reporter):
 
     def snapshot(self, state: State) -> OptimizeResult:
         result, Z, metric = super().snapshot(state), self.task.objective.Z, self.task.on_state
-        point, box = self.task.objective.lift(state.x), self.system.box
-        adjoint = self.rows.stationarity(point.jac, point.v)[Z.basic]
+        point, blocks, v = self.task.objective.lift(state.x), self.system.blocks, result.v
+        slot = next(k for k in range(self.system.objects) if len(v[k]) != blocks[k].size)
+
+        def adjoint_residual() -> Array:
+            stacked = np.concatenate([v[k][blocks[k].active] for k in range(self.system.objects)])
+            return self.rows.stationarity(point.jac, stacked)[Z.basic]
+
+        v[slot] = point.v.copy()
+        if len(self.system.parts) > 1:  # the further rows act on the state too
+            v[slot] -= Z._block.solve(adjoint_residual(), transpose=True)
+        if len(v) > self.system.objects:
+            v[-1], on_free = np.zeros(len(point.x)), v[-1]
+            v[-1][Z.free] = on_free
+        adjoint = adjoint_residual()
         if metric is None:
             result.optimality = float(np.abs(adjoint).max(initial=result.optimality))
         else:
             result.optimality = float(
                 np.sqrt(result.optimality**2 + adjoint @ metric.solve(adjoint))
             )
-        on_bounds = np.zeros(len(point.x))
-        on_bounds[Z.free] = result.v[0] if result.v else 0.0
-        v = self.system.split(
-            np.concatenate([point.v, on_bounds[box.fixed], on_bounds[box.limited]])
-        )
-        result.update(x=point.x.copy(), fun=point.fun, jac=point.jac.copy(), v=v)
+        result.update(x=point.x.copy(), fun=point.fun, jac=point.jac.copy())
         result.constr_violation = self._judge(point.x).violation
         return result
 
@@ -130,4 +181,5 @@ class ReducedReporter(Reporter):
 
     def _judge(self, x: Array) -> verdict.Verdict:
         residual, ctol = self.rows.residual(x, self.b), self.task.options.ctol
+        residual -= np.clip(residual, (limits := self.system.limits()).lower, limits.upper)
         return verdict.judge(residual, ctol, lambda rows: self.rows.rounding(rows, x, self.b))

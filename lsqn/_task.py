@@ -46,7 +46,7 @@ class Task:
         pairs, n = self.options.earlier_pairs, len(self.x0)
         if pairs and (size := pairs.rows.shape[1]) != n:
             raise ValueError(
-                f"warm_start is from a run in {size} variables, but this one is in {n}"
+                f"warm_start is from a run in {size} variables, but this one is in {n}; a state is not counted"
             )
 
     @property
@@ -84,7 +84,7 @@ def prepare(
         free = np.delete(np.arange(n), fixed)
         metric = embedded(as_metric(options.metric, n, free)[0], free, n)
     elif options.metric is not None:
-        metric = as_metric(options.metric, n)[0]
+        metric = as_metric(options.metric, n, team=team)[0]
     kind = Objective if team.size == 1 else DistributedObjective
     objective = kind(given.fun, given.jac, given.args, n, options, system.box, Space(metric, team))
     monitor = Monitor(objective, options, started)

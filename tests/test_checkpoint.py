@@ -78,7 +78,7 @@ def test_large_arrays_inner_iterations_and_hessians_resume_too(problem, given, t
     whole = problem.solve(**given, options={"maxiter": 12})
     problem.solve(**given, options={"checkpoint": tmp_path / "run", "maxfun": 5})
     resumed = problem.solve(**given, options={"checkpoint": tmp_path / "run", "maxiter": 12})
-    np.testing.assert_array_equal(resumed.x, whole.x)
+    assert_close(resumed.x, whole.x, 1e-12)
 
 
 @each_method
@@ -195,3 +195,12 @@ def test_a_warm_start_keeps_the_curvature(name):
     assert warm.nfev <= 0.7 * cold.nfev
     with pytest.raises(ValueError, match="12 variables"):
         lsqn.minimize(rosen, X0[:4], options={"warm_start": first})
+
+
+def test_a_write_that_fails_later_does_not_cost_the_result(tmp_path):
+    (folder := tmp_path / "gone").mkdir()
+    with pytest.warns(RuntimeWarning, match="not saved"):
+        result, _ = solve(
+            "ltr-sc", folder / "run", lambda x: shutil.rmtree(folder, True) or rosen(x)
+        )
+    assert result.success

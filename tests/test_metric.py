@@ -126,3 +126,10 @@ def test_a_kept_factorization_is_not_used_for_another_metric():
 def test_a_bad_metric_is_named(metric, message, form, installed):
     with pytest.raises(ValueError, match="metric .*" + message):
         lsqn.minimize(squares, [1, 2], jac=True, options={"metric": form(np.array(metric))})
+
+
+@pytest.mark.parametrize("n", range(20, 28))
+def test_a_stiffness_matrix_without_boundary_conditions_is_no_metric(n, installed):
+    D = np.diff(np.eye(n), axis=0) * np.geomspace(1, 7, n - 1)[:, None]
+    with pytest.raises(ValueError, match="positive definite"):
+        lsqn.minimize(squares, np.ones(n), jac=True, options={"metric": sparse.csr_array(D.T @ D)})

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu, spsolve
 
 import lsqn
@@ -158,3 +158,34 @@ def test_a_solver_that_fails_later_ends_the_run_with_its_cause():
     assert (result.status, result.nit) == (Status.ILL_CONDITIONED, 3)
     assert "given solver does not converge" in result.message
     np.testing.assert_array_equal(result.x, steps[-1])
+
+
+@pytest.mark.parametrize("solver", ["auto", "amg"])
+@pytest.mark.parametrize("wind", [0.0, 0.05])
+def test_penalized_rows_hide_neither_a_lack_of_symmetry_nor_the_other_rows(solver, wind, installed):
+    penalty = sparse.diags_array(1e30 * (np.arange(M) < 23))
+    B = sparse.csc_array(
+        K + penalty + wind * (sparse.eye_array(M, k=1) - sparse.eye_array(M, k=-1))
+    )
+    result = replace(POISSON, A=sparse.hstack([B, POISSON.A[:, M:]])).solve(solver=solver)
+    assert result.success
+    assert_close(B.T @ result.v[0], -result.jac[:M], 1e-12)
+
+
+@pytest.mark.parametrize("lower", [-np.inf, 0.05])
+def test_further_rows_are_carried_over_to_the_free_variables(lower):
+    mean = LinearConstraint(
+        [np.ones(2 * M), np.r_[np.ones(M), np.zeros(M)] / M], [-np.inf, lower], [np.inf, 0.05]
+    )
+    rows = LinearEquality(aslinearoperator(POISSON.A), 0, state=range(M), solver=splu(K))
+    given = {"jac": True, "tol": 1e-9, "options": {"metric": POISSON.metric}}
+    result = lsqn.minimize(POISSON.fun, POISSON.x0, constraints=[mean, rows], **given)
+    assert result.success
+    assert result.x[:M].mean() == pytest.approx(0.05)
+    assert result.v[0][1] > 0
+    assert_close(result.jac + mean.A.T @ result.v[0] + POISSON.A.T @ result.v[1], 0)
+
+
+def test_a_solver_that_bounds_on_the_state_rule_out_is_mentioned():
+    with pytest.warns(OptimizeWarning, match="state and its solver are not used"):
+        assert gallery.poisson_control(6).solve(solver="splu", bounds=Bounds(-50, 50)).success

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 from scipy import sparse
 
 from lsqn.linalg import cholmod, superlu
@@ -9,13 +10,14 @@ from lsqn.linalg.arrays import Sparse
 from lsqn.linalg.backend import FactorizationError
 from lsqn.linalg.krylov import Map
 
-# A symmetric matrix may differ from its transpose by this part of its largest entry.
+# A symmetric matrix may differ from its transpose by this part of the diagonal beside it.
 ASYMMETRY = 1e-12
 
 
 def is_symmetric(B: Sparse) -> bool:
     """Whether B is its transpose, up to the rounding of its assembly."""
-    return bool(abs(B - B.T).data.max(initial=0.0) <= ASYMMETRY * abs(B.data).max(initial=0.0))
+    gap, d = sparse.coo_array(B - B.T), np.abs(B.diagonal())
+    return bool((np.abs(gap.data) <= ASYMMETRY * np.minimum(d[gap.row], d[gap.col])).all())
 
 
 def factor(B: Sparse, by_cholmod: bool = True) -> Map | None:

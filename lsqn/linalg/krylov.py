@@ -6,6 +6,7 @@ from math import inf
 import numpy as np
 
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.team import ALONE, Team
 
 Map = Callable[[Array], Array]
 
@@ -18,26 +19,30 @@ class ConvergenceError(ValueError):
 
 
 def conjugate_gradients(
-    product: Map, right: Array, precondition: Map | None, tol: float, limit: int
+    product: Map, right: Array, precondition: Map | None, tol: float, limit: int, team: Team = ALONE
 ) -> tuple[Array, bool]:
     """The iterate with the least residual, and whether that is `tol` times the first.
 
     Residuals are measured in the preconditioner's norm, in which they follow the error.
     """
-    size, x = float(np.abs(right).max(initial=0.0)), np.zeros(len(right))
+
+    def dot(a: Array, b: Array) -> float:
+        return float(team.total(a @ b))
+
+    size, x = team.largest(float(np.abs(right).max(initial=0.0))), np.zeros(len(right))
     if not 0 < size < inf:
         return right.copy(), True
     r = right / size
     t = r if precondition is None else precondition(r)
-    p, rt = t.copy(), float(r @ t)
+    p, rt = t.copy(), dot(r, t)
     best, least, goal = x, rt, tol * tol * rt
     for _ in range(limit):
         image = product(p)
-        if not (rt > 0 and (curvature := float(p @ image)) > 0):
+        if not (rt > 0 and (curvature := dot(p, image)) > 0):
             break
         x, r = x + rt / curvature * p, r - rt / curvature * image
         t = r if precondition is None else precondition(r)
-        previous, rt = rt, float(r @ t)
+        previous, rt = rt, dot(r, t)
         if abs(rt) < least:
             best, least = x, abs(rt)
         if least <= goal or rt > RUNAWAY * least:

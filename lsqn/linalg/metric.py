@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg import definite, multigrid
 from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
 from lsqn.linalg.krylov import ConvergenceError, Map, conjugate_gradients
+from lsqn.linalg.team import ALONE, Team
 
 # Conjugate gradients solve with M to this accuracy, in at most so many iterations.
 TOLERANCE, MAX_ITERATIONS = 1e-13, 5000
@@ -17,7 +18,11 @@ TOLERANCE, MAX_ITERATIONS = 1e-13, 5000
 # An operator's asymmetry, and the residual of its `solve`, may be this large.
 SLACK = 1e-8
 
+# A factorization that leaves this much of a random right-hand side has met a null vector.
+SINGULAR = 1e-4
+
 NOT_DEFINITE = "metric must be symmetric positive definite, but "
+NOT_POSITIVE = NOT_DEFINITE + "has an eigenvalue that is not positive"
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,16 @@ class Metric:
         return self.matrix is not None and self.matrix.nnz == len(self.diagonal)
 
 
-def as_metric(given: Any, n: int, *groups: Indices) -> list[Metric]:
-    """Check a user's M, and prepare it whole, or its diagonal block for each of the `groups`."""
+def as_metric(given: Any, n: int, *groups: Indices, team: Team = ALONE) -> list[Metric]:
+    """Check a user's M, and prepare it whole, or its diagonal block for each of the `groups`.
+
+    In a `team`, a matrix is this member's block. An operator may couple the members.
+    """
     if not (sparse.issparse(given) or isinstance(given, LinearOperator)) and np.ndim(given) < 2:
         given = sparse.diags_array(as_vector(given, "metric", n))
     M = as_square(given, "metric", n)
     if isinstance(M, LinearOperator):
-        return [_of_operator(M, group) for group in groups or [np.arange(n)]]
+        return [_of_operator(M, group, team) for group in groups or [np.arange(n)]]
     M = sparse.csr_array(M, copy=True)  # a kept factorization is checked against it later
     if not definite.is_symmetric(M):
         raise ValueError(NOT_DEFINITE + "is not symmetric")
@@ -85,15 +93,17 @@ def _of_matrix(M: Sparse) -> Metric:
     if multigrid.would_not_fit(M):
         # The diagonal is enough for a mass matrix, which has no negative entries.
         stiff = M.data.min() < 0 and multigrid.installed()
-        solve = _iterative(M.dot, multigrid.cycle(M) if stiff else lambda r: r / d, len(d))
+        solve = _iterative(M.dot, multigrid.cycle(M) if stiff else lambda r: r / d, len(d), ALONE)
     elif (factored := definite.factor(M)) is None:
-        raise ValueError(NOT_DEFINITE + "has an eigenvalue that is not positive")
+        raise ValueError(NOT_POSITIVE)
     else:
-        solve = factored
+        solve, probe = factored, np.random.default_rng(0).standard_normal(len(d))
+        if not np.abs(M @ solve(d**0.5 * probe) / d**0.5 - probe).max() < SINGULAR:
+            raise ValueError(NOT_DEFINITE + "is singular to working precision")
     return Metric(M.dot, solve, d, M)
 
 
-def _of_operator(M: LinearOperator, group: Indices) -> Metric:
+def _of_operator(M: LinearOperator, group: Indices, team: Team) -> Metric:
     def on_group(apply: Map) -> Map:
         def group_apply(v: Array) -> Array:
             whole = np.zeros(M.shape[0])
@@ -102,39 +112,42 @@ def _of_operator(M: LinearOperator, group: Indices) -> Metric:
 
         return group_apply
 
-    times, (a, b) = on_group(M.matvec), np.random.default_rng(0).standard_normal((2, len(group)))
+    def dot(u: Array, w: Array) -> float:
+        return float(team.total(u @ w))
+
+    rng, n, times = np.random.default_rng(team.rank), len(group), on_group(M.matvec)
+    a, b = rng.standard_normal((2, n))
     Ma, Mb = times(a), times(b)
-    if not abs(b @ Ma - a @ Mb) <= SLACK * (np.abs(b) @ np.abs(Ma)):
+    if not abs(dot(b, Ma) - dot(a, Mb)) <= SLACK * dot(np.abs(b), np.abs(Ma)):
         raise ValueError(NOT_DEFINITE + "is not symmetric")
-    if len(a) and not min(a @ Ma, b @ Mb) > 0:
-        raise ValueError(NOT_DEFINITE + "has an eigenvalue that is not positive")
-    diagonal = times(np.ones(len(a)))  # the lumped mass, if this is a mass matrix
-    if not (diagonal > SLACK * np.abs(Ma)).all():
-        diagonal = np.full(len(a), (a @ Ma) / (a @ a))
+    if (size := dot(a, a)) and not min(energy := dot(a, Ma), dot(b, Mb)) > 0:
+        raise ValueError(NOT_POSITIVE)
+    diagonal = times(np.ones(n))  # the lumped mass, if this is a mass matrix
+    if team.anyone(not (diagonal > SLACK * np.abs(Ma)).all()):
+        diagonal = np.full(n, energy / size)
     if not hasattr(M, "solve"):
-        return Metric(times, _iterative(times, lambda r: r / diagonal, len(a)), diagonal)
+        return Metric(times, _iterative(times, lambda r: r / diagonal, n, team), diagonal)
     solve = on_group(M.solve)
-    if not np.linalg.norm(solve(Ma) - a) <= SLACK * np.linalg.norm(a):
-        solve = _iterative(times, solve, len(a))
-    else:  # a short search for negative curvature
-        conjugate_gradients(_watched(times), a, lambda r: r / diagonal, SLACK, 50)
+    if not dot(miss := solve(Ma) - a, miss) <= SLACK**2 * size:
+        return Metric(times, _iterative(times, solve, n, team), diagonal)
+    # A short search for negative curvature.
+    conjugate_gradients(_watched(times, team), a, lambda r: r / diagonal, SLACK, 50, team)
     return Metric(times, solve, diagonal)
 
 
-def _watched(times: Map) -> Map:
+def _watched(times: Map, team: Team) -> Map:
     def definite_times(p: Array) -> Array:
-        if p @ (image := times(p)) <= 0 and p.any():
-            raise ValueError(NOT_DEFINITE + "has an eigenvalue that is not positive")
+        if team.total(p @ (image := times(p))) <= 0 and team.anyone(bool(p.any())):
+            raise ValueError(NOT_POSITIVE)
         return image
 
     return definite_times
 
 
-def _iterative(times: Map, precondition: Map, n: int) -> Map:
+def _iterative(times: Map, precondition: Map, n: int, team: Team) -> Map:
     def solve(r: Array) -> Array:
-        x, converged = conjugate_gradients(
-            _watched(times), r, precondition, TOLERANCE, MAX_ITERATIONS
-        )
+        stop = TOLERANCE, MAX_ITERATIONS
+        x, converged = conjugate_gradients(_watched(times, team), r, precondition, *stop, team)
         if not converged:
             raise ConvergenceError(
                 "conjugate gradients do not converge on the metric: it is not positive definite, "

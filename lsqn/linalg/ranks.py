@@ -14,7 +14,7 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.team import Team
 
 # A rank that has failed waits this many seconds for the others, plus so many times as long as its
-# slowest call took. After that they must be waiting for it inside the user's code.
+# slowest call took. After that they must be waiting for it in another collective call.
 GRACE, CALLS = 10.0, 10.0
 
 NOTES = 4
@@ -30,7 +30,7 @@ class Ranks(Team):
         self.members = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._signals = comm.Dup()  # so that an error cannot be matched with a user's collective
-        self._slowest = 0.0
+        self._slowest, self._failed = 0.0, False
 
     def total(self, share: Any) -> Any:
         result = self._reduce(np.array(share, dtype=float, order="C", ndmin=1), self._mpi.SUM)
@@ -56,7 +56,8 @@ class Ranks(Team):
         try:
             yield notes
         except BaseException as error:
-            self._signal([], error)
+            if not self._failed:  # otherwise all have heard of it, in a block inside this one
+                self._signal([], error)
             raise
         self._slowest = max(self._slowest, perf_counter() - started)
         notes[:] = self._signal(notes, None)
@@ -78,6 +79,7 @@ class Ranks(Team):
         else:
             self._wait_or_abort(request, error)
         if result[0]:
+            self._failed = True
             report = error and (isinstance(error, ValueError), f"{type(error).__name__}: {error}")
             reports = self._signals.allgather(report)
             if error is None:
@@ -90,7 +92,7 @@ class Ranks(Team):
         while not request.Test():
             if perf_counter() > deadline:
                 traceback.print_exception(error)
-                cause = "while the others wait for it in a collective call of yours"
+                cause = "while the others wait for it in a collective call"
                 print(
                     f"lsqn: rank {self.rank} failed {cause}; ending all",
                     file=sys.stderr,

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg, lsqr
 
 from lsqn.linalg import cholmod, definite, multigrid, superlu
-from lsqn.linalg.arrays import EPS, Array, Sparse, as_operator
+from lsqn.linalg.arrays import EPS, Array, Sparse, as_operator, as_real
 from lsqn.linalg.backend import FactorizationError
 from lsqn.linalg.krylov import ConvergenceError, Map
 from lsqn.linalg.operator_rows import rows_of
@@ -23,7 +23,10 @@ PROBE, EXACT = 1e-3, 1e-10
 FLOOR, ACCEPTED = 8 * EPS, 1e-11
 
 # One inner iteration is asked for no more than this, within so many steps. It may be repeated.
-TIGHTEST, MAX_ITERATIONS, MAX_ROUNDS = 1e-9, 300, 40
+TIGHTEST, MAX_ITERATIONS, MAX_ROUNDS = 1e-9, 300, 100
+
+# Rows that differ in length by more than this, as penalized ones do, are scaled in the iteration.
+UNEVEN = 1e5
 
 
 class SingularBlockError(ValueError):
@@ -54,7 +57,7 @@ class Square:
         else:
             self.name, self._inner = self._for_matrix(B, solver)
         self.exact = self.name not in ("amg", "lsqr")
-        for side in (0, 1) if self.name == "user" else (0,):
+        for side in (0,) if self.name == "cholmod" else (0, 1):
             probe = noise / (weight := self._weights[side][0])
             with np.errstate(all="ignore"):
                 image = self._B[side] @ self._inner[side](probe, PROBE / 100)
@@ -103,8 +106,10 @@ class Square:
 
         suits = solver == "auto" and S.diagonal().all() and multigrid.installed()
         if solver == "amg" or (suits and multigrid.would_not_fit(S)):
-            solve = _by_multigrid(S, symmetric)
-            return "amg", signed(solve, solve if symmetric else _by_multigrid(S.T.tocsr(), False))
+            cycle = multigrid.cycle(S)
+            transposed = cycle if symmetric else multigrid.cycle(S.T.tocsr())
+            solve = _by_krylov(S, cycle, symmetric, self._weights[0][0])
+            return "amg", signed(solve, _by_krylov(S.T, transposed, symmetric, np.ones(len(signs))))
         if solver in ("auto", "cholmod") and symmetric and (factored := definite.factor(S)):
             name = "splu" if cholmod.library() is None else "cholmod"
             return name, signed(*[_at_any_tolerance(factored)] * 2)
@@ -133,13 +138,22 @@ def _length(v: Array) -> float:
 
 
 def _at_any_tolerance(solve: Map) -> Inner:
-    return lambda r, tol: np.array(solve(r.copy()), dtype=float).reshape(r.shape)
+    def inner(r: Array, tol: float) -> Array:
+        x = solve(r.copy())
+        x = as_real(x[0] if isinstance(x, tuple) else x, "the result of solver")  # or (x, info)
+        if x.size != r.size:
+            raise ValueError(f"solver returned shape {x.shape}, but must return shape {r.shape}")
+        return x.reshape(r.shape).copy()
+
+    return inner
 
 
 def _given(solver: Any) -> tuple[Inner, Inner]:
     """An operator, a pair of functions, or factors such as SuperLU's."""
     if isinstance(solver, LinearOperator):
         solver = (solver.matvec, as_operator(solver, "solver").rmatvec)
+    elif hasattr(solver, "aspreconditioner"):  # pyamg's levels, for a symmetric block
+        solver = (solver.aspreconditioner().matvec,) * 2
     elif hasattr(solver, "solve"):
         solver = (solver.solve, lambda r, solve=solver.solve: solve(r, "T"))
     if not (isinstance(solver, tuple) and len(solver) == 2 and all(map(callable, solver))):
@@ -155,14 +169,14 @@ def _by_lsqr(B: Any) -> Inner:
     return lambda r, tol: lsqr(B, r, atol=0, btol=tol, conlim=0, iter_lim=limit)[0]
 
 
-def _by_multigrid(B: Sparse, symmetric: bool) -> Inner:
-    M, krylov = (
-        LinearOperator(B.shape, multigrid.cycle(B), dtype=float),
-        cg if symmetric else bicgstab,
-    )
+def _by_krylov(B: Sparse, cycle: Map, symmetric: bool, scale: Array) -> Inner:
+    if uneven := scale.max() > UNEVEN * scale.min():
+        B = sparse.diags_array(scale) @ B
+    weight, krylov = scale if uneven else 1.0, cg if symmetric and not uneven else bicgstab
+    M = LinearOperator(B.shape, lambda r: cycle(r / weight), dtype=float)
 
     def solve(r: Array, tol: float) -> Array:
-        size = _length(r) or 1.0
+        size = _length(r := weight * r) or 1.0
         return np.asarray(size * krylov(B, r / size, rtol=tol, maxiter=MAX_ITERATIONS, M=M)[0])
 
     return solve

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from time import perf_counter
@@ -44,6 +45,7 @@ class Checkpoint:
             [self._file(team.rank, side) for side in "ab"] if team.size > 1 else [self._path]
         )
         self._noted: Table | None = None
+        self._side = 0  # which of the files holds the latest write that all have
         self._due, self._writes, self._run = 0.0, 0, team.gather(secrets.token_hex(8))[0]
         with team.together():
             for file in self._files:
@@ -70,7 +72,7 @@ class Checkpoint:
                 snapshot.restore(self._roots, table)
             except (ValueError, TypeError) as error:
                 raise self._error(f"is corrupt: {error}") from None
-        self._writes, self._run = max(common)
+        self._writes, self._side = max(common)[0], self._files.index(found[max(common)])
         return True
 
     def refuse(self, difference: str) -> NoReturn:
@@ -87,20 +89,29 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        """Write the state that was last noted."""
+        """Write the state that was last noted. A failure is not worth the run, so it only warns."""
         if self._noted is None:
             return
         started, self._writes = perf_counter(), self._writes + 1
         header = {"format": "lsqn checkpoint", "version": VERSION, "problem": self._problem}
         header |= {"run": self._run, "writes": self._writes}
-        table, file = (
+        table, side = (
             {"header": json.dumps(header), **self._noted},
-            self._files[self._writes % len(self._files)],
+            (self._side + 1) % len(self._files),
         )
-        with self._team.together():
-            if not self._due:
-                remove_leftovers(file)
-            write_atomically(file, lambda stream: np.savez(stream, **table))
+        with self._team.together() as failures:
+            try:
+                if not self._due:
+                    remove_leftovers(self._files[side])
+                write_atomically(self._files[side], lambda stream: np.savez(stream, **table))
+            except OSError as error:
+                warnings.warn(
+                    f"the checkpoint was not saved: {error}", RuntimeWarning, stacklevel=1
+                )
+                failures.append(1.0)
+            else:
+                failures.append(0.0)
+        self._side = self._side if failures[0] else side
         self._due = perf_counter() + SPACING * (perf_counter() - started)
 
     def _file(self, rank: int, side: str) -> Path:

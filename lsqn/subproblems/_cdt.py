@@ -131,9 +131,12 @@ def cdt_step(model: Rotated, radius: float, bound: float, method: str, tol: floa
         if least > 0:  # one point is left
             return Solution(nearest, inf, inf, 0)
         return model.along_null_space(nearest, radius, tol)
-    return SOLVERS[method](
-        model, radius, bound, max(tol, RESIDUAL_ERROR * max(1.0, norm(model.c) / bound))
-    )
+    attainable = RESIDUAL_ERROR * max(1.0, norm(model.c) / bound)
+    found = SOLVERS[method](model, radius, bound, max(tol, attainable))
+    if attainable > tol and norm(found.step) > (1 + tol) * radius:  # which rounding does not excuse
+        rest = model.along_null_space(model.padded(found.step[: len(model.c)]), radius, tol).step
+        return found._replace(step=rest * min(1.0, radius / norm(rest)))
+    return found
 
 
 def _require_convexity(model: Rotated, method: str) -> None:

@@ -180,7 +180,10 @@ def test_a_concave_objective_with_its_hessian_ends_at_a_vertex():
 def test_linear_programs_reach_the_optimum_of_highs(name, netlib_dir):
     problem = gallery.linear_program(name)
     cost, offset = problem.fun(problem.x0)[::-1]
-    expected = optimize.milp(cost, constraints=problem.constraints, bounds=problem.bounds).fun
+    rows = problem.constraints
+    expected = optimize.milp(
+        cost, constraints=(rows.A.toarray(), rows.lb, rows.ub), bounds=problem.bounds
+    ).fun
     result = problem.solve()
     assert result.success
     assert result.fun == pytest.approx(expected + offset, rel=1e-7)
@@ -212,3 +215,38 @@ def test_memory_is_proportional_and_the_pattern_is_analysed_once(monkeypatch):
 def test_bad_bounds_are_named(bounds, message):
     with pytest.raises(ValueError, match=message):
         lsqn.minimize(squares, [1, 2], jac=True, bounds=bounds)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_linear_programs_end_as_highs_does(seed):
+    rng = np.random.default_rng(seed)
+    A, cost, b = (rng.integers(-3, 4, shape) for shape in ((4, 4), 4, 4))
+    given = {"bounds": Bounds(rng.choice([-2, 1], 4), rng.choice([3, np.inf, np.inf], 4))}
+    given["constraints"] = LinearConstraint(A, np.where(rng.random(4) < 0.2, b, -np.inf), b)
+    expected = optimize.milp(cost, options={"presolve": False}, **given)
+    result = lsqn.minimize(linear(cost), np.zeros(4), jac=True, options={"maxiter": 300}, **given)
+    assert (
+        result.status
+        == {0: Status.SOLVED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}[expected.status]
+    )
+    assert np.isfinite(result.optimality)
+    assert not result.success or result.fun == pytest.approx(expected.fun, abs=1e-5)
+
+
+def test_a_column_of_tiny_entries_is_no_contradiction():
+    given = {"bounds": Bounds(0, [np.inf, 1]), "constraints": LinearConstraint([[1e-8, 1]], 2)}
+    assert lsqn.minimize(linear([1, 0]), [0, 0], jac=True, **given).fun == pytest.approx(1e8)
+
+
+def test_limits_that_differ_by_rounding_are_equal():
+    given = {"bounds": [(0.3, 0.1 + 0.2), (0, 9), (0, 9)], "jac": True}
+    result = lsqn.minimize(
+        squares, [1, 1, 1], constraints=LinearConstraint([0, 1, 1], 0.3, 0.1 + 0.2), **given
+    )
+    assert result.success
+    assert_close(result.x, [0.3, 0.15, 0.15], 1e-5)
+
+
+def test_a_wish_to_keep_rows_feasible_is_answered():
+    with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
+        lsqn.minimize(squares, [2], jac=True, constraints=LinearConstraint([1], 1, 3, True))

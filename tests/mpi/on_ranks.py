@@ -3,14 +3,14 @@
 import io
 import sys
 import time
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lsqn
 from lsqn import Status
@@ -160,6 +160,26 @@ def checkpoints(folder):
     WORLD.Barrier()
     with pytest.raises(ValueError, match="missing, or from different iterations"):
         solve(constraints=rows, checkpoint=path)
+
+
+def coupled_metric(folder):
+    mass = sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
+    shape = (len(CENTRE[OWN]),) * 2
+    metric = LinearOperator(
+        shape, lambda x: mass[OWN] @ np.concatenate(WORLD.allgather(x)), dtype=float
+    )
+    expected = lsqn.minimize(serial, np.zeros(N), jac=True, options={"metric": mass, "maxiter": 5})
+    np.testing.assert_allclose(solve(metric=metric, maxiter=5).x, expected.x[OWN], atol=1e-9)
+
+
+def stranded_by_an_operator(folder):
+    lsqn.linalg.ranks.GRACE, calls = 0.5, iter(range(30 if LAST else 10**6))
+    part = A[:, OWN]
+    operator = LinearOperator(
+        part.shape, lambda x: part @ x / (1 / (next(calls, -1) + 1)) ** 0, part.T.dot
+    )
+    with suppress(ZeroDivisionError):  # so that it is lsqn that ends the job
+        solve(constraints=lsqn.LinearEquality(operator, 1))
 
 
 def stranded(folder):

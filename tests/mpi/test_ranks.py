@@ -25,7 +25,7 @@ def mpiexec(ranks, *arguments):
     [
         *(("answers", ranks) for ranks in (1, 2, 3)),
         *((check, 2) for check in ("collectives", "decisions", "errors", "checkpoints")),
-        *((check, 3) for check in ("errors", "checkpoints")),
+        *((check, 3) for check in ("errors", "checkpoints", "coupled_metric")),
     ],
 )
 def test_on_every_rank(check, ranks, tmp_path):
@@ -33,8 +33,9 @@ def test_on_every_rank(check, ranks, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-def test_an_error_before_the_users_own_collective_ends_all_ranks(tmp_path):
-    done = mpiexec(2, HERE / "on_ranks.py", "stranded", tmp_path)
+@pytest.mark.parametrize("check", ["stranded", "stranded_by_an_operator"])
+def test_an_error_that_cannot_be_passed_on_ends_all_ranks(check, tmp_path):
+    done = mpiexec(2, HERE / "on_ranks.py", check, tmp_path)
     assert done.returncode != 0
     assert "ZeroDivisionError" in done.stderr
     assert "rank 1 failed" in done.stderr

@@ -27,7 +27,7 @@ def certify(site: Site) -> Certificate:
     """The measures at a point, with the multipliers that fit it best."""
     form, point, at = site.form, site.point, site.at
     n, rows, space = form.n, form.rows, form.evaluator.equations.space
-    box = form.barrier.box.select(np.arange(n), len(point.w))
+    box = form.bounds
     change, net = site.newton.estimate()
     v, z = _signed(site.dual.v + change, rows), _signed(net[:n], box)
     left = at.jac + at.J.T @ v

@@ -5,6 +5,7 @@ violation, adds a free r to every row, and has ½‖r‖² in place of f.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf, isfinite
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, first_not_finite, not_finite, scale_columns
+from lsqn.linalg.arrays import EPS, Array, first_not_finite, not_finite, scale_columns
 from lsqn.methods.box import Box
 from lsqn.methods.equations import stack
 from lsqn.methods.iterate import Evaluator, length
@@ -136,6 +137,11 @@ class Form:
         weights = np.r_[self.mass, np.ones(len(wider.lower) - self.n)]
         return replace(self, barrier=Barrier(wider, weights), elasticity=1 / size)
 
+    @cached_property
+    def bounds(self) -> Box:
+        """Those of x."""
+        return Box(self.barrier.box.lower[: self.n], self.barrier.box.upper[: self.n])
+
     @property
     def slacks(self) -> slice:
         """Their place in w."""
@@ -147,20 +153,13 @@ class Form:
         values = c[self.rows.limited]
         s = inside(values, rows, MARGIN * np.abs(values - np.clip(values, rows.lower, rows.upper)))
         w = np.r_[x, s, np.zeros(len(c) if self.elasticity else 0)]
-        return self.complete(w, np.maximum(self.barrier.gaps(w), 1e-300), c)
+        least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
+        return self.complete(w, np.maximum(self.barrier.gaps(w), least), c)
 
     def beside(self, point: Point, d: Array) -> Point:
-        """The point w + d, without f. A slack follows its row if that keeps half of its gaps."""
+        """The point w + d, without f."""
         w, gaps = self.barrier.move(point, d)
-        c = self.evaluator.equations.residual(w[: self.n])
-        if self.evaluator.equations.curved and len(self.rows.limited):
-            followed = w.copy()
-            followed[self.slacks] = c[self.rows.limited]
-            wider = self.barrier.gaps(followed)
-            worse = self.barrier.spread(np.where(wider >= 0.5 * gaps, 0.0, 1.0)) > 0
-            worse[: self.n] = True
-            w, gaps = np.where(worse, w, followed), np.where(worse[self.barrier.at], gaps, wider)
-        return self.complete(w, gaps, c)
+        return self.complete(w, gaps, self.evaluator.equations.residual(w[: self.n]))
 
     def with_objective(self, point: Point) -> Point:
         """Add f."""

@@ -176,6 +176,8 @@ class Interior:
         theta = iteration.form.infeasibility(iteration.site.point)
         if gained := theta < GAIN * state.least_infeasibility:
             state.least_infeasibility = theta
+            if not self._feasible:  # f may well have been lower further out
+                state.progress.mark, state.progress.gained_at = state.fun, state.nit
         if gained or self._feasible or not state.dual.blocked:
             state.unblocked_at = state.nit
         if (
@@ -270,7 +272,7 @@ class Interior:
         before, start = restoration.violation(form, state.c), state.x
         met = 0.5 * options.ctol * float(form.weights.min())
         goal = max(ENOUGH * min(before, state.restored), met)
-        x, c, stationary = restoration.restore(form, state.x, state.c, goal)
+        x, c, stationary = restoration.restore(form, state.x, goal)
         after, earlier = restoration.violation(form, c), state.restored
         state.restored = after
         if after <= before or stationary:

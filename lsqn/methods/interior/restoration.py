@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.methods.interior.form import Form, inside
@@ -30,21 +31,20 @@ def violation(form: Form, c: Array) -> float:
     return length(form.weights * (c - np.clip(c, form.rows.lower, form.rows.upper)))
 
 
-def restore(form: Form, x: Array, c: Array, goal: float) -> tuple[Array, Array, bool]:
+def restore(form: Form, x: Array, goal: float) -> tuple[Array, Array, bool]:
     """The least violated x that was found, with its c, and whether it is a local minimum."""
-    x, c, stationary = _descend(form, x, c, goal)
+    x, c, stationary = _descend(form, x, goal)
     noise = np.random.default_rng(0).standard_normal(form.n) * np.maximum(1.0, np.abs(x))
-    box = form.barrier.box.select(np.arange(form.n), len(form.barrier.box.lower))
     for nudge in NUDGES if stationary and form.evaluator.equations.curved else ():
-        start = inside(x + nudge * noise, box)
-        other = _descend(form, start, form.evaluator.equations.residual(start), goal)
+        other = _descend(form, x + nudge * noise, goal)
         if violation(form, other[1]) < ESCAPE * violation(form, c):
             return other
     return x, c, stationary
 
 
-def _descend(form: Form, x: Array, c: Array, goal: float) -> tuple[Array, Array, bool]:
-    if not 0 < (size := violation(form, c)) < np.inf:
+def _descend(form: Form, x: Array, goal: float) -> tuple[Array, Array, bool]:
+    x = inside(x, form.bounds)
+    if not goal < (size := violation(form, c := form.evaluator.equations.residual(x))) < np.inf:
         return x, c, False
     elastic, space, error = form.elastic(size), form.evaluator.equations.space, np.inf
     curvature = LimitedMemory(LBFGS._in(space, form.n, PAIRS), form.mass)
@@ -68,11 +68,19 @@ def _descend(form: Form, x: Array, c: Array, goal: float) -> tuple[Array, Array,
 
 def _error(site: Site) -> float:
     """How much of the violation a move of the size of x could remove, to first order."""
-    form, point, barrier = site.form, site.point, site.form.barrier
+    form, point, box = site.form, site.point, site.form.bounds
     excess = point.c - np.clip(point.c, form.rows.lower, form.rows.upper)
     size, x = violation(form, point.c), point.w[: form.n]
     g = form.evaluator.free_part(site.at.J.T @ (form.weights**2 * excess)) / size
-    room = np.where(g > 0, x - barrier.box.lower[: form.n], barrier.box.upper[: form.n] - x)
+    room = np.where(g > 0, x - box.lower, box.upper - x)
     steepness = float(np.abs(form.weights**2 * excess / site.rows.scale).max()) / size
     reach = min(size / steepness, max(1.0, float(np.abs(x).max())))
+    if not (form.evaluator.equations.curved or isinstance(site.at.J, LinearOperator)):
+        # Linear rows hold however far x has to move, so each variable gets its own scale.
+        return float((np.abs(g) * np.minimum(room, size * _column_scales(site))).max()) / size
     return float((np.abs(g) * np.minimum(room, reach)).max()) / size
+
+
+def _column_scales(site: Site) -> Array:
+    lengths = np.sqrt((site.at.J * site.at.J).T @ site.form.weights**2)
+    return np.asarray(1 / np.where(lengths > 0, lengths, 1.0))

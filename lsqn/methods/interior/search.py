@@ -23,6 +23,9 @@ MAX_TRIALS = 30
 # A change of the barrier function below this part of it means nothing.
 NOISE = 100 * EPS
 
+# A long step misses the rows by up to this part of their terms, however small θ was at the start.
+INEXACT = 1e-6
+
 
 class Step(NamedTuple):
     """An accepted point, the part of the direction that led to it, and whether more would fit."""
@@ -54,7 +57,7 @@ def search(site: Site, direction: Direction, removed: Array) -> Step | None:
         if trials == 0 and form.evaluator.equations.curved and here[0] < site.theta(trial) < inf:
             trial = _corrected(site, trial, old.residual - alpha * removed)
         there = (site.theta(trial), inf)
-        if there[0] <= dual.filter.ceiling:
+        if there[0] <= dual.filter.ceiling + INEXACT * length(form.weights * site.terms):
             there = measures(trial := form.with_objective(trial))
         if dual.filter.admits(here, there, slope, alpha, noise):
             try:
