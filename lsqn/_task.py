@@ -46,7 +46,7 @@ class Task:
         pairs, n = self.options.earlier_pairs, len(self.x0)
         if pairs and (size := pairs.rows.shape[1]) != n:
             raise ValueError(
-                f"warm_start is from a run in {size} variables, but this one is in {n}; a state is not counted"
+                f"warm_start has {size} variables, but this run has {n}, apart from any state"
             )
 
     @property

@@ -32,7 +32,7 @@ TOLERANCE, SMALL_TOLERANCE, SMALL = 1e-4, 1e-10, 200
 
 def find_direction(site: Site, least_mu: float) -> tuple[Direction, Array]:
     """Set μ. Return the direction, and what it removes of the residual."""
-    form, dual, newton, gaps = site.form, site.dual, site.newton, site.point.gaps
+    form, dual, newton = site.form, site.dual, site.newton
     tol, weight = SMALL_TOLERANCE if form.n <= SMALL else TOLERANCE, form.barrier.weight
     linear, before = not form.evaluator.equations.curved, dual.mu
     u, second = newton.correction(site.excess, site.harmless), None
@@ -40,8 +40,7 @@ def find_direction(site: Site, least_mu: float) -> tuple[Direction, Array]:
     _choose_mode(site, length(np.array(errors)), mean)
     if dual.free:
         probe = newton.solve(0.0 * weight, u, tol**0.5)
-        primal, reach = to_boundary(gaps, probe.gaps), to_boundary(dual.z, probe.z)
-        after = float((gaps + primal * probe.gaps) @ (dual.z + reach * probe.z) / weight.sum())
+        primal, reach, after = _outcome(site, probe)
         dual.mu = mean * max(min(after / mean, 1.0) ** 3, LEAST_SIGMA)
         if min(primal, reach) > JAMMED:
             second = probe.gaps * probe.z
@@ -53,13 +52,22 @@ def find_direction(site: Site, least_mu: float) -> tuple[Direction, Array]:
         dual.filter.clear()
     pace = _pace(site) if linear and dual.mu > least_mu else 1.0
     u, removed = pace * u, pace * site.excess
-    if second is not None:  # Mehrotra's corrector, unless it shortens the step or leads uphill
+    if second is not None:  # Mehrotra's corrector, unless it does harm
         direction = newton.solve(dual.mu * weight - second, u, tol)
         feasible = feasibility <= NEARLY_FEASIBLE * dual.filter.unit
         uphill = feasible and site.slope(direction, removed) > 0
-        if not (uphill or to_boundary(gaps, direction.gaps) < 0.5 * primal):
+        alpha, _, corrected = _outcome(site, direction)
+        if not uphill and alpha >= 0.5 * primal and corrected <= dual.mu + 0.5 * (after + mean):
             return direction, removed
     return newton.solve(dual.mu * weight, u, tol), removed
+
+
+def _outcome(site: Site, direction: Direction) -> tuple[float, float, float]:
+    """The longest primal and dual steps, and the mean of z · gap after them."""
+    gaps, z = site.point.gaps, site.dual.z
+    primal, dual = to_boundary(gaps, direction.gaps), to_boundary(z, direction.z)
+    total = (gaps + primal * direction.gaps) @ (z + dual * direction.z)
+    return primal, dual, float(total / site.form.barrier.weight.sum())
 
 
 def _choose_mode(site: Site, error: float, mean: float) -> None:

@@ -157,9 +157,17 @@ class Form:
         return self.complete(w, np.maximum(self.barrier.gaps(w), least), c)
 
     def beside(self, point: Point, d: Array) -> Point:
-        """The point w + d, without f."""
+        """The point w + d, without f. A slack follows its row if that keeps half of its gaps."""
         w, gaps = self.barrier.move(point, d)
-        return self.complete(w, gaps, self.evaluator.equations.residual(w[: self.n]))
+        c = self.evaluator.equations.residual(w[: self.n])
+        if len(self.rows.limited):
+            followed = w.copy()
+            followed[self.slacks] = c[self.rows.limited]
+            wider = self.barrier.gaps(followed)
+            stays = self.barrier.spread(np.where(wider >= 0.5 * gaps, 0.0, 1.0)) > 0
+            stays[: self.n] = True
+            w, gaps = np.where(stays, w, followed), np.where(stays[self.barrier.at], gaps, wider)
+        return self.complete(w, gaps, c)
 
     def with_objective(self, point: Point) -> Point:
         """Add f."""
