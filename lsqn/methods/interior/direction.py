@@ -19,7 +19,8 @@ MEMORY, HELD, SOLVED, CUT = 4, 0.8, 10.0, 0.2
 # A free μ is at least this part of that mean.
 LEAST_SIGMA = 1e-3
 
-# A probe that gets less far than this is jammed. Under linear rows μ then rises by the next factor.
+# A probe that gets less far than this is jammed. If the last step was too, and the rows are linear,
+# μ rises by the next factor.
 JAMMED, RELIEF = 0.1, 10.0
 
 # The residual of linear rows falls no further than to this part of μ, each beside its largest
@@ -44,7 +45,7 @@ def find_direction(site: Site, least_mu: float) -> tuple[Direction, Array]:
         dual.mu = mean * max(min(after / mean, 1.0) ** 3, LEAST_SIGMA)
         if min(primal, reach) > JAMMED:
             second = probe.gaps * probe.z
-        elif linear:
+        elif linear and dual.taken < JAMMED:
             dual.mu = RELIEF * mean
     dual.mu = max(dual.mu, least_mu)
     dual.most_mu = max(dual.most_mu, dual.mu)

@@ -89,7 +89,7 @@ class Iteration:
         dual.z = np.clip(dual.z + reach * direction.z, central / SPREAD, central * SPREAD)
         dual.v, dual.size = v, max(dual.size, abs(found.point.fun))
         dual.radius = max(dual.radius, GROWTH * float(np.abs(s).max()))
-        dual.blocked = self._is_blocked(found, removed)
+        dual.taken, dual.blocked = min(found.alpha, reach), self._is_blocked(found, removed)
         self.install(found.point, found.at)
         return True
 

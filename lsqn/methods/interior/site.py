@@ -38,6 +38,7 @@ class Dual:
     free: bool = True  # whether μ is chosen anew in each iteration
     errors: Array = field(default_factory=empty)  # of the latest free iterations
     radius: float = inf  # on the change of each variable
+    taken: float = 0.0  # the lesser of the last primal and dual step lengths
     blocked: bool = False  # whether the last step fell far short of the rows
     size: float = 0.0  # the largest |f| so far
     filter: Filter = field(default_factory=Filter)
