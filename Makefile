@@ -12,7 +12,7 @@ run: environment
 	@case "$$PROBLEM" in *" --"*) $(BIN)/lsqn solve $$PROBLEM $(ARGS);; *) $(BIN)/lsqn solve "$$PROBLEM" $(ARGS);; esac
 
 test: environment $(VENV)/group-test
-	$(BIN)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
 
 bench: environment $(VENV)/group-bench
 	$(BIN)/python -m benchmarks $(if $(QUICK),--quick) $(ARGS)

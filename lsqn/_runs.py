@@ -140,7 +140,7 @@ def _subspace_matrix(options: SubspaceOptions, n: int, least: int, usual: int) -
 def _outer_run(
     task: Task, state: ConstrainedState, stepper: Stepper, evaluator: Evaluator, enter: Any, B: Any
 ) -> Run:
-    outer = Outer(state, stepper, evaluator, task.monitor, enter)
+    outer = Outer(state, evaluator, task.monitor, stepper, enter)
     return Run(state, outer.run, lambda: (state.optimality, state.violation), B, {})
 
 

@@ -155,3 +155,8 @@ def scale_columns(A: Any, d: Array) -> Any:
     if isinstance(A, np.ndarray):
         return A * d
     return sparse.csr_array((A.data * d[A.indices], A.indices, A.indptr), shape=A.shape)
+
+
+def empty() -> Array:
+    """A vector that is still to be set."""
+    return np.zeros(0)

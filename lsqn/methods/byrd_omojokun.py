@@ -9,7 +9,7 @@ from math import inf, isfinite, sqrt
 
 import numpy as np
 
-from lsqn.linalg.arrays import TINY, Array
+from lsqn.linalg.arrays import TINY, Array, empty
 from lsqn.methods.iterate import Evaluator, Iterate, Values, length
 from lsqn.methods.lagrangian import Hessian
 from lsqn.methods.merit import Merit, Prediction
@@ -41,7 +41,7 @@ class ByrdOmojokunState(ConstrainedState):
     penalty: Penalty = field(default_factory=Penalty)
     calm: bool = False  # whether the last step was accepted at once, and inside the region
     first_error: float = inf  # the larger of the optimality and ‖c‖ at the start
-    debt: Array = field(default_factory=lambda: np.zeros(0))  # f and ‖c‖ at a postponed correction
+    debt: Array = field(default_factory=empty)  # f and ‖c‖ at a postponed correction
 
 
 @dataclass(frozen=True)

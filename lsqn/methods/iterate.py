@@ -72,11 +72,6 @@ class Iterate:
         """`feasible`, for a c from nearby."""
         return bool((np.abs(c) <= np.maximum(self.rounding, self.ctol)).all())
 
-    @property
-    def nearly_feasible(self) -> bool:
-        """Whether each row is met, or small beside its terms."""
-        return bool((np.abs(self.c) <= np.maximum(NEARLY * self.terms, self.ctol)).all())
-
     def ceiling(self, absolute: float) -> float:
         """The largest ‖c‖ of a trial point: `absolute`, unless that is small beside the terms."""
         return max(absolute, 0.1 * NEARLY * length(self.terms))

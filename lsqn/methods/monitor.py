@@ -26,7 +26,7 @@ class Monitor:
     def __init__(
         self, objective: Objective, options: Options, started: float | None = None
     ) -> None:
-        self._objective, self._options = objective, options
+        self._objective = objective
         self.callback: Callable[[State], bool] | None = None
         self.checkpoint: Checkpoint | None = None
         shown = options.disp and objective.space.team.rank == 0

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, first_not_finite, not_finite
+from lsqn.linalg.arrays import Array, empty, first_not_finite, not_finite
 from lsqn.methods.objective import Objective, Point
 from lsqn.operators import NullSpaceBasis
 
@@ -22,9 +22,9 @@ TOLERANCE = 1e-4
 class Lifted:
     """A point in all variables, with f, ∇f and the adjoint state. Empty before the first."""
 
-    x: Array = field(default_factory=lambda: np.zeros(0))
-    jac: Array = field(default_factory=lambda: np.zeros(0))
-    v: Array = field(default_factory=lambda: np.zeros(0))
+    x: Array = field(default_factory=empty)
+    jac: Array = field(default_factory=empty)
+    v: Array = field(default_factory=empty)
     fun: float = np.nan
 
 

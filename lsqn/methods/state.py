@@ -3,9 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, field
 from math import inf, nan
 
-import numpy as np
-
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, empty
 from lsqn.operators import LBFGS, SubspaceMatrix
 
 
@@ -63,19 +61,25 @@ class FeasibleState(State):
 
 
 @dataclass
-class ConstrainedState(State):
+class LoopState(State):
     """Of a method that is free to leave the constraints."""
 
-    c: Array = field(default_factory=lambda: np.zeros(0))
-    projected: Array = field(default_factory=lambda: np.zeros(0))  # ∇f + Jᵀv
-    least_infeasibility: float = inf  # ‖c‖ when it last fell markedly
-    blocked: bool = False  # whether the last step could not even halve the linearized ‖c‖
+    c: Array = field(default_factory=empty)
+    least_infeasibility: float = inf  # when it last fell markedly
     unblocked_at: int = 0
-    restored: float = inf  # ‖c‖ after the last restoration
+    restored: float = inf  # the infeasibility after the last restoration
+    excused: Array | float = inf  # the most violation in each row that rounding can excuse
+
+
+@dataclass
+class ConstrainedState(LoopState):
+    """Of such a method for equalities."""
+
+    projected: Array = field(default_factory=empty)  # ∇f + Jᵀv
+    blocked: bool = False  # whether the last step could not even halve the linearized ‖c‖
     ceiling: float = inf  # on ‖c‖ at a trial point
     level: Array | float = 0.0  # where c is held; see `degeneracy`
     longest: Array | float = 0.0  # the greatest length of each row of J so far
-    excused: Array | float = inf  # the most violation in each row that rounding can excuse
 
 
 @dataclass
@@ -85,6 +89,6 @@ class SubspaceState(ConstrainedState):
     _: KW_ONLY
     B: SubspaceMatrix
     pairs: int = 0  # the steps that have set σ since the last restart
-    gradient: Array = field(default_factory=lambda: np.zeros(0))  # in the basis of B
+    gradient: Array = field(default_factory=empty)  # in the basis of B
     grown: bool = False  # whether the last gradient added a direction
     penalty: float = 0.0

@@ -28,6 +28,9 @@ def noisy(x):
 def value_only(x):
     return x @ x
 
+def quartic(x):
+    return sum((x - 1) ** 4)
+
 def broken(x):
     return 1 / 0
 
@@ -173,11 +176,11 @@ def test_limits_apply_the_senses_and_bounds_of_the_file(netlib_dir, solve, folde
     assert "only an MPS file" in solve("a.mtx --limits")[2]
 
 
-@pytest.mark.parametrize("objective", ["", "--objective mine:value_only"])
+@pytest.mark.parametrize("objective", ["", "--objective mine:quartic"])
 def test_a_checkpoint_carries_the_run_on(solve, objective):
     line = f"banded --size 60 --json --tol 1e-5 {objective}"
     whole = json.loads(solve(line)[1])
-    assert solve(line + " --checkpoint run --maxiter 0")[0] == 1
+    assert solve(line + " --checkpoint run --maxiter 2")[0] == 1
     resumed = json.loads(solve(line + " --checkpoint run")[1])
     assert (resumed["fun"], resumed["nit"]) == (whole["fun"], whole["nit"])
     assert "another output" in solve(line + " --checkpoint run --output run")[2]

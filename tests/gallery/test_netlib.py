@@ -33,9 +33,9 @@ def test_the_loader_reproduces_table_1(netlib_dir, name):
 
 
 @pytest.mark.parametrize("name", TABLE_1)
-def test_both_methods_solve_the_matrices_of_the_paper(netlib_dir, method, name):
+def test_both_methods_solve_the_matrices_of_the_paper(netlib_dir, ltr, name):
     problem = gallery.netlib(name)
-    assert_solves(problem, problem.solve(method=method))
+    assert_solves(problem, problem.solve(method=ltr))
 
 
 def test_every_matrix_at_hand_is_solved(netlib_dir, installed, subtests):

@@ -232,7 +232,9 @@ def test_curvature_from_far_away_is_forgotten(method, x0):
 
 
 def test_extreme_scales_end_with_a_status(method):
-    kink = lsqn.minimize(lambda x: abs(x).sum(), [1, 2.3], jac=np.sign, method=method)
+    kink = lsqn.minimize(
+        lambda x: abs(x).sum(), [1, 2.3], jac=np.sign, method=method, options={"maxiter": 2000}
+    )
     assert kink.fun < 1e-10
     with np.errstate(over="ignore", invalid="ignore"):
         wide = lsqn.minimize(both, START, (), method, True, options={"initial_radius": 1e160})

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, empty
 from lsqn.methods.interior.direction import find_direction
 from lsqn.methods.interior.filter import Filter
 from lsqn.methods.interior.form import Derivatives, Form, Point
 from lsqn.methods.interior.hessian import Curvature, Lesson
 from lsqn.methods.interior.search import Step, search
-from lsqn.methods.interior.site import Dual, Site, empty, to_boundary
+from lsqn.methods.interior.site import Dual, Site, to_boundary
 from lsqn.methods.iterate import length
 from lsqn.methods.lagrangian import in_range
 from lsqn.subproblems._truncated_cg import IndefiniteError

@@ -5,7 +5,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.arrays import EPS, Array, empty
 from lsqn.linalg.operator_rows import rows_of
 from lsqn.methods.interior.filter import Filter
 from lsqn.methods.interior.form import Derivatives, Form, Point
@@ -19,11 +19,6 @@ HARMLESS = 1e-2
 
 # A step goes at least this part of the way to a bound, and leaves at least the next.
 SHARE, LEAST_LEFT = 0.99, 1e-8
-
-
-def empty() -> Array:
-    """A vector that is still to be set."""
-    return np.zeros(0)
 
 
 @dataclass
