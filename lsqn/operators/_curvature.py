@@ -2,24 +2,39 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from lsqn.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curvature:
-    """Pairs (s, y), oldest first. They are kept as combinations of `rows`, which saves a copy."""
+    """Pairs (s, y), oldest first. They are kept as combinations of `rows`, which saves a copy.
+
+    Without `steps`, the rows are orthonormal, and `changes` is a symmetric matrix in that basis.
+    """
 
     rows: Array
-    steps: Array
+    steps: Array | None
     changes: Array
 
+    @cached_property
+    def _coefficients(self) -> tuple[Array, Array]:
+        if self.steps is not None:
+            return self.steps, self.changes
+        # Eigenvectors are conjugate, so BFGS makes the same matrix of them again.
+        values, vectors = np.linalg.eigh(np.nan_to_num(self.changes))
+        steps = vectors.T[values > 0][::-1]
+        return steps, values[values > 0][::-1, None] * steps
+
     def __len__(self) -> int:
-        return len(self.steps)
+        return len(self._coefficients[0])
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
-        for s, y in zip(self.steps, self.changes, strict=True):
+        for s, y in zip(*self._coefficients, strict=True):
             yield s @ self.rows, y @ self.rows
 
     def __repr__(self) -> str:
-        return f"<{len(self)} pairs>"
+        return "<pairs for warm_start>"

@@ -141,11 +141,8 @@ class SubspaceMatrix(Symmetric):
         self._store[: len(rows)] = rows
 
     def _curvature(self) -> Curvature:
-        """The eigenvectors of B̄. They are conjugate, so BFGS makes B̄ of them again."""
-        values, vectors = np.linalg.eigh(np.nan_to_num(self._reduced))
-        steps = vectors.T[values > 0][::-1]
         rows = self._rows if len(self._store) else np.eye(self.dimension, self.shape[0])
-        return Curvature(rows, steps, values[values > 0][::-1, None] * steps)
+        return Curvature(rows, None, self._reduced)
 
     def _coordinates(self, X: Array) -> Array:
         return self._space.products(self._rows, X)
