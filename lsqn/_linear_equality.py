@@ -75,7 +75,7 @@ class LinearEquality:
     @cached_property
     def projector(self) -> NullSpaceProjector:
         """The projector onto the null space of A. The first use factors A."""
-        return NullSpaceProjector(self._A, self._row_solver)
+        return NullSpaceProjector._of(factorize(self._A, self._row_solver))
 
     @cached_property
     def basis(self) -> NullSpaceBasis:

@@ -34,7 +34,7 @@ class Pairs:
         The row of the latest s. Its y is in the next.
     """
 
-    _STORED = ("rows", "gram", "added", "count", "newest")
+    _STORED = ("rows", "gram", "added", "_count", "newest")
     _SHARED = ("rows", "gram")
 
     def __init__(self, n: int, memory: int, space: Space) -> None:
@@ -45,12 +45,16 @@ class Pairs:
         self.clear()
 
     @property
-    def _used(self) -> Array:
-        return self.rows[: 2 * self.count + 1]
+    def _count(self) -> int:
+        return self.count
+
+    @_count.setter
+    def _count(self, count: int) -> None:
+        self.count, self._used = count, self.rows[: 2 * count + 1]
 
     def clear(self) -> None:
         """Forget the pairs, and keep the gradient."""
-        self.added = self.count = self.newest = 0
+        self.added = self._count = self.newest = 0
         self.gram[1:] = self.gram[:, 1:] = 0.0
 
     def products(self, v: Array) -> Array:
@@ -127,7 +131,7 @@ class Pairs:
         self.newest = 2 * (self.added % self.memory) + 1
         self.added += 1
         if self.count < self.memory:
-            self.count += 1
+            self._count += 1
         return self.newest
 
     def _record(self, row: int, products: Array) -> None:
