@@ -181,5 +181,5 @@ class ReducedReporter(Reporter):
 
     def _judge(self, x: Array) -> verdict.Verdict:
         residual, ctol = self.rows.residual(x, self.b), self.task.options.ctol
-        residual -= np.clip(residual, (limits := self.system.limits()).lower, limits.upper)
+        residual = self.system.limits().excess(residual)
         return verdict.judge(residual, ctol, lambda rows: self.rows.rounding(rows, x, self.b))

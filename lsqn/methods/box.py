@@ -31,6 +31,10 @@ class Box:
         """Some entries of a box that has `size` entries, or one for all."""
         return Box(*(np.broadcast_to(side, size)[which] for side in (self.lower, self.upper)))
 
+    def excess(self, values: Array) -> Array:
+        """How far each value is above its upper limit, or, if negative, below its lower one."""
+        return np.asarray(values - np.clip(values, self.lower, self.upper))
+
     def holds(self, x: Array, which: Any) -> bool:
         """Whether these entries of x are within their bounds."""
         if not len(self.limited):

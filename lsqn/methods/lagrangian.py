@@ -64,17 +64,25 @@ class QuasiNewton:
             self.B.update(*map(self.evaluator.free_part, (s, y)))
 
     def update(self, old: Iterate, new: Iterate) -> None:
-        B, dot = self.B, self.evaluator.equations.space.dot
         s, y = new.x - old.x, lagrangian_change(self.evaluator, old, new)
-        if not (ss := dot(s, s)) > 0:
-            return
-        if B.count == 0 and in_range(gamma := abs(dot(s, y)) / ss):
-            B.reset(gamma)  # so that damping has a real curvature to go by
-        y = damped(s, y, B._product(s), dot)
-        if in_range(dot(y, y)) and B.update(s, y):
-            # γ stands for W on the null space, where y's part in the range of Jᵀ has no say.
-            inside = new.linearization.factorization.project(y, None, ROUGH).square
-            B._rescale(max(inside / dot(s, y), dot(s, y) / ss))
+        project = new.linearization.factorization.project
+        damped_update(self.B, s, y, lambda y: project(y, None, ROUGH).square)
+
+
+def damped_update(B: LBFGS, s: Array, y: Array, inside: Callable[[Array], float]) -> None:
+    """Update B by a damped pair. `inside` gives the squared length of y where x is free to move.
+
+    γ stands for W there, so the rest of y has no say in it.
+    """
+    dot = B._pairs.space.dot
+    if not (ss := dot(s, s)) > 0:
+        return
+    if B.count == 0 and in_range(gamma := abs(dot(s, y)) / ss):
+        B.reset(gamma)  # so that damping has a real curvature to go by
+    y = damped(s, y, B._product(s), dot)
+    if in_range(dot(y, y)) and B.update(s, y):
+        sy = dot(s, y)
+        B._rescale(max(inside(y) / sy, sy / ss))
 
 
 def first_curvature(space: Space, point: Iterate, radius: float) -> float:

@@ -37,8 +37,7 @@ def certify(site: Site) -> Certificate:
         _products(v, point.c, rows, site.rounding),
         _products(z / form.mass, point.w[:n], box, 0.0),
     )
-    excess = point.c - np.clip(point.c, rows.lower, rows.upper)
-    return Certificate(v, z, optimality, excess, max(products))
+    return Certificate(v, z, optimality, rows.excess(point.c), max(products))
 
 
 def _signed(multipliers: Array, box: Box) -> Array:

@@ -151,7 +151,7 @@ class Form:
         """The point with this x and c(x), and slacks well inside their limits."""
         rows = self.rows.select(self.rows.limited, len(c))
         values = c[self.rows.limited]
-        s = inside(values, rows, MARGIN * np.abs(values - np.clip(values, rows.lower, rows.upper)))
+        s = inside(values, rows, MARGIN * np.abs(rows.excess(values)))
         w = np.r_[x, s, np.zeros(len(c) if self.elasticity else 0)]
         least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
         return self.complete(w, np.maximum(self.barrier.gaps(w), least), c)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.methods.lagrangian import Exact, damped, in_range
+from lsqn.methods.lagrangian import Exact, damped_update
 from lsqn.operators import LBFGS
 from lsqn.subproblems._truncated_cg import Product
 
@@ -76,17 +76,10 @@ class LimitedMemory:
 
     def update(self, lesson: Lesson) -> None:
         B, space, s = self.B, self.B._pairs.space, lesson.s
-        if not (ss := space.dot(s, s)) > 0:
-            return
-        if not (y := space.riesz(lesson.y)).any():
+        if (y := space.riesz(lesson.y)).any():
+            damped_update(B, s, y, lambda y: lesson.inside(space.dual(y)))
+        elif space.dot(s, s) > 0:
             B.reset(max(FLATTEN * B.gamma, lesson.flattest, 1e-150))
-            return
-        if B.count == 0 and in_range(gamma := abs(space.dot(s, y)) / ss):
-            B.reset(gamma)  # so that damping has a real curvature to go by
-        y = damped(s, y, B._product(s), space.dot)
-        if in_range(space.dot(y, y)) and B.update(s, y):
-            sy = space.dot(s, y)
-            B._rescale(max(lesson.inside(space.dual(y)) / sy, sy / ss))
 
     def stiffen(self) -> bool:
         stored = self.B.count > 0  # only rounding can have made B indefinite

@@ -74,9 +74,7 @@ class Interior(Loop):
         state.x, state.weights = x, np.ones(len(c))
         form = self._prepare()
         state.v = np.zeros(len(c) + len(self.box.fixed) + len(self.box.limited))
-        state.violation = float(
-            np.abs(c - np.clip(c, form.rows.lower, form.rows.upper)).max(initial=0.0)
-        )
+        state.violation = float(np.abs(form.rows.excess(c)).max(initial=0.0))
         point = form.start(x, c)
         point = form.with_objective(point)
         state.fun = point.fun  # worth keeping even if the budget ends inside the gradient

@@ -28,7 +28,7 @@ PAIRS = 10
 
 def violation(form: Form, c: Array) -> float:
     """The weighted norm of what is beyond the limits of the rows."""
-    return length(form.weights * (c - np.clip(c, form.rows.lower, form.rows.upper)))
+    return length(form.weights * form.rows.excess(c))
 
 
 def restore(form: Form, x: Array, goal: float) -> tuple[Array, Array, bool]:
@@ -69,7 +69,7 @@ def _descend(form: Form, x: Array, goal: float) -> tuple[Array, Array, bool]:
 def _error(site: Site) -> float:
     """How much of the violation a move of the size of x could remove, to first order."""
     form, point, box = site.form, site.point, site.form.bounds
-    excess = point.c - np.clip(point.c, form.rows.lower, form.rows.upper)
+    excess = form.rows.excess(point.c)
     size, x = violation(form, point.c), point.w[: form.n]
     g = form.evaluator.free_part(site.at.J.T @ (form.weights**2 * excess)) / size
     room = np.where(g > 0, x - box.lower, box.upper - x)
