@@ -17,6 +17,9 @@ from lsqn.linalg.team import Team
 # slowest call took. After that they must be waiting for it in another collective call.
 GRACE, CALLS = 10.0, 10.0
 
+# Seconds for the launcher to forward an error message. An abort discards what it has not read.
+FORWARDING = 1.0
+
 NOTES = 4
 
 
@@ -91,12 +94,10 @@ class Ranks(Team):
         deadline = perf_counter() + GRACE + CALLS * self._slowest
         while not request.Test():
             if perf_counter() > deadline:
-                traceback.print_exception(error)
                 cause = "while the others wait for it in a collective call"
-                print(
-                    f"lsqn: rank {self.rank} failed {cause}; ending all",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                last_line = f"lsqn: rank {self.rank} failed {cause}; ending all\n"
+                sys.stderr.write("".join(traceback.format_exception(error)) + last_line)
+                sys.stderr.flush()
+                sleep(FORWARDING)
                 self._comm.Abort(1)
             sleep(1e-3)
