@@ -11,25 +11,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 import lsqn
 from lsqn import Status, gallery
+from tests import checkpoints
+from tests.checkpoints import LINE, METHODS, SPHERE, STOPPED_AT, X0, N
 from tests.reference import assert_close
 
-N = 12
-X0 = np.tile([-1.2, 1.0], N // 2)
-LINE = LinearConstraint([np.cos(np.arange(N))], 1, 1)
-SPHERE = NonlinearConstraint(lambda x: x @ x, 11, 11, lambda x: 2 * x)
-SETUPS = {
-    "ltr-sc": {},
-    "ltr-l2": {"constraints": LINE},
-    "subspace": {"constraints": LINE},
-    "byrd-omojokun": {"constraints": [LINE, SPHERE]},
-    "powell-yuan": {"constraints": SPHERE},
-    "interior": {"constraints": SPHERE, "bounds": Bounds(-2, 1.05)},
-}
-each_method = pytest.mark.parametrize("name", SETUPS)
+each_method = pytest.mark.parametrize("name", METHODS)
 
 
 def solve(name, path, fun=rosen, stop=None, x0=X0, setup=None, **options):
@@ -40,7 +30,7 @@ def solve(name, path, fun=rosen, stop=None, x0=X0, setup=None, **options):
         if len(points) == stop:
             raise StopIteration
 
-    given = {"callback": callback, **(SETUPS[name] if setup is None else setup)}
+    given = {"callback": callback, **(METHODS[name] if setup is None else setup)}
     options = {"checkpoint": path, "memory": 8, **options}
     return lsqn.minimize(fun, x0, (), name, rosen_der, options=options, **given), points
 
@@ -89,16 +79,23 @@ def test_a_finished_run_is_certified_anew(name, tmp_path):
     assert again.nfev == first.nfev + 1
 
 
-@each_method
-def test_format_version_1_opens(name, tmp_path):
-    """Each file is `solve(name, path, maxiter=10)`. It must never be written again."""
-    path = shutil.copy(Path(__file__).with_name("checkpoints") / f"{name}.v1", tmp_path)
-    stored, _ = solve(name, path, maxiter=10)
+def released(name, folder):
+    """A copy of a file that a released lsqn wrote, and its entries."""
+    path = Path(shutil.copy(Path(checkpoints.__file__).with_name(f"{name}.v1"), folder))
     with np.load(path) as archive:
-        np.testing.assert_array_equal(stored.x, archive["state.x"])
-    result, points = solve(name, path)
+        return path, dict(archive)
+
+
+@pytest.mark.parametrize("name", checkpoints.CASES)
+def test_format_version_1_opens(name, tmp_path):
+    (path, entries), points = released(name, tmp_path), []
+    stored = checkpoints.solve(name, path, maxiter=STOPPED_AT)
+    np.testing.assert_array_equal(stored.x[-len(entries["state.x"]) :], entries["state.x"])
+    np.testing.assert_array_equal(np.array([*stored.history.values()]).T, entries["monitor.table"])
+    assert stored.nfev == entries["objective.nfev"]
+    result = checkpoints.solve(name, released(name, tmp_path)[0], points.append)
     assert result.success
-    assert result.nit == 10 + len(points)
+    assert result.nit == STOPPED_AT + len(points)
 
 
 def newer(path):
@@ -143,10 +140,10 @@ def test_a_file_that_does_not_fit_is_refused_and_untouched(damage, given, messag
 
 @pytest.mark.parametrize("name", ["byrd-omojokun", "interior"])
 def test_other_nonlinear_constraints_are_refused(name, tmp_path):
-    solve(name, tmp_path / "run", setup=SETUPS[name] | {"constraints": SPHERE}, maxiter=5)
+    solve(name, tmp_path / "run", setup=METHODS[name] | {"constraints": SPHERE}, maxiter=5)
     other = NonlinearConstraint(SPHERE.fun, 10, 10, SPHERE.jac)
     with pytest.raises(ValueError, match="value of the constraints"):
-        solve(name, tmp_path / "run", setup=SETUPS[name] | {"constraints": other})
+        solve(name, tmp_path / "run", setup=METHODS[name] | {"constraints": other})
 
 
 def test_a_path_that_cannot_be_written_fails_before_the_work(tmp_path):
@@ -186,7 +183,7 @@ def test_a_warm_start_keeps_the_curvature(name):
         def fun(x):
             return weights @ (x - centre) ** 2, 2 * weights * (x - centre)
 
-        return lsqn.minimize(fun, x0, (), name, True, options=options, **SETUPS[name])
+        return lsqn.minimize(fun, x0, (), name, True, options=options, **METHODS[name])
 
     first = pickle.loads(pickle.dumps(run(0.9, X0)))
     cold, warm = run(0.91, first.x), run(0.91, first.x, warm_start=first)
