@@ -12,7 +12,7 @@ from lsqn._linear_equality import LinearEquality
 from lsqn._task import Run, Task
 from lsqn.linalg.arrays import Array, UnsupportedError
 from lsqn.linalg.team import Team
-from lsqn.methods.checkpoint import Checkpoint
+from lsqn.methods.checkpoint.file import Checkpoint
 from lsqn.methods.constraint import Constraint
 from lsqn.methods.options import Options
 from lsqn.operators import LBFGS
@@ -83,9 +83,8 @@ def checkpoint_of(task: Task, run: Run, method: str, system: Constraints) -> Che
         ),
         "metric": _digest() if metric is None else _digest(metric.diagonal),
     }
-    roots = {"state": run.state, "objective": task.objective, "monitor": task.monitor, **run.stored}
-    roots |= {f"constraint{k}": part for k, part in enumerate(curved)}
-    return Checkpoint(options.checkpoint, roots, problem, task.space.team)
+    owners: list[Any] = [run.state, task.objective, task.monitor, *run.stored, *curved]
+    return Checkpoint(options.checkpoint, owners + [B] * (B is not None), problem, task.space.team)
 
 
 def _probe(size: int) -> Array:

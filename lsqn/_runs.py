@@ -27,7 +27,7 @@ from lsqn.methods.options import (
 )
 from lsqn.methods.outer import Outer, Stepper
 from lsqn.methods.powell_yuan import PowellYuan
-from lsqn.methods.state import ConstrainedState, SubspaceState
+from lsqn.methods.state import ConstrainedState, PowellYuanState, WangYuanState
 from lsqn.methods.status import Halt
 from lsqn.operators import SubspaceMatrix
 from lsqn.operators._subspace import FullMatrix
@@ -51,7 +51,9 @@ def feasible(subproblem: Subproblem, task: Task) -> Run:
     def measures() -> tuple[float, float]:
         return region.optimality(state.jac, state.v), region.judge(state.x).violation
 
-    return Run(state, method.run, measures, state.B, {"feasible": region})
+    return Run(
+        state, method.run, measures, state.B, [] if equality is None else [region, state.drift]
+    )
 
 
 def byrd_omojokun(task: Task) -> Run:
@@ -72,7 +74,7 @@ def byrd_omojokun(task: Task) -> Run:
     horizontal = Horizontal(options.horizontal, B)
     stepper = ByrdOmojokun(state, evaluator, hessian, horizontal, options.vertical)
     run = _outer_run(task, state, stepper, evaluator, enter, B)
-    run.stored.update({"horizontal": horizontal} | ({} if B is None else {"B": B}))
+    run.stored.append(horizontal)
     return run
 
 
@@ -85,7 +87,7 @@ def subspace(task: Task) -> Run:
     evaluator, enter = _evaluator(task, False)
     B = _subspace_matrix(options, n, 4, max(20, min(wang_yuan.MEMORY, wang_yuan.ENTRIES // n)))
     B._space = task.space
-    state = SubspaceState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
+    state = WangYuanState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
     stepper = wang_yuan.WangYuan(state, evaluator, options)
     return _outer_run(task, state, stepper, evaluator, enter, B)
 
@@ -98,7 +100,7 @@ def powell_yuan(task: Task) -> Run:
     m = len(evaluator.constraints(task.x0).c)
     B = _subspace_matrix(options, n, 2 * m + 4, 5 * m + max(20, min(100, wang_yuan.ENTRIES // n)))
     require_room(6.0 * m * n, f"a dense Jacobian of shape {(m, n)}", "use method='byrd-omojokun'")
-    state = SubspaceState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
+    state = PowellYuanState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
     return _outer_run(task, state, PowellYuan(state, evaluator, options), evaluator, enter, B)
 
 
@@ -117,7 +119,7 @@ def interior(task: Task) -> Run:
     box = system.box if len(system.box.lower) else Box(np.full(n, -np.inf), np.full(n, np.inf))
     state = InteriorState(task.x0, np.full(n, np.nan), np.zeros(0))
     method = Interior(state, evaluator, task.monitor, curvature, box, system.limits)
-    stored = {"hessian": curvature} if B is None else {"B": B}
+    stored = [curvature] if B is None else []
     return Run(state, method.run, lambda: (state.optimality, state.violation), B, stored, raw=True)
 
 
@@ -141,7 +143,7 @@ def _outer_run(
     task: Task, state: ConstrainedState, stepper: Stepper, evaluator: Evaluator, enter: Any, B: Any
 ) -> Run:
     outer = Outer(state, evaluator, task.monitor, stepper, enter)
-    return Run(state, outer.run, lambda: (state.optimality, state.violation), B, {})
+    return Run(state, outer.run, lambda: (state.optimality, state.violation), B, [])
 
 
 def _evaluator(task: Task, iterative: bool, shared: bool = True) -> tuple[Evaluator, Any]:

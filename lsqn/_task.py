@@ -71,7 +71,7 @@ class Run(NamedTuple):
     run: Callable[[], NoReturn]
     measures: Callable[[], tuple[float, float]]
     B: LBFGS | SubspaceMatrix | None
-    stored: dict[str, Any]
+    stored: list[Any]
     raw: bool = False
 
 

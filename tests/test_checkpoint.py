@@ -15,6 +15,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_d
 
 import lsqn
 from lsqn import Status, gallery
+from lsqn.linalg.team import ALONE
+from lsqn.methods.checkpoint import schema
+from lsqn.methods.checkpoint.file import Checkpoint
+from lsqn.methods.monitor import Monitor
 from tests import checkpoints
 from tests.checkpoints import LINE, METHODS, SPHERE, STOPPED_AT, X0, N
 from tests.reference import assert_close
@@ -101,7 +105,45 @@ def test_format_version_1_opens(name, tmp_path):
 def newer(path):
     with np.load(path) as archive:
         table = dict(archive)
-    table["header"] = json.dumps(json.loads(table["header"].item()) | {"version": 2})
+    table["header"] = json.dumps(json.loads(table["header"].item()) | {"version": 99})
+    with path.open("wb") as stream:
+        np.savez(stream, **table)
+
+
+@pytest.mark.parametrize("name", checkpoints.CASES)
+def test_every_entry_of_version_1_survives_being_opened_and_saved(name, tmp_path):
+    path, entries = released(name, tmp_path)
+    expected = schema.upgrade(entries | {"header": json.loads(entries["header"].item())})
+    assert len(expected) >= len(entries)  # so no two keys were given one name
+    checkpoints.solve(name, path, maxiter=STOPPED_AT)
+    with np.load(path) as archive:
+        assert json.loads(archive["header"].item())["version"] == schema.VERSION
+        for key in {*archive.files} - {"header"}:
+            np.testing.assert_allclose(archive[key], expected[key], 1e-6, 1e-12, err_msg=key)
+
+
+def test_a_later_release_with_a_new_version_key_and_option_opens_old_files(tmp_path, monkeypatch):
+    def rename(table):
+        return {key.replace("monitor.table", "monitor.records"): table[key] for key in table}
+
+    solve("ltr-sc", today := tmp_path / "run", maxiter=STOPPED_AT)
+    monkeypatch.setitem(schema.MIGRATIONS, schema.VERSION, rename)
+    monkeypatch.setattr(schema, "VERSION", schema.VERSION + 1)
+    monkeypatch.setitem(schema.SECTIONS, "monitor", "records colour")
+    monkeypatch.setitem(schema.DEFAULTS, "monitor.colour", 7)
+    monkeypatch.setitem(schema.OPTION_DEFAULTS, "pivoting", "old")
+    monkeypatch.setattr(Monitor, "SAVED", {"monitor.records": "_table", "monitor.colour": "colour"})
+    for path in (today, released("ltr-sc", tmp_path)[0]):
+        monitor = object.__new__(Monitor)
+        assert Checkpoint(path, [monitor], {"pivoting": "old"}, ALONE).load()
+        assert (monitor.colour, len(monitor.history()["nit"])) == (7, STOPPED_AT + 1)
+        with pytest.raises(ValueError, match=r"pivoting \(old there, new here\)"):
+            Checkpoint(path, [monitor], {"pivoting": "new"}, ALONE).load()
+
+
+def without_x(path):
+    with np.load(path) as archive:
+        table = {key: archive[key] for key in archive.files if key != "state.x"}
     with path.open("wb") as stream:
         np.savez(stream, **table)
 
@@ -119,7 +161,8 @@ def flip(path):
         (lambda path: path.write_bytes(b""), {}, "corrupt"),
         (lambda path: path.write_bytes(pickle.dumps([1])), {}, "not a checkpoint"),
         (flip, {}, "corrupt"),
-        (newer, {}, "version 2, which needs a newer lsqn"),
+        (newer, {}, "version 99, which needs a newer lsqn"),
+        (without_x, {}, "corrupt: it lacks state.x"),
         (None, {"name": "ltr-sc"}, r"method \(ltr-l2 there, ltr-sc here\)"),
         (None, {"x0": X0[:-1], "setup": {}}, "number of variables"),
         (None, {"setup": {"constraints": LinearConstraint(LINE.A, 2, 2)}}, "differs in b"),

@@ -55,7 +55,6 @@ class Factorization:
     the first back end that works at all is kept until `improve` is called.
     """
 
-    _STORED = ("stage",)
     complaint = ""  # about an inner iteration that has failed
 
     def __init__(

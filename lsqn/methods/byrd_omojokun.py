@@ -3,9 +3,10 @@
 docs/nonlinear.md lists where it departs from the paper.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf, isfinite, sqrt
+from typing import ClassVar
 
 import numpy as np
 
@@ -42,6 +43,17 @@ class ByrdOmojokunState(ConstrainedState):
     calm: bool = False  # whether the last step was accepted at once, and inside the region
     first_error: float = inf  # the larger of the optimality and ‖c‖ at the start
     debt: Array = field(default_factory=empty)  # f and ‖c‖ at a postponed correction
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **ConstrainedState.SAVED,
+        "byrd_omojokun.inside": "calm",
+        "byrd_omojokun.first_error": "first_error",
+        "byrd_omojokun.watchdog": "debt",
+        "penalty.value": "penalty.value",
+        "penalty.previous": "penalty.earlier",
+        "penalty.previous_infeasibility": "penalty.earlier_infeasibility",
+        "penalty.since_rejection": "penalty.since_rejection",
+    }
 
 
 @dataclass(frozen=True)

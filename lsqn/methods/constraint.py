@@ -1,7 +1,8 @@
 """One of the user's nonlinear constraints: checked, and kept apart from the solver's arrays."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -61,7 +62,11 @@ class Constraint:
     _terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
     _differences: JacobianDifferences | None = None
 
-    _STORED = ("sharp", "_terms", "_precision")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "constraint{}.extrapolated": "sharp",
+        "constraint{}.terms": "_terms",
+        "constraint{}.precision": "_precision",
+    }
 
     def residual(self, x: Array, caller: Objective) -> Array:
         """c(x) − `target`, in the active rows."""

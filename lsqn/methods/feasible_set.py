@@ -1,7 +1,8 @@
 """The set Ax = b: getting onto it, staying on it, and judging a point."""
 
+from collections.abc import Mapping
 from math import nan, sqrt
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,7 +79,7 @@ class FeasibleSet(Protocol):
 class WholeSpace:
     """No constraints."""
 
-    projector, _STORED = None, ()
+    projector = None
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -114,7 +115,11 @@ class WholeSpace:
 class AffineSet:
     """Ax = b, through the one factorization in `projector`."""
 
-    _STORED = ("_goal", "_floor", "_factorization")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "drift.goal": "_goal",
+        "drift.floor": "_floor",
+        "drift.untried": "_factorization.stage",
+    }
 
     def __init__(
         self, projector: NullSpaceProjector, b: Array, ctol: float, name: RowNames

@@ -70,6 +70,8 @@ class LTR:
         state = self.state
         if not self.monitor.resume(state):
             self._start()
+        elif self.feasible.projector is None:
+            state.jac = state.B._pairs.gradient
         V = KKTInverse(state.B, self.feasible.projector, projected=True)
         s = np.empty_like(state.x)
         while True:

@@ -1,13 +1,13 @@
 """What happens between iterations: the history, the display, the callback and the limits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from time import perf_counter
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.methods.checkpoint import Checkpoint
+from lsqn.methods.checkpoint.file import Checkpoint
 from lsqn.methods.display import Display, Record
 from lsqn.methods.objective import Objective
 from lsqn.methods.options import Options
@@ -21,7 +21,9 @@ SAME = 1e-6
 class Monitor:
     """Watches one run. `callback` returns whether to stop."""
 
-    _STORED = ("_table",)
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "monitor.table": "_table",
+    }
 
     def __init__(
         self, objective: Objective, options: Options, started: float | None = None

@@ -1,10 +1,10 @@
 """The user's function and gradient: counted, limited, and kept apart from the solver's arrays."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf
 from time import perf_counter
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,7 +36,13 @@ class Objective:
         Whether the user's code has raised an exception.
     """
 
-    _STORED: tuple[str, ...] = ("nfev", "njev", "gradient_error", "_sharp", "_precision")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "objective.nfev": "nfev",
+        "objective.njev": "njev",
+        "objective.gradient_error": "gradient_error",
+        "objective.extrapolated": "_sharp",
+        "objective.precision": "_precision",
+    }
 
     def __init__(
         self,

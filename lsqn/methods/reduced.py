@@ -4,8 +4,9 @@ To a method the problem then has no rows. Each value takes a solve with the stat
 gradient one with Bᵀ, whose solution is the multipliers.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -34,7 +35,18 @@ class ReducedObjective(Objective):
     `current` must be set to a function that gives the method's last accepted point.
     """
 
-    _STORED = (*Objective._STORED, "_accurate", "_kept", "_latest")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **Objective.SAVED,
+        "reduced_space.accurate": "_accurate",
+        "reduced_space.kept.x": "_kept.x",
+        "reduced_space.kept.jac": "_kept.jac",
+        "reduced_space.kept.v": "_kept.v",
+        "reduced_space.kept.fun": "_kept.fun",
+        "reduced_space.latest.x": "_latest.x",
+        "reduced_space.latest.jac": "_latest.jac",
+        "reduced_space.latest.v": "_latest.v",
+        "reduced_space.latest.fun": "_latest.fun",
+    }
 
     def __init__(self, Z: NullSpaceBasis, b: Array, *arguments: Any) -> None:
         super().__init__(*arguments)

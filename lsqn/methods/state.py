@@ -1,7 +1,9 @@
 """The whole state of a method, as one plain record."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from math import inf, nan
+from typing import ClassVar
 
 from lsqn.linalg.arrays import Array, empty
 from lsqn.operators import LBFGS, SubspaceMatrix
@@ -15,6 +17,13 @@ class Drift:
     path: float = 0.0  # the summed length of the steps since the last correction
     due_at_path: float = 0.0
     due_at_iteration: int = 0
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "drift.errors": "errors",
+        "drift.path": "path",
+        "drift.due_at_path": "due_at_path",
+        "drift.due_at_iteration": "due_at_iteration",
+    }
 
 
 @dataclass
@@ -48,6 +57,38 @@ class State:
     step_norm: float = 0.0
     nit: int = 0
     progress: Progress = field(default_factory=Progress)
+    c: Array = field(default_factory=empty)
+    least_infeasibility: float = inf  # when it last fell markedly
+    unblocked_at: int = 0
+    restored: float = inf  # the infeasibility after the last restoration
+    excused: Array | float = inf  # the most violation in each row that rounding can excuse
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "state.x": "x",
+        "state.jac": "jac",
+        "state.v": "v",
+        "state.c": "c",
+        "state.fun": "fun",
+        "state.optimality": "optimality",
+        "state.violation": "violation",
+        "state.complementarity": "complementarity",
+        "state.radius": "radius",
+        "state.step_norm": "step_norm",
+        "state.nit": "nit",
+        "progress.first_fun": "progress.first",
+        "progress.lowest_fun": "progress.lowest",
+        "progress.reference_fun": "progress.mark",
+        "progress.best_optimality": "progress.best_optimality",
+        "progress.gained_at": "progress.gained_at",
+        "progress.closer_at": "progress.closer_at",
+        "progress.restarted_at": "progress.restarted_at",
+        "progress.first_size": "progress.scale",
+        "progress.size_bound": "progress.reach",
+        "progress.least_infeasibility": "least_infeasibility",
+        "progress.unblocked_at": "unblocked_at",
+        "progress.restored": "restored",
+        "progress.allowance": "excused",
+    }
 
 
 @dataclass
@@ -57,18 +98,10 @@ class FeasibleState(State):
     B: LBFGS
     drift: Drift
 
-    _SHARED = ("jac",)
-
 
 @dataclass
 class LoopState(State):
     """Of a method that is free to leave the constraints."""
-
-    c: Array = field(default_factory=empty)
-    least_infeasibility: float = inf  # when it last fell markedly
-    unblocked_at: int = 0
-    restored: float = inf  # the infeasibility after the last restoration
-    excused: Array | float = inf  # the most violation in each row that rounding can excuse
 
 
 @dataclass
@@ -81,6 +114,14 @@ class ConstrainedState(LoopState):
     level: Array | float = 0.0  # where c is held; see `degeneracy`
     longest: Array | float = 0.0  # the greatest length of each row of J so far
 
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **State.SAVED,
+        "equality.gradient": "projected",
+        "equality.ceiling": "ceiling",
+        "equality.level": "level",
+        "equality.longest_rows": "longest",
+    }
+
 
 @dataclass
 class SubspaceState(ConstrainedState):
@@ -92,3 +133,20 @@ class SubspaceState(ConstrainedState):
     gradient: Array = field(default_factory=empty)  # in the basis of B
     grown: bool = False  # whether the last gradient added a direction
     penalty: float = 0.0
+
+
+class WangYuanState(SubspaceState):
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **ConstrainedState.SAVED,
+        "wang_yuan.gradient": "gradient",
+        "wang_yuan.grown": "grown",
+        "wang_yuan.pairs": "pairs",
+    }
+
+
+class PowellYuanState(SubspaceState):
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **ConstrainedState.SAVED,
+        "powell_yuan.penalty": "penalty",
+        "powell_yuan.pairs": "pairs",
+    }

@@ -4,11 +4,11 @@ Equation numbers are those of Brust, Marcia and Petra (2019). Ψ = [S Y] is Wᵀ
 pairs, in the order of its ring.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from math import inf, sqrt
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -57,7 +57,16 @@ class LBFGS(Symmetric):
     array([1., 2., 1.])
     """
 
-    _STORED = ("_pairs", "_gamma", "_T_inverse", "_D", "_version")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "lbfgs.rows": "_pairs.saved_rows",
+        "lbfgs.gram": "_pairs.saved_gram",
+        "lbfgs.added": "_pairs.added",
+        "lbfgs.count": "_pairs.saved_count",
+        "lbfgs.newest": "_pairs.newest",
+        "lbfgs.gamma": "_gamma",
+        "lbfgs.T_inverse": "_T_inverse",
+        "lbfgs.D": "_D",
+    }
 
     def __init__(self, n: int, memory: int = 5, gamma: float = 1.0) -> None:
         for name, value in (("n", n), ("memory", memory)):

@@ -34,9 +34,6 @@ class Pairs:
         The row of the latest s. Its y is in the next.
     """
 
-    _STORED = ("rows", "gram", "added", "_count", "newest")
-    _SHARED = ("rows", "gram")
-
     def __init__(self, n: int, memory: int, space: Space) -> None:
         self.space, self.memory = space, memory
         self.rows = np.zeros((2 * memory + 1, n))
@@ -44,17 +41,10 @@ class Pairs:
         self.gram = np.zeros((2 * memory + 1, 2 * memory + 1))
         self.clear()
 
-    @property
-    def _count(self) -> int:
-        return self.count
-
-    @_count.setter
-    def _count(self, count: int) -> None:
-        self.count, self._used = count, self.rows[: 2 * count + 1]
-
     def clear(self) -> None:
         """Forget the pairs, and keep the gradient."""
-        self.added = self._count = self.newest = 0
+        self.added = self.newest = 0
+        self._use(0)
         self.gram[1:] = self.gram[:, 1:] = 0.0
 
     def products(self, v: Array) -> Array:
@@ -127,11 +117,19 @@ class Pairs:
         for row in rows:
             self._record(row, self.products(self.rows[row]))
 
+    # For checkpoints. Others hold views of the two arrays, so those are filled in place.
+    saved_rows = property(lambda self: self.rows, lambda self, new: np.copyto(self.rows, new))
+    saved_gram = property(lambda self: self.gram, lambda self, new: np.copyto(self.gram, new))
+    saved_count = property(lambda self: self.count, lambda self, count: self._use(count))
+
+    def _use(self, count: int) -> None:
+        self.count, self._used = count, self.rows[: 2 * count + 1]
+
     def _next_row(self) -> int:
         self.newest = 2 * (self.added % self.memory) + 1
         self.added += 1
         if self.count < self.memory:
-            self._count += 1
+            self._use(self.count + 1)
         return self.newest
 
     def _record(self, row: int, products: Array) -> None:

@@ -4,10 +4,10 @@ Lemmas 2.3 and 2.4 of Wang and Yuan (2006): an update of such a matrix by a pair
 is the same update of its reduced matrix.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf, isfinite, sqrt
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -56,7 +56,12 @@ class SubspaceMatrix(Symmetric):
     (1, array([[-2.]]))
     """
 
-    _STORED = ("_sigma", "_reduced", "_steps", "_rows")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "subspace.sigma": "_sigma",
+        "subspace.reduced": "_reduced",
+        "subspace.steps": "_steps",
+        "subspace.rows": "_rows",
+    }
 
     def __init__(
         self, n: int, memory: int = 40, sigma: float = 1.0, update: str = "bfgs", theta: float = 0.5

@@ -3,10 +3,11 @@
 Section 4.2 of Lalee, Nocedal and Plantenga (1998), and items 2 and 5 of its section 6.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -34,7 +35,10 @@ BOUNDARY = 1 - 1e-8
 class Horizontal:
     """One kind of horizontal step, with what it keeps from one iterate to the next."""
 
-    _STORED = ("_basic", "_worst")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "horizontal.basic": "_basic",
+        "horizontal.condition": "_worst",
+    }
 
     def __init__(self, kind: str, B: LBFGS | None) -> None:
         self._kind, self._B = kind, B

@@ -1,8 +1,8 @@
 """W, the Hessian of the Lagrangian in x, with the diagonal that stands in for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -96,7 +96,10 @@ class Shifted:
     shift: float = 1.0
     scale: float = 1.0
 
-    _STORED = ("shift", "scale")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "hessian.shift": "shift",
+        "hessian.scale": "scale",
+    }
 
     def at(self, x: Array, c: Array, v: Array) -> Model:
         product: Any = self.exact.product(x, c, v)

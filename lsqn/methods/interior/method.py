@@ -1,8 +1,9 @@
 """The `Loop` of the interior method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import inf
+from typing import ClassVar
 
 import numpy as np
 
@@ -40,6 +41,26 @@ class InteriorState(LoopState):
     weights: Array = field(default_factory=empty)  # of the rows
     dual: Dual = field(default_factory=Dual)
     best_error: float = inf
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **LoopState.SAVED,
+        "interior.w": "w",
+        "interior.gaps": "gaps",
+        "interior.weights": "weights",
+        "interior.best_error": "best_error",
+        "interior.z": "dual.z",
+        "interior.v": "dual.v",
+        "interior.radius": "dual.radius",
+        "interior.step_length": "dual.taken",
+        "interior.largest_fun": "dual.size",
+        "barrier.mu": "dual.mu",
+        "barrier.largest_mu": "dual.most_mu",
+        "barrier.first_theta": "dual.first_theta",
+        "barrier.adaptive": "dual.free",
+        "barrier.errors": "dual.errors",
+        "filter.unit": "dual.filter.unit",
+        "filter.pairs": "dual.filter.pairs",
+    }
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import json
 import secrets
 import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NoReturn
@@ -12,9 +12,8 @@ import numpy as np
 
 from lsqn.linalg.files import remove_leftovers, require_writable, write_atomically
 from lsqn.linalg.team import Team
-from lsqn.methods import snapshot
-
-VERSION = 1
+from lsqn.methods.checkpoint import schema, snapshot
+from lsqn.methods.checkpoint.schema import Table
 
 # The time between two writes is this many times that of the last. So they take 2% of a run.
 SPACING = 50.0
@@ -22,24 +21,26 @@ SPACING = 50.0
 # The numbers that describe a problem may differ by this part.
 SAME = 1e-9
 
-Table = dict[str, Any]
-
 
 class Checkpoint:
     """The file of one run.
 
     Parameters
     ----------
-    roots
-        The objects that hold the state; see `snapshot`.
+    owners
+        The objects that hold the state.
     problem
         What must be the same for the state to make sense, by names that a user would know.
     team
         Each member has two files, and overwrites the older. So one write is always whole in all.
     """
 
-    def __init__(self, path: Any, roots: Mapping[str, Any], problem: Table, team: Team) -> None:
-        self._path, self._roots, self._team = Path(path).expanduser(), roots, team
+    def __init__(
+        self, path: Any, owners: Sequence[snapshot.Saved], problem: Table, team: Team
+    ) -> None:
+        self._keys = schema.keys_beside(own := snapshot.keys(owners))
+        assert own == self._keys, f"the schema and SAVED differ in {own ^ self._keys}"
+        self._path, self._owners, self._team = Path(path).expanduser(), owners, team
         self._problem = {"the number of ranks": team.size, **problem}
         self._files = (
             [self._file(team.rank, side) for side in "ab"] if team.size > 1 else [self._path]
@@ -66,10 +67,10 @@ class Checkpoint:
             return False
         with self._team.together():
             table = self._read(found[max(common)])
-            if missing := snapshot.names(self._roots) - set(table):
+            if missing := self._keys - set(table):
                 raise self._error(f"is corrupt: it lacks {min(missing)}")
             try:
-                snapshot.restore(self._roots, table)
+                snapshot.restore(self._owners, table)
             except (ValueError, TypeError) as error:
                 raise self._error(f"is corrupt: {error}") from None
         self._writes, self._side = max(common)[0], self._files.index(found[max(common)])
@@ -81,7 +82,7 @@ class Checkpoint:
 
     def note(self) -> None:
         """Remember the present state as the one to write."""
-        self._noted = snapshot.take(self._roots)
+        self._noted = snapshot.take(self._owners)
 
     def save_if_due(self) -> None:
         """Write, unless that would make the writes a large part of the run."""
@@ -93,7 +94,7 @@ class Checkpoint:
         if self._noted is None:
             return
         started, self._writes = perf_counter(), self._writes + 1
-        header = {"format": "lsqn checkpoint", "version": VERSION, "problem": self._problem}
+        header = {"format": "lsqn checkpoint", "version": schema.VERSION, "problem": self._problem}
         header |= {"run": self._run, "writes": self._writes}
         table, side = (
             {"header": json.dumps(header), **self._noted},
@@ -119,40 +120,35 @@ class Checkpoint:
 
     def _stamp(self, file: Path) -> tuple[int, str]:
         """Check the header, and return which write of which run this is."""
-        try:
-            header = json.loads(self._read(file, "header")["header"].item())
-            version = header["version"]
-            if version == VERSION:
-                problem, stamp = (
-                    dict(header["problem"]),
-                    (int(header["writes"]), str(header["run"])),
-                )
-            elif not version > VERSION:
-                raise KeyError(version)
-        except (KeyError, TypeError, json.JSONDecodeError):
-            raise self._error("is corrupt, or is not a checkpoint") from None
-        if version > VERSION:
-            raise self._error(f"has format version {version}, which needs a newer lsqn")
+        header = self._read(file, "header")["header"]
         for name, here in self._problem.items():
+            if (there := header["problem"].get(name)) == schema.UNKNOWN:
+                continue
             if isinstance(here, list):
-                if not _close(here, problem.get(name)):
+                if not _close(here, there):
                     self.refuse(name)
-            elif problem.get(name) != here:
-                self.refuse(f"{name} ({problem.get(name)} there, {here} here)")
-        return stamp
+            elif there != here:
+                self.refuse(f"{name} ({there} there, {here} here)")
+        return header["writes"], header["run"]
 
-    def _read(self, file: Path, *names: str) -> Table:
+    def _read(self, file: Path, *keys: str) -> Table:
+        """These entries, or all, in today's format."""
         try:
             with file.open("rb") as stream:
                 if stream.read(2) != b"PK":
                     raise ValueError("no archive")
                 stream.seek(0)
                 with np.load(stream, allow_pickle=False) as archive:
-                    return {name: archive[name] for name in names or archive.files}
-        except PermissionError:
+                    table = {key: archive[key] for key in keys or archive.files}
+            header = table["header"] = json.loads(table["header"].item())
+            if (version := header["version"]) <= schema.VERSION:
+                header["writes"], header["run"] = int(header["writes"]), str(header["run"])
+                return schema.upgrade(table)
+        except (PermissionError, MemoryError):
             raise
         except Exception as error:  # the readers of zip and npy raise many kinds
             raise self._error(f"is corrupt, or is not a checkpoint ({error})") from None
+        raise self._error(f"has format version {version}, which needs a newer lsqn")
 
     def _error(self, cause: str) -> ValueError:
         return ValueError(f"the checkpoint {self._path} {cause}. Remove it, or name another file.")
