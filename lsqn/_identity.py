@@ -57,6 +57,9 @@ def checkpoint_of(task: Task, run: Run, method: str, system: Constraints) -> Che
     options, box, metric, B = task.options, system.box, task.space.metric, run.B
     linear = [part for part in system.parts if isinstance(part, LinearEquality)]
     curved = [part for part in system.parts if isinstance(part, Constraint)]
+    fixed_size = [box, *(b.limits for b in system.blocks if not isinstance(b, Constraint))]
+    curved_sides = [_without_repeats(side) for part in curved for side in part.given_limits]
+    sides = [side for limits in fixed_size for side in (limits.lower, limits.upper)] + curved_sides
     common = {field.name for field in fields(Options)}
     problem: dict[str, Any] = {
         "method": method,
@@ -81,10 +84,23 @@ def checkpoint_of(task: Task, run: Run, method: str, system: Constraints) -> Che
                 for s in (b.limits.lower, b.limits.upper)
             )
         ),
+        "which limits are infinite": _checksum(*(np.isinf(side) for side in sides)),
+        "the limits of the nonlinear constraints": _digest(*curved_sides),
+        "the columns of state": _checksum(*(p.state for p in linear if p.state is not None)),
         "metric": _digest() if metric is None else _digest(metric.diagonal),
     }
     owners: list[Any] = [run.state, task.objective, task.monitor, *run.stored, *curved]
     return Checkpoint(options.checkpoint, owners + [B] * (B is not None), problem, task.space.team)
+
+
+def _without_repeats(side: Array) -> Array:
+    """One number if all are equal, since a limit can be given either way."""
+    return side[:1] if (side == side[:1]).all() else side
+
+
+def _checksum(*arrays: Any) -> list[str]:
+    """Of masks and integers, which have no rounding errors."""
+    return [f"{crc32(np.concatenate([[0], *arrays]).astype('<i8').tobytes()):08x}"]
 
 
 def _probe(size: int) -> Array:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 import lsqn
 from lsqn import Status, gallery
@@ -187,6 +187,50 @@ def test_other_nonlinear_constraints_are_refused(name, tmp_path):
     other = NonlinearConstraint(SPHERE.fun, 10, 10, SPHERE.jac)
     with pytest.raises(ValueError, match="value of the constraints"):
         solve(name, tmp_path / "run", setup=METHODS[name] | {"constraints": other})
+
+
+def ball(lower, upper):
+    return {"constraints": NonlinearConstraint(SPHERE.fun, lower, upper, SPHERE.jac)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"bounds": Bounds(0, np.inf)}, {"bounds": Bounds(-np.inf, 0)}),
+        (
+            {"bounds": [(0, None)] + [(None, None)] * 11},
+            {"bounds": [(None, None)] * 11 + [(0, None)]},
+        ),
+        (
+            {"constraints": LinearConstraint(LINE.A, lb=0)},
+            {"constraints": LinearConstraint(LINE.A, ub=0)},
+        ),
+        (ball(-np.inf, 20), ball(-np.inf, 5)),
+        (ball(-np.inf, 5), ball(5, np.inf)),
+        (ball(1, 20), ball(1, 19.9999)),
+    ],
+)
+@pytest.mark.parametrize("recorded", [True, False])
+def test_a_checkpoint_of_other_limits_is_refused(first, second, recorded, tmp_path):
+    path = tmp_path / "run"
+    assert solve("interior", path, setup=first)[0].success
+    if not recorded:  # as in version 1
+        with np.load(path) as archive:
+            table = dict(archive)
+        header = json.loads(table["header"].item())
+        header["problem"] |= dict.fromkeys(schema._NOT_RECORDED_IN_1, schema.UNKNOWN)
+        with path.open("wb") as stream:
+            np.savez(stream, **table | {"header": json.dumps(header)})
+    with pytest.raises(ValueError, match=r"another problem.* limits"):
+        solve("interior", path, setup=second)
+    assert solve("interior", path, setup=first)[0].success
+
+
+def test_limits_may_be_given_as_one_number_or_as_many(tmp_path):
+    for upper in (2.0, np.full(N, 2.0)):
+        setup = {"constraints": NonlinearConstraint(np.square, -np.inf, upper)}
+        result, points = solve("interior", tmp_path / "run", setup=setup)
+    assert (result.success, points) == (True, [])
 
 
 def test_a_path_that_cannot_be_written_fails_before_the_work(tmp_path):

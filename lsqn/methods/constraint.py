@@ -68,6 +68,9 @@ class Constraint:
         "constraint{}.precision": "_precision",
     }
 
+    def __post_init__(self) -> None:
+        self.given_limits = (self.limits.lower, self.limits.upper)  # before their size is known
+
     def residual(self, x: Array, caller: Objective) -> Array:
         """c(x) − `target`, in the active rows."""
         values = self._values(x.copy(), caller)

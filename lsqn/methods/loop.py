@@ -158,6 +158,9 @@ class Loop(ABC):
             self.evaluator.equations,
             self.evaluator.options,
         )
+        box = objective.box
+        if len(box.lower) == len(self.state.x) and box.excess(self.state.x).any():
+            raise Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
         error = objective.gradient_error + equations.gradient_error(self._standing.v)
         raise verdict.conclude(self.state.violation, options.ctol, error, options.gtol)
 

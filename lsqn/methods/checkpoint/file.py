@@ -154,7 +154,7 @@ class Checkpoint:
         return ValueError(f"the checkpoint {self._path} {cause}. Remove it, or name another file.")
 
 
-def _close(here: list[float], there: Any) -> bool:
-    if np.shape(there) != np.shape(here):
-        return False
+def _close(here: list[Any], there: Any) -> bool:
+    if np.shape(there) != np.shape(here) or isinstance(here[0], str):
+        return bool(here == there)
     return bool(np.allclose(here, there, rtol=0, atol=SAME * np.abs(here).max(initial=0.0)))

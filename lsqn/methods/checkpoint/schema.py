@@ -130,6 +130,12 @@ _PREFIXES_OF_1 = {
     "state.w": "interior.w",  # and its weights
 }
 
+_NOT_RECORDED_IN_1 = (
+    "which limits are infinite",
+    "the limits of the nonlinear constraints",
+    "the columns of state",
+)
+
 
 def _from_version_1(table: Table) -> Table:
     header = table["header"]
@@ -144,7 +150,9 @@ def _from_version_1(table: Table) -> Table:
                 return prefix + key.removeprefix(old)
         return key.replace(".sharp", ".extrapolated")
 
-    return {renamed(key): value for key, value in table.items()}
+    unknown = dict.fromkeys(_NOT_RECORDED_IN_1, UNKNOWN)
+    entries = {renamed(key): value for key, value in table.items()}
+    return entries | {"header": header | {"problem": header["problem"] | unknown}}
 
 
 # For each earlier version, the pure function that gives the table of the next.

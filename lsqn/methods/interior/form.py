@@ -70,6 +70,11 @@ class Barrier:
         """The distances of w from the bounds."""
         return np.asarray(self.sign * (w[self.at] - self.limit))
 
+    def has_gaps(self, w: Array, gaps: Array) -> bool:
+        """Whether these are the distances of w from the bounds, up to rounding."""
+        error = 1e3 * EPS * (np.abs(w[self.at]) + np.abs(self.limit) + EPS)
+        return bool((np.abs(self.gaps(w) - gaps) <= error).all())
+
     def move(self, point: Point, d: Array) -> tuple[Array, Array]:
         """w + d, which stays inside despite rounding, and its gaps."""
         w, gaps = point.w + d, point.gaps + self.sign * d[self.at]

@@ -116,6 +116,8 @@ class Interior(Loop):
         c = equations.residual(state.x)
         if c.shape != state.c.shape or len((form := self._prepare()).barrier.at) != len(state.gaps):
             self.monitor.disown("the number of constraints")
+        if not form.barrier.has_gaps(state.w, state.gaps):
+            self.monitor.disown("the bounds, or the limits of the constraints")
         point = form.complete(state.w, state.gaps, c)._replace(fun=state.fun)
         self._iteration.install(point, Derivatives(state.jac, equations.jacobian(state.x, c)))
         self._require_same(c, self._iteration.site.terms)
