@@ -2,10 +2,10 @@
 
 from lsqn import operators, subproblems
 from lsqn._check_derivatives import check_derivatives
-from lsqn._linear_equality import LinearEquality
 from lsqn._minimize import minimize, scipy_method
 from lsqn._plot import plot_history
-from lsqn.methods.status import Status
+from lsqn._status import Status
+from lsqn.problem.linear_equality import LinearEquality
 
 __version__ = "0.1.0"
 

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn._constraints import as_constraint, labelled
+from lsqn.driver.options import Options
+from lsqn.hessians.lagrangian import checked
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector, not_finite
-from lsqn.methods import differences
-from lsqn.methods.constraint import Constraint
-from lsqn.methods.lagrangian import checked
-from lsqn.methods.objective import Objective
-from lsqn.methods.options import Options
+from lsqn.problem import finite_differences as differences
+from lsqn.problem.constraints import as_constraint, labelled
+from lsqn.problem.nonlinear_constraint import Constraint
+from lsqn.problem.objective import Objective
 
 # A derivative is wrong if it misses by this part of its size, beyond so many times the error of
 # the differences. Correct ones miss by about 1e-9.

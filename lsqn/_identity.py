@@ -7,15 +7,15 @@ from zlib import crc32
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn._constraints import Constraints
-from lsqn._linear_equality import LinearEquality
 from lsqn._task import Run, Task
+from lsqn.driver.checkpoint.file import Checkpoint
+from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, UnsupportedError
-from lsqn.linalg.team import Team
-from lsqn.methods.checkpoint.file import Checkpoint
-from lsqn.methods.constraint import Constraint
-from lsqn.methods.options import Options
+from lsqn.linalg.communicator import Team
 from lsqn.operators import LBFGS
+from lsqn.problem.constraints import Constraints
+from lsqn.problem.linear_equality import LinearEquality
+from lsqn.problem.nonlinear_constraint import Constraint
 
 SAME_ON_ALL_RANKS = ("gtol", "ctol", "maxiter", "maxfun", "memory", "initial_radius")
 

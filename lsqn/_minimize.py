@@ -10,17 +10,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from lsqn import _reduction as reduction
-from lsqn._constraints import Constraints, gather
+from lsqn._dispatch import METHODS, choose_method, read_options
 from lsqn._identity import checkpoint_of, require_agreement
-from lsqn._reporter import Reporter
-from lsqn._settings import METHODS, choose_method, read_options
+from lsqn._result import Reporter
+from lsqn._status import Halt, Status
 from lsqn._task import Given, Run, Task, prepare
+from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, as_vector
+from lsqn.linalg.communicator import ALONE, Ranks
 from lsqn.linalg.krylov import ConvergenceError
-from lsqn.linalg.ranks import Ranks
-from lsqn.linalg.team import ALONE
-from lsqn.methods.options import Options
-from lsqn.methods.status import Halt, Status
+from lsqn.problem.constraints import Constraints, gather
 
 
 def minimize(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.files import write_atomically
+from lsqn.io.atomic import write_atomically
 
 PANELS = (
     ("objective", {"fun": "f"}),

@@ -8,23 +8,22 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn._constraints import Constraints, gather
-from lsqn._linear_equality import LinearEquality
-from lsqn._reporter import Reporter
+from lsqn._result import Reporter
+from lsqn._status import Halt, Status
 from lsqn._task import Given, Run, Task
+from lsqn.driver import termination
+from lsqn.driver.monitor import Monitor
+from lsqn.driver.options import Options
+from lsqn.driver.state import State
+from lsqn.hessians.lagrangian import checked
 from lsqn.linalg.arrays import Array, as_square
+from lsqn.linalg.communicator import Team
+from lsqn.linalg.inner_product import Space
+from lsqn.linalg.jacobian import Rows, rows_of
 from lsqn.linalg.metric import Metric, as_metric, embedded
-from lsqn.linalg.operator_rows import rows_of
-from lsqn.linalg.rows import Rows
-from lsqn.linalg.space import Space
-from lsqn.linalg.team import Team
-from lsqn.methods import verdict
-from lsqn.methods.lagrangian import checked
-from lsqn.methods.monitor import Monitor
-from lsqn.methods.options import Options
-from lsqn.methods.reduced import ReducedObjective
-from lsqn.methods.state import State
-from lsqn.methods.status import Halt, Status
+from lsqn.problem.constraints import Constraints, gather
+from lsqn.problem.linear_equality import LinearEquality
+from lsqn.problem.reduced_space.objective import ReducedObjective
 
 # Up to this many further linear rows are carried over. Each takes a solve, and becomes dense.
 MOST_ROWS = 100
@@ -179,7 +178,7 @@ class ReducedReporter(Reporter):
             return Halt(Status.ILL_CONDITIONED, detail, headline)
         return None
 
-    def _judge(self, x: Array) -> verdict.Verdict:
+    def _judge(self, x: Array) -> termination.Verdict:
         residual, ctol = self.rows.residual(x, self.b), self.task.options.ctol
         residual = self.system.limits().excess(residual)
-        return verdict.judge(residual, ctol, lambda rows: self.rows.rounding(rows, x, self.b))
+        return termination.judge(residual, ctol, lambda rows: self.rows.rounding(rows, x, self.b))

@@ -5,32 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from lsqn._linear_equality import LinearEquality
+from lsqn._status import Halt
 from lsqn._task import Run, Task
-from lsqn.linalg.arrays import Array, UnsupportedError
-from lsqn.linalg.memory import require_room
-from lsqn.linalg.operator_rows import rows_of
-from lsqn.methods import ltr, wang_yuan
-from lsqn.methods.box import Box
-from lsqn.methods.byrd_omojokun import ByrdOmojokun, ByrdOmojokunState
-from lsqn.methods.equations import Equations, Linear
-from lsqn.methods.feasible_set import AffineSet, FeasibleSet, WholeSpace
-from lsqn.methods.interior.hessian import Curvature, LimitedMemory, Shifted
-from lsqn.methods.interior.method import Interior, InteriorState
-from lsqn.methods.iterate import Evaluator
-from lsqn.methods.lagrangian import Exact, Hessian, QuasiNewton
-from lsqn.methods.options import (
+from lsqn.driver.options import (
     ByrdOmojokunOptions,
     PowellYuanOptions,
     SubspaceOptions,
     WangYuanOptions,
 )
-from lsqn.methods.outer import Outer, Stepper
+from lsqn.driver.state import ConstrainedState, PowellYuanState, WangYuanState
+from lsqn.hessians.lagrangian import Exact, Hessian, QuasiNewton
+from lsqn.linalg.arrays import Array, UnsupportedError
+from lsqn.linalg.jacobian import rows_of
+from lsqn.linalg.memory import require_room
+from lsqn.methods import ltr, wang_yuan
+from lsqn.methods.byrd_omojokun import ByrdOmojokun, ByrdOmojokunState
+from lsqn.methods.equality import Outer, Stepper
+from lsqn.methods.interior.hessian import Curvature, LimitedMemory, Shifted
+from lsqn.methods.interior.method import Interior, InteriorState
 from lsqn.methods.powell_yuan import PowellYuan
-from lsqn.methods.state import ConstrainedState, PowellYuanState, WangYuanState
-from lsqn.methods.status import Halt
 from lsqn.operators import SubspaceMatrix
 from lsqn.operators._subspace import FullMatrix
+from lsqn.problem.affine_set import AffineSet, FeasibleSet, WholeSpace
+from lsqn.problem.bounds import Box
+from lsqn.problem.equations import Equations, Linear
+from lsqn.problem.iterate import Evaluator
+from lsqn.problem.linear_equality import LinearEquality
 from lsqn.subproblems._horizontal import Horizontal
 from lsqn.subproblems._model import Subproblem
 

@@ -6,17 +6,16 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from lsqn._constraints import Constraints
+from lsqn.driver.monitor import Monitor
+from lsqn.driver.options import Options
+from lsqn.driver.state import State
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.communicator import Team
+from lsqn.linalg.inner_product import Space
 from lsqn.linalg.metric import as_metric, embedded
-from lsqn.linalg.space import Space
-from lsqn.linalg.team import Team
-from lsqn.methods.distributed import DistributedObjective
-from lsqn.methods.monitor import Monitor
-from lsqn.methods.objective import Objective
-from lsqn.methods.options import Options
-from lsqn.methods.state import State
 from lsqn.operators import LBFGS, SubspaceMatrix
+from lsqn.problem.constraints import Constraints
+from lsqn.problem.objective import DistributedObjective, Objective
 
 
 class Given(NamedTuple):

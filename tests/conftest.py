@@ -7,7 +7,7 @@ from hypothesis import settings
 from scipy.optimize import Bounds
 
 import lsqn
-from lsqn.linalg import cholmod
+from lsqn.linalg.backends import cholmod
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 import lsqn
 from lsqn import LinearEquality, Status, gallery
-from lsqn.linalg.factorization import Factorization
+from lsqn.linalg.projection import Factorization
 from tests.reference import assert_close, squares
 
 SUM = LinearConstraint([[1, 1, 1]], 3, 3)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["linalg", "operators", "subproblems", "methods", "", "gallery", "cli", "__main__"]
+LAYERS = ["linalg", "io", "operators", "subproblems", "", "gallery", "cli", "__main__"]
 
 PUBLIC = {
     "lsqn": "LinearEquality Status check_derivatives minimize operators plot_history "

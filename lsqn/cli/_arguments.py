@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 
 from lsqn import __version__
-from lsqn._settings import METHODS
+from lsqn._dispatch import METHODS
 from lsqn.cli._inputs import GENERATED
-from lsqn.gallery._file_access import MAX_DIMENSION, MAX_ENTRIES
-from lsqn.gallery._matrix_files import FORMATS
-from lsqn.linalg.choice import SOLVERS
+from lsqn.io.access import MAX_DIMENSION, MAX_ENTRIES
+from lsqn.io.readers import FORMATS
+from lsqn.linalg.selection import SOLVERS
 
 EPILOG = f"""Exit status: 0 solved, 1 not solved, 2 bad input, 130 interrupted. A file may declare
 at most {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,} entries. A netlib name is looked up in

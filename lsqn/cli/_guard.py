@@ -9,8 +9,8 @@ from contextlib import contextmanager, redirect_stdout
 from traceback import extract_tb
 from typing import Any
 
+from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import Array
-from lsqn.methods.status import Halt, Status
 
 
 class NoGradient(Exception):

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from lsqn import LinearEquality, gallery
-from lsqn.gallery._file_access import MAX_DIMENSION
-from lsqn.gallery._matrix_files import read_vector
+from lsqn.io.access import MAX_DIMENSION
+from lsqn.io.readers import read_vector
 from lsqn.linalg.arrays import Array
 
 COST = "cost"

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lsqn._plot import picture_format
+from lsqn.io.atomic import require_writable, write_atomically
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.files import require_writable, write_atomically
 
 
 def summary(report: dict[str, Any]) -> str:

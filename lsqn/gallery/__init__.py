@@ -2,7 +2,6 @@
 
 from lsqn.gallery._bounded import allocation, linear_program
 from lsqn.gallery._control import dtoc3, dtoc4, dtoc5, dtoc6, hager2
-from lsqn.gallery._matrix_files import read_matrix
 from lsqn.gallery._netlib import netlib, netlib_names
 from lsqn.gallery._nonlinear_problem import NonlinearProblem
 from lsqn.gallery._poisson import poisson_control
@@ -11,6 +10,7 @@ from lsqn.gallery._quadratics import experiment_1, experiment_2
 from lsqn.gallery._regression import orthregc, orthregd
 from lsqn.gallery._rosenbrock import banded, constrained_rosenbrock, network_flow, rosenbrock
 from lsqn.gallery._systems import bratu, genhs28
+from lsqn.io.readers import read_matrix
 
 __all__ = [
     "NonlinearProblem",

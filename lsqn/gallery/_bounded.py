@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
-from lsqn.gallery import _file_access as access
-from lsqn.gallery._mps import parse_program
 from lsqn.gallery._netlib import locate, netlib_names
 from lsqn.gallery._nonlinear_problem import NonlinearProblem, assemble
 from lsqn.gallery._problem import check_size
+from lsqn.io import access
+from lsqn.io.mps import parse_program
 from lsqn.linalg.arrays import Array
 
 # Each plant of `allocation` can serve this many markets.

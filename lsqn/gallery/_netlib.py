@@ -5,10 +5,10 @@ from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
-from lsqn.gallery._file_access import require
-from lsqn.gallery._matrix_files import read_matrix
 from lsqn.gallery._problem import Problem
 from lsqn.gallery._rosenbrock import constrained_rosenbrock
+from lsqn.io.access import require
+from lsqn.io.readers import read_matrix
 
 URL = (
     "https://raw.githubusercontent.com/coin-or-tools/Data-Netlib/"

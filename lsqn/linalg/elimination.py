@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from lsqn.linalg.arrays import Indices, Sparse
-from lsqn.linalg.choice import DENSE_LIMIT
+from lsqn.linalg.selection import DENSE_LIMIT
 
 # A pivot is at least this part of the largest entry in its row. Less would allow sparser factors,
 # but along a chain of rows the entries of B⁻¹N can grow by the inverse of it at every link.

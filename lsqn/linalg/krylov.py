@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.team import ALONE, Team
+from lsqn.linalg.communicator import ALONE, Team
 
 Map = Callable[[Array], Array]
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg import definite, multigrid
 from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
+from lsqn.linalg.backends import amg, definite
+from lsqn.linalg.communicator import ALONE, Team
 from lsqn.linalg.krylov import ConvergenceError, Map, conjugate_gradients
-from lsqn.linalg.team import ALONE, Team
 
 # Conjugate gradients solve with M to this accuracy, in at most so many iterations.
 TOLERANCE, MAX_ITERATIONS = 1e-13, 5000
@@ -90,10 +90,10 @@ def _of_matrix(M: Sparse) -> Metric:
     d = M.diagonal()
     if np.count_nonzero(M.data) == len(d):
         return Metric(lambda v: d * v, lambda v: v / d, d, sparse.diags_array(d, format="csr"))
-    if multigrid.would_not_fit(M):
+    if amg.would_not_fit(M):
         # The diagonal is enough for a mass matrix, which has no negative entries.
-        stiff = M.data.min() < 0 and multigrid.installed()
-        solve = _iterative(M.dot, multigrid.cycle(M) if stiff else lambda r: r / d, len(d), ALONE)
+        stiff = M.data.min() < 0 and amg.installed()
+        solve = _iterative(M.dot, amg.cycle(M) if stiff else lambda r: r / d, len(d), ALONE)
     elif (factored := definite.factor(M)) is None:
         raise ValueError(NOT_POSITIVE)
     else:

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg, lsqr
 
-from lsqn.linalg import cholmod, definite, multigrid, superlu
 from lsqn.linalg.arrays import EPS, Array, Sparse, as_operator, as_real
-from lsqn.linalg.backend import FactorizationError
+from lsqn.linalg.backends import amg, cholmod, definite, superlu
+from lsqn.linalg.backends.backend import FactorizationError
+from lsqn.linalg.jacobian import rows_of
 from lsqn.linalg.krylov import ConvergenceError, Map
-from lsqn.linalg.operator_rows import rows_of
 
 # Maps a right-hand side and a relative tolerance to a solution.
 Inner = Callable[[Array, float], Array]
@@ -104,10 +104,10 @@ class Square:
         def signed(solve: Inner, adjoint: Inner) -> tuple[Inner, Inner]:
             return lambda r, tol: solve(signs * r, tol), lambda r, tol: signs * adjoint(r, tol)
 
-        suits = solver == "auto" and S.diagonal().all() and multigrid.installed()
-        if solver == "amg" or (suits and multigrid.would_not_fit(S)):
-            cycle = multigrid.cycle(S)
-            transposed = cycle if symmetric else multigrid.cycle(S.T.tocsr())
+        suits = solver == "auto" and S.diagonal().all() and amg.installed()
+        if solver == "amg" or (suits and amg.would_not_fit(S)):
+            cycle = amg.cycle(S)
+            transposed = cycle if symmetric else amg.cycle(S.T.tocsr())
             solve = _by_krylov(S, cycle, symmetric, self._weights[0][0])
             return "amg", signed(solve, _by_krylov(S.T, transposed, symmetric, np.ones(len(signs))))
         if solver in ("auto", "cholmod") and symmetric and (factored := definite.factor(S)):

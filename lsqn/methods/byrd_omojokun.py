@@ -10,13 +10,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from lsqn.driver.state import ConstrainedState
+from lsqn.globalization.merit import Merit, Prediction
+from lsqn.globalization.penalty import Penalty
+from lsqn.globalization.trust_region import MAX_REJECTIONS
+from lsqn.hessians.lagrangian import Hessian
 from lsqn.linalg.arrays import TINY, Array, empty
-from lsqn.methods.iterate import Evaluator, Iterate, Values, length
-from lsqn.methods.lagrangian import Hessian
-from lsqn.methods.merit import Merit, Prediction
-from lsqn.methods.penalty import Penalty
-from lsqn.methods.state import ConstrainedState
-from lsqn.methods.trust_region import MAX_REJECTIONS
+from lsqn.problem.iterate import Evaluator, Iterate, Values, length
 from lsqn.subproblems._horizontal import Horizontal
 from lsqn.subproblems._truncated_cg import Product
 from lsqn.subproblems._vertical import Vertical

@@ -7,9 +7,9 @@ solution of that.
 
 import numpy as np
 
+from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import EPS, Array
-from lsqn.methods.iterate import Iterate, length
-from lsqn.methods.status import Halt, Status
+from lsqn.problem.iterate import Iterate, length
 
 # The signs: in one step the multipliers grow by this factor, and ‖c‖ keeps more than this part.
 GROWTH, LINEAR = 1.2, 0.01

@@ -9,18 +9,20 @@ from typing import NoReturn
 
 import numpy as np
 
+from lsqn._status import Halt, Status
+from lsqn.driver import termination
+from lsqn.driver.monitor import Monitor
+from lsqn.driver.options import Options
+from lsqn.driver.state import Drift, FeasibleState
+from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
+from lsqn.hessians import curvature
 from lsqn.linalg.arrays import Array, first_not_finite, not_finite
-from lsqn.linalg.space import Space
-from lsqn.methods import curvature, leakage, stopping, verdict
-from lsqn.methods.feasible_set import FeasibleSet
-from lsqn.methods.monitor import Monitor
-from lsqn.methods.objective import Objective
-from lsqn.methods.options import Options
-from lsqn.methods.state import Drift, FeasibleState
-from lsqn.methods.status import Halt, Status
+from lsqn.linalg.inner_product import Space
 from lsqn.methods.trial import Trial
-from lsqn.methods.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.operators import LBFGS, KKTInverse
+from lsqn.problem import leakage
+from lsqn.problem.affine_set import FeasibleSet
+from lsqn.problem.objective import Objective
 from lsqn.subproblems._model import Model, Subproblem
 
 # The first rejections shorten the step and keep its direction. That takes fewer evaluations than
@@ -80,12 +82,12 @@ class LTR:
                 self._certify()
             if state.nit >= self.options.maxiter:
                 raise Halt(Status.MAX_ITERATIONS)
-            if stopping.out_of_patience(state) or not self._iterate(V, s):
+            if termination.out_of_patience(state) or not self._iterate(V, s):
                 self._restart()
                 continue
             try:
                 if not state.optimality <= self.options.gtol:
-                    stopping.note_progress(state, self.space)
+                    termination.note_progress(state, self.space)
             finally:
                 self.monitor.record(state)
 
@@ -138,7 +140,7 @@ class LTR:
                     place = f"{where}, index {index[0]}"
                     raise not_finite("the gradient jac", state.jac[index], place)
             raise ValueError(f"the gradient at {where} is too large to square; rescale fun")
-        stopping.begin(state, self.space)
+        termination.begin(state, self.space)
         state.radius = self.options.initial_radius or self._natural_radius()
         curvature.start(state.B, state.radius)
         P = self.feasible.projector
@@ -183,7 +185,9 @@ class LTR:
         if not self.feasible.optimality(state.jac, state.v) <= gtol:
             return
         violation = self._require_feasible()
-        raise verdict.conclude(violation, self.options.ctol, self.objective.gradient_error, gtol)
+        raise termination.conclude(
+            violation, self.options.ctol, self.objective.gradient_error, gtol
+        )
 
     def _require_feasible(self) -> float:
         if (judged := self.feasible.judge(self.state.x)).rows.size:

@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn.driver.options import PowellYuanOptions
+from lsqn.driver.state import SubspaceState
+from lsqn.globalization.merit import Merit, Prediction
+from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR
+from lsqn.hessians.lagrangian import damped, first_curvature, in_range, lagrangian_change
 from lsqn.linalg.arrays import Array
-from lsqn.methods.iterate import Evaluator, Iterate, length
-from lsqn.methods.lagrangian import damped, first_curvature, in_range, lagrangian_change
-from lsqn.methods.merit import Merit, Prediction
-from lsqn.methods.options import PowellYuanOptions
-from lsqn.methods.state import SubspaceState
-from lsqn.methods.trust_region import MAX_REJECTIONS, POOR
 from lsqn.operators._subspace import FullMatrix
-from lsqn.subproblems._cdt import SOLVERS, cdt_step
-from lsqn.subproblems._cdt_model import BreakdownError, Rotated
+from lsqn.problem.iterate import Evaluator, Iterate, length
+from lsqn.subproblems._cdt.model import BreakdownError, Rotated
+from lsqn.subproblems._cdt.solve import SOLVERS, cdt_step
 from lsqn.subproblems._more_sorensen import Cholesky, norm
 
 # b₁ = b₂ of (1.9): the part of the radius within which ξ is the least residual.

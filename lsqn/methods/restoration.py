@@ -9,14 +9,14 @@ from math import inf, nan
 
 import numpy as np
 
+from lsqn._status import Halt, Status
+from lsqn.driver.monitor import Monitor
+from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.methods import ltr
-from lsqn.methods.feasible_set import WholeSpace
-from lsqn.methods.iterate import Evaluator, Iterate, Values, length
-from lsqn.methods.monitor import Monitor
-from lsqn.methods.objective import Objective
-from lsqn.methods.options import Options
-from lsqn.methods.status import Halt, Status
+from lsqn.problem.affine_set import WholeSpace
+from lsqn.problem.iterate import Evaluator, Iterate, Values, length
+from lsqn.problem.objective import Objective
 from lsqn.subproblems._shape_changing import shape_changing_step
 
 # A descent ends after this many iterations, or when ‖c‖ has fallen to this part.

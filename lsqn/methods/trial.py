@@ -2,14 +2,20 @@
 
 from math import inf, isfinite, sqrt
 
-from lsqn.linalg import blocks
+from lsqn.driver.state import FeasibleState
+from lsqn.globalization.trust_region import (
+    POOR,
+    decrease_by_gradients,
+    gradients_decide,
+    noise_level,
+)
+from lsqn.hessians import curvature
 from lsqn.linalg.arrays import TINY, Array
-from lsqn.linalg.factorization import Projection
-from lsqn.methods import curvature, leakage
-from lsqn.methods.feasible_set import FeasibleSet
-from lsqn.methods.objective import Objective
-from lsqn.methods.state import FeasibleState
-from lsqn.methods.trust_region import POOR, decrease_by_gradients, gradients_decide, noise_level
+from lsqn.linalg.kernels import vector
+from lsqn.linalg.projection import Projection
+from lsqn.problem import leakage
+from lsqn.problem.affine_set import FeasibleSet
+from lsqn.problem.objective import Objective
 from lsqn.subproblems._model import ReducedStep
 
 # A step that is not this many times longer than its correction teaches nothing about f.
@@ -58,7 +64,7 @@ class Trial:
 
     def point(self) -> Array:
         """The trial point, as a fresh array."""
-        x = blocks.add(self._state.x, self._s)
+        x = vector.add(self._state.x, self._s)
         if self._correction is not None:
             x += self._correction
         return x
@@ -81,7 +87,7 @@ class Trial:
             state.x += self._correction
         errors[0] = new_error
         if state.jac is not pairs.gradient:
-            blocks.copy(self._g, state.jac)
+            vector.copy(self._g, state.jac)
         state.fun, state.v = self.fun, self._reduced.multipliers
         state.step_norm = self.step.norm
         state.drift.path += self.step.norm

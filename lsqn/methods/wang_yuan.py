@@ -10,15 +10,15 @@ from math import inf
 
 import numpy as np
 
+from lsqn.driver.options import WangYuanOptions
+from lsqn.driver.state import SubspaceState
+from lsqn.globalization.merit import Merit, Prediction
+from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
+from lsqn.hessians.curvature import stiffness
+from lsqn.hessians.lagrangian import damped, first_curvature, in_range
 from lsqn.linalg.arrays import Array
-from lsqn.methods.curvature import stiffness
-from lsqn.methods.feasible_set import PROJECTION_TOLERANCE, TARGET_SHARE
-from lsqn.methods.iterate import Evaluator, Iterate, Values
-from lsqn.methods.lagrangian import damped, first_curvature, in_range
-from lsqn.methods.merit import Merit, Prediction
-from lsqn.methods.options import WangYuanOptions
-from lsqn.methods.state import SubspaceState
-from lsqn.methods.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
+from lsqn.problem.affine_set import PROJECTION_TOLERANCE, TARGET_SHARE
+from lsqn.problem.iterate import Evaluator, Iterate, Values
 from lsqn.subproblems._more_sorensen import exact_step, norm
 
 # By default the basis has this many vectors, or fewer so that it has at most this many entries.

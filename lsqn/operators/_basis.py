@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lsqn.linalg.arrays import Array, Indices, as_matrix, as_operator, as_real
-from lsqn.linalg.choice import check_solver
 from lsqn.linalg.elimination import nonsingular_block
-from lsqn.linalg.rows import Rows
+from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.selection import check_solver
 from lsqn.linalg.square import Square
 
 

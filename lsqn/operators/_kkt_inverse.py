@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsqn.linalg import small
 from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.kernels import small_dense
 from lsqn.operators._lbfgs import LBFGS
 from lsqn.operators._pairs import Pairs
 from lsqn.operators._projector import NullSpaceProjector
@@ -135,9 +135,9 @@ class KKTInverse(Symmetric):
         """Lines 8 and 9 of Algorithm 2, with a Cholesky factorization that reveals the rank."""
         gram = self._pairs.gram.copy()
         gram[0] = gram[:, 0] = 0.0  # the gradient is not one of the pairs
-        K = small.inverse_root(gram, DEPENDENT)
+        K = small_dense.inverse_root(gram, DEPENDENT)
         R = K.dot(gram)
-        values, vectors = small.eigh(R.dot(self._weights(R.T)))
+        values, vectors = small_dense.eigh(R.dot(self._weights(R.T)))
         values += self._delta
         if values.size:  # V is positive definite here, whatever rounding says
             np.maximum(values, EPS * max(values[-1], self._delta), out=values)

@@ -13,9 +13,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg import small
 from lsqn.linalg.arrays import Array, as_vector
-from lsqn.linalg.space import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.linalg.kernels import small_dense
 from lsqn.operators._curvature import Curvature
 from lsqn.operators._pairs import S_ROWS, Y_ROWS, Pairs
 from lsqn.operators._symmetric import Symmetric, as_shift
@@ -206,10 +206,12 @@ class LBFGS(Symmetric):
         # The pairs can differ in length by many orders of magnitude.
         used = slice(1, 2 * pairs.count + 1)
         scale = 1.0 / np.sqrt(pairs.gram.diagonal()[used])
-        return partial(_solve_used, small.LU(middle[used, used] * scale * scale[:, None]), scale)
+        return partial(
+            _solve_used, small_dense.LU(middle[used, used] * scale * scale[:, None]), scale
+        )
 
 
-def _solve_used(balanced: small.LU, scale: Array, u: Array) -> Array:
+def _solve_used(balanced: small_dense.LU, scale: Array, u: Array) -> Array:
     result, used = np.zeros(u.shape), slice(1, len(scale) + 1)
     result[used] = (balanced.solve((u[used].T * scale).T).T * scale).T
     return result

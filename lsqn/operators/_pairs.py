@@ -3,8 +3,8 @@
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.blocks import each_block
-from lsqn.linalg.space import Space
+from lsqn.linalg.inner_product import Space
+from lsqn.linalg.kernels.vector import each_block
 
 S_ROWS, Y_ROWS = slice(1, None, 2), slice(2, None, 2)
 

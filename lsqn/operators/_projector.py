@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, as_constraint_matrix, as_vector
-from lsqn.linalg.choice import check_solver
-from lsqn.linalg.factorization import Factorization
-from lsqn.linalg.iterative import factorize
+from lsqn.linalg.projection import Factorization, factorize
+from lsqn.linalg.selection import check_solver
 from lsqn.operators._symmetric import Symmetric
 
 

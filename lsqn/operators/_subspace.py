@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from lsqn.linalg.arrays import Array, as_matrix, as_vector
-from lsqn.linalg.space import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, Space
 from lsqn.operators._curvature import Curvature
 from lsqn.operators._symmetric import Symmetric
 from lsqn.operators._updates import UPDATES, apply_update

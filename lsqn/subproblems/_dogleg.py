@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, as_square, as_vector
-from lsqn.linalg.space import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, Space
 from lsqn.operators import LBFGS
 from lsqn.subproblems._model import Step, check_radius
-from lsqn.subproblems._steihaug import steihaug
-from lsqn.subproblems._truncated_cg import IndefiniteError, to_boundary
+from lsqn.subproblems._truncated_cg import IndefiniteError, steihaug, to_boundary
 
 # Conjugate gradients find the Newton step to this part of ‖g‖.
 NEWTON_TOLERANCE = 1e-12

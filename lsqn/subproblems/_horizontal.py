@@ -13,15 +13,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.factorization import Factorization
-from lsqn.linalg.rows import Rows
+from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.projection import Factorization
 from lsqn.linalg.square import SingularBlockError
 from lsqn.operators import LBFGS, KKTInverse, NullSpaceBasis, NullSpaceProjector
 from lsqn.subproblems._euclidean import euclidean
 from lsqn.subproblems._model import Step
-from lsqn.subproblems._projected_cg import projected_step
-from lsqn.subproblems._steihaug import inverse_gram
-from lsqn.subproblems._truncated_cg import Product, truncated_cg
+from lsqn.subproblems._truncated_cg import Product, inverse_gram, projected_step, truncated_cg
 
 HORIZONTAL = ("auto", "projected-cg", "exact", "reduced", "reduced-unscaled")
 

@@ -7,12 +7,16 @@ iterations differ only in the functions that they pass.
 from collections.abc import Callable
 from math import copysign, inf, sqrt
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
-from lsqn.linalg.arrays import TINY, Array, not_finite
-from lsqn.linalg.space import Space
-from lsqn.subproblems._model import Step
+from lsqn.linalg.arrays import TINY, Array, as_operator, as_square, as_vector, not_finite
+from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.linalg.projection import Factorization
+from lsqn.operators import NullSpaceProjector
+from lsqn.subproblems._model import Step, check_radius
 
 Product = Callable[[Array], Array]
 
@@ -95,3 +99,163 @@ def check_limits(tol: float, maxiter: int | None) -> None:
         raise ValueError(f"tol must be at least 0 and below 1, but is {tol}")
     if maxiter is not None and not (isinstance(maxiter, Integral) and maxiter >= 1):
         raise ValueError(f"maxiter must be a positive integer, but is {maxiter!r}")
+
+
+# Solves with CᵀC are this much more accurate than the iteration around them, within these limits.
+INNER_SHARE, INNER_TOLERANCES = 1e-2, (1e-14, 1e-6)
+
+
+def steihaug(
+    B: Any,
+    g: Any,
+    radius: float,
+    *,
+    scale: Any = None,
+    preconditioner: Any = None,
+    tol: float = 1e-8,
+    maxiter: int | None = None,
+) -> Step:
+    """Approximately minimize gᵀs + ½sᵀBs subject to ‖Cs‖₂ ≤ Δ, by conjugate gradients.
+
+    The iteration ends at the minimizer, or on the boundary if it gets there or meets negative
+    curvature.
+
+    Parameters
+    ----------
+    B : matrix or LinearOperator, shape (n, n)
+        Symmetric. It may be indefinite.
+    g : array_like, shape (n,)
+    radius : float
+        Δ > 0.
+    scale : matrix or LinearOperator, shape (p, n), optional
+        C, of full column rank. The default is I.
+    preconditioner : matrix or LinearOperator, shape (n, n), optional
+        A positive definite approximation of B⁻¹. It does not change the trust region. The default
+        is (CᵀC)⁻¹, by an inner iteration: only with it do the iterates move steadily outwards.
+    tol : float
+        The part of the first residual at which to stop.
+    maxiter : int, optional
+        The default is 2n + 10.
+
+    Returns
+    -------
+    Step
+        With ‖Cs‖₂ as `norm`.
+
+    Examples
+    --------
+    >>> steihaug([[2.0, 0.0], [0.0, 4.0]], [2.0, 4.0], radius=5.0).step
+    array([-1., -1.])
+    >>> steihaug([[-1.0, 0.0], [0.0, -1.0]], [3.0, 4.0], radius=10.0).step
+    array([-6., -8.])
+    """
+    g = as_vector(g, "g")
+    n, B = len(g), as_square(B, "B", len(g))
+    check_radius(radius)
+    check_limits(tol, maxiter)
+    C = None if scale is None else as_operator(scale, "scale")
+    if C is not None and C.shape[1] != n:
+        raise ValueError(f"scale has shape {C.shape}, but g has shape {g.shape}")
+    M = None if preconditioner is None else as_square(preconditioner, "preconditioner", n)
+    if M is None and C is not None:
+        M = inverse_gram(C, tol)
+
+    def precondition(r: Array) -> tuple[Array, Array]:
+        return r, r if M is None else M @ r
+
+    image = None if C is None else C.matvec
+    return truncated_cg(B.dot, g, radius, precondition, image, tol, maxiter, EUCLIDEAN)
+
+
+def inverse_gram(C: LinearOperator, tol: float) -> LinearOperator:
+    """(CᵀC)⁻¹, accurate enough for an outer iteration that stops at `tol`."""
+    gram, (least, most) = C.T @ C, INNER_TOLERANCES
+    rtol = min(max(INNER_SHARE * tol, least), most)
+    return LinearOperator(gram.shape, lambda r: cg(gram, r, rtol=rtol)[0], dtype=float)
+
+
+# Each projection is refined until it points out of the null space by this part of its own length.
+PROJECTION_TOLERANCE = 1e-12
+
+# A projection that keeps less than this part of a vector's length holds only rounding errors.
+VANISHED = 1e-14
+
+
+def projected_cg(
+    B: Any,
+    g: Any,
+    A: Any,
+    radius: float,
+    *,
+    preconditioner: Any = None,
+    tol: float = 1e-8,
+    maxiter: int | None = None,
+) -> Step:
+    """Approximately minimize gᵀs + ½sᵀBs subject to As = 0 and ‖s‖₂ ≤ Δ.
+
+    Each residual is replaced by its refined projection. Its part in the range of Aᵀ thus never
+    grows large, and the iterates stay in the null space however small the residual becomes.
+
+    Parameters
+    ----------
+    B : matrix or LinearOperator, shape (n, n)
+        Symmetric. It may be indefinite.
+    g : array_like, shape (n,)
+        It need not be projected.
+    A : NullSpaceProjector, or a matrix or LinearOperator of shape (m, n)
+        A projector saves factoring A on each call.
+    radius : float
+        Δ > 0.
+    preconditioner : matrix or LinearOperator, shape (n, n), optional
+        A positive definite approximation M of B⁻¹. It is applied as PMP, at the price of a second
+        projection, and does not change the trust region.
+    tol : float
+        The part of the first projected residual at which to stop.
+    maxiter : int, optional
+        The default is 2n + 10.
+
+    Returns
+    -------
+    Step
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> projected_cg(np.diag([1.0, 3.0]), [4.0, 0.0], [[1.0, 1.0]], radius=5.0).step
+    array([-1.,  1.])
+    """
+    g = as_vector(g, "g")
+    n, B = len(g), as_square(B, "B", len(g))
+    check_radius(radius)
+    check_limits(tol, maxiter)
+    factorization = (
+        A if isinstance(A, NullSpaceProjector) else NullSpaceProjector(A)
+    )._factorization
+    if factorization.rows.shape[1] != n:
+        raise ValueError(f"A has shape {factorization.rows.shape}, but g has shape {g.shape}")
+    M = None if preconditioner is None else as_square(preconditioner, "preconditioner", n).dot
+    return projected_step(B.dot, g, factorization, radius, M, tol, maxiter)
+
+
+def projected_step(
+    product: Product,
+    g: Array,
+    factorization: Factorization,
+    radius: float,
+    preconditioner: Product | None,
+    tol: float,
+    maxiter: int | None = None,
+) -> Step:
+    """`projected_cg` without the checks."""
+    space = factorization.space
+
+    def project(r: Array) -> Array:
+        projection = factorization.project(r, None, PROJECTION_TOLERANCE)
+        vanished = projection.square <= VANISHED**2 * space.dot(r, r)
+        return 0.0 * r if vanished else projection.vector
+
+    def precondition(r: Array) -> tuple[Array, Array]:
+        r = project(r)
+        return r, r if preconditioner is None else project(preconditioner(r))
+
+    return truncated_cg(product, g, radius, precondition, None, tol, maxiter, space)

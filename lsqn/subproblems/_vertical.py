@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn.linalg.arrays import TINY, Array
-from lsqn.linalg.factorization import Factorization
+from lsqn.linalg.projection import Factorization
 from lsqn.subproblems._dogleg import Path
 from lsqn.subproblems._truncated_cg import truncated_cg
 

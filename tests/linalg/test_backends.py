@@ -4,9 +4,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from lsqn.linalg import cholmod, products
-from lsqn.linalg.normal import normal_matrix
-from lsqn.linalg.rows import Rows
+from lsqn.linalg.backends import cholmod
+from lsqn.linalg.backends.normal_equations import normal_matrix
+from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.kernels import csr
 from lsqn.operators import NullSpaceProjector
 from tests.reference import assert_acts_as, assert_close, null_basis
 
@@ -103,6 +104,6 @@ def test_the_residual_of_a_long_row_is_accurate(form):
 
 
 def test_products_work_without_the_private_kernels_of_scipy(monkeypatch):
-    monkeypatch.setattr(products, "csr_matvec", None)
-    monkeypatch.setattr(products, "csc_matvec", None)
+    monkeypatch.setattr(csr, "csr_matvec", None)
+    monkeypatch.setattr(csr, "csc_matvec", None)
     assert_close(NullSpaceProjector(chain(499), "splu") @ np.arange(500.0), 249.5)

@@ -8,8 +8,8 @@ from scipy.sparse.linalg import aslinearoperator
 import lsqn
 from benchmarks import judge
 from lsqn import gallery
-from lsqn.linalg import cholmod, superlu
-from lsqn.linalg.factorization import Factorization
+from lsqn.linalg.backends import cholmod, superlu
+from lsqn.linalg.projection import Factorization
 from tests.reference import peak_bytes
 
 # Table 5.1, and one unit of its last digit.

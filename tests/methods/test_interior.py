@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import lsqn
 from lsqn import Status, gallery
-from lsqn.linalg import cholmod
+from lsqn.linalg.backends import cholmod
 from tests.conftest import need_cholmod
 from tests.reference import assert_close, peak_bytes, squares
 

@@ -5,7 +5,9 @@ import pytest
 
 import lsqn
 from lsqn import Status, _minimize, gallery
-from lsqn.methods import monitor, objective, trial
+from lsqn.driver import monitor
+from lsqn.methods import trial
+from lsqn.problem import objective
 from tests.reference import assert_close, assert_solves, bfgs, kkt_inverse, null_basis
 
 

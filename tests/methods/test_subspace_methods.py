@@ -6,8 +6,8 @@ from scipy.optimize import NonlinearConstraint
 
 import lsqn
 from lsqn import gallery
-from lsqn.subproblems import _cdt
-from lsqn.subproblems._cdt_model import BreakdownError
+from lsqn.subproblems._cdt.model import BreakdownError
+from lsqn.subproblems._cdt.solve import SOLVERS
 from tests.reference import assert_close, assert_solves, peak_bytes, squares
 
 N = 60
@@ -84,7 +84,7 @@ def test_powell_yuan_recovers_when_a_cdt_solver_breaks_down(broken, monkeypatch)
         raise BreakdownError
 
     for name in broken:
-        monkeypatch.setitem(_cdt.SOLVERS, name, break_down)
+        monkeypatch.setitem(SOLVERS, name, break_down)
     result = path("powell-yuan", ROWS, initial_radius=0.1)[1]
     assert calls
     assert result.success

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.methods.box import Box
 from lsqn.methods.interior.site import Site
+from lsqn.problem.bounds import Box
 
 
 class Certificate(NamedTuple):

@@ -6,11 +6,11 @@ until its barrier problem is solved.
 
 import numpy as np
 
+from lsqn.globalization.filter import NEARLY_FEASIBLE
 from lsqn.linalg.arrays import Array
-from lsqn.methods.interior.filter import NEARLY_FEASIBLE
 from lsqn.methods.interior.newton import Direction
 from lsqn.methods.interior.site import Site, to_boundary
-from lsqn.methods.iterate import length
+from lsqn.problem.iterate import length
 
 # The error has to fall below the worst of this many before. A held μ starts at the next part of the
 # mean of z · gap. Once the error is below so many times μ, it is cut to the last part.

@@ -14,9 +14,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import EPS, Array, first_not_finite, not_finite, scale_columns
-from lsqn.methods.box import Box
-from lsqn.methods.equations import stack
-from lsqn.methods.iterate import Evaluator, length
+from lsqn.problem.bounds import Box
+from lsqn.problem.equations import stack
+from lsqn.problem.iterate import Evaluator, length
 
 # A start is moved inside by this part of the size of its bound, or of the distance to the other.
 PUSH = 1e-2

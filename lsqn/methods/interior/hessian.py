@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from lsqn.hessians.lagrangian import Exact, damped_update
 from lsqn.linalg.arrays import Array
-from lsqn.methods.lagrangian import Exact, damped_update
 from lsqn.operators import LBFGS
 from lsqn.subproblems._truncated_cg import Product
 

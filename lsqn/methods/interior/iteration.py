@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn.globalization.filter import Filter
+from lsqn.hessians.lagrangian import in_range
 from lsqn.linalg.arrays import Array, empty
 from lsqn.methods.interior.direction import find_direction
-from lsqn.methods.interior.filter import Filter
 from lsqn.methods.interior.form import Derivatives, Form, Point
 from lsqn.methods.interior.hessian import Curvature, Lesson
 from lsqn.methods.interior.search import Step, search
 from lsqn.methods.interior.site import Dual, Site, to_boundary
-from lsqn.methods.iterate import length
-from lsqn.methods.lagrangian import in_range
+from lsqn.problem.iterate import length
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The first μ, in parts of the change of f over a typical variable's own size.

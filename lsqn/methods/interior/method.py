@@ -7,20 +7,20 @@ from typing import ClassVar
 
 import numpy as np
 
+from lsqn._status import Halt, Status
+from lsqn.driver import termination
+from lsqn.driver.loop import GAIN, NOT_FINITE, STALLED, Loop, Standing
+from lsqn.driver.state import LoopState
 from lsqn.linalg.arrays import Array, NotFiniteError, empty
-from lsqn.linalg.operator_rows import rows_of
-from lsqn.methods import verdict
-from lsqn.methods.box import Box
+from lsqn.linalg.jacobian import rows_of
 from lsqn.methods.interior import restoration
 from lsqn.methods.interior.certificate import certify
 from lsqn.methods.interior.form import Derivatives, Form, Point, inside
 from lsqn.methods.interior.hessian import Curvature, LimitedMemory
 from lsqn.methods.interior.iteration import Iteration
 from lsqn.methods.interior.site import Dual
-from lsqn.methods.loop import GAIN, NOT_FINITE, STALLED, Loop, Standing
 from lsqn.methods.restoration import LOCALLY_INFEASIBLE
-from lsqn.methods.state import LoopState
-from lsqn.methods.status import Halt, Status
+from lsqn.problem.bounds import Box
 
 # The method aims at this part of gtol for the complementarity, and lets μ fall to the next.
 TIGHTER, LEAST_MU = 0.1, 1e-3
@@ -179,7 +179,7 @@ class Interior(Loop):
 
     def _obstacle(self) -> str:
         gtol = self.evaluator.options.gtol
-        return verdict.obstacle(self._iteration.site.rows, self._found.v, gtol, "J")
+        return termination.obstacle(self._iteration.site.rows, self._found.v, gtol, "J")
 
     def _restart(self, place: tuple[Point, Derivatives] | None = None) -> None:
         self._iteration.start(*(place or (self._iteration.site.point, self._iteration.site.at)))

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.space import EUCLIDEAN
+from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.methods.interior.form import Derivatives, Form, Point
 from lsqn.methods.interior.hessian import Model
-from lsqn.methods.iterate import length
-from lsqn.subproblems._projected_cg import projected_step
+from lsqn.problem.iterate import length
+from lsqn.subproblems._truncated_cg import projected_step
 
 # The part of a residual that a step may leave before a better back end is tried.
 LEFT = 1e-2

@@ -10,8 +10,8 @@ from lsqn.methods.interior.form import Form, inside
 from lsqn.methods.interior.hessian import LimitedMemory
 from lsqn.methods.interior.iteration import Iteration
 from lsqn.methods.interior.site import Dual, Site
-from lsqn.methods.iterate import length
 from lsqn.operators import LBFGS
+from lsqn.problem.iterate import length
 
 # A descent ends after this many iterations.
 MAX_ITERATIONS = 300

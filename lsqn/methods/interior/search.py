@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array, NotFiniteError
-from lsqn.methods.interior.form import Derivatives, Point
-from lsqn.methods.interior.newton import Direction
-from lsqn.methods.interior.site import Site, to_boundary
-from lsqn.methods.iterate import length
-from lsqn.methods.trust_region import (
+from lsqn.globalization.trust_region import (
     decrease_by_gradients,
     gradients_decide,
     noise_level,
     shrink_factor,
 )
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError
+from lsqn.methods.interior.form import Derivatives, Point
+from lsqn.methods.interior.newton import Direction
+from lsqn.methods.interior.site import Site, to_boundary
+from lsqn.problem.iterate import length
 
 # A search gives up after this many trials.
 MAX_TRIALS = 30

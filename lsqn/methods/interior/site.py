@@ -5,13 +5,13 @@ from math import inf, sqrt
 
 import numpy as np
 
+from lsqn.globalization.filter import Filter
 from lsqn.linalg.arrays import EPS, Array, empty
-from lsqn.linalg.operator_rows import rows_of
-from lsqn.methods.interior.filter import Filter
+from lsqn.linalg.jacobian import rows_of
 from lsqn.methods.interior.form import Derivatives, Form, Point
 from lsqn.methods.interior.hessian import Curvature
 from lsqn.methods.interior.newton import Direction, Newton
-from lsqn.methods.iterate import length
+from lsqn.problem.iterate import length
 
 # A residual is left alone below this part of ctol, and of the length of its row. Where the rows
 # and bounds leave no interior, removing it would close the gaps, and the multipliers would explode.

@@ -1,0 +1,111 @@
+"""What happens between iterations: the history, the display, the callback and the limits."""
+
+from collections.abc import Callable, Mapping
+from time import perf_counter
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+
+from lsqn._status import Halt, Status
+from lsqn.driver.checkpoint.file import Checkpoint
+from lsqn.driver.display import Display, Record
+from lsqn.driver.options import Options
+from lsqn.driver.state import State
+from lsqn.linalg.arrays import Array
+from lsqn.problem.objective import Objective
+
+# fun must give the value in a checkpoint again, to this part.
+SAME = 1e-6
+
+
+class Monitor:
+    """Watches one run. `callback` returns whether to stop."""
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "monitor.table": "_table",
+    }
+
+    def __init__(
+        self, objective: Objective, options: Options, started: float | None = None
+    ) -> None:
+        self._objective = objective
+        self.callback: Callable[[State], bool] | None = None
+        self.checkpoint: Checkpoint | None = None
+        shown = options.disp and objective.space.team.rank == 0
+        self._display = Display(options.disp != "bar", options.gtol) if shown else None
+        self._records, self._count = np.empty((64, len(Record._fields))), 0
+        self._started = perf_counter() if started is None else started
+        self._deadline = self._started + options.maxtime
+
+    @property
+    def has_point(self) -> bool:
+        """Whether there is something to report."""
+        return self._count > 0
+
+    def resume(self, state: State) -> bool:
+        """Take up the run in the checkpoint, if there is one."""
+        if self.checkpoint is None or not self.checkpoint.load():
+            return False
+        f, scale = self._objective.recheck(state.x), abs(state.progress.first)
+        if not abs(f - state.fun) <= SAME * (abs(state.fun) + SAME * scale):
+            self.disown(f"the value of fun ({state.fun:.9g} there, {f:.9g} here)")
+        self._started -= self._records[self._count - 1, -1]
+        self._objective.stop_at(self._deadline)
+        return True
+
+    def disown(self, difference: str) -> NoReturn:
+        """Refuse the checkpoint that was loaded."""
+        assert self.checkpoint is not None
+        self.checkpoint.refuse(difference)
+
+    def settle(self) -> None:
+        """Say that the state is whole, so that a run could be resumed from it."""
+        if self.checkpoint is not None:
+            self.checkpoint.note()
+
+    def record(self, state: State) -> None:
+        """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
+        record = Record(
+            state.nit,
+            self._objective.nfev,
+            state.fun,
+            state.optimality,
+            state.violation,
+            state.step_norm,
+            state.radius,
+            perf_counter() - self._started,
+        )
+        if self._count == len(self._records):
+            self._records = np.concatenate([self._records, self._records])
+        self._records[self._count] = record
+        self._count += 1
+        if self._display:
+            self._display.show(record)
+        if self.checkpoint is not None:
+            self.checkpoint.note()
+            self.checkpoint.save_if_due()
+        if state.nit == 0:  # the first point is evaluated however late it is
+            self._objective.stop_at(self._deadline)
+        elif self.callback and self.callback(state):
+            raise Halt(Status.CALLBACK)
+
+    def close(self, message: str | None) -> None:
+        """End the display."""
+        if self._display:
+            self._display.close(message)
+
+    def history(self) -> dict[str, Any]:
+        """One array for each scalar, with an entry for the first point and for each iteration."""
+        kinds = Record.__annotations__.items()
+        return {
+            name: column.astype(kind)
+            for (name, kind), column in zip(kinds, self._table.T, strict=True)
+        }
+
+    @property
+    def _table(self) -> Array:
+        return self._records[: self._count]
+
+    @_table.setter
+    def _table(self, table: Array) -> None:
+        self._records, self._count = table, len(table)

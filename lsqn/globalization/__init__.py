@@ -1,0 +1,1 @@
+"""Whether to accept a step, and how long the next may be."""

@@ -1,0 +1,1 @@
+"""One way to solve with a matrix in each module. `linalg.selection` chooses among them."""

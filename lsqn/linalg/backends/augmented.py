@@ -1,0 +1,61 @@
+"""Sparse LU with pivoting on the augmented system, for matrices too ill conditioned for ÂÂᵀ."""
+
+import numpy as np
+from scipy import sparse
+
+from lsqn.linalg.arrays import Array, Sparse
+from lsqn.linalg.backends.backend import Backend, Symbolic
+from lsqn.linalg.backends.superlu import lu
+from lsqn.linalg.jacobian import Rows
+
+# The first resolves singular values down to 1e-9. The second goes down to 1e-12, but lets
+# more rounding noise into the multipliers of dependent rows.
+REGULARIZATIONS = (1e-20, 1e-26)
+
+# The usual compromise of sparse LU between fill and stability.
+PIVOT_THRESHOLD = 0.1
+
+# Rows of the system with more entries than this, and than ten times the average, are crowded.
+CROWDED_ROW = 100
+
+# A pivot in a crowded row spreads its entries over the factors. The weight makes it a last resort.
+CROWDED_WEIGHT = 2.0**-30
+
+
+def factor(
+    rows: Rows, regularization: float, symbolic: Symbolic | None = None, M: Sparse | None = None
+) -> Backend:
+    """Factor a matrix that has (ÂÂᵀ + δI)/α as a Schur complement::
+
+        [ αI    Âᵀ     ]
+        [ Â   −(δ/α) I ]
+
+    With α near the smallest singular value of Â, its condition number is that of Â, not the
+    square of it. A given M takes the place of I in the first block, and gives ÂM⁻¹Âᵀ.
+    """
+    m, n = rows.shape
+    A = rows.scaled()
+    alpha = 100 * regularization**0.5
+    corner = -regularization / alpha * sparse.eye_array(m)
+    first = alpha * (sparse.eye_array(n) if M is None else M)
+    K = sparse.block_array([[first, A.T], [A, corner]], format="csc")
+    counts = np.diff(K.indptr)
+    weights = np.where(counts > max(CROWDED_ROW, 10 * counts.mean()), CROWDED_WEIGHT, 1.0)
+    K.data *= weights[K.indices]
+    order = symbolic.recall("augmented", K) if symbolic else None
+    if order is None:
+        factors, order = lu(K, permc_spec="COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD), slice(None)
+        if symbolic:
+            symbolic.keep("augmented", K, np.argsort(factors.perm_c))
+    else:  # the rows are permuted too, since SuperLU prefers pivots on the diagonal
+        factors = lu(K[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD)
+    padding, scale = np.zeros(n), weights[n:] / -alpha
+
+    def both(r: Array) -> Array:
+        solution = np.concatenate([padding, scale * r])
+        solution[order] = factors.solve(solution[order])
+        return solution
+
+    return Backend(
+        "augmented", lambda r: both(r)[n:], regularization, lambda r: -alpha * both(r)[:n]
+    )

@@ -1,0 +1,55 @@
+"""What every back end provides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lsqn.linalg.arrays import Array
+
+
+@dataclass(frozen=True)
+class Backend:
+    """One factorization of ÂÂᵀ + δI, where Â is A with rows of unit length.
+
+    Attributes
+    ----------
+    name
+        The value of `solver` that selects this back end.
+    solve
+        Maps r to (ÂÂᵀ + δI)⁻¹r.
+    regularization
+        δ. It keeps the matrix nonsingular when rows are dependent, and hides the singular
+        values of Â below √δ.
+    minimum_norm
+        Maps r to Âᵀ`solve`(r), if the factors give that directly. On an ill-conditioned Â the
+        product would cancel, and leave a residual far above rounding.
+    """
+
+    name: str
+    solve: Callable[[Array], Array]
+    regularization: float
+    minimum_norm: Callable[[Array], Array] | None = None
+
+
+class FactorizationError(ArithmeticError):
+    """A back end met a zero pivot."""
+
+
+class Symbolic:
+    """The latest ordering or symbolic analysis of each back end, with the pattern it was for."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, tuple[Any, Any, Any]] = {}
+
+    def recall(self, name: str, matrix: sparse.csc_array) -> Any:
+        """What was kept under `name` for this pattern, or None."""
+        indptr, indices, analysis = self._kept.get(name, ((), (), None))
+        same = np.array_equal(indptr, matrix.indptr) and np.array_equal(indices, matrix.indices)
+        return analysis if same else None
+
+    def keep(self, name: str, matrix: sparse.csc_array, analysis: Any) -> None:
+        """Replace what is kept under `name`."""
+        self._kept[name] = (matrix.indptr, matrix.indices, analysis)

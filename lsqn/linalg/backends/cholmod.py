@@ -1,0 +1,100 @@
+"""CHOLMOD on the normal equations, through scikit-sparse 0.4 or 0.5."""
+
+import warnings
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.backends import superlu
+from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
+from lsqn.linalg.backends.normal_equations import REGULARIZATION, leading_block, normal_matrix
+from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.krylov import Map
+
+# Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
+# Above this size the difference pays for converting them.
+CONVERTED = 1000
+
+
+@cache
+def library() -> Any:
+    """The module `sksparse.cholmod`, imported on first use, or None without it."""
+    try:
+        return import_module("sksparse.cholmod")
+    except (ImportError, ValueError):  # ValueError: built against another NumPy
+        return None
+
+
+def factor(rows: Rows, symbolic: Symbolic | None = None) -> Backend:
+    """Factor ÂÂᵀ + δI."""
+    N, m = normal_matrix(rows), rows.shape[0]
+    if N.nnz == 0:  # version 0.5 would not add δI to it
+        return Backend("cholmod", np.zeros_like, 0.0)
+    N.sort_indices()
+    # The supernodal LLᵀ is faster when there is much fill, but stops at a negative pivot.
+    # The simplicial LDLᵀ does not, so it takes bordered matrices and second attempts.
+    for definite in (True, False) if N.shape[0] == m else (False,):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the caller measures the accuracy
+                solve = _factor(N, definite, symbolic)
+        except library().CholmodNotPositiveDefiniteError:
+            continue
+        return Backend("cholmod", leading_block(solve, m, N.shape[0]), REGULARIZATION)
+    raise FactorizationError("CHOLMOD met a zero pivot")
+
+
+def cholesky(B: sparse.csc_array) -> Map:
+    """The solve with a positive definite B. Any other raises CHOLMOD's own error."""
+    if hasattr(library(), "cho_factor"):
+        return _quiet_solver(library().cho_factor(B), B.shape[0])
+    factors = library().cholesky(sparse.csc_matrix(B))
+    factors.L()  # the simplicial form does not mind negative pivots until it is asked for this
+    solve: Map = factors.solve_A
+    return solve
+
+
+def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> Any:
+    cholmod, name = library(), "cholmod LLt" if definite else "cholmod LDLt"
+    recent = hasattr(cholmod, "cho_factor")
+    matrix = N if recent else sparse.csc_matrix(N)
+    factors = symbolic.recall(name, N) if symbolic else None
+    if factors is None and recent:
+        factors = cholmod.CholeskyFactor(N, supernodal_mode="auto" if definite else "simplicial")
+    elif factors is None:
+        factors = cholmod.analyze(matrix, mode="auto" if definite else "simplicial")
+    if symbolic:
+        symbolic.keep(name, N, factors)
+        factors = factors.copy()
+    if recent:
+        factors.factorize(N, ldl=not definite, beta=REGULARIZATION)
+        return _quiet_solver(factors, N.shape[0])
+    factors.cholesky_inplace(matrix, REGULARIZATION)
+    if N.shape[0] > CONVERTED:
+        factors.LD()  # changes the factors to simplicial form, in place
+    return factors.solve_A
+
+
+def _quiet_solver(factors: Any, size: int) -> Map:
+    """Version 0.5 warns of small pivots in every solve, or refuses it. Dependent rows have them."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            factors.solve(np.zeros(size))
+        quiet: Map = factors.solve
+        return quiet
+    except (Warning, library().CholmodError):
+        L, D = factors.get_factor(kind="LDL", lower=True)
+    triangle = superlu.lu(L, permc_spec="NATURAL", **superlu.SYMMETRIC)
+    pivots, order = D.diagonal(), factors.get_perm()
+
+    def solve(r: Array) -> Array:
+        w = np.empty(size)
+        w[order] = triangle.solve(triangle.solve(r[order]) / pivots, "T")
+        return w
+
+    return solve

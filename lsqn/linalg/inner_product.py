@@ -1,0 +1,93 @@
+"""The one place where vectors of length n are reduced to numbers."""
+
+from math import sqrt
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg.blas import idamax
+
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.communicator import ALONE, Team
+
+if TYPE_CHECKING:
+    from lsqn.linalg.metric import Metric
+
+# Up to this length one BLAS call beats two NumPy reductions. Those let other threads run.
+SHORT = 50_000
+
+
+class Space:
+    """Vectors under the inner product aᵀMb, held in slices by a team. By default M = I.
+
+    The methods take M⁻¹∇f for the gradient and M⁻¹Jᵀ for the transpose of J, and so need no other
+    change. Long products use NumPy's BLAS and never SciPy's. Each library ships its own thread
+    pool, and the two slow each other down when they take turns.
+    """
+
+    def __init__(self, metric: "Metric | None" = None, team: Team = ALONE) -> None:
+        self.metric, self.team = metric, team
+        self.plain = metric is None and team.size == 1
+
+    def same_as(self, other: "Space") -> bool:
+        """Whether both are known to have the same inner product."""
+        if self.team.members != other.team.members:
+            return False
+        if self.metric is None or other.metric is None:
+            return self.metric is other.metric
+        A, B = self.metric.matrix, other.metric.matrix
+        return A is not None and B is not None and (A != B).nnz == 0
+
+    def riesz(self, derivative: Array) -> Array:
+        """M⁻¹ times a derivative."""
+        return derivative if self.metric is None else self.metric.solve(derivative)
+
+    def dual(self, v: Array) -> Array:
+        """Mv."""
+        return v if self.metric is None else self.metric.times(v)
+
+    def dot(self, a: Array, b: Array) -> float:
+        """The inner product of two vectors."""
+        return float(a.dot(b) if self.plain else self.team.total(a.dot(self.dual(b))))
+
+    def norm(self, v: Array) -> float:
+        """The length of a vector."""
+        return sqrt(abs(self.dot(v, v)))
+
+    def products(self, rows: Array, v: Array) -> Array:
+        """The inner product of each row with the vector v, or with each column of v."""
+        result: Array = self.team.total(self.local_products(rows, v))
+        return result
+
+    def local_products(self, rows: Array, v: Array) -> Array:
+        """The share of this slice in `products`."""
+        if self.metric is not None:
+            v = np.apply_along_axis(self.dual, 0, v) if v.ndim > 1 else self.dual(v)
+        result: Array = rows.dot(v)
+        return result
+
+    def finish(self, shares: Array, s: Array, peak: float, gg: float) -> tuple[Array, float, float]:
+        """In one exchange: `products` from its shares, sᵀs, and `measure` of a gradient.
+
+        `peak` is the `local_max` of that gradient, and `gg` its squared length.
+        """
+        if self.plain:
+            return shares, float(s.dot(s)), peak
+        sums, peak = self.team.total_and_largest(np.append(shares, s.dot(self.dual(s))), peak)
+        return sums[:-1], float(sums[-1]), peak if self.metric is None else sqrt(abs(gg))
+
+    def measure(self, gradient: Array) -> float:
+        """What `gtol` bounds: the infinity norm, or under a metric the dual norm of Mg."""
+        return self.max_norm(gradient) if self.metric is None else self.norm(gradient)
+
+    def max_norm(self, v: Array) -> float:
+        """The infinity norm of a vector without NaN."""
+        return self.team.largest(self.local_max(v))
+
+    def local_max(self, piece: Array) -> float:
+        """The share of one piece of a vector in `max_norm`."""
+        if len(piece) <= SHORT:
+            return abs(piece.item(idamax(piece))) if len(piece) else 0.0
+        return max(float(piece.max()), -float(piece.min()))
+
+
+EUCLIDEAN = Space()

@@ -1,0 +1,231 @@
+"""The constraint matrix: its products, and its rows' lengths, residuals and rounding errors."""
+
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse
+from lsqn.linalg.communicator import ALONE
+from lsqn.linalg.inner_product import Space
+from lsqn.linalg.kernels import csr, vector
+
+# A running sum of more terms than this can lose several digits, so such rows are summed in parts.
+LONG_ROW = 4096
+
+# A dense A of more entries than this is read row by row, where NumPy would copy it.
+COPIED = 100_000
+
+# A sum of squares outside this range may have overflowed or underflowed.
+SAFE_SQUARES = (1e-280, 1e280)
+
+
+class Rows:
+    """An m x n matrix A, as `as_matrix` returns it. It is neither copied nor changed.
+
+    Attributes
+    ----------
+    counts
+        The stored entries of each row.
+    lengths, scale
+        The length of each row; and one over that, or one for an empty row. The back ends factor
+        ``Â = diag(scale) A``.
+    """
+
+    team = ALONE  # those who hold the other columns
+
+    def __init__(self, A: Matrix) -> None:
+        self.A = A
+        self.shape: tuple[int, int] = (A.shape[0], A.shape[1])
+        m, n = self.shape
+        self.counts = np.full(m, n) if isinstance(A, np.ndarray) else np.diff(A.indptr)
+        self._set_lengths(self._lengths())
+
+    def _set_lengths(self, lengths: Array) -> None:
+        self.lengths, self.scale = lengths, 1.0 / np.where(lengths < TINY, 1.0, lengths)
+
+    def times(self, x: Array) -> Array:
+        """A x."""
+        A = self.A
+        product: Array = A @ x if isinstance(A, np.ndarray) else csr.times(A, x)
+        return product
+
+    def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
+        """g + Aᵀw. It may take the place of g if `overwrite` allows that."""
+        if isinstance(self.A, np.ndarray):
+            product = w @ self.A
+            return vector.add(product, g, out=product)
+        out = g if overwrite else vector.copy(g, np.empty(len(g)))
+        return csr.add_transpose_times(self.A, w, out)
+
+    def stationarity(self, g: Array, v: Array) -> Array:
+        """g + Aᵀv, summed in the order of ``g + A.T @ v``. With a large v, the order shows."""
+        if isinstance(self.A, np.ndarray):
+            return self.plus_transpose_times(g, v)
+        product = csr.add_transpose_times(self.A, v, np.zeros(len(g)))
+        return vector.add(product, g, out=product)
+
+    def residual(self, x: Array, b: Array) -> Array:
+        """A x − b, with an error that does not grow with the length of a row."""
+        if isinstance(self.A, np.ndarray) and self._long.size:
+            product = _product_in_parts(self.A, x)
+        else:
+            product = self.times(x)
+            for i in self._long:
+                values, columns = self._row(i)
+                product[i] = np.sum(values * x[columns])  # NumPy sums pairwise
+        return np.subtract(product, b, out=product)
+
+    def rounding(self, which: NDArray[np.intp], x: Array, b: Array) -> Array:
+        """The rounding error of `residual` in the given rows."""
+        result: Array = self.precision[which] * (self.terms(which, x) + np.abs(b[which]))
+        return result
+
+    @property
+    def precision(self) -> Array:
+        """The rounding error of each row's sum, relative to its terms."""
+        precision: Array = EPS * np.sqrt(np.clip(self.counts, 16, LONG_ROW))
+        return precision
+
+    def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
+        """|A| |x| in the given rows."""
+        size = np.abs(x)
+        if isinstance(self.A, np.ndarray) and self.A.size > COPIED:
+            return np.array([np.abs(self.A[i]) @ size for i in np.arange(len(self.A))[which]])
+        result: Array = abs(self.A[which]) @ size
+        return result
+
+    def columns(self, which: NDArray[np.intp]) -> NDArray[np.intp]:
+        """The columns in which the given rows have entries."""
+        part = self.A[which]
+        return np.flatnonzero(part.any(axis=0)) if isinstance(part, np.ndarray) else part.indices
+
+    def dense(self) -> Array:
+        """A as a dense array."""
+        A: Array = self.A if isinstance(self.A, np.ndarray) else self.A.toarray()
+        return A
+
+    def scaled(self) -> Sparse:
+        """Â as a new sparse matrix."""
+        A = sparse.csr_array(self.A) if isinstance(self.A, np.ndarray) else self.A
+        data = np.repeat(self.scale, np.diff(A.indptr))
+        data *= A.data
+        return sparse.csr_array((data, A.indices, A.indptr), shape=self.shape)
+
+    @cached_property
+    def _long(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.counts > LONG_ROW)
+
+    def _row(self, i: int | np.intp) -> tuple[Array, NDArray[np.intp] | slice]:
+        if isinstance(self.A, np.ndarray):
+            return self.A[i], slice(None)
+        span = slice(self.A.indptr[i], self.A.indptr[i + 1])
+        return self.A.data[span], self.A.indices[span]
+
+    @np.errstate(over="ignore", under="ignore")
+    def _lengths(self) -> Array:
+        filled = self.counts > 0
+        if isinstance(self.A, np.ndarray):
+            squares = np.einsum("ij,ij->i", self.A, self.A)
+        else:
+            squares = np.zeros(self.shape[0])
+            squares[filled] = np.add.reduceat(self.A.data**2, self.A.indptr[:-1][filled])
+        lengths: Array = np.sqrt(squares)
+        low, high = SAFE_SQUARES
+        for i in np.flatnonzero(filled & ((squares < low) | (squares > high))):
+            lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
+        return lengths
+
+
+def _product_in_parts(A: Array, x: Array) -> Array:
+    count = len(x) // LONG_ROW
+    end = count * LONG_ROW
+    stack = A[:, :end].reshape(len(A), count, LONG_ROW).transpose(1, 0, 2)
+    parts = (stack @ x[:end].reshape(count, LONG_ROW, 1))[:, :, 0]
+    product: Array = np.ascontiguousarray(parts.T).sum(axis=1) + A[:, end:] @ x[end:]
+    return product
+
+
+# Products with this many random vectors give the length of each row within a factor of about two.
+PROBES = 8
+
+
+class OperatorRows(Rows):
+    """The rows of a `LinearOperator`. Their lengths and rounding errors are estimates."""
+
+    def __init__(self, A: LinearOperator) -> None:
+        self.A, self.shape = A, A.shape
+        self.counts = np.ones(A.shape[0], dtype=np.intp)
+        self._set_lengths(self._weighted_lengths(1.0))
+
+    def times(self, x: Array) -> Array:
+        return np.array(self.A @ x, dtype=float)  # a copy: the operator may reuse its buffer
+
+    def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
+        total: Array = g + self.A.T @ w
+        return total
+
+    def stationarity(self, g: Array, v: Array) -> Array:
+        return self.plus_transpose_times(g, v)
+
+    def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
+        return self._weighted_lengths(x)[which]
+
+    def columns(self, which: NDArray[np.intp]) -> NDArray[np.intp]:
+        w = np.zeros(self.shape[0])
+        w[which] = np.random.default_rng(0).uniform(1, 2, len(which))
+        return np.flatnonzero(self.A.T @ w)
+
+    def dense(self) -> Array:
+        m, n = self.shape
+        return np.asarray(self.A @ np.eye(n) if n < m else (self.A.T @ np.eye(m)).T)
+
+    def _weighted_lengths(self, weights: Array | float) -> Array:
+        rng, lengths = np.random.default_rng(0), np.zeros(self.shape[0])
+        for _ in range(PROBES):
+            lengths = np.hypot(lengths, self.times(weights * rng.standard_normal(self.shape[1])))
+        return lengths / sqrt(PROBES)
+
+
+def rows_of(A: "Matrix | LinearOperator") -> Rows:
+    """The `Rows` that suit A."""
+    return OperatorRows(A) if isinstance(A, LinearOperator) else Rows(A)
+
+
+class SpaceRows(Rows):
+    """Products are summed over the team's `local` columns, and the transpose is M⁻¹Aᵀ."""
+
+    def __init__(self, local: Rows, space: Space) -> None:
+        self._local, self._space, self.team = local, space, space.team
+        self.A, self.shape = local.A, local.shape
+        self.counts = self.team.total(local.counts)
+        alone = self.team.size == 1
+        self._set_lengths(local.lengths if alone else np.sqrt(self.team.total(local.lengths**2)))
+
+    def times(self, x: Array) -> Array:
+        return np.asarray(self.team.total(self._local.times(x)))
+
+    def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
+        if self._space.metric is None:
+            return self._local.plus_transpose_times(g, w, overwrite)
+        return g + self._space.riesz(self._local.plus_transpose_times(np.zeros(len(g)), w, True))
+
+    def stationarity(self, g: Array, v: Array) -> Array:
+        if self._space.metric is None:
+            return self._local.stationarity(g, v)
+        return self.plus_transpose_times(g, v)
+
+    def residual(self, x: Array, b: Array) -> Array:
+        return np.asarray(self.team.total(self._local.residual(x, np.zeros(len(b)))) - b)
+
+    def terms(self, which: Indices | slice, x: Array) -> Array:
+        return np.asarray(self.team.total(self._local.terms(which, x)))
+
+    def columns(self, which: Indices) -> Indices:
+        return self._local.columns(which)
+
+    def dense(self) -> Array:
+        return self._local.dense()

@@ -1,0 +1,1 @@
+"""The innermost loops: on long vectors, sparse matrices and small dense ones."""

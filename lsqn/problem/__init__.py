@@ -1,0 +1,1 @@
+"""The user's problem, checked, as every method sees it."""

@@ -1,0 +1,156 @@
+"""Derivatives by finite differences."""
+
+from collections.abc import Callable
+from functools import partial
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lsqn.linalg.arrays import Array, Indices, Sparse
+from lsqn.problem.bounds import Box
+
+SCHEMES = ("2-point", "3-point", "cs")
+
+# Only this scheme estimates its own error, so only it can certify a solution.
+EXTRAPOLATED = "extrapolated"
+
+# The complex step suffers no cancellation, so it can be far below the rounding error of x.
+COMPLEX_STEP = 1e-20
+
+# Extrapolation divides the step by this, up to so many times.
+REDUCTION, LEVELS = 4.0, 10
+
+# Both give a number or an array. A `Line` is a function along x + t · step, of t.
+Function = Callable[[Any], Any]
+Line = Callable[[Any], Any]
+
+
+def sharpened(scheme: Any) -> Any:
+    """The most accurate scheme that can stand in for this one, or for a function."""
+    return EXTRAPOLATED if isinstance(scheme, str) and scheme != "cs" else scheme
+
+
+def steps(scheme: str, x: Array, f: float, precision: float) -> Array:
+    """The step in each variable: a power of two, so that adding it to x is exact.
+
+    A large f has a large rounding error, so its steps are longer.
+    """
+    relative = (precision * max(1.0, abs(f))) ** (1 / 2 if scheme == "2-point" else 1 / 3)
+    h: Array = np.exp2(np.round(np.log2(relative * np.maximum(1.0, np.abs(x)))))
+    return h
+
+
+def gradient(
+    scheme: str, fun: Function, x: Array, f: float, precision: float, gtol: float, box: Box
+) -> tuple[Array, float]:
+    """The gradient at x, and its error if the scheme knows it. f = fun(x) has that `precision`.
+
+    Fixed variables are not moved, and get NaN.
+    """
+    g, errors = np.full(len(x), np.nan), np.zeros(len(x))
+    h = box.inward(x, steps(scheme, x, f, precision), REDUCTION**2)
+    for i in np.delete(np.arange(len(x)), box.fixed):
+        line = partial(along, fun, x, i, h[i], box)
+        g[i], errors[i] = slope(scheme, line, f, precision * abs(f), abs(h[i]) * gtol / 4)
+    return g / h, float(np.abs(errors / h).max())
+
+
+def along(fun: Function, x: Array, which: Any, step: Any, box: Box, t: Any) -> Any:
+    """`fun` at a fresh copy of x, with t · `step` added to the entries `which`; NaN outside."""
+    moved = x.astype(complex if isinstance(t, complex) else float)
+    moved[which] += t * step
+    return fun(moved) if box.holds(moved.real, which) else nan
+
+
+def slope(scheme: str, line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
+    """The derivative of `line` at 0, where it is f ± `noise`; and its error, or 0 if unknown."""
+    if scheme == EXTRAPOLATED:
+        return _extrapolate(line, f, noise, wanted)
+    if scheme == "cs":
+        return line(COMPLEX_STEP * 1j).imag / COMPLEX_STEP, 0.0
+    return _quotient(line, f, 1.0, central=scheme == "3-point"), 0.0
+
+
+def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
+    """Where the function is not finite on one side, the other side is used."""
+    ahead = (line(t) - f) / t
+    if not central and np.isfinite(ahead).all():
+        return ahead
+    behind = (f - line(-t)) / t
+    both = (ahead + behind) / 2
+    if central and not np.isfinite(both).all():  # the same order of accuracy from one side
+        side = t if np.isfinite(ahead).all() else -t
+        closer = 4 * (line(side / 2) - f) / side
+        ahead, behind = (closer - ahead, behind) if side > 0 else (ahead, closer - behind)
+    return np.where(np.isfinite(both), both, np.where(np.isfinite(ahead), ahead, behind))
+
+
+def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
+    """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
+    t = REDUCTION**2  # the error of a level shows only at the next, where rounding is larger
+    coarse = previous = best = _quotient(line, f, t)
+    least = np.full(np.shape(best), inf)
+    for _ in range(LEVELS):
+        t /= REDUCTION
+        rounding = noise / (2 * t)
+        if ((least <= wanted) | (rounding >= least)).all():
+            break
+        fine = _quotient(line, f, t)
+        estimate = fine + (fine - coarse) / (REDUCTION**2 - 1)
+        error = np.abs(estimate - previous) + rounding
+        best, least = np.where(error < least, estimate, best), np.fmin(error, least)
+        coarse, previous = fine, estimate
+    return best, least
+
+
+class JacobianDifferences:
+    """Groups of columns that share no row. Without a `pattern`, each column is its own group."""
+
+    def __init__(self, n: int, box: Box, pattern: Sparse | None) -> None:
+        free, self._box = np.delete(np.arange(n), box.fixed), box
+        self._pattern = None if pattern is None else sparse.csc_array(pattern)
+        self._groups = free[:, None] if self._pattern is None else _group(self._pattern, free)
+
+    def __call__(
+        self, scheme: str, fun: Any, x: Array, c: Array, noise: Array, precision: float, tol: float
+    ) -> tuple[Sparse, Sparse]:
+        """J at x, where fun(x) = c ± `noise`; and each entry's error, if the scheme knows it."""
+        h, none = steps(scheme, x, 1.0, precision), np.zeros(0, np.intp)
+        h = self._box.inward(x, h, REDUCTION**2)
+        entries: list[tuple[Any, ...]] = [(none, none, none, none)]
+        for group in self._groups:
+            line = partial(along, fun, x, group, h[group], self._box)
+            slopes, error = slope(scheme, line, c, noise, tol * abs(h[group]).min())
+            if self._pattern is None:
+                rows = np.flatnonzero(slopes)
+                columns = np.full(len(rows), group[0])
+            else:
+                rows, within = self._pattern[:, group].tocoo().coords
+                columns = group[within]
+            error = np.broadcast_to(error, c.shape)
+            entries.append(
+                (rows, columns, slopes[rows] / h[columns], error[rows] / abs(h[columns]))
+            )
+        rows, columns, *values = map(np.concatenate, zip(*entries, strict=True))
+        J, errors = (
+            sparse.csr_array((v, (rows, columns)), (len(c), len(x)), float) for v in values
+        )
+        return J, errors
+
+
+def _group(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:
+    """Give each column the first group that none of its rows is in yet."""
+    taken = [0] * pattern.shape[0]  # for each row, its groups as bits
+    indices, starts = pattern.indices.tolist(), pattern.indptr.tolist()
+    groups: dict[int, list[int]] = {}
+    for j in columns.tolist():
+        rows, busy = indices[starts[j] : starts[j + 1]], 0
+        for i in rows:
+            busy |= taken[i]
+        bit = ~busy & (busy + 1)
+        for i in rows:
+            taken[i] |= bit
+        groups.setdefault(bit.bit_length(), []).append(j)
+    return [np.array(group) for group in groups.values()]

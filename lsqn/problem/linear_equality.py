@@ -1,0 +1,108 @@
+"""Ax = b, with control over the linear algebra."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, Indices, as_constraint_matrix, as_vector
+from lsqn.linalg.inner_product import Space
+from lsqn.linalg.projection import factorize
+from lsqn.linalg.selection import check_solver
+from lsqn.operators import NullSpaceBasis, NullSpaceProjector
+from lsqn.operators._basis import as_columns, check_block_solver
+
+
+class LinearEquality:
+    """The constraint Ax = b. It keeps its factorization from one solve to the next.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or LinearOperator, shape (m, n)
+        Its rows may be dependent, empty, badly scaled, or more than n. It is not copied, so do
+        not change it afterwards. An operator needs `rmatvec`.
+    b : array_like, shape (m,), or a number for all rows
+        It can be assigned later, at no cost for the factorization.
+    solver : {"auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr"} or an operator
+        The back end. ``"auto"`` takes the fastest one that proves accurate on A. An operator
+        stands for (AAᵀ)⁻¹, or with `state` for the inverse of that block.
+    state : m integers, a slice or a mask, optional
+        The columns of a nonsingular block of A, such as the stiffness matrix of a PDE. Only that
+        block is then solved with, and the other variables determine those of the state.
+
+    Examples
+    --------
+    >>> import lsqn
+    >>> total = LinearEquality([[1.0, 1.0]], 2.0)
+    >>> lsqn.minimize(lambda x: (x @ x, 2 * x), [5.0, 0.0], jac=True, constraints=total).x
+    array([1., 1.])
+    """
+
+    def __init__(self, A: Any, b: Any, *, solver: Any = "auto", state: Any = None) -> None:
+        self._A, self._solver = as_constraint_matrix(A), solver
+        self._state = None if state is None else as_columns(state, "state", *self._A.shape)
+        (check_solver if state is None else check_block_solver)(solver, self._A)
+        self._in_space: NullSpaceProjector | None = None
+        self.b = b
+
+    @property
+    def A(self) -> Any:
+        """A as a float64 array, a CSR array or an operator."""
+        return self._A
+
+    @property
+    def state(self) -> Indices | None:
+        """The columns of the state block."""
+        return self._state
+
+    @property
+    def b(self) -> Array:
+        """The right-hand side."""
+        return self._b
+
+    @b.setter
+    def b(self, b: Any) -> None:
+        m, vector = self._A.shape[0], as_vector(b, "b")
+        if np.ndim(b) and vector.size != m:
+            raise ValueError(f"b has shape {vector.shape}, but A has shape {self._A.shape}")
+        self._b: Array = vector.copy() if np.ndim(b) else np.full(m, vector[0])
+
+    @property
+    def solver(self) -> Any:
+        """The back end that was asked for. `projector` or `basis` has the one in use."""
+        return self._solver
+
+    @cached_property
+    def projector(self) -> NullSpaceProjector:
+        """The projector onto the null space of A. The first use factors A."""
+        return NullSpaceProjector._of(factorize(self._A, self._row_solver))
+
+    @cached_property
+    def basis(self) -> NullSpaceBasis:
+        """A basis of the null space of A. The first use factors the state block, or finds one."""
+        if self._state is None:
+            return NullSpaceBasis(self._A)
+        return NullSpaceBasis(self._A, self._state, self._solver)
+
+    @property
+    def _row_solver(self) -> Any:
+        return self._solver if self._state is None else "auto"
+
+    def _projector_in(self, space: Space) -> NullSpaceProjector:
+        """The projector that is orthogonal in this space. The latest is kept."""
+        if space.plain:
+            return self.projector
+        kept = self._in_space
+        if space.team.anyone(kept is None or not space.same_as(kept._factorization.space)):
+            kept = NullSpaceProjector._of(factorize(self._A, self._row_solver, space))
+        assert kept is not None
+        self._in_space = kept
+        return kept
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Factors cannot be pickled, so a copy in another process makes its own.
+        kept = {k: value for k, value in vars(self).items() if k not in ("projector", "basis")}
+        return {**kept, "_in_space": None}
+
+    def __repr__(self) -> str:
+        return f"LinearEquality(A of shape {self._A.shape}, solver={self._solver!r})"

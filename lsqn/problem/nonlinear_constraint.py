@@ -1,0 +1,158 @@
+"""One of the user's nonlinear constraints: checked, and kept apart from the solver's arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import (
+    EPS,
+    Array,
+    Indices,
+    Sparse,
+    as_matrix,
+    as_operator,
+    as_real,
+    require_adjoint,
+)
+from lsqn.problem import finite_differences as differences
+from lsqn.problem.bounds import UNBOUNDED, Box
+from lsqn.problem.finite_differences import JacobianDifferences
+from lsqn.problem.objective import Objective
+
+# Extrapolated differences stop at this error in an entry of J, if rounding lets them get there.
+WANTED_ERROR = 1e-10
+
+
+@dataclass
+class Constraint:
+    """c(x) − `target`, in the rows where `target` is not NaN.
+
+    Attributes
+    ----------
+    jac
+        A function, or a scheme of differences.
+    hess
+        A function of x and the multipliers, or None.
+    limits
+        Those of c(x) − `target`. They are zero in a row that is an equality.
+    size, active
+        The number of rows, and those that constrain x. The first call of `fun` settles them.
+    errors
+        The error of each entry of the last Jacobian, if it came from differences.
+    """
+
+    label: str
+    fun: Any
+    jac: Any
+    hess: Any
+    target: Array
+    args: tuple[Any, ...] = ()
+    pattern: Sparse | None = None
+    limits: Box = UNBOUNDED
+    size: int = -1
+    active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    errors: Sparse | None = None
+    doubted: bool = True  # whether the adjoint of an operator is still to be tested
+    sharp: bool = False  # whether differences are extrapolated
+    _precision: float = EPS
+    _terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
+    _differences: JacobianDifferences | None = None
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "constraint{}.extrapolated": "sharp",
+        "constraint{}.terms": "_terms",
+        "constraint{}.precision": "_precision",
+    }
+
+    def __post_init__(self) -> None:
+        self.given_limits = (self.limits.lower, self.limits.upper)  # before their size is known
+
+    def residual(self, x: Array, caller: Objective) -> Array:
+        """c(x) − `target`, in the active rows."""
+        values = self._values(x.copy(), caller)
+        residual: Array = values[self.active] - self.target[self.active]
+        return residual
+
+    def jacobian(self, x: Array, residual: Array, caller: Objective) -> Any:
+        """J(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
+        name, n = f"jac of {self.label}", len(x)
+        if not callable(self.jac):
+            return as_matrix(self._by_differences(x, residual, caller), name)
+        J = caller.as_user(self.jac, x.copy(), *self.args)
+        if not (isinstance(J, LinearOperator) or sparse.issparse(J)):
+            J = as_real(J, name)
+        if J.ndim < 2 and 1 in (self.size, n) and np.prod(J.shape) == self.size * n:
+            J = J.reshape(self.size, n)
+        if J.shape != (self.size, n):
+            raise ValueError(
+                f"{name} returned shape {J.shape}, but must return shape {(self.size, n)}: one row "
+                f"for each of its {self.size} values, and one column for each of the {n} variables"
+            )
+        J = as_operator(J, name) if isinstance(J, LinearOperator) else as_matrix(J, name)
+        if isinstance(J, LinearOperator) and self.doubted:
+            self.doubted = False
+            require_adjoint(J, name)
+        if len(self.active) == self.size:
+            return J
+        selection = sparse.eye_array(self.size, format="csr")[self.active]
+        return (as_operator(selection, name) if isinstance(J, LinearOperator) else selection) @ J
+
+    def hessian(self, x: Array, v: Array, caller: Objective) -> Any:
+        """Σ vᵢ∇²cᵢ(x), as `hess` returns it."""
+        weights = np.zeros(self.size)
+        weights[self.active] = v
+        return caller.as_user(self.hess, x.copy(), weights)
+
+    def _values(self, x: Any, caller: Objective) -> Any:
+        caller.check_clock()
+        result, name = caller.as_user(self.fun, x, *self.args), f"the value of {self.label}"
+        if getattr(result, "dtype", None) == np.float32:
+            self._precision = float(np.finfo(np.float32).eps)
+        if np.iscomplexobj(x) and not np.iscomplexobj(result):
+            raise ValueError(f"jac='cs' needs {self.label} to be complex for a complex x")
+        values = np.atleast_1d(result if np.iscomplexobj(x) else as_real(result, name))
+        if values.ndim != 1:
+            raise ValueError(f"{name} has shape {values.shape}, but must have one dimension")
+        if self.size < 0:
+            if self.target.size not in (1, values.size):
+                shapes = f"shape {values.shape}, but its lb and ub have shape {self.target.shape}"
+                raise ValueError(f"{name} has {shapes}")
+            self.size, self.target = values.size, np.broadcast_to(self.target, values.shape)
+            self.active = np.flatnonzero(~np.isnan(self.target))
+            self.limits = self.limits.select(self.active, self.size)
+        if values.size != self.size:
+            raise ValueError(
+                f"{name} has shape {values.shape}, but had shape ({self.size},) before"
+            )
+        return values
+
+    def _by_differences(self, x: Array, residual: Array, caller: Objective) -> Sparse:
+        if self._differences is None:
+            if self.pattern is not None and self.pattern.shape != (self.size, len(x)):
+                raise ValueError(
+                    f"finite_diff_jac_sparsity of {self.label} has shape {self.pattern.shape}, "
+                    f"but must have shape {(self.size, len(x))}"
+                )
+            pattern = None if self.pattern is None else self.pattern[self.active]
+            self._differences = JacobianDifferences(len(x), caller.box, pattern)
+        values = residual + self.target[self.active]
+        J, self.errors = self._differences(
+            differences.sharpened(self.jac) if self.sharp else self.jac,
+            lambda z: self._values(z, caller)[self.active],
+            x,
+            values,
+            self._precision * (np.abs(values) + self._terms),
+            self._precision,
+            WANTED_ERROR,
+        )
+        self._terms = abs(J) @ np.abs(x)
+        return J
+
+    def sharpen(self) -> bool:
+        """Change to the most accurate differences. Return whether anything changed."""
+        before, self.sharp = self.sharp, differences.sharpened(self.jac) is not self.jac
+        return self.sharp != before

@@ -1,0 +1,220 @@
+"""The user's function and gradient: counted, limited, and kept apart from the solver's arrays."""
+
+import operator
+from collections.abc import Callable, Mapping
+from math import inf, isfinite, nan
+from time import perf_counter
+from typing import Any, ClassVar
+
+import numpy as np
+
+from lsqn._status import Halt, Status
+from lsqn.driver.options import Options
+from lsqn.linalg.arrays import EPS, Array, UnsupportedError, as_real
+from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.problem import finite_differences as differences
+from lsqn.problem.bounds import UNBOUNDED, Box
+
+# Makes a fresh array of the point. The user's function may write into it, or keep it.
+Point = Callable[[], Array]
+
+
+class Objective:
+    """`fun` and `jac` as `minimize` takes them.
+
+    Attributes
+    ----------
+    gradient_error
+        The error of the last gradient, if it came from extrapolated differences.
+    box, fixed
+        The bounds on the argument of `fun`, and the variables that a method must not move.
+    space
+        Where the gradients are represented.
+    stale
+        Whether the method holds values from a checkpoint, which no call has renewed yet.
+    raised
+        Whether the user's code has raised an exception.
+    """
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "objective.nfev": "nfev",
+        "objective.njev": "njev",
+        "objective.gradient_error": "gradient_error",
+        "objective.extrapolated": "_sharp",
+        "objective.precision": "_precision",
+    }
+
+    def __init__(
+        self,
+        fun: Any,
+        jac: Any,
+        args: tuple[Any, ...],
+        n: int,
+        options: Options,
+        box: Box = UNBOUNDED,
+        space: Space = EUCLIDEAN,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
+        if isinstance(jac, bool | np.bool_) or jac is None:
+            jac = True if jac else "2-point"
+        elif not (callable(jac) or (isinstance(jac, str) and jac in differences.SCHEMES)):
+            raise ValueError(
+                f"jac must be callable, True, None or one of {differences.SCHEMES}, but is {jac!r}"
+            )
+        self._fun, self._jac, self._args, self._shape = fun, jac, args, (n,)
+        self._maxfun, self._deadline = options.maxfun, inf
+        self._gtol, self._precision = options.gtol, EPS
+        self._returned: Any = None
+        # The solver silences floating-point warnings for itself, but not for the user's code.
+        self._call_as_user = np.errstate(**np.geterr())(operator.call)
+        self.box, self.fixed, self.space = box, box.fixed, space
+        self._sharp = self.stale = self.raised = False
+        self.nfev = self.njev = 0
+        self.gradient_error = 0.0
+
+    def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the user's code."""
+        try:
+            return self._call_as_user(function, *arguments)
+        except BaseException:
+            self.raised = True
+            raise
+
+    def recheck(self, x: Array) -> float:
+        """f at the point of a checkpoint. The call is not counted."""
+        self.nfev, count = 0, self.nfev
+        f = self.value(x.copy)
+        self.nfev, self.stale = count, True
+        return f
+
+    def stop_at(self, deadline: float) -> None:
+        """Make no more calls after this reading of `perf_counter`."""
+        self._deadline = deadline
+
+    def value(self, point: Point) -> float:
+        """f at the point."""
+        self.stale, self._returned = False, None  # free the last gradient before the next is made
+        result = self._call(point())
+        if self._jac is True:
+            try:
+                result, self._returned = result
+            except (TypeError, ValueError):
+                raise ValueError(
+                    "with jac=True, fun must return a pair (value, gradient), but it returned "
+                    f"{type(result).__name__}"
+                ) from None
+        if isinstance(result, float):
+            return float(result)
+        if getattr(result, "dtype", None) == np.float32:
+            self._precision = float(np.finfo(np.float32).eps)
+        return _as_number(result)
+
+    def gradient(self, point: Point, f: float) -> Array:
+        """M⁻¹∇f at the point of the last `value`. It is valid only until the next call."""
+        return self.space.riesz(self.derivative(point, f))
+
+    def derivative(self, point: Point, f: float) -> Array:
+        """`gradient`, but ∇f itself."""
+        if self._jac is True:
+            g, self._returned = self._returned, None
+        elif callable(self._jac):
+            g = self.as_user(self._jac, point(), *self._args)
+        else:
+            fun = self._complex_value if self._jac == "cs" else self._real_value
+            scheme, metric = (
+                differences.sharpened(self._jac) if self._sharp else self._jac,
+                self.space.metric,
+            )
+            gain = 1.0 if metric is None else float(np.sum(1.0 / metric.diagonal)) ** 0.5
+            g, error = differences.gradient(
+                scheme, fun, point(), f, self._precision, self._gtol / gain, self.box
+            )
+            self.gradient_error = gain * error
+        self.njev += 1
+        return self._checked(g)
+
+    def _checked(self, g: Any) -> Array:
+        vector = np.ascontiguousarray(as_real(g, "the gradient from jac"))
+        if vector.shape != self._shape:
+            raise ValueError(f"jac returned shape {vector.shape}, but x has shape {self._shape}")
+        return vector
+
+    def sharpen(self) -> bool:
+        """Change to the most accurate differences. Return whether to evaluate again."""
+        before, self._sharp = self._sharp, differences.sharpened(self._jac) is not self._jac
+        return self._sharp != before or self.stale
+
+    def check_clock(self) -> None:
+        """End the run if its time is up."""
+        if perf_counter() > self._deadline:
+            raise Halt(Status.MAX_TIME)
+
+    def _call(self, x: Any) -> Any:
+        if self.nfev >= self._maxfun:
+            raise Halt(Status.MAX_EVALUATIONS)
+        self.check_clock()
+        self.nfev += 1
+        return self.as_user(self._fun, x, *self._args)
+
+    def _real_value(self, x: Array) -> float:
+        return _as_number(self._call(x))
+
+    def _complex_value(self, x: Any) -> Any:
+        value = np.asarray(self._call(x))
+        if value.dtype.kind != "c":
+            raise ValueError("jac='cs' needs a fun that returns a complex value for a complex x")
+        return value.item()
+
+
+def _as_number(value: Any) -> float:
+    if isinstance(value, tuple) and len(value) == 2:
+        raise ValueError("fun returned a pair, not a number; if it is (f, gradient), pass jac=True")
+    array = as_real(value, "the value of fun")
+    if array.size != 1:
+        raise ValueError(f"fun must return a scalar, but returned shape {array.shape}")
+    return float(array.item())
+
+
+# At the start, the ranks' values of f may differ by this part.
+SAME = 1e-8
+
+
+class DistributedObjective(Objective):
+    """One exchange after each call spreads its errors, its value and the reading of the clock."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if isinstance(self._jac, str):
+            raise UnsupportedError("finite differences are not supported with comm; pass jac")
+        self._late = False
+
+    def value(self, point: Point) -> float:
+        if self.nfev >= self._maxfun:
+            raise Halt(Status.MAX_EVALUATIONS)
+        if self._late:
+            raise Halt(Status.MAX_TIME)
+        with self.space.team.together() as notes:
+            f = super().value(point)
+            if self._jac is True and isfinite(f):
+                self._returned = self._checked(self._returned)
+            notes += [f, -f] if isfinite(f) else [inf, inf]
+            notes.append(perf_counter() > self._deadline)
+        most, minus_least, self._late = notes[0], notes[1], bool(notes[2])
+        if most == inf:
+            return nan
+        if self.nfev == 1 and most + minus_least > SAME * abs(most):
+            raise ValueError(
+                f"fun must return the global value on every rank, but its values range from "
+                f"{-minus_least:.9g} to {most:.9g}; sum them with comm.allreduce"
+            )
+        return most
+
+    def check_clock(self) -> None:
+        """Only the common reading in `value` counts."""
+
+    def derivative(self, point: Point, f: float) -> Array:
+        if self._jac is True:
+            return super().derivative(point, f)
+        with self.space.team.together():
+            return super().derivative(point, f)

@@ -1,0 +1,1 @@
+"""The subproblem of Celis, Dennis and Tapia, and its two solvers."""

@@ -1,0 +1,104 @@
+"""Guards of speed that need no clock: memory, passes, factorizations and evaluations."""
+
+from collections import Counter
+from statistics import geometric_mean
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from lsqn import gallery
+from lsqn.linalg.backends import cholmod, superlu
+from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.kernels import vector
+from lsqn.linalg.projection import Factorization
+from lsqn.operators import KKTInverse
+from lsqn.operators._pairs import Pairs
+from tests.reference import peak_bytes
+
+
+@pytest.fixture
+def count(monkeypatch):
+    """Counts the calls of the given functions, by their names."""
+    calls = Counter()
+
+    def watch(owner, *names):
+        for name in names:
+
+            def counted(*given, name=name, original=getattr(owner, name), **named):  # noqa: B008
+                calls[name] += 1
+                return original(*given, **named)
+
+            monkeypatch.setattr(owner, name, counted)
+        return calls
+
+    return watch
+
+
+@pytest.mark.parametrize(
+    ("make", "vectors"),
+    [(gallery.rosenbrock, 16.5), (gallery.banded, 19), (gallery.experiment_2, 18)],
+)
+def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
+    problem = make(1_000_000)
+    result, peak = peak_bytes(lambda: problem.solve(method=ltr, options={"maxiter": 14}))
+    assert result.nit == 14
+    assert peak <= vectors * problem.x0.nbytes
+
+
+def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
+    count(Pairs, "products", "combine")
+    count(KKTInverse, "_spectrum")
+    count(Rows, "residual")
+    calls = count(Factorization, "_sweep")
+    result = gallery.banded(50_000).solve(method=ltr)
+    assert result.success
+    assert calls["combine"] <= 1.02 * result.nit
+    assert calls["products"] <= 1.05 * result.nit
+    assert calls["_sweep"] <= 1.1 * result.nit
+    assert calls["_spectrum"] <= 0.1 * result.nit
+    assert calls["residual"] <= 0.15 * result.nit + 8
+
+
+def test_a_solve_factors_once(count, installed):
+    calls = count(cholmod if installed == "cholmod" else superlu, "factor")
+    count(Factorization, "improve")
+    assert gallery.network_flow(5000).solve().success
+    assert calls == {"factor": 1, "improve": 1}
+
+
+def test_netlib_takes_half_the_evaluations_of_ipopt(netlib_dir):
+    # IPOPT with L-BFGS and the settings of benchmarks/solvers.py.
+    theirs = {"25fv47": 311, "czprob": 229, "scsd6": 443, "sierra": 641}
+    ratios = [gallery.netlib(name).solve().nfev / nfev for name, nfev in theirs.items()]
+    assert geometric_mean(ratios) <= 0.5
+
+
+def test_no_more_evaluations_than_l_bfgs_b(ltr):
+    def both(x):
+        return optimize.rosen(x), optimize.rosen_der(x)
+
+    rng, ratios = np.random.default_rng(0), []
+    for fun in (both, gallery.rosenbrock(1).fun):
+        for x0 in (rng.standard_normal(n) for n in (2, 5, 10, 30, 100) for _ in range(3)):
+            options = {"gtol": 1e-6, "ftol": 0}
+            theirs = optimize.minimize(fun, x0, jac=True, method="L-BFGS-B", options=options)
+            ours = gallery.Problem("", fun, x0, np.zeros((0, len(x0))), []).solve(method=ltr)
+            assert ours.success
+            ratios.append(ours.nfev / theirs.nfev)
+    assert geometric_mean(ratios) <= 1
+
+
+@pytest.mark.parametrize("make", [gallery.rosenbrock, gallery.banded, gallery.experiment_2])
+def test_blocks_and_threads_do_not_change_the_iterates(monkeypatch, make):
+    problem = make(5003)
+    whole = problem.solve()
+    monkeypatch.setattr(vector, "BLOCK", 100)
+    monkeypatch.setattr(vector, "THREADED", 1000)
+    monkeypatch.setattr(vector, "thread_count", lambda: 3)
+    np.testing.assert_array_equal(problem.solve().x, whole.x)
+
+
+def test_a_limit_on_the_threads_of_blas_holds_for_ours(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert vector.thread_count() == 1
