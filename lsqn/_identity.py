@@ -11,7 +11,7 @@ from lsqn._task import Run, Task
 from lsqn.driver.checkpoint.file import Checkpoint
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, UnsupportedError
-from lsqn.linalg.communicator import Team
+from lsqn.linalg.communicator import Communicator
 from lsqn.operators import LBFGS
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.linear_equality import LinearEquality
@@ -21,12 +21,12 @@ SAME_ON_ALL_RANKS = ("gtol", "ctol", "maxiter", "maxfun", "memory", "initial_rad
 
 
 def require_agreement(
-    team: Team, n: int, system: Constraints, method: str, options: Options
+    comm: Communicator, n: int, system: Constraints, method: str, options: Options
 ) -> None:
     """Refuse a problem without variables, or one in which the ranks would part ways."""
-    if team.total(n) == 0:
+    if comm.sum(n) == 0:
         raise ValueError("x0 has shape (0,), but must hold at least one variable")
-    if team.size == 1:
+    if comm.size == 1:
         return
     linear = [part for part in system.parts if isinstance(part, LinearEquality)]
     own = {
@@ -42,7 +42,7 @@ def require_agreement(
         "whether metric is an operator": isinstance(options.metric, LinearOperator),
         "warm_start": len(options.earlier_pairs),
     }
-    first, *others = team.gather(own)
+    first, *others = comm.gather(own)
     for rank, other in enumerate(others, 1):
         for name in (name for name in first if first[name] != other[name]):
             raise ValueError(
@@ -54,7 +54,7 @@ def require_agreement(
 
 def checkpoint_of(task: Task, run: Run, method: str, system: Constraints) -> Checkpoint:
     """The file of this run. Limits and tolerances are not a part of the problem."""
-    options, box, metric, B = task.options, system.box, task.space.metric, run.B
+    options, box, metric, B = task.options, system.box, task.inner.metric, run.B
     linear = [part for part in system.parts if isinstance(part, LinearEquality)]
     curved = [part for part in system.parts if isinstance(part, Constraint)]
     fixed_size = [box, *(b.limits for b in system.blocks if not isinstance(b, Constraint))]
@@ -90,7 +90,7 @@ def checkpoint_of(task: Task, run: Run, method: str, system: Constraints) -> Che
         "metric": _digest() if metric is None else _digest(metric.diagonal),
     }
     owners: list[Any] = [run.state, task.objective, task.monitor, *run.stored, *curved]
-    return Checkpoint(options.checkpoint, owners + [B] * (B is not None), problem, task.space.team)
+    return Checkpoint(options.checkpoint, owners + [B] * (B is not None), problem, task.inner.comm)
 
 
 def _without_repeats(side: Array) -> Array:

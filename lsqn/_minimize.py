@@ -17,7 +17,7 @@ from lsqn._status import Halt, Status
 from lsqn._task import Given, Run, Task, prepare
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, as_vector
-from lsqn.linalg.communicator import ALONE, Ranks
+from lsqn.linalg.communicator import SERIAL, MPICommunicator
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.problem.constraints import Constraints, gather
 
@@ -86,18 +86,21 @@ def minimize(
     (True, array([1., 1., 1.]), array([-2.]))
     """
     started = perf_counter()
-    comm = options.get("comm") if isinstance(options, Mapping) else None
-    with closing(ALONE if comm is None else Ranks(comm)) as team, team.together():
-        with team.together():
+    mpi_comm = options.get("comm") if isinstance(options, Mapping) else None
+    with (
+        closing(SERIAL if mpi_comm is None else MPICommunicator(mpi_comm)) as comm,
+        comm.sharing_errors(),
+    ):
+        with comm.sharing_errors():
             given = Given(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
             x, system, name, settings = _check(given, x0, method, bounds, constraints, tol, options)
             if not (callback is None or callable(callback)):
                 raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
-        require_agreement(team, len(x), system, name, settings)
+        require_agreement(comm, len(x), system, name, settings)
         reduced = reduction.applies(system)
-        with team.together():
+        with comm.sharing_errors():
             task = (reduction.prepare if reduced else prepare)(
-                given, x, system, settings, team, started
+                given, x, system, settings, comm, started
             )
         run = METHODS[name].build(task)
         reporter = Reporter(task, run)
@@ -152,7 +155,7 @@ def _until_halt(task: Task, run: Run) -> Halt:
         halt = stop.with_traceback(None)  # which would keep the method's arrays alive
     except BaseException as error:
         # Other ranks have not got the same error, and may not take part in another write.
-        if task.objective.raised and checkpoint is not None and task.space.team.size == 1:
+        if task.objective.raised and checkpoint is not None and task.inner.comm.size == 1:
             checkpoint.save()
         if task.objective.raised or not (
             isinstance(error, ConvergenceError) and task.monitor.has_point

@@ -17,9 +17,9 @@ from lsqn.driver.options import Options
 from lsqn.driver.state import State
 from lsqn.hessians.lagrangian import checked
 from lsqn.linalg.arrays import Array, as_square
-from lsqn.linalg.communicator import Team
-from lsqn.linalg.inner_product import Space
-from lsqn.linalg.jacobian import Rows, rows_of
+from lsqn.linalg.communicator import Communicator
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.metric import Metric, as_metric, embedded
 from lsqn.problem.constraints import Constraints, gather
 from lsqn.problem.linear_equality import LinearEquality
@@ -83,25 +83,30 @@ class ReducedTask(Task):
 
 
 def prepare(
-    given: Given, x0: Array, system: Constraints, options: Options, team: Team, started: float
+    given: Given,
+    x0: Array,
+    system: Constraints,
+    options: Options,
+    comm: Communicator,
+    started: float,
 ) -> Task:
     """The problem in the free variables."""
     equality = _with_state(system)
     assert equality is not None
     n, box, Z = len(x0), system.box, equality.basis
     bounds = Bounds(box.lower[Z.free], box.upper[Z.free]) if len(box.lower) else None
-    inner, on_state, on_free = (
+    carried, on_state, on_free = (
         gather(_carry_over(system, equality), bounds, len(Z.free)),
         None,
         None,
     )
     if options.metric is not None:
-        moving = np.delete(np.arange(len(Z.free)), inner.box.fixed)
+        moving = np.delete(np.arange(len(Z.free)), carried.box.fixed)
         on_state, on_free = as_metric(options.metric, n, Z.basic, Z.free[moving])
-        on_free = embedded(on_free, moving, len(Z.free)) if len(inner.box.fixed) else on_free
-    space = Space(on_free)
+        on_free = embedded(on_free, moving, len(Z.free)) if len(carried.box.fixed) else on_free
+    inner = InnerProduct(on_free)
     objective = ReducedObjective(
-        Z, equality.b, given.fun, given.jac, given.args, n, options, box, space
+        Z, equality.b, given.fun, given.jac, given.args, n, options, box, inner
     )
 
     def hess(u: Array) -> Any:
@@ -117,7 +122,7 @@ def prepare(
 
     second = hess if callable(given.hess) or callable(given.hessp) else None
     monitor = Monitor(objective, options, started)
-    return ReducedTask(x0[Z.free], (), objective, second, None, inner, options, monitor, on_state)
+    return ReducedTask(x0[Z.free], (), objective, second, None, carried, options, monitor, on_state)
 
 
 def reporter(task: Task, run: Run, system: Constraints) -> Reporter:
@@ -126,7 +131,7 @@ def reporter(task: Task, run: Run, system: Constraints) -> Reporter:
     equality = system.equality
     assert equality is not None
     task.objective.current = lambda: run.state.x
-    return ReducedReporter(task, run, system, rows_of(equality.A), equality.b)
+    return ReducedReporter(task, run, system, as_jacobian(equality.A), equality.b)
 
 
 @dataclass(frozen=True)
@@ -135,7 +140,7 @@ class ReducedReporter(Reporter):
 
     task: ReducedTask
     system: Constraints
-    rows: Rows
+    rows: Jacobian
     b: Array
 
     def snapshot(self, state: State) -> OptimizeResult:

@@ -32,7 +32,7 @@ class Reporter:
             nfev=objective.nfev,
             njev=objective.njev,
             x=state.x.copy(),
-            jac=state.jac.copy() if self.run.raw else self.task.space.dual(state.jac.copy()),
+            jac=state.jac.copy() if self.run.raw else self.task.inner.dual(state.jac.copy()),
             v=self.task.constraints.split(state.v),
         )
 
@@ -46,11 +46,11 @@ class Reporter:
 
     def adapt(self, callback: Any) -> Callable[[State], bool] | None:
         """Any of SciPy's three forms of callback, as a function that returns whether to stop."""
-        team = self.task.space.team
-        if not team.anyone(callback is not None):
+        comm = self.task.inner.comm
+        if not comm.any(callback is not None):
             return None
         names = _required_parameters(callback)
-        detailed = team.anyone(names == ["intermediate_result"] or len(names) == 2)
+        detailed = comm.any(names == ["intermediate_result"] or len(names) == 2)
 
         def ask(state: State, view: Any) -> bool:
             as_user = self.task.objective.as_user
@@ -67,9 +67,9 @@ class Reporter:
 
         def call(state: State) -> bool:
             view = self.snapshot(state) if detailed else None
-            with team.together() as notes:
-                notes.append(callback is not None and ask(state, view))
-            return bool(notes[0])
+            with comm.sharing_errors() as maxima:
+                maxima.append(callback is not None and ask(state, view))
+            return bool(maxima[0])
 
         return call
 

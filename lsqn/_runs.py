@@ -16,7 +16,7 @@ from lsqn.driver.options import (
 from lsqn.driver.state import ConstrainedState, PowellYuanState, WangYuanState
 from lsqn.hessians.lagrangian import Exact, Hessian, QuasiNewton
 from lsqn.linalg.arrays import Array, UnsupportedError
-from lsqn.linalg.jacobian import rows_of
+from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.memory import require_room
 from lsqn.methods import ltr, wang_yuan
 from lsqn.methods.byrd_omojokun import ByrdOmojokun, ByrdOmojokunState
@@ -40,13 +40,13 @@ DENSE_COPIES = 6.0
 
 def feasible(subproblem: Subproblem, task: Task) -> Run:
     """Either LTR method."""
-    options, equality, space = task.options, task.constraints.equality, task.space
-    region: FeasibleSet = WholeSpace(space)
+    options, equality, inner = task.options, task.constraints.equality, task.inner
+    region: FeasibleSet = WholeSpace(inner)
     if equality is not None:
-        projector = equality._projector_in(space)
+        projector = equality._projector_in(inner)
         region = AffineSet(projector, equality.b, options.ctol, task.constraints.name)
-    state = ltr.initial_state(task.x0, 0 if equality is None else equality.b.size, options, space)
-    method = ltr.LTR(state, subproblem, task.objective, region, task.monitor, options, space)
+    state = ltr.initial_state(task.x0, 0 if equality is None else equality.b.size, options, inner)
+    method = ltr.LTR(state, subproblem, task.objective, region, task.monitor, options, inner)
 
     def measures() -> tuple[float, float]:
         return region.optimality(state.jac, state.v), region.judge(state.x).violation
@@ -70,7 +70,7 @@ def byrd_omojokun(task: Task) -> Run:
             raise ValueError("horizontal='exact' needs L-BFGS; leave it, or the Hessians, out")
         hessian: Hessian = Exact(task.hess, task.hessp, task.args, evaluator)
     else:
-        hessian = QuasiNewton(B := ltr.new_matrix(n, options, task.space), evaluator)
+        hessian = QuasiNewton(B := ltr.new_matrix(n, options, task.inner), evaluator)
     horizontal = Horizontal(options.horizontal, B)
     stepper = ByrdOmojokun(state, evaluator, hessian, horizontal, options.vertical)
     run = _outer_run(task, state, stepper, evaluator, enter, B)
@@ -86,7 +86,7 @@ def subspace(task: Task) -> Run:
         raise UnsupportedError("metric is not supported with subspace=False")
     evaluator, enter = _evaluator(task, False)
     B = _subspace_matrix(options, n, 4, max(20, min(wang_yuan.MEMORY, wang_yuan.ENTRIES // n)))
-    B._space = task.space
+    B._inner = task.inner
     state = WangYuanState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
     stepper = wang_yuan.WangYuan(state, evaluator, options)
     return _outer_run(task, state, stepper, evaluator, enter, B)
@@ -109,13 +109,13 @@ def interior(task: Task) -> Run:
     system, options, n = task.constraints, task.options, len(task.x0)
     if not system.has_inequalities:
         return byrd_omojokun(replace(task, options=ByrdOmojokunOptions(**vars(options))))
-    evaluator, metric = _evaluator(task, False, shared=False)[0], task.space.metric
+    evaluator, metric = _evaluator(task, False, shared=False)[0], task.inner.metric
     mass, B = np.ones(n) if metric is None else metric.diagonal, None
     # Differences of J for a missing Hessian could lead outside the bounds.
     if task.has_hessian and all(part.hess is not None for part in evaluator.equations.curved):
         curvature: Curvature = Shifted(Exact(task.hess, task.hessp, task.args, evaluator), mass)
     else:
-        curvature = LimitedMemory(B := ltr.new_matrix(n, options, task.space), mass)
+        curvature = LimitedMemory(B := ltr.new_matrix(n, options, task.inner), mass)
     box = system.box if len(system.box.lower) else Box(np.full(n, -np.inf), np.full(n, np.inf))
     state = InteriorState(task.x0, np.full(n, np.nan), np.zeros(0))
     method = Interior(state, evaluator, task.monitor, curvature, box, system.limits)
@@ -152,10 +152,10 @@ def _evaluator(task: Task, iterative: bool, shared: bool = True) -> tuple[Evalua
     solver = "lsqr" if iterative else system.solver
     equality = system.equality if system.linear else None
     given = system.parts if equality is None else [equality]
-    parts = [Linear(rows_of(p.A), p.b) if isinstance(p, LinearEquality) else p for p in given]
+    parts = [Linear(as_jacobian(p.A), p.b) if isinstance(p, LinearEquality) else p for p in given]
     shared = shared and not iterative and not len(system.box.fixed)
-    known = equality._projector_in(task.space)._factorization if equality and shared else None
-    equations = Equations(parts, objective, solver, task.space, system.name, known)
+    known = equality._projector_in(task.inner)._factorization if equality and shared else None
+    equations = Equations(parts, objective, solver, task.inner, system.name, known)
     evaluator = Evaluator(objective, equations, task.options)
     if equality is None:
         return evaluator, None

@@ -10,8 +10,8 @@ from lsqn.driver.monitor import Monitor
 from lsqn.driver.options import Options
 from lsqn.driver.state import State
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.communicator import Team
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.communicator import Communicator
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.metric import as_metric, embedded
 from lsqn.operators import LBFGS, SubspaceMatrix
 from lsqn.problem.constraints import Constraints
@@ -49,9 +49,9 @@ class Task:
             )
 
     @property
-    def space(self) -> Space:
+    def inner(self) -> InnerProduct:
         """Where the variables live."""
-        return self.objective.space
+        return self.objective.inner
 
     @property
     def has_hessian(self) -> bool:
@@ -75,7 +75,12 @@ class Run(NamedTuple):
 
 
 def prepare(
-    given: Given, x0: Array, system: Constraints, options: Options, team: Team, started: float
+    given: Given,
+    x0: Array,
+    system: Constraints,
+    options: Options,
+    comm: Communicator,
+    started: float,
 ) -> Task:
     """The problem in all its variables."""
     n, fixed, metric = len(x0), system.box.fixed, None
@@ -83,8 +88,10 @@ def prepare(
         free = np.delete(np.arange(n), fixed)
         metric = embedded(as_metric(options.metric, n, free)[0], free, n)
     elif options.metric is not None:
-        metric = as_metric(options.metric, n, team=team)[0]
-    kind = Objective if team.size == 1 else DistributedObjective
-    objective = kind(given.fun, given.jac, given.args, n, options, system.box, Space(metric, team))
+        metric = as_metric(options.metric, n, comm=comm)[0]
+    kind = Objective if comm.size == 1 else DistributedObjective
+    objective = kind(
+        given.fun, given.jac, given.args, n, options, system.box, InnerProduct(metric, comm)
+    )
     monitor = Monitor(objective, options, started)
     return Task(x0, given.args, objective, given.hess, given.hessp, system, options, monitor)

@@ -11,7 +11,7 @@ from lsqn.driver import termination
 from lsqn.driver.monitor import Monitor
 from lsqn.driver.state import LoopState
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.problem.iterate import NEARLY, Evaluator
 
 # The violation has gained when it has fallen to this part.
@@ -73,7 +73,7 @@ class Loop(ABC):
             if self.evaluator.equations.curved:
                 size = np.abs(state.c) + self._standing.terms
                 state.excused = np.maximum(EXCUSED_CTOLS * options.ctol, EXCUSED_SHARE * size)
-            termination.begin(state, self._space)
+            termination.begin(state, self._inner)
             self.monitor.record(state)
         while True:
             self.monitor.settle()
@@ -122,8 +122,8 @@ class Loop(ABC):
         """Say so if the constraints are why `gtol` is out of reach."""
 
     @property
-    def _space(self) -> Space:
-        return self.evaluator.equations.space
+    def _inner(self) -> InnerProduct:
+        return self.evaluator.equations.inner
 
     @property
     def _feasible(self) -> bool:
@@ -182,7 +182,7 @@ class Loop(ABC):
     def _count_move(self, start: Array) -> None:
         """Report a restoration, which counts as one iteration."""
         state = self.state
-        state.nit, state.step_norm = state.nit + 1, self._space.norm(state.x - start)
+        state.nit, state.step_norm = state.nit + 1, self._inner.norm(state.x - start)
         self.monitor.record(state)
 
     def _advance(self) -> None:
@@ -206,10 +206,10 @@ class Loop(ABC):
             state.unblocked_at = state.nit
         crawling = state.step_norm < CRAWL * progress.reach
         if (crawling or state.nit > 2 * progress.closer_at + AIMLESS) and self._nearly_feasible:
-            termination.require_bounded(state, self._space)
+            termination.require_bounded(state, self._inner)
         try:
             if not self._solved():
-                termination.note_progress(state, self._space)
+                termination.note_progress(state, self._inner)
         except Halt:
             if self._nearly_feasible:
                 raise
@@ -220,7 +220,7 @@ class Loop(ABC):
         """Begin again, from a more feasible point if there is one, or give up."""
         state, progress = self.state, self.state.progress
         if self._nearly_feasible:
-            termination.require_bounded(state, self._space)
+            termination.require_bounded(state, self._inner)
         if self._sharpen():
             self._restart()
         elif not self._feasible:

@@ -31,7 +31,7 @@ class Monitor:
         self._objective = objective
         self.callback: Callable[[State], bool] | None = None
         self.checkpoint: Checkpoint | None = None
-        shown = options.disp and objective.space.team.rank == 0
+        shown = options.disp and objective.inner.comm.rank == 0
         self._display = Display(options.disp != "bar", options.gtol) if shown else None
         self._records, self._count = np.empty((64, len(Record._fields))), 0
         self._started = perf_counter() if started is None else started

@@ -10,8 +10,8 @@ from lsqn._status import Halt, Status
 from lsqn.driver.state import State
 from lsqn.globalization.trust_region import ROUNDING
 from lsqn.linalg.arrays import EPS, Array
-from lsqn.linalg.inner_product import Space
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import Jacobian
 
 # The problem is unbounded once x has grown, or f has fallen, by these factors.
 DIVERGED, COLLAPSED = 1e20, 1e100
@@ -24,14 +24,14 @@ FAR = 1e14
 PATIENCE = 200
 
 
-def begin(state: State, space: Space) -> None:
+def begin(state: State, inner: InnerProduct) -> None:
     """Take the first point as the yardstick."""
     progress = state.progress
-    progress.scale = progress.reach = max(1.0, space.max_norm(state.x))
+    progress.scale = progress.reach = max(1.0, inner.max_norm(state.x))
     progress.first = progress.lowest = progress.mark = state.fun
 
 
-def note_progress(state: State, space: Space) -> None:
+def note_progress(state: State, inner: InnerProduct) -> None:
     """Record what an accepted step gained. Raises `Halt` if the iterates run away."""
     progress, f = state.progress, state.fun
     progress.lowest = min(progress.lowest, f)
@@ -42,19 +42,19 @@ def note_progress(state: State, space: Space) -> None:
         progress.gained_at = progress.closer_at = state.nit
     progress.reach += state.step_norm
     if progress.reach > DIVERGED * progress.scale:
-        progress.reach = space.max_norm(state.x)
+        progress.reach = inner.max_norm(state.x)
     if progress.reach > DIVERGED * progress.scale or f < -COLLAPSED * max(1.0, abs(progress.first)):
         raise Halt(Status.UNBOUNDED)
 
 
-def require_bounded(state: State, space: Space) -> None:
+def require_bounded(state: State, inner: InnerProduct) -> None:
     """Raise `Halt` if a feasible run is stuck only because it has gone so far."""
     progress = state.progress
     fallen = state.fun < -FAR * max(1.0, abs(progress.first))
     if (
         fallen
         and state.optimality >= progress.best_optimality
-        and space.max_norm(state.x) > FAR * progress.scale
+        and inner.max_norm(state.x) > FAR * progress.scale
     ):
         raise Halt(Status.UNBOUNDED)
 
@@ -102,7 +102,7 @@ def conclude(violation: float, ctol: float, gradient_error: float, gtol: float) 
     return Halt(Status.SOLVED, allowance if violation > ctol else "")
 
 
-def obstacle(rows: Rows, v: Array, gtol: float, symbol: str) -> str:
+def obstacle(rows: Jacobian, v: Array, gtol: float, symbol: str) -> str:
     """Say so if the constraints are why `gtol` is out of reach."""
     rounding = EPS * float(np.abs(v / rows.scale).max(initial=0.0))
     if not 10 * rounding > gtol > 0:

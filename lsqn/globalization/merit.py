@@ -84,7 +84,7 @@ class Merit:
 
     def lagrangian_decrease(self, new: Iterate) -> float:
         """That of f + vᵀc at the old v: by values, or by gradients if rounding in f hides it."""
-        point, dot = self.point, self.evaluator.equations.space.dot
+        point, dot = self.point, self.evaluator.equations.inner.dot
         by_values = point.fun - new.fun - float(point.v.dot(new.c - point.c))
         if max(abs(point.fun - new.fun), abs(self.prediction.objective)) > self._noise:
             return by_values
@@ -100,7 +100,7 @@ class Merit:
     @cached_property
     def _relative_step(self) -> float:
         return self.prediction.norm / max(
-            self.evaluator.equations.space.max_norm(self.point.x), TINY
+            self.evaluator.equations.inner.max_norm(self.point.x), TINY
         )
 
     @property
@@ -110,7 +110,7 @@ class Merit:
     def after_correction(self, trial: Values, correction: Array) -> float:
         """The ρ to expect if `correction` brings c at the trial point back to its linear model."""
         g = self.evaluator.free_part(self.point.jac)
-        decrease = self.point.fun - trial.fun - self.evaluator.equations.space.dot(g, correction)
+        decrease = self.point.fun - trial.fun - self.evaluator.equations.inner.dot(g, correction)
         return _ratio(decrease + self.penalty * self.prediction.reduction, self.predicted)
 
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.curvature import DAMPING
 from lsqn.linalg.arrays import EPS, Array, as_real, as_square, as_vector
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.operators import LBFGS
 from lsqn.problem.iterate import Evaluator, Iterate
 from lsqn.problem.nonlinear_constraint import Constraint
@@ -57,7 +57,7 @@ class QuasiNewton:
         return QUASI_NEWTON_TOLERANCE
 
     def reset(self, point: Iterate, radius: float) -> None:
-        self.B.reset(first_curvature(self.evaluator.equations.space, point, radius))
+        self.B.reset(first_curvature(self.evaluator.equations.inner, point, radius))
 
     def recall(self, pairs: Iterable[tuple[Array, Array]]) -> None:
         for s, y in pairs:
@@ -74,7 +74,7 @@ def damped_update(B: LBFGS, s: Array, y: Array, inside: Callable[[Array], float]
 
     γ stands for W there, so the rest of y has no say in it.
     """
-    dot = B._pairs.space.dot
+    dot = B._pairs.inner.dot
     if not (ss := dot(s, s)) > 0:
         return
     if B.count == 0 and in_range(gamma := abs(dot(s, y)) / ss):
@@ -85,9 +85,9 @@ def damped_update(B: LBFGS, s: Array, y: Array, inside: Callable[[Array], float]
         B._rescale(max(inside(y) / sy, sy / ss))
 
 
-def first_curvature(space: Space, point: Iterate, radius: float) -> float:
+def first_curvature(inner: InnerProduct, point: Iterate, radius: float) -> float:
     """The multiple of I whose first step has the length `radius`."""
-    gamma = sqrt(space.dot(point.gradient, point.gradient)) / radius
+    gamma = sqrt(inner.dot(point.gradient, point.gradient)) / radius
     return gamma if in_range(gamma) else 1.0
 
 
@@ -126,7 +126,7 @@ class Exact:
     def at(self, point: Iterate) -> Product:
         product, riesz = (
             self.product(point.x, point.c, point.v),
-            self.evaluator.equations.space.riesz,
+            self.evaluator.equations.inner.riesz,
         )
         return lambda p: riesz(product(p))
 

@@ -13,45 +13,48 @@ import numpy as np
 from lsqn.linalg.arrays import Array
 
 
-class Team:
-    """Every member must make the same calls in the same order, and gets the same answers."""
+class Communicator:
+    """One process, and the base of `MPICommunicator`.
+
+    Every rank must make the same calls in the same order, and gets the same answers.
+    """
 
     rank, size = 0, 1
-    members: Any = None  # the communicator
+    mpi_comm: Any = None
 
-    def total(self, share: Any) -> Any:
-        """The sum of each member's number or array."""
-        return share
+    def sum(self, local: Any) -> Any:
+        """The sum of each rank's number or array."""
+        return local
 
-    def largest(self, share: float) -> float:
-        """The largest of each member's number."""
-        return share
+    def max(self, local: float) -> float:
+        """The largest of each rank's number."""
+        return local
 
-    def total_and_largest(self, shares: Array, share: float) -> tuple[Array, float]:
+    def sum_and_max(self, terms: Array, local: float) -> tuple[Array, float]:
         """Both in one exchange."""
-        return shares, share
+        return terms, local
 
-    def gather(self, share: Any) -> list[Any]:
-        """Each member's object, by rank."""
-        return [share]
+    def gather(self, local: Any) -> list[Any]:
+        """Each rank's object, by rank."""
+        return [local]
 
-    def anyone(self, holds: bool) -> bool:
-        """Whether something holds for any member."""
-        return bool(self.largest(float(holds)))
+    def any(self, holds: bool) -> bool:
+        """Whether something holds for any rank."""
+        return bool(self.max(float(holds)))
 
     @contextmanager
-    def together(self) -> Iterator[list[float]]:
-        """Make an error of one member an error of all.
+    def sharing_errors(self) -> Iterator[list[float]]:
+        """Make an error of one rank an error of all.
 
-        Numbers put in the list, at most four, are replaced by their largest over the members.
+        Numbers put in the list, at most four, are replaced by their largest over the ranks.
         """
         yield []
 
     def close(self) -> None:
-        """Give back what the team holds."""
+        """Give back what MPI holds."""
 
 
-ALONE = Team()
+SERIAL = Communicator()
 
 
 # A rank that has failed waits this many seconds for the others, plus so many times as long as its
@@ -61,62 +64,62 @@ GRACE, CALLS = 10.0, 10.0
 # Seconds for the launcher to forward an error message. An abort discards what it has not read.
 FORWARDING = 1.0
 
-NOTES = 4
+MOST_MAXIMA = 4
 
 
-class Ranks(Team):
+class MPICommunicator(Communicator):
     """All ranks of `comm`."""
 
     def __init__(self, comm: Any) -> None:
         if not all(hasattr(comm, name) for name in ("Allreduce", "allgather", "Dup")):
             raise TypeError(f"comm must be an mpi4py communicator, but is {type(comm).__name__}")
         self._comm, self._mpi = comm, import_module("mpi4py.MPI")
-        self.members = comm
+        self.mpi_comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._signals = comm.Dup()  # so that an error cannot be matched with a user's collective
         self._slowest, self._failed = 0.0, False
 
-    def total(self, share: Any) -> Any:
-        result = self._reduce(np.array(share, dtype=float, order="C", ndmin=1), self._mpi.SUM)
-        return result if np.ndim(share) else result.item()
+    def sum(self, local: Any) -> Any:
+        result = self._reduce(np.array(local, dtype=float, order="C", ndmin=1), self._mpi.SUM)
+        return result if np.ndim(local) else result.item()
 
-    def largest(self, share: float) -> float:
-        own = np.inf if np.isnan(share) else share  # MPI's maximum could keep a NaN on some ranks
+    def max(self, local: float) -> float:
+        own = np.inf if np.isnan(local) else local  # MPI's maximum could keep a NaN on some ranks
         return float(self._reduce(np.array([own], dtype=float), self._mpi.MAX)[0])
 
-    def total_and_largest(self, shares: Array, share: float) -> tuple[Array, float]:
+    def sum_and_max(self, terms: Array, local: float) -> tuple[Array, float]:
         slots = np.zeros(self.size)  # a sum in which each rank has its own entry is a gather
-        slots[self.rank] = share
-        result = self.total(np.concatenate([shares, slots]))
-        return result[: len(shares)], float(result[len(shares) :].max())
+        slots[self.rank] = local
+        result = self.sum(np.concatenate([terms, slots]))
+        return result[: len(terms)], float(result[len(terms) :].max())
 
-    def gather(self, share: Any) -> list[Any]:
-        return list(self._comm.allgather(share))
+    def gather(self, local: Any) -> list[Any]:
+        return list(self._comm.allgather(local))
 
     @contextmanager
-    def together(self) -> Iterator[list[float]]:
-        notes: list[float] = []
+    def sharing_errors(self) -> Iterator[list[float]]:
+        maxima: list[float] = []
         started = perf_counter()
         try:
-            yield notes
+            yield maxima
         except BaseException as error:
             if not self._failed:  # otherwise all have heard of it, in a block inside this one
                 self._signal([], error)
             raise
         self._slowest = max(self._slowest, perf_counter() - started)
-        notes[:] = self._signal(notes, None)
+        maxima[:] = self._signal(maxima, None)
 
     def close(self) -> None:
         self._signals.Free()
 
-    def _reduce(self, share: Array, operation: Any) -> Array:
-        result = np.empty_like(share)
-        self._comm.Allreduce(share, result, operation)
+    def _reduce(self, local: Array, operation: Any) -> Array:
+        result = np.empty_like(local)
+        self._comm.Allreduce(local, result, operation)
         return result
 
-    def _signal(self, notes: list[float], error: BaseException | None) -> list[float]:
-        own, result = np.zeros((2, 1 + NOTES))
-        own[0], own[1 : 1 + len(notes)] = error is not None, notes
+    def _signal(self, maxima: list[float], error: BaseException | None) -> list[float]:
+        own, result = np.zeros((2, 1 + MOST_MAXIMA))
+        own[0], own[1 : 1 + len(maxima)] = error is not None, maxima
         request = self._signals.Iallreduce(own, result, self._mpi.MAX)
         if error is None:
             request.Wait()
@@ -129,7 +132,7 @@ class Ranks(Team):
             if error is None:
                 rank, (bad_input, text) = next((k, r) for k, r in enumerate(reports) if r)
                 raise (ValueError if bad_input else RuntimeError)(f"rank {rank} raised {text}")
-        return [float(note) for note in result[1 : 1 + len(notes)]]
+        return [float(value) for value in result[1 : 1 + len(maxima)]]
 
     def _wait_or_abort(self, request: Any, error: BaseException) -> None:
         deadline = perf_counter() + GRACE + CALLS * self._slowest

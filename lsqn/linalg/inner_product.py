@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.blas import idamax
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.communicator import ALONE, Team
+from lsqn.linalg.communicator import SERIAL, Communicator
 
 if TYPE_CHECKING:
     from lsqn.linalg.metric import Metric
@@ -16,21 +16,21 @@ if TYPE_CHECKING:
 SHORT = 50_000
 
 
-class Space:
-    """Vectors under the inner product aᵀMb, held in slices by a team. By default M = I.
+class InnerProduct:
+    """aᵀMb, for vectors that may be held in slices by several ranks. By default M = I.
 
     The methods take M⁻¹∇f for the gradient and M⁻¹Jᵀ for the transpose of J, and so need no other
     change. Long products use NumPy's BLAS and never SciPy's. Each library ships its own thread
     pool, and the two slow each other down when they take turns.
     """
 
-    def __init__(self, metric: "Metric | None" = None, team: Team = ALONE) -> None:
-        self.metric, self.team = metric, team
-        self.plain = metric is None and team.size == 1
+    def __init__(self, metric: "Metric | None" = None, comm: Communicator = SERIAL) -> None:
+        self.metric, self.comm = metric, comm
+        self.plain = metric is None and comm.size == 1
 
-    def same_as(self, other: "Space") -> bool:
+    def same_as(self, other: "InnerProduct") -> bool:
         """Whether both are known to have the same inner product."""
-        if self.team.members != other.team.members:
+        if self.comm.mpi_comm != other.comm.mpi_comm:
             return False
         if self.metric is None or other.metric is None:
             return self.metric is other.metric
@@ -47,7 +47,7 @@ class Space:
 
     def dot(self, a: Array, b: Array) -> float:
         """The inner product of two vectors."""
-        return float(a.dot(b) if self.plain else self.team.total(a.dot(self.dual(b))))
+        return float(a.dot(b) if self.plain else self.comm.sum(a.dot(self.dual(b))))
 
     def norm(self, v: Array) -> float:
         """The length of a vector."""
@@ -55,7 +55,7 @@ class Space:
 
     def products(self, rows: Array, v: Array) -> Array:
         """The inner product of each row with the vector v, or with each column of v."""
-        result: Array = self.team.total(self.local_products(rows, v))
+        result: Array = self.comm.sum(self.local_products(rows, v))
         return result
 
     def local_products(self, rows: Array, v: Array) -> Array:
@@ -72,7 +72,7 @@ class Space:
         """
         if self.plain:
             return shares, float(s.dot(s)), peak
-        sums, peak = self.team.total_and_largest(np.append(shares, s.dot(self.dual(s))), peak)
+        sums, peak = self.comm.sum_and_max(np.append(shares, s.dot(self.dual(s))), peak)
         return sums[:-1], float(sums[-1]), peak if self.metric is None else sqrt(abs(gg))
 
     def measure(self, gradient: Array) -> float:
@@ -81,7 +81,7 @@ class Space:
 
     def max_norm(self, v: Array) -> float:
         """The infinity norm of a vector without NaN."""
-        return self.team.largest(self.local_max(v))
+        return self.comm.max(self.local_max(v))
 
     def local_max(self, piece: Array) -> float:
         """The share of one piece of a vector in `max_norm`."""
@@ -90,4 +90,4 @@ class Space:
         return max(float(piece.max()), -float(piece.min()))
 
 
-EUCLIDEAN = Space()
+EUCLIDEAN = InnerProduct()

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse
-from lsqn.linalg.communicator import ALONE
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.communicator import SERIAL
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import csr, vector
 
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
@@ -23,7 +23,7 @@ COPIED = 100_000
 SAFE_SQUARES = (1e-280, 1e280)
 
 
-class Rows:
+class Jacobian:
     """An m x n matrix A, as `as_matrix` returns it. It is neither copied nor changed.
 
     Attributes
@@ -35,7 +35,7 @@ class Rows:
         ``Â = diag(scale) A``.
     """
 
-    team = ALONE  # those who hold the other columns
+    comm = SERIAL  # the ranks that hold the other columns
 
     def __init__(self, A: Matrix) -> None:
         self.A = A
@@ -153,7 +153,7 @@ def _product_in_parts(A: Array, x: Array) -> Array:
 PROBES = 8
 
 
-class OperatorRows(Rows):
+class OperatorJacobian(Jacobian):
     """The rows of a `LinearOperator`. Their lengths and rounding errors are estimates."""
 
     def __init__(self, A: LinearOperator) -> None:
@@ -190,39 +190,39 @@ class OperatorRows(Rows):
         return lengths / sqrt(PROBES)
 
 
-def rows_of(A: "Matrix | LinearOperator") -> Rows:
-    """The `Rows` that suit A."""
-    return OperatorRows(A) if isinstance(A, LinearOperator) else Rows(A)
+def as_jacobian(A: "Matrix | LinearOperator") -> Jacobian:
+    """A, with what is known of its rows."""
+    return OperatorJacobian(A) if isinstance(A, LinearOperator) else Jacobian(A)
 
 
-class SpaceRows(Rows):
-    """Products are summed over the team's `local` columns, and the transpose is M⁻¹Aᵀ."""
+class InnerProductJacobian(Jacobian):
+    """Products are summed over each rank's `local` columns, and the transpose is M⁻¹Aᵀ."""
 
-    def __init__(self, local: Rows, space: Space) -> None:
-        self._local, self._space, self.team = local, space, space.team
+    def __init__(self, local: Jacobian, inner: InnerProduct) -> None:
+        self._local, self._inner, self.comm = local, inner, inner.comm
         self.A, self.shape = local.A, local.shape
-        self.counts = self.team.total(local.counts)
-        alone = self.team.size == 1
-        self._set_lengths(local.lengths if alone else np.sqrt(self.team.total(local.lengths**2)))
+        self.counts = self.comm.sum(local.counts)
+        alone = self.comm.size == 1
+        self._set_lengths(local.lengths if alone else np.sqrt(self.comm.sum(local.lengths**2)))
 
     def times(self, x: Array) -> Array:
-        return np.asarray(self.team.total(self._local.times(x)))
+        return np.asarray(self.comm.sum(self._local.times(x)))
 
     def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
-        if self._space.metric is None:
+        if self._inner.metric is None:
             return self._local.plus_transpose_times(g, w, overwrite)
-        return g + self._space.riesz(self._local.plus_transpose_times(np.zeros(len(g)), w, True))
+        return g + self._inner.riesz(self._local.plus_transpose_times(np.zeros(len(g)), w, True))
 
     def stationarity(self, g: Array, v: Array) -> Array:
-        if self._space.metric is None:
+        if self._inner.metric is None:
             return self._local.stationarity(g, v)
         return self.plus_transpose_times(g, v)
 
     def residual(self, x: Array, b: Array) -> Array:
-        return np.asarray(self.team.total(self._local.residual(x, np.zeros(len(b)))) - b)
+        return np.asarray(self.comm.sum(self._local.residual(x, np.zeros(len(b)))) - b)
 
     def terms(self, which: Indices | slice, x: Array) -> Array:
-        return np.asarray(self.team.total(self._local.terms(which, x)))
+        return np.asarray(self.comm.sum(self._local.terms(which, x)))
 
     def columns(self, which: Indices) -> Indices:
         return self._local.columns(which)

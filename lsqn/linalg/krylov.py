@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.communicator import ALONE, Team
+from lsqn.linalg.communicator import SERIAL, Communicator
 
 Map = Callable[[Array], Array]
 
@@ -19,7 +19,12 @@ class ConvergenceError(ValueError):
 
 
 def conjugate_gradients(
-    product: Map, right: Array, precondition: Map | None, tol: float, limit: int, team: Team = ALONE
+    product: Map,
+    right: Array,
+    precondition: Map | None,
+    tol: float,
+    limit: int,
+    comm: Communicator = SERIAL,
 ) -> tuple[Array, bool]:
     """The iterate with the least residual, and whether that is `tol` times the first.
 
@@ -27,9 +32,9 @@ def conjugate_gradients(
     """
 
     def dot(a: Array, b: Array) -> float:
-        return float(team.total(a @ b))
+        return float(comm.sum(a @ b))
 
-    size, x = team.largest(float(np.abs(right).max(initial=0.0))), np.zeros(len(right))
+    size, x = comm.max(float(np.abs(right).max(initial=0.0))), np.zeros(len(right))
     if not 0 < size < inf:
         return right.copy(), True
     r = right / size

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
 from lsqn.linalg.backends import amg, definite
-from lsqn.linalg.communicator import ALONE, Team
+from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.krylov import ConvergenceError, Map, conjugate_gradients
 
 # Conjugate gradients solve with M to this accuracy, in at most so many iterations.
@@ -48,16 +48,16 @@ class Metric:
         return self.matrix is not None and self.matrix.nnz == len(self.diagonal)
 
 
-def as_metric(given: Any, n: int, *groups: Indices, team: Team = ALONE) -> list[Metric]:
+def as_metric(given: Any, n: int, *groups: Indices, comm: Communicator = SERIAL) -> list[Metric]:
     """Check a user's M, and prepare it whole, or its diagonal block for each of the `groups`.
 
-    In a `team`, a matrix is this member's block. An operator may couple the members.
+    Under MPI, a matrix is this rank's block. An operator may couple the ranks.
     """
     if not (sparse.issparse(given) or isinstance(given, LinearOperator)) and np.ndim(given) < 2:
         given = sparse.diags_array(as_vector(given, "metric", n))
     M = as_square(given, "metric", n)
     if isinstance(M, LinearOperator):
-        return [_of_operator(M, group, team) for group in groups or [np.arange(n)]]
+        return [_of_operator(M, group, comm) for group in groups or [np.arange(n)]]
     M = sparse.csr_array(M, copy=True)  # a kept factorization is checked against it later
     if not definite.is_symmetric(M):
         raise ValueError(NOT_DEFINITE + "is not symmetric")
@@ -93,7 +93,7 @@ def _of_matrix(M: Sparse) -> Metric:
     if amg.would_not_fit(M):
         # The diagonal is enough for a mass matrix, which has no negative entries.
         stiff = M.data.min() < 0 and amg.installed()
-        solve = _iterative(M.dot, amg.cycle(M) if stiff else lambda r: r / d, len(d), ALONE)
+        solve = _iterative(M.dot, amg.cycle(M) if stiff else lambda r: r / d, len(d), SERIAL)
     elif (factored := definite.factor(M)) is None:
         raise ValueError(NOT_POSITIVE)
     else:
@@ -103,7 +103,7 @@ def _of_matrix(M: Sparse) -> Metric:
     return Metric(M.dot, solve, d, M)
 
 
-def _of_operator(M: LinearOperator, group: Indices, team: Team) -> Metric:
+def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metric:
     def on_group(apply: Map) -> Map:
         def group_apply(v: Array) -> Array:
             whole = np.zeros(M.shape[0])
@@ -113,9 +113,9 @@ def _of_operator(M: LinearOperator, group: Indices, team: Team) -> Metric:
         return group_apply
 
     def dot(u: Array, w: Array) -> float:
-        return float(team.total(u @ w))
+        return float(comm.sum(u @ w))
 
-    rng, n, times = np.random.default_rng(team.rank), len(group), on_group(M.matvec)
+    rng, n, times = np.random.default_rng(comm.rank), len(group), on_group(M.matvec)
     a, b = rng.standard_normal((2, n))
     Ma, Mb = times(a), times(b)
     if not abs(dot(b, Ma) - dot(a, Mb)) <= SLACK * dot(np.abs(b), np.abs(Ma)):
@@ -123,31 +123,31 @@ def _of_operator(M: LinearOperator, group: Indices, team: Team) -> Metric:
     if (size := dot(a, a)) and not min(energy := dot(a, Ma), dot(b, Mb)) > 0:
         raise ValueError(NOT_POSITIVE)
     diagonal = times(np.ones(n))  # the lumped mass, if this is a mass matrix
-    if team.anyone(not (diagonal > SLACK * np.abs(Ma)).all()):
+    if comm.any(not (diagonal > SLACK * np.abs(Ma)).all()):
         diagonal = np.full(n, energy / size)
     if not hasattr(M, "solve"):
-        return Metric(times, _iterative(times, lambda r: r / diagonal, n, team), diagonal)
+        return Metric(times, _iterative(times, lambda r: r / diagonal, n, comm), diagonal)
     solve = on_group(M.solve)
     if not dot(miss := solve(Ma) - a, miss) <= SLACK**2 * size:
-        return Metric(times, _iterative(times, solve, n, team), diagonal)
+        return Metric(times, _iterative(times, solve, n, comm), diagonal)
     # A short search for negative curvature.
-    conjugate_gradients(_watched(times, team), a, lambda r: r / diagonal, SLACK, 50, team)
+    conjugate_gradients(_watched(times, comm), a, lambda r: r / diagonal, SLACK, 50, comm)
     return Metric(times, solve, diagonal)
 
 
-def _watched(times: Map, team: Team) -> Map:
+def _watched(times: Map, comm: Communicator) -> Map:
     def definite_times(p: Array) -> Array:
-        if team.total(p @ (image := times(p))) <= 0 and team.anyone(bool(p.any())):
+        if comm.sum(p @ (image := times(p))) <= 0 and comm.any(bool(p.any())):
             raise ValueError(NOT_POSITIVE)
         return image
 
     return definite_times
 
 
-def _iterative(times: Map, precondition: Map, n: int, team: Team) -> Map:
+def _iterative(times: Map, precondition: Map, n: int, comm: Communicator) -> Map:
     def solve(r: Array) -> Array:
         stop = TOLERANCE, MAX_ITERATIONS
-        x, converged = conjugate_gradients(_watched(times, team), r, precondition, *stop, team)
+        x, converged = conjugate_gradients(_watched(times, comm), r, precondition, *stop, comm)
         if not converged:
             raise ConvergenceError(
                 "conjugate gradients do not converge on the metric: it is not positive definite, "

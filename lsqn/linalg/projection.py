@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
-from lsqn.linalg.inner_product import EUCLIDEAN, Space
-from lsqn.linalg.jacobian import Rows, rows_of
+from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
+from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.krylov import ConvergenceError
 
 # A back end that needs more sweeps of refinement than this is not good enough.
@@ -62,12 +62,12 @@ class Factorization:
         self,
         A: Any,
         solver: Any,
-        space: Space,
+        inner: InnerProduct,
         symbolic: Symbolic | None = None,
         rough: bool = False,
     ) -> None:
-        self.rows, self._untried = selection.plan(A, solver, space, symbolic)
-        self.space = space
+        self.rows, self._untried = selection.plan(A, solver, inner, symbolic)
+        self.inner = inner
         self._minus_scale = -self.rows.scale
         self.backend = Backend("none", np.copy, 0.0)
         self.rating = Rating(inf, 0.0) if A.shape[0] else Rating(0.0, 0.0)
@@ -119,7 +119,7 @@ class Factorization:
             if late and size > previous:
                 break
             p, v = refined, w if v is None else v + w
-            square = self.space.dot(p, p)
+            square = self.inner.dot(p, p)
             # The residual follows from the size of w, which saves a product with A.
             error, length = self.rating.leak * size, sqrt(abs(square))
             if not (tolerance * length < error and size < previous / 2):
@@ -196,8 +196,8 @@ AT_THE_LIMIT = 7
 class Iterative(Factorization):
     """LSQR on Â, which is conjugate gradients on its normal equations. Nothing is factored."""
 
-    def __init__(self, rows: Rows, space: Space) -> None:
-        self.rows, self.space = rows, space
+    def __init__(self, rows: Jacobian, inner: InnerProduct) -> None:
+        self.rows, self.inner = rows, inner
         self.backend, self.rating = Backend("lsqr", np.copy, 0.0), Rating(0.0, 0.0)
         self._untried = []
         zero = np.zeros(rows.shape[1])
@@ -214,7 +214,7 @@ class Iterative(Factorization):
         v = v - self.rows.scale * w
         p = self.rows.stationarity(g, v)
         residual = self._scaled @ p
-        return Projection(p, v, self.space.dot(p, p), sqrt(residual.dot(residual)))
+        return Projection(p, v, self.inner.dot(p, p), sqrt(residual.dot(residual)))
 
     def correct(self, x: Array, residual: Array) -> Array:
         return x - self._solve(self._scaled, residual * self.rows.scale, sqrt(ATTAINABLE))
@@ -236,12 +236,12 @@ class Iterative(Factorization):
 def factorize(
     A: Any,
     solver: Any,
-    space: Space = EUCLIDEAN,
+    inner: InnerProduct = EUCLIDEAN,
     symbolic: Symbolic | None = None,
     rough: bool = False,
 ) -> Factorization:
     """The solves with a matrix or an operator, by whatever `solver` and the space call for."""
     matrix_free = solver == "lsqr" or (solver == "auto" and isinstance(A, LinearOperator))
-    if matrix_free and space.plain:
-        return Iterative(rows_of(A), space)
-    return Factorization(A, solver, space, symbolic, rough)
+    if matrix_free and inner.plain:
+        return Iterative(as_jacobian(A), inner)
+    return Factorization(A, solver, inner, symbolic, rough)

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg.arrays import Array, Matrix, UnsupportedError, scale_columns
 from lsqn.linalg.backends import amg, augmented, cholmod, dense, superlu
 from lsqn.linalg.backends.backend import Backend, Symbolic
-from lsqn.linalg.inner_product import Space
-from lsqn.linalg.jacobian import Rows, SpaceRows, rows_of
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
 from lsqn.linalg.krylov import Map, conjugate_gradients
 
 SOLVERS = ("auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr")
@@ -64,8 +64,8 @@ def working_form(A: Matrix, solver: str) -> Matrix:
 
 
 def candidates(
-    rows: Rows, solver: str, symbolic: Symbolic | None = None
-) -> list[Callable[[Rows], Backend]]:
+    rows: Jacobian, solver: str, symbolic: Symbolic | None = None
+) -> list[Callable[[Jacobian], Backend]]:
     """The back ends that `solver` allows, from the fastest to the most accurate."""
     m, n = rows.shape
     moderate, sharp = (
@@ -77,7 +77,7 @@ def candidates(
     normal = partial(library.factor, symbolic=symbolic)
     if solver in ("cholmod", "splu"):
         return [normal]
-    if rows.team.size > 1:  # the others need whole rows
+    if rows.comm.size > 1:  # the others need whole rows
         return [dense.cholesky if solver == "dense" else normal]
     if solver == "augmented":
         return [moderate, sharp]
@@ -91,7 +91,7 @@ def _may_be_dense(A: Matrix) -> bool:
     return isinstance(A, np.ndarray) or A.shape[0] * A.shape[1] <= DENSE_LIMIT
 
 
-Maker = Callable[[Rows], Backend]
+Maker = Callable[[Jacobian], Backend]
 
 # Each inner iteration gains this factor, and refinement repeats it as the outer one requires.
 TOLERANCE = 1e-7
@@ -109,15 +109,17 @@ ITERATIVE = {
 }
 
 
-def plan(A: Any, solver: Any, space: Space, symbolic: Symbolic | None) -> tuple[Rows, list[Maker]]:
+def plan(
+    A: Any, solver: Any, inner: InnerProduct, symbolic: Symbolic | None
+) -> tuple[Jacobian, list[Maker]]:
     """The rows of A, and the back ends to try on them, from the fastest to the most accurate."""
-    team, metric, named = space.team, space.metric, isinstance(solver, str)
-    factored = named and solver != "lsqr" and not team.anyone(isinstance(A, LinearOperator))
-    if factored and team.size == 1:
+    comm, metric, named = inner.comm, inner.metric, isinstance(solver, str)
+    factored = named and solver != "lsqr" and not comm.any(isinstance(A, LinearOperator))
+    if factored and comm.size == 1:
         A = working_form(A, solver)
     elif factored:
-        A, solver = _in_slices(A, solver, space)
-    rows = rows_of(A) if space.plain else SpaceRows(rows_of(A), space)
+        A, solver = _in_slices(A, solver, inner)
+    rows = as_jacobian(A) if inner.plain else InnerProductJacobian(as_jacobian(A), inner)
     if rows.shape[0] == 0:
         return rows, []
     if not factored:
@@ -128,12 +130,12 @@ def plan(A: Any, solver: Any, space: Space, symbolic: Symbolic | None) -> tuple[
 
     # With its columns scaled by the diagonal of M, A has an ordinary factorization.
     d = metric.diagonal**-0.5
-    scaled = Rows(scale_columns(A, d))
-    scaled = scaled if team.size == 1 else SpaceRows(scaled, Space(None, team))
+    scaled = Jacobian(scale_columns(A, d))
+    scaled = scaled if comm.size == 1 else InnerProductJacobian(scaled, InnerProduct(None, comm))
     makers = [partial(_unscale, make, scaled, d) for make in _for_matrix(scaled, solver, symbolic)]
-    if not team.anyone(not metric.is_diagonal):
+    if not comm.any(not metric.is_diagonal):
         return rows, list(makers)
-    if metric.matrix is None or team.size > 1 or solver not in ("auto", "augmented"):
+    if metric.matrix is None or comm.size > 1 or solver not in ("auto", "augmented"):
         return rows, [partial(_iterate, make) for make in makers]
     M = sparse.diags_array(d) @ metric.matrix @ sparse.diags_array(d)
     return rows, [
@@ -144,27 +146,27 @@ def plan(A: Any, solver: Any, space: Space, symbolic: Symbolic | None) -> tuple[
     ]
 
 
-def _in_slices(A: Matrix, solver: str, space: Space) -> tuple[Matrix, str]:
+def _in_slices(A: Matrix, solver: str, inner: InnerProduct) -> tuple[Matrix, str]:
     """One form and one back end for all ranks."""
     if solver in ("augmented", "amg"):
         raise UnsupportedError(f"solver={solver!r} is not supported with comm")
-    if solver == "auto" and not space.team.anyone(sparse.issparse(A)):
+    if solver == "auto" and not inner.comm.any(sparse.issparse(A)):
         return A, "dense"
     return working_form(A, solver) if solver == "dense" else sparse.csr_array(A), solver
 
 
-def _for_matrix(rows: Rows, solver: str, symbolic: Symbolic | None) -> list[Maker]:
+def _for_matrix(rows: Jacobian, solver: str, symbolic: Symbolic | None) -> list[Maker]:
     if solver == "amg":
         return [_by_multigrid]
     makers, A = candidates(rows, solver, symbolic), rows.A
-    if solver == "auto" and rows.team.size == 1 and not isinstance(A, np.ndarray):
+    if solver == "auto" and rows.comm.size == 1 and not isinstance(A, np.ndarray):
         laplacian = A.shape[0] > MANY_ROWS and amg.is_incidence(A)
         if laplacian and amg.installed() and amg.would_not_fit(A @ A.T):
             return [_by_multigrid, *makers]
     return makers
 
 
-def _by_multigrid(rows: Rows) -> Backend:
+def _by_multigrid(rows: Jacobian) -> Backend:
     A, scale = sparse.csr_array(rows.A), rows.scale
     N = A @ A.T
     cycle, deflate = amg.laplacian_cycle(N)
@@ -178,35 +180,40 @@ def _by_multigrid(rows: Rows) -> Backend:
     return Backend("amg", solve, TOLERANCE)
 
 
-def _given(solver: Any, rows: Rows) -> Backend:
+def _given(solver: Any, rows: Jacobian) -> Backend:
     """The user's (AAᵀ)⁻¹."""
     first, scale = solver[0] if isinstance(solver, tuple) else solver, rows.scale
     apply: Any = getattr(first, "solve", first)
     return Backend("user", lambda r: np.reshape(apply(r / scale), r.shape) / scale, 0.0)
 
 
-def _iterate(preconditioner: Maker | None, rows: Rows) -> Backend:
+def _iterate(preconditioner: Maker | None, rows: Jacobian) -> Backend:
     """Conjugate gradients on ÂM⁻¹Âᵀ."""
-    inner, zero = None if preconditioner is None else preconditioner(rows), np.zeros(rows.shape[1])
-    limit = MAX_ITERATIONS + (0 if inner else 10 * rows.shape[0])
+    backend, zero = (
+        None if preconditioner is None else preconditioner(rows),
+        np.zeros(rows.shape[1]),
+    )
+    limit = MAX_ITERATIONS + (0 if backend else 10 * rows.shape[0])
 
     def product(w: Array) -> Array:
         return rows.scale * rows.times(rows.plus_transpose_times(zero, rows.scale * w))
 
     def solve(r: Array) -> Array:
-        return conjugate_gradients(product, r, inner.solve if inner else None, TOLERANCE, limit)[0]
+        return conjugate_gradients(
+            product, r, backend.solve if backend else None, TOLERANCE, limit
+        )[0]
 
-    return Backend(inner.name if inner else "cg", solve, TOLERANCE)
+    return Backend(backend.name if backend else "cg", solve, TOLERANCE)
 
 
-def _unscale(make: Maker, scaled: Rows, d: Array, rows: Rows) -> Backend:
+def _unscale(make: Maker, scaled: Jacobian, d: Array, rows: Jacobian) -> Backend:
     """A back end for A diag(d), in the units of the `rows` of A."""
-    inner, t = make(scaled), scaled.scale / rows.scale
-    shortest = inner.minimum_norm
+    backend, t = make(scaled), scaled.scale / rows.scale
+    shortest = backend.minimum_norm
     return Backend(
-        inner.name,
-        lambda r: t * inner.solve(t * r),
-        inner.regularization / float(t.min()) ** 2,
+        backend.name,
+        lambda r: t * backend.solve(t * r),
+        backend.regularization / float(t.min()) ** 2,
         None if shortest is None else partial(_unscaled_step, shortest, t, d),
     )
 

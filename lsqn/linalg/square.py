@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg, lsqr
 from lsqn.linalg.arrays import EPS, Array, Sparse, as_operator, as_real
 from lsqn.linalg.backends import amg, cholmod, definite, superlu
 from lsqn.linalg.backends.backend import FactorizationError
-from lsqn.linalg.jacobian import rows_of
+from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.krylov import ConvergenceError, Map
 
 # Maps a right-hand side and a relative tolerance to a solution.
@@ -47,7 +47,7 @@ class Square:
     def __init__(self, B: Any, solver: Any, label: str) -> None:
         self._B, self._label = (B, B.T), label
         # Residuals and solutions are weighed as if the rows had unit length.
-        scale = rows_of(B).scale
+        scale = as_jacobian(B).scale
         self._weights = ((scale, 1.0), (1.0, 1.0 / scale))
         noise = np.random.default_rng(0).standard_normal(B.shape[0])
         if not isinstance(solver, str):

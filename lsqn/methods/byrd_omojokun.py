@@ -108,7 +108,7 @@ class ByrdOmojokun:
 
     def _compose(self, point: Iterate, vertical: Vertical, W: Product) -> tuple[Array, Prediction]:
         """d = v + h, by (2.4) to (2.11)."""
-        radius, dot = self.state.radius, self.evaluator.equations.space.dot
+        radius, dot = self.state.radius, self.evaluator.equations.inner.dot
         v = vertical.at(ZETA * radius)
         Wv = W(v.step) if v.norm else v.step
         room = radius * sqrt(1 - min(v.norm / radius, ZETA) ** 2)
@@ -142,7 +142,7 @@ class ByrdOmojokun:
         point, model, state = merit.point, merit.prediction, self.state
         surplus = trial.c - (point.c + model.change)
         correction = point.linearization.factorization.correct(np.zeros(len(point.x)), surplus)
-        size = sqrt(self.evaluator.equations.space.dot(correction, correction)) / model.norm
+        size = sqrt(self.evaluator.equations.inner.dot(correction, correction)) / model.norm
         hope = merit.after_correction(trial, correction)
         if not (hope > PROMISING and size < 1 and isfinite(hope)):
             return ratio, trial, new

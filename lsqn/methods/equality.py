@@ -114,7 +114,7 @@ class Outer(Loop):
             1.0,
             (NEGLIGIBLE if state.nit else AT_FIRST)
             * steepness
-            * max(1.0, self._space.max_norm(point.x)),
+            * max(1.0, self._inner.max_norm(point.x)),
         )
         state.ceiling, state.level = CEILING * max(unit, point.infeasibility), 0.0
         self.stepper.restart(point)
@@ -122,8 +122,8 @@ class Outer(Loop):
     def _natural_radius(self) -> float:
         point, equations = self._point, self.evaluator.equations
         if not equations.curved:
-            return max(1.0, sqrt(equations.space.dot(point.x, point.x)))
-        size = max(1.0, equations.space.max_norm(point.x))
+            return max(1.0, sqrt(equations.inner.dot(point.x, point.x)))
+        size = max(1.0, equations.inner.max_norm(point.x))
         vertical = Vertical(point.linearization.factorization, point.c, "dogleg")
         return max(size, ROOM * vertical.at(FARTHEST * size * sqrt(len(point.x))).norm)
 

@@ -17,7 +17,7 @@ from lsqn.driver.state import Drift, FeasibleState
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians import curvature
 from lsqn.linalg.arrays import Array, first_not_finite, not_finite
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.methods.trial import Trial
 from lsqn.operators import LBFGS, KKTInverse
 from lsqn.problem import leakage
@@ -41,14 +41,14 @@ def default_memory(n: int) -> int:
     return next(memory for least, memory in MEMORY_BY_SIZE if n >= least)
 
 
-def new_matrix(n: int, options: Options, space: Space) -> LBFGS:
+def new_matrix(n: int, options: Options, inner: InnerProduct) -> LBFGS:
     """An L-BFGS matrix for a slice of n variables."""
-    return LBFGS._in(space, n, int(options.memory or default_memory(int(space.team.total(n)))))
+    return LBFGS._in(inner, n, int(options.memory or default_memory(int(inner.comm.sum(n)))))
 
 
-def initial_state(x0: Array, m: int, options: Options, space: Space) -> FeasibleState:
+def initial_state(x0: Array, m: int, options: Options, inner: InnerProduct) -> FeasibleState:
     """The state before the first evaluation."""
-    B = new_matrix(len(x0), options, space)
+    B = new_matrix(len(x0), options, inner)
     jac = np.empty(len(x0)) if m else B._pairs.gradient
     jac.fill(nan)
     drift = Drift(leakage.nothing(len(B._pairs.rows)))
@@ -65,7 +65,7 @@ class LTR:
     feasible: FeasibleSet
     monitor: Monitor
     options: Options
-    space: Space
+    inner: InnerProduct
 
     def run(self) -> NoReturn:
         """Iterate until `Halt` is raised."""
@@ -87,7 +87,7 @@ class LTR:
                 continue
             try:
                 if not state.optimality <= self.options.gtol:
-                    termination.note_progress(state, self.space)
+                    termination.note_progress(state, self.inner)
             finally:
                 self.monitor.record(state)
 
@@ -111,9 +111,7 @@ class LTR:
                 state.radius = next_radius(state.radius, step.norm, trial.ratio)
                 trial.accept()
                 return True
-            if rejections >= SUSPICIOUS and not self.space.team.anyone(
-                (state.x + s != state.x).any()
-            ):
+            if rejections >= SUSPICIOUS and not self.inner.comm.any((state.x + s != state.x).any()):
                 break
             factor = shrink_factor(step.slope, trial.decrease)
             del trial  # with its gradient, before the next is made
@@ -135,12 +133,12 @@ class LTR:
         if not self._evaluate(state.x):
             if not isfinite(state.fun):
                 raise not_finite("the objective fun", state.fun, where)
-            with self.space.team.together():
+            with self.inner.comm.sharing_errors():
                 if (index := first_not_finite(state.jac)) is not None:
                     place = f"{where}, index {index[0]}"
                     raise not_finite("the gradient jac", state.jac[index], place)
             raise ValueError(f"the gradient at {where} is too large to square; rescale fun")
-        termination.begin(state, self.space)
+        termination.begin(state, self.inner)
         state.radius = self.options.initial_radius or self._natural_radius()
         curvature.start(state.B, state.radius)
         P = self.feasible.projector
@@ -149,7 +147,7 @@ class LTR:
         self.monitor.record(state)
 
     def _natural_radius(self) -> float:
-        return max(1.0, sqrt(self.space.dot(self.state.x, self.state.x)))
+        return max(1.0, sqrt(self.inner.dot(self.state.x, self.state.x)))
 
     def _evaluate(self, x: Array) -> bool:
         """Make x the current point without a step. Return whether all is finite there."""
@@ -167,7 +165,7 @@ class LTR:
         if state.jac is not pairs.gradient:
             np.copyto(state.jac, g)
         state.x, state.fun, state.v = x, f, reduced.multipliers
-        state.optimality = self.space.measure(reduced.vector)
+        state.optimality = self.inner.measure(reduced.vector)
         return isfinite(reduced.square)
 
     def _reevaluate(self, x: Array) -> None:

@@ -49,7 +49,7 @@ class PowellYuan:
     def restart(self, point: Iterate) -> None:
         """Step 0."""
         state = self.state
-        state.B.reset(first_curvature(self.evaluator.equations.space, point, state.radius))
+        state.B.reset(first_curvature(self.evaluator.equations.inner, point, state.radius))
         state.penalty, state.pairs = 0.0, 0
         self._include(point, True)
 

@@ -83,16 +83,16 @@ def _descend(
         return np.full(len(x), nan)
 
     options = Options(gtol=WANTED * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
-    objective, space = (
-        Objective(fun, jac, (), len(start), options, space=equations.space),
-        equations.space,
+    objective, inner = (
+        Objective(fun, jac, (), len(start), options, inner=equations.inner),
+        equations.inner,
     )
-    state, monitor = ltr.initial_state(start, 0, options, space), Monitor(objective, options)
+    state, monitor = ltr.initial_state(start, 0, options, inner), Monitor(objective, options)
     try:
         if not (fun(start.copy()) < inf and length(jac(start.copy())) < 1e150):
             return Values(point.x, point.c, size), inf
         ltr.LTR(
-            state, shape_changing_step, objective, WholeSpace(space), monitor, options, space
+            state, shape_changing_step, objective, WholeSpace(inner), monitor, options, inner
         ).run()
     except _Reached:
         return latest, inf

@@ -53,7 +53,7 @@ class Trial:
     ) -> None:
         self.step, self._state, self._s = step, state, s
         self._objective, self._feasible = objective, feasible
-        self._space = state.B._pairs.space
+        self._inner = state.B._pairs.inner
         self._error = feasible.purify(state, step.coefficients, s, step.norm)
         self._correction: Array | None = None
         self._correction = feasible.correction(state, self.point, step.norm)
@@ -82,7 +82,7 @@ class Trial:
         else:
             state.x += self._s
             pairs.set_gradient(self._reduced.vector)
-            state.optimality = self._space.measure(pairs.gradient)
+            state.optimality = self._inner.measure(pairs.gradient)
         if self._correction is not None:
             state.x += self._correction
         errors[0] = new_error
@@ -99,7 +99,7 @@ class Trial:
             return -inf
         decrease = state.fun - self.fun
         if self._correction is not None:
-            dot = self._space.dot
+            dot = self._inner.dot
             decrease += dot(state.jac, self._correction)  # not the step's doing
             dominant = DOMINANCE * sqrt(dot(self._correction, self._correction)) > step.norm
             if dominant and abs(decrease) <= NEGLIGIBLE * max(1.0, abs(state.fun)):
@@ -113,15 +113,15 @@ class Trial:
         state, change = self._state, max(abs(decrease), self.step.predicted)
         if change > noise_level(state.fun, state.progress.first, 0.0):
             return False  # whatever the size of x, which would take a pass to find
-        self._relative_step = self.step.norm / max(self._space.max_norm(state.x), TINY)
+        self._relative_step = self.step.norm / max(self._inner.max_norm(state.x), TINY)
         noise = noise_level(state.fun, state.progress.first, self._relative_step)
         return change <= noise and self.fun <= state.progress.lowest + noise
 
     def _decrease_by_gradients(self, by_values: float) -> float:
         if not self._find_gradient():
             return -inf
-        slope = self._space.dot(self._state.B._pairs.gradient, self._s)
-        new_slope = self._space.dot(self._reduced.vector, self._s)
+        slope = self._inner.dot(self._state.B._pairs.gradient, self._s)
+        new_slope = self._inner.dot(self._reduced.vector, self._s)
         if gradients_decide(slope, new_slope, by_values, self._relative_step):
             return decrease_by_gradients(slope, new_slope)
         return by_values

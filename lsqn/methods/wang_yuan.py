@@ -42,7 +42,7 @@ class WangYuan:
     def restart(self, point: Iterate) -> None:
         """Step 1."""
         state = self.state
-        state.B.reset(first_curvature(self.evaluator.equations.space, point, state.radius))
+        state.B.reset(first_curvature(self.evaluator.equations.inner, point, state.radius))
         state.gradient, state.grown, state.pairs = state.B._add(point.gradient), False, 0
 
     def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
@@ -51,7 +51,7 @@ class WangYuan:
         for pair in pairs:
             s, y = (project(self.evaluator.free_part(vector)).vector for vector in pair)
             self._reinitialize(
-                *(self.evaluator.equations.space.dot(a, b) for a, b in ((s, s), (s, y), (y, y)))
+                *(self.evaluator.equations.inner.dot(a, b) for a, b in ((s, s), (s, y), (y, y)))
             )
             state.B.update(s, y)
         state.B._make_room(1)
@@ -90,7 +90,7 @@ class WangYuan:
 
     def _learn(self, old: Iterate, new: Iterate, s: Array, reduced_s: Array) -> None:
         """Steps 6 to 9 of Algorithm 3."""
-        state, B, dot = self.state, self.state.B, self.evaluator.equations.space.dot
+        state, B, dot = self.state, self.state.B, self.evaluator.equations.inner.dot
         reduced_g, y = state.gradient, new.gradient - old.gradient
         sy = dot(s, y)
         self._reinitialize(dot(s, s), sy, dot(y, y))

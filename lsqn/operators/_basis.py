@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lsqn.linalg.arrays import Array, Indices, as_matrix, as_operator, as_real
 from lsqn.linalg.elimination import nonsingular_block
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.selection import check_solver
 from lsqn.linalg.square import Square
 
@@ -45,7 +45,7 @@ class NullSpaceBasis(LinearOperator):
 
     def __init__(self, A: Any, basic: Any = None, solver: Any = "splu") -> None:
         if basic is None:
-            A = Rows(as_matrix(A)).scaled()
+            A = Jacobian(as_matrix(A)).scaled()
             independent, self.basic = nonsingular_block(A)
             A = A[independent]
         else:

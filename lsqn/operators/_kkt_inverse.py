@@ -107,7 +107,7 @@ class KKTInverse(Symmetric):
         if self._in_place:
             return B._pairs
         if self._copy is None or self._copy[0] != B._version:
-            copy = Pairs(self.shape[0], B._pairs.memory, B._pairs.space)
+            copy = Pairs(self.shape[0], B._pairs.memory, B._pairs.inner)
             for slot in range(B.count):
                 copy.add(self._projected_row(2 * slot + 1), self._projected_row(2 * slot + 2))
             self._copy = (B._version, copy)
@@ -120,7 +120,7 @@ class KKTInverse(Symmetric):
     def _projected_row(self, row: int) -> Array:
         pairs = self._B._pairs
         p = self._project(pairs.rows[row])
-        return p if pairs.space.dot(p, p) > VANISHED**2 * pairs.gram[row, row] else 0.0 * p
+        return p if pairs.inner.dot(p, p) > VANISHED**2 * pairs.gram[row, row] else 0.0 * p
 
     def _weights(self, u: Array) -> Array:
         if self._in_place and not self._shift:

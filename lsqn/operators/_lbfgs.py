@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array, as_vector
-from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.linalg.kernels import small_dense
 from lsqn.operators._curvature import Curvature
 from lsqn.operators._pairs import S_ROWS, Y_ROWS, Pairs
@@ -76,16 +76,16 @@ class LBFGS(Symmetric):
         self.reset(gamma)
 
     @classmethod
-    def _in(cls, space: Space, n: int, memory: int) -> "LBFGS":
+    def _in(cls, inner: InnerProduct, n: int, memory: int) -> "LBFGS":
         """The same in another space, of which this process may hold nothing."""
         B = object.__new__(cls)
-        B._prepare(n, memory, space)
+        B._prepare(n, memory, inner)
         B.reset()
         return B
 
-    def _prepare(self, n: int, memory: int, space: Space) -> None:
+    def _prepare(self, n: int, memory: int, inner: InnerProduct) -> None:
         super().__init__(n)
-        self._pairs = Pairs(n, memory, space)
+        self._pairs = Pairs(n, memory, inner)
         self._version = 0
         self._factored: tuple[int, Callable[[Array], Array]] | None = None
         self._T_inverse = np.zeros((memory, memory))
@@ -118,7 +118,7 @@ class LBFGS(Symmetric):
         Returns False, and leaves B as it is, unless sᵀy is safely positive.
         """
         s, y = as_vector(s, "s", self.shape[0]), as_vector(y, "y", self.shape[0])
-        dot = self._pairs.space.dot
+        dot = self._pairs.inner.dot
         if not has_curvature(dot(s, s), dot(s, y), dot(y, y)):
             return False
         self._pairs.add(s, y)

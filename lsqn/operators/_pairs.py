@@ -3,7 +3,7 @@
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels.vector import each_block
 
 S_ROWS, Y_ROWS = slice(1, None, 2), slice(2, None, 2)
@@ -34,8 +34,8 @@ class Pairs:
         The row of the latest s. Its y is in the next.
     """
 
-    def __init__(self, n: int, memory: int, space: Space) -> None:
-        self.space, self.memory = space, memory
+    def __init__(self, n: int, memory: int, inner: InnerProduct) -> None:
+        self.inner, self.memory = inner, memory
         self.rows = np.zeros((2 * memory + 1, n))
         self.gradient = self.rows[0]
         self.gram = np.zeros((2 * memory + 1, 2 * memory + 1))
@@ -49,7 +49,7 @@ class Pairs:
 
     def products(self, v: Array) -> Array:
         """W v, for a vector or a block of columns."""
-        return self._padded(self.space.products(self._used, v))
+        return self._padded(self.inner.products(self._used, v))
 
     def _padded(self, used: Array) -> Array:
         if len(used) == len(self.rows):
@@ -80,7 +80,7 @@ class Pairs:
         It stores s, g and the change y of the gradient, adds s to x, and measures g.
         `gg` is ‖g‖².
         """
-        shares = self.space.local_products(self._used, g)
+        shares = self.inner.local_products(self._used, g)
         i = self._next_row()
         j = i + 1
 
@@ -89,10 +89,10 @@ class Pairs:
             np.subtract(new, old, out=self.rows[j, block])
             old[:], self.rows[i, block] = new, step
             point += step
-            return self.space.local_max(new)
+            return self.inner.local_max(new)
 
         peak = max(each_block(store, len(s)))
-        Wg, ss, optimality = self.space.finish(shares, s, peak, gg)
+        Wg, ss, optimality = self.inner.finish(shares, s, peak, gg)
         Wg = self._padded(Wg)
 
         # Products with the rows as they were: those of y by difference, those of s by W Wᵀ.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from lsqn.linalg.arrays import Array, as_matrix, as_vector
-from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.operators._curvature import Curvature
 from lsqn.operators._symmetric import Symmetric
 from lsqn.operators._updates import UPDATES, apply_update
@@ -74,7 +74,7 @@ class SubspaceMatrix(Symmetric):
         if not (isinstance(theta, Real) and isfinite(theta)):
             raise ValueError(f"theta must be a finite number, but is {theta!r}")
         super().__init__(n)
-        self._space: Space = EUCLIDEAN
+        self._inner: InnerProduct = EUCLIDEAN
         self._formula: str = update
         self._theta: float = theta
         self._memory: int = memory
@@ -150,7 +150,7 @@ class SubspaceMatrix(Symmetric):
         return Curvature(rows, None, self._reduced)
 
     def _coordinates(self, X: Array) -> Array:
-        return self._space.products(self._rows, X)
+        return self._inner.products(self._rows, X)
 
     def _expand(self, U: Array) -> Array:
         return self._rows.T @ U
@@ -178,7 +178,7 @@ class SubspaceMatrix(Symmetric):
 
         That part magnifies the errors of g. `purify` can remove them.
         """
-        dot, u = self._space.dot, self._coordinates(g)
+        dot, u = self._inner.dot, self._coordinates(g)
         z = self._expand(-u)
         z += g
         size, rho = sqrt(dot(g, g)), sqrt(dot(z, z))

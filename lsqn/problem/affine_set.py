@@ -11,7 +11,7 @@ from lsqn._status import Halt, Status
 from lsqn.driver.state import FeasibleState
 from lsqn.driver.termination import RowNames, Verdict, judge, obstacle
 from lsqn.linalg.arrays import EPS, Array, first_not_finite
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.projection import Projection
 from lsqn.operators import NullSpaceProjector
 from lsqn.problem import leakage
@@ -81,14 +81,14 @@ class WholeSpace:
 
     projector = None
 
-    def __init__(self, space: Space) -> None:
-        self._space = space
+    def __init__(self, inner: InnerProduct) -> None:
+        self._inner = inner
 
     def enter(self, start: Array) -> tuple[Array, float, None]:
         return start, 0.0, None
 
     def reduce(self, g: Array, state: FeasibleState) -> Projection:
-        return Projection(g, state.v, self._space.dot(g, g), 0.0)
+        return Projection(g, state.v, self._inner.dot(g, g), 0.0)
 
     def purify(self, state: FeasibleState, coefficients: Array, s: Array, length: float) -> Array:
         return leakage.NONE
@@ -103,7 +103,7 @@ class WholeSpace:
         return Verdict(0.0, np.zeros(0, np.intp))
 
     def optimality(self, g: Array, v: Array) -> float:
-        return _measure(self._space, g)
+        return _measure(self._inner, g)
 
     def describe(self, verdict: Verdict) -> str:
         return ""
@@ -135,7 +135,7 @@ class AffineSet:
         while True:
             # The size of x is not known yet, so refine as far as the strictest target needs.
             x, residual = factorization.restore(start, self._b, self._target(0.0))
-            verdict, size = self._judge(x, residual), factorization.space.max_norm(x)
+            verdict, size = self._judge(x, residual), factorization.inner.max_norm(x)
             if not verdict.rows.size or factorization.accurate or not factorization.improve():
                 break
         contradictory = self._contradicts(x, residual, verdict.rows, size)
@@ -172,7 +172,7 @@ class AffineSet:
             return None
         x = point()
         residual = np.abs(self._rows.residual(x, self._goal))
-        target = self._target(self._factorization.space.max_norm(x))
+        target = self._target(self._factorization.inner.max_norm(x))
         share = float((residual / target).max())
         if not share > 1:
             # Drift grows with the path, so this says how much further it can go unmeasured.
@@ -201,7 +201,7 @@ class AffineSet:
         return self._judge(x, self._rows.residual(x, self._b))
 
     def optimality(self, g: Array, v: Array) -> float:
-        return _measure(self._factorization.space, self._rows.stationarity(g, v))
+        return _measure(self._factorization.inner, self._rows.stationarity(g, v))
 
     def describe(self, verdict: Verdict) -> str:
         return f"{verdict.describe(self._name)} {self._factorization.complaint}".strip()
@@ -213,7 +213,7 @@ class AffineSet:
         if not rows.size:
             return False
         distance = np.abs(residual * self._rows.scale).max()
-        own = self._factorization.space.max_norm(x[self._rows.columns(rows)])
+        own = self._factorization.inner.max_norm(x[self._rows.columns(rows)])
         return bool(distance > max(CONTRADICTION * own, SPREAD * size))
 
     def _judge(self, x: Array, residual: Array) -> Verdict:
@@ -227,6 +227,6 @@ class AffineSet:
         return target
 
 
-def _measure(space: Space, gradient: Array) -> float:
+def _measure(inner: InnerProduct, gradient: Array) -> float:
     finite = first_not_finite(gradient) is None
-    return nan if space.team.anyone(not finite) else space.measure(gradient)
+    return nan if inner.comm.any(not finite) else inner.measure(gradient)

@@ -19,8 +19,8 @@ from lsqn.linalg.arrays import (
     scale_columns,
 )
 from lsqn.linalg.backends.backend import Symbolic
-from lsqn.linalg.inner_product import Space
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.projection import Factorization, factorize
 from lsqn.operators import NullSpaceProjector
 from lsqn.problem.nonlinear_constraint import Constraint
@@ -30,7 +30,7 @@ from lsqn.problem.objective import Objective
 class Linear(NamedTuple):
     """The rows Ax = b."""
 
-    rows: Rows
+    rows: Jacobian
     b: Array
 
 
@@ -50,7 +50,7 @@ class Linearization:
     factorization: Factorization
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> Jacobian:
         """The matrix of `factorization`."""
         return self.factorization.rows
 
@@ -71,11 +71,11 @@ class Equations:
         parts: Sequence[Linear | Constraint],
         objective: Objective,
         solver: Any,
-        space: Space,
+        inner: InnerProduct,
         name: RowNames,
         known: Factorization | None = None,
     ) -> None:
-        self.parts, self.space, self.name = parts, space, name
+        self.parts, self.inner, self.name = parts, inner, name
         self.curved = [part for part in parts if isinstance(part, Constraint)]
         self._objective, self._solver, self._symbolic = objective, solver, Symbolic()
         self._constant = None if known is None else Linearization(known.rows.A, known)
@@ -111,15 +111,15 @@ class Equations:
             return self._constant
         J = self.jacobian(x, c)
         free = _without_columns(J, self._objective.fixed)
-        factorization = self.factorize(free, self.space)
+        factorization = self.factorize(free, self.inner)
         linearization = Linearization(J, factorization)
         self._constant = None if self.curved else linearization
         return linearization
 
-    def factorize(self, J: Any, space: Space, rough: bool = False) -> Factorization:
+    def factorize(self, J: Any, inner: InnerProduct, rough: bool = False) -> Factorization:
         """Factor a matrix with the pattern of J. Raises `NotFiniteError`."""
         solver = "lsqr" if isinstance(J, LinearOperator) and self.curved else self._solver
-        factorization = factorize(J, solver, space, self._symbolic, rough)
+        factorization = factorize(J, solver, inner, self._symbolic, rough)
         if not (factorization.rows.scale > 0).all():
             raise NotFiniteError("the products of a constraint's jac must be finite")
         return factorization

@@ -127,7 +127,7 @@ class Evaluator:
     ) -> Iterate:
         """Add the measures."""
         (x, c, infeasibility, f), rows = values, linearization.rows
-        optimality = self.equations.space.measure(rows.stationarity(self.free_part(jac), v))
+        optimality = self.equations.inner.measure(rows.stationarity(self.free_part(jac), v))
         terms = rows.terms(slice(None), x) + np.abs(self.equations.targets)
         derivatives = (jac, linearization, v, gradient, optimality)
         return Iterate(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices, as_constraint_matrix, as_vector
-from lsqn.linalg.inner_product import Space
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.projection import factorize
 from lsqn.linalg.selection import check_solver
 from lsqn.operators import NullSpaceBasis, NullSpaceProjector
@@ -42,7 +42,7 @@ class LinearEquality:
         self._A, self._solver = as_constraint_matrix(A), solver
         self._state = None if state is None else as_columns(state, "state", *self._A.shape)
         (check_solver if state is None else check_block_solver)(solver, self._A)
-        self._in_space: NullSpaceProjector | None = None
+        self._in_inner: NullSpaceProjector | None = None
         self.b = b
 
     @property
@@ -88,21 +88,21 @@ class LinearEquality:
     def _row_solver(self) -> Any:
         return self._solver if self._state is None else "auto"
 
-    def _projector_in(self, space: Space) -> NullSpaceProjector:
+    def _projector_in(self, inner: InnerProduct) -> NullSpaceProjector:
         """The projector that is orthogonal in this space. The latest is kept."""
-        if space.plain:
+        if inner.plain:
             return self.projector
-        kept = self._in_space
-        if space.team.anyone(kept is None or not space.same_as(kept._factorization.space)):
-            kept = NullSpaceProjector._of(factorize(self._A, self._row_solver, space))
+        kept = self._in_inner
+        if inner.comm.any(kept is None or not inner.same_as(kept._factorization.inner)):
+            kept = NullSpaceProjector._of(factorize(self._A, self._row_solver, inner))
         assert kept is not None
-        self._in_space = kept
+        self._in_inner = kept
         return kept
 
     def __getstate__(self) -> dict[str, Any]:
         # Factors cannot be pickled, so a copy in another process makes its own.
         kept = {k: value for k, value in vars(self).items() if k not in ("projector", "basis")}
-        return {**kept, "_in_space": None}
+        return {**kept, "_in_inner": None}
 
     def __repr__(self) -> str:
         return f"LinearEquality(A of shape {self._A.shape}, solver={self._solver!r})"

@@ -11,7 +11,7 @@ import numpy as np
 from lsqn._status import Halt, Status
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import EPS, Array, UnsupportedError, as_real
-from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.problem import finite_differences as differences
 from lsqn.problem.bounds import UNBOUNDED, Box
 
@@ -28,7 +28,7 @@ class Objective:
         The error of the last gradient, if it came from extrapolated differences.
     box, fixed
         The bounds on the argument of `fun`, and the variables that a method must not move.
-    space
+    inner
         Where the gradients are represented.
     stale
         Whether the method holds values from a checkpoint, which no call has renewed yet.
@@ -52,7 +52,7 @@ class Objective:
         n: int,
         options: Options,
         box: Box = UNBOUNDED,
-        space: Space = EUCLIDEAN,
+        inner: InnerProduct = EUCLIDEAN,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
@@ -68,7 +68,7 @@ class Objective:
         self._returned: Any = None
         # The solver silences floating-point warnings for itself, but not for the user's code.
         self._call_as_user = np.errstate(**np.geterr())(operator.call)
-        self.box, self.fixed, self.space = box, box.fixed, space
+        self.box, self.fixed, self.inner = box, box.fixed, inner
         self._sharp = self.stale = self.raised = False
         self.nfev = self.njev = 0
         self.gradient_error = 0.0
@@ -112,7 +112,7 @@ class Objective:
 
     def gradient(self, point: Point, f: float) -> Array:
         """M⁻¹∇f at the point of the last `value`. It is valid only until the next call."""
-        return self.space.riesz(self.derivative(point, f))
+        return self.inner.riesz(self.derivative(point, f))
 
     def derivative(self, point: Point, f: float) -> Array:
         """`gradient`, but ∇f itself."""
@@ -124,7 +124,7 @@ class Objective:
             fun = self._complex_value if self._jac == "cs" else self._real_value
             scheme, metric = (
                 differences.sharpened(self._jac) if self._sharp else self._jac,
-                self.space.metric,
+                self.inner.metric,
             )
             gain = 1.0 if metric is None else float(np.sum(1.0 / metric.diagonal)) ** 0.5
             g, error = differences.gradient(
@@ -194,13 +194,13 @@ class DistributedObjective(Objective):
             raise Halt(Status.MAX_EVALUATIONS)
         if self._late:
             raise Halt(Status.MAX_TIME)
-        with self.space.team.together() as notes:
+        with self.inner.comm.sharing_errors() as maxima:
             f = super().value(point)
             if self._jac is True and isfinite(f):
                 self._returned = self._checked(self._returned)
-            notes += [f, -f] if isfinite(f) else [inf, inf]
-            notes.append(perf_counter() > self._deadline)
-        most, minus_least, self._late = notes[0], notes[1], bool(notes[2])
+            maxima += [f, -f] if isfinite(f) else [inf, inf]
+            maxima.append(perf_counter() > self._deadline)
+        most, minus_least, self._late = maxima[0], maxima[1], bool(maxima[2])
         if most == inf:
             return nan
         if self.nfev == 1 and most + minus_least > SAME * abs(most):
@@ -216,5 +216,5 @@ class DistributedObjective(Objective):
     def derivative(self, point: Point, f: float) -> Array:
         if self._jac is True:
             return super().derivative(point, f)
-        with self.space.team.together():
+        with self.inner.comm.sharing_errors():
             return super().derivative(point, f)

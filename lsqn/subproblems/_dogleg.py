@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, as_square, as_vector
-from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.operators import LBFGS
 from lsqn.subproblems._model import Step, check_radius
 from lsqn.subproblems._truncated_cg import IndefiniteError, steihaug, to_boundary
@@ -64,11 +64,11 @@ class Path:
 
     cauchy: Array
     newton: Array
-    space: Space
+    inner: InnerProduct
 
     def at(self, radius: float) -> Array:
         """The point where the path leaves the trust region, or its end."""
-        dot = self.space.dot
+        dot = self.inner.dot
         cc = dot(self.cauchy, self.cauchy)
         if sqrt(cc) > radius:
             return self.cauchy * (radius / sqrt(cc))

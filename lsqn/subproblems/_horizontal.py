@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.projection import Factorization
 from lsqn.linalg.square import SingularBlockError
 from lsqn.operators import LBFGS, KKTInverse, NullSpaceBasis, NullSpaceProjector
@@ -61,7 +61,7 @@ class Horizontal:
             return euclidean(self._V, g, radius)
         if self._Z is None:
             return projected_step(W, g, self._factorization, radius, None, tol)
-        Z, space = self._Z, self._factorization.space
+        Z, inner = self._Z, self._factorization.inner
 
         def reduced(scaling: Product, tol: float) -> Step:
             def product(u: Array) -> Array:
@@ -73,7 +73,7 @@ class Horizontal:
                 return r, t if 0 < r.dot(t) < inf else r
 
             step = truncated_cg(
-                product, Z.rmatvec(g), radius, precondition, Z.matvec, tol, None, space
+                product, Z.rmatvec(g), radius, precondition, Z.matvec, tol, None, inner
             )
             return replace(step, step=Z.matvec(step.step))
 
@@ -91,7 +91,7 @@ class Horizontal:
         self._condition = self._worst
         if len(self._basic) == J.shape[0] and (self._calm or self._condition <= WORST_CONDITION):
             with suppress(SingularBlockError):
-                return NullSpaceBasis(Rows(J).scaled(), self._basic)
+                return NullSpaceBasis(Jacobian(J).scaled(), self._basic)
         self._condition = 1.0
         return NullSpaceBasis(J)
 

@@ -122,13 +122,13 @@ def solve_in_full(subproblem: Subproblem, V: KKTInverse | LBFGS, g: Any, radius:
         V = KKTInverse(V)
     check_radius(radius)
     g, pairs = V._project(as_vector(g, "g", V.shape[0])), V._pairs
-    scale = pairs.space.max_norm(g)
+    scale = pairs.inner.max_norm(g)
     if scale == 0:
         return Step(np.zeros_like(g), 0.0, 0.0)
     g = g / scale  # the step scales with g and the radius, and ‖g‖² must stay in range
     gram = pairs.gram.copy()
     gram[0] = gram[:, 0] = pairs.products(g)
-    gram[0, 0] = pairs.space.dot(g, g)
+    gram[0, 0] = pairs.inner.dot(g, g)
     reduced = subproblem(Model(V, gram), radius / scale)
     beta, reduced.coefficients[0] = reduced.coefficients[0], 0.0
     step = scale * (beta * g + pairs.combine(reduced.coefficients))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from lsqn.linalg.arrays import TINY, Array, as_operator, as_square, as_vector, not_finite
-from lsqn.linalg.inner_product import EUCLIDEAN, Space
+from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.linalg.projection import Factorization
 from lsqn.operators import NullSpaceProjector
 from lsqn.subproblems._model import Step, check_radius
@@ -39,11 +39,11 @@ def truncated_cg(
     image: Product | None,
     tol: float,
     maxiter: int | None,
-    space: Space,
+    inner: InnerProduct,
 ) -> Step:
     """Minimize gᵀs + ½sᵀBs subject to ‖Cs‖ ≤ `radius`. `product` is B, and `image` is C."""
-    dot, s = space.dot, np.zeros(len(g))
-    size = space.max_norm(g) if len(g) else 0.0
+    dot, s = inner.dot, np.zeros(len(g))
+    size = inner.max_norm(g) if len(g) else 0.0
     if size == 0:
         return Step(s, 0.0, 0.0)
     radius = max(radius / size, TINY)  # the step scales with both, and ‖g‖² must stay in range
@@ -247,15 +247,15 @@ def projected_step(
     maxiter: int | None = None,
 ) -> Step:
     """`projected_cg` without the checks."""
-    space = factorization.space
+    inner = factorization.inner
 
     def project(r: Array) -> Array:
         projection = factorization.project(r, None, PROJECTION_TOLERANCE)
-        vanished = projection.square <= VANISHED**2 * space.dot(r, r)
+        vanished = projection.square <= VANISHED**2 * inner.dot(r, r)
         return 0.0 * r if vanished else projection.vector
 
     def precondition(r: Array) -> tuple[Array, Array]:
         r = project(r)
         return r, r if preconditioner is None else project(preconditioner(r))
 
-    return truncated_cg(product, g, radius, precondition, None, tol, maxiter, space)
+    return truncated_cg(product, g, radius, precondition, None, tol, maxiter, inner)

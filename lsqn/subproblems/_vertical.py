@@ -41,18 +41,18 @@ class Vertical:
     """The subproblem of one iterate. It is prepared once, and then solved for each radius."""
 
     def __init__(self, factorization: Factorization, c: Array, kind: str) -> None:
-        self._rows, self._space, self._kind = factorization.rows, factorization.space, kind
+        self._rows, self._inner, self._kind = factorization.rows, factorization.inner, kind
         self._zero, self._path = np.zeros(self._rows.shape[1]), None
         self._size = float(np.abs(c).max(initial=0.0))
         self._c = c / (self._size or 1.0)  # to keep squares in range
         self._g = self._rows.plus_transpose_times(self._zero, self._c)
         if kind != "steihaug" and self._size > 0:
             Jg = self._rows.times(self._g)
-            alpha = np.divide(self._space.dot(self._g, self._g), Jg.dot(Jg))
+            alpha = np.divide(self._inner.dot(self._g, self._g), Jg.dot(Jg))
             cauchy = -alpha * self._g if np.isfinite(alpha) else self._zero
             target = NEWTON_TOLERANCE * np.abs(self._c * self._rows.scale).max() / self._rows.scale
             newton = factorization.restore(self._zero, -self._c, np.minimum(target, 1e-10))[0]
-            self._path = Path(cauchy, newton, self._space)
+            self._path = Path(cauchy, newton, self._inner)
 
     def at(self, radius: float) -> VerticalStep:
         """The step for this radius."""
@@ -72,7 +72,7 @@ class Vertical:
         """With nearly dependent or contradictory rows, the Newton point can be useless."""
         # One iteration gives the Cauchy point, which is the paper's safeguard.
         rival = self._steihaug(radius, RIVAL_ITERATIONS if self._kind == "auto" else 1)
-        onward = self._measure(Path(rival.step, path.newton, self._space).at(radius))
+        onward = self._measure(Path(rival.step, path.newton, self._inner).at(radius))
         rival = onward if onward.reduction > rival.reduction else rival
         margin = MARGIN if dogleg.norm > 0.99 * radius else 1.0
         return dogleg if margin * dogleg.reduction >= rival.reduction else rival
@@ -83,7 +83,7 @@ class Vertical:
 
         limit = maxiter or 100 + 10 * min(self._rows.shape)
         stop = STEIHAUG_TOLERANCE, limit
-        found = truncated_cg(product, self._g, radius, lambda r: (r, r), None, *stop, self._space)
+        found = truncated_cg(product, self._g, radius, lambda r: (r, r), None, *stop, self._inner)
         return self._measure(found.step)
 
     def _measure(self, v: Array) -> VerticalStep:
@@ -91,4 +91,4 @@ class Vertical:
         after = c + Jv
         # The difference of the squares does not cancel when the step is short.
         reduction = -float(Jv.dot(c + after)) / (sqrt(c.dot(c)) + sqrt(after.dot(after)))
-        return VerticalStep(v, sqrt(self._space.dot(v, v)), Jv, reduction)
+        return VerticalStep(v, sqrt(self._inner.dot(v, v)), Jv, reduction)

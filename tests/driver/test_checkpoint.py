@@ -18,7 +18,7 @@ from lsqn import Status, gallery
 from lsqn.driver.checkpoint import schema
 from lsqn.driver.checkpoint.file import Checkpoint
 from lsqn.driver.monitor import Monitor
-from lsqn.linalg.communicator import ALONE
+from lsqn.linalg.communicator import SERIAL
 from tests import checkpoints
 from tests.checkpoints import LINE, METHODS, SPHERE, STOPPED_AT, X0, N
 from tests.reference import assert_close
@@ -135,10 +135,10 @@ def test_a_later_release_with_a_new_version_key_and_option_opens_old_files(tmp_p
     monkeypatch.setattr(Monitor, "SAVED", {"monitor.records": "_table", "monitor.colour": "colour"})
     for path in (today, released("ltr-sc", tmp_path)[0]):
         monitor = object.__new__(Monitor)
-        assert Checkpoint(path, [monitor], {"pivoting": "old"}, ALONE).load()
+        assert Checkpoint(path, [monitor], {"pivoting": "old"}, SERIAL).load()
         assert (monitor.colour, len(monitor.history()["nit"])) == (7, STOPPED_AT + 1)
         with pytest.raises(ValueError, match=r"pivoting \(old there, new here\)"):
-            Checkpoint(path, [monitor], {"pivoting": "new"}, ALONE).load()
+            Checkpoint(path, [monitor], {"pivoting": "new"}, SERIAL).load()
 
 
 def without_x(path):

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from lsqn.linalg.backends import cholmod
 from lsqn.linalg.backends.normal_equations import normal_matrix
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import csr
 from lsqn.operators import NullSpaceProjector
 from tests.reference import assert_acts_as, assert_close, null_basis
@@ -80,7 +80,7 @@ def test_dense_columns_and_rows_leave_the_factors_sparse(installed, dependent):
     thin = chain(m - 1).T if dependent else sparse.eye_array(m)
     A = sparse.hstack([thin, rng.standard_normal((m, 3))])
     A = sparse.vstack([A, rng.standard_normal((1, A.shape[1]))], format="csr")
-    assert normal_matrix(Rows(A)).nnz < 4 * A.nnz
+    assert normal_matrix(Jacobian(A)).nnz < 4 * A.nnz
     P, g = NullSpaceProjector(A), rng.standard_normal(A.shape[1])
     assert np.abs(A @ (P @ g)).max() < 1e-11
     assert_close(g + A.T @ P.multipliers(g), P @ g)
@@ -99,7 +99,7 @@ def test_a_missing_cholmod_is_named_with_the_way_out(monkeypatch):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_the_residual_of_a_long_row_is_accurate(form):
-    rows = Rows(form(np.ones((1, 2_000_000))))
+    rows = Jacobian(form(np.ones((1, 2_000_000))))
     assert abs(rows.residual(np.full(2_000_000, 0.1), np.array([2e5]))[0]) < 5e-9
 
 

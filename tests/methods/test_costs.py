@@ -9,7 +9,7 @@ from scipy import optimize
 
 from lsqn import gallery
 from lsqn.linalg.backends import cholmod, superlu
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import vector
 from lsqn.linalg.projection import Factorization
 from lsqn.operators import KKTInverse
@@ -49,7 +49,7 @@ def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
 def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
     count(Pairs, "products", "combine")
     count(KKTInverse, "_spectrum")
-    count(Rows, "residual")
+    count(Jacobian, "residual")
     calls = count(Factorization, "_sweep")
     result = gallery.banded(50_000).solve(method=ltr)
     assert result.success

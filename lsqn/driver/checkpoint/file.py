@@ -13,7 +13,7 @@ import numpy as np
 from lsqn.driver.checkpoint import schema, snapshot
 from lsqn.driver.checkpoint.schema import Table
 from lsqn.io.atomic import remove_leftovers, require_writable, write_atomically
-from lsqn.linalg.communicator import Team
+from lsqn.linalg.communicator import Communicator
 
 # The time between two writes is this many times that of the last. So they take 2% of a run.
 SPACING = 50.0
@@ -31,41 +31,41 @@ class Checkpoint:
         The objects that hold the state.
     problem
         What must be the same for the state to make sense, by names that a user would know.
-    team
-        Each member has two files, and overwrites the older. So one write is always whole in all.
+    comm
+        Each rank has two files, and overwrites the older. So one write is always whole in all.
     """
 
     def __init__(
-        self, path: Any, owners: Sequence[snapshot.Saved], problem: Table, team: Team
+        self, path: Any, owners: Sequence[snapshot.Saved], problem: Table, comm: Communicator
     ) -> None:
         self._keys = schema.keys_beside(own := snapshot.keys(owners))
         assert own == self._keys, f"the schema and SAVED differ in {own ^ self._keys}"
-        self._path, self._owners, self._team = Path(path).expanduser(), owners, team
-        self._problem = {"the number of ranks": team.size, **problem}
+        self._path, self._owners, self._comm = Path(path).expanduser(), owners, comm
+        self._problem = {"the number of ranks": comm.size, **problem}
         self._files = (
-            [self._file(team.rank, side) for side in "ab"] if team.size > 1 else [self._path]
+            [self._file(comm.rank, side) for side in "ab"] if comm.size > 1 else [self._path]
         )
         self._noted: Table | None = None
         self._side = 0  # which of the files holds the latest write that all have
-        self._due, self._writes, self._run = 0.0, 0, team.gather(secrets.token_hex(8))[0]
-        with team.together():
+        self._due, self._writes, self._run = 0.0, 0, comm.gather(secrets.token_hex(8))[0]
+        with comm.sharing_errors():
             for file in self._files:
                 require_writable(file)
 
     def load(self) -> bool:
-        """Restore the latest state that every member has, if there is one."""
-        with self._team.together():
-            if (self._path if self._team.size > 1 else self._file(0, "a")).exists():
+        """Restore the latest state that every rank has, if there is one."""
+        with self._comm.sharing_errors():
+            if (self._path if self._comm.size > 1 else self._file(0, "a")).exists():
                 self.refuse("the number of ranks")
             found = {self._stamp(file): file for file in self._files if file.exists()}
-        stamps = self._team.gather(set(found))
+        stamps = self._comm.gather(set(found))
         if not (common := set.intersection(*stamps)):
             if any(writes > 1 for own in stamps for writes, _ in own):
                 raise self._error(
                     "has files that are missing, or from different iterations or runs"
                 )
             return False
-        with self._team.together():
+        with self._comm.sharing_errors():
             table = self._read(found[max(common)])
             if missing := self._keys - set(table):
                 raise self._error(f"is corrupt: it lacks {min(missing)}")
@@ -86,7 +86,7 @@ class Checkpoint:
 
     def save_if_due(self) -> None:
         """Write, unless that would make the writes a large part of the run."""
-        if self._team.anyone(perf_counter() >= self._due):
+        if self._comm.any(perf_counter() >= self._due):
             self.save()
 
     def save(self) -> None:
@@ -100,7 +100,7 @@ class Checkpoint:
             {"header": json.dumps(header), **self._noted},
             (self._side + 1) % len(self._files),
         )
-        with self._team.together() as failures:
+        with self._comm.sharing_errors() as failures:
             try:
                 if not self._due:
                     remove_leftovers(self._files[side])

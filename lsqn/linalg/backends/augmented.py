@@ -6,7 +6,7 @@ from scipy import sparse
 from lsqn.linalg.arrays import Array, Sparse
 from lsqn.linalg.backends.backend import Backend, Symbolic
 from lsqn.linalg.backends.superlu import lu
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 
 # The first resolves singular values down to 1e-9. The second goes down to 1e-12, but lets
 # more rounding noise into the multipliers of dependent rows.
@@ -23,7 +23,7 @@ CROWDED_WEIGHT = 2.0**-30
 
 
 def factor(
-    rows: Rows, regularization: float, symbolic: Symbolic | None = None, M: Sparse | None = None
+    rows: Jacobian, regularization: float, symbolic: Symbolic | None = None, M: Sparse | None = None
 ) -> Backend:
     """Factor a matrix that has (ÂÂᵀ + δI)/α as a Schur complement::
 

@@ -12,7 +12,7 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.backends import superlu
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.backends.normal_equations import REGULARIZATION, leading_block, normal_matrix
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.krylov import Map
 
 # Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
@@ -29,7 +29,7 @@ def library() -> Any:
         return None
 
 
-def factor(rows: Rows, symbolic: Symbolic | None = None) -> Backend:
+def factor(rows: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N, m = normal_matrix(rows), rows.shape[0]
     if N.nnz == 0:  # version 0.5 would not add δI to it

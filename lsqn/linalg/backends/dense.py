@@ -5,7 +5,7 @@ from scipy import linalg
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.backends.backend import Backend
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import small_dense
 
 # Entries in one block of columns: enough for BLAS to run at speed, few enough to stay in cache.
@@ -15,7 +15,7 @@ BLOCK_ENTRIES = 2**17
 NOISE = 1e-14
 
 
-def cholesky(rows: Rows) -> Backend:
+def cholesky(rows: Jacobian) -> Backend:
     """Pivoted Cholesky factorization of ÂÂᵀ, good up to a condition number of about 1e6.
 
     A is read in blocks, and not copied.
@@ -25,12 +25,12 @@ def cholesky(rows: Rows) -> Backend:
     for start in range(0, n, width):
         block = rows.A[:, start : start + width] * rows.scale[:, None]
         normal += block @ block.T
-    K = small_dense.inverse_root(rows.team.total(normal), NOISE)
+    K = small_dense.inverse_root(rows.comm.sum(normal), NOISE)
     transpose = K.T
     return Backend("dense", lambda r: transpose.dot(K.dot(r)), 0.0)
 
 
-def qr(rows: Rows) -> Backend:
+def qr(rows: Jacobian) -> Backend:
     """Pivoted QR factorization of Âᵀ. It does not square the condition number, but copies A."""
     scaled = rows.dense() * rows.scale[:, None]
     Q, R, pivots = linalg.qr(scaled.T, overwrite_a=True, mode="economic", pivoting=True)

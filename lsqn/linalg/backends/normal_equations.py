@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from lsqn.linalg.arrays import Array, Sparse
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 
 # About fifty rounding errors of the unit diagonal: enough to keep the pivots of dependent rows
 # positive, and little enough for refinement to remove.
@@ -20,7 +20,7 @@ DENSE_COLUMN = 50
 TOLERATED_FILL = 5
 
 
-def normal_matrix(rows: Rows) -> sparse.csc_array:
+def normal_matrix(rows: Jacobian) -> sparse.csc_array:
     """ÂÂᵀ, or a larger sparse matrix that has ÂÂᵀ as a Schur complement.
 
     A column of c entries puts c² entries into ÂÂᵀ, so the fill is known before the product is
@@ -31,8 +31,8 @@ def normal_matrix(rows: Rows) -> sparse.csc_array:
         [ Âdᵀ      −I ]
     """
     A = rows.scaled()
-    if rows.team.size > 1:
-        return sparse.csc_array(sum(rows.team.gather(A @ A.T)))
+    if rows.comm.size > 1:
+        return sparse.csc_array(sum(rows.comm.gather(A @ A.T)))
     dense = _dense_columns(A)
     if not dense.any():
         return (A @ A.T).T  # symmetric, so the transpose is the same matrix by columns

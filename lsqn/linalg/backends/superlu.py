@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spilu, splu
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.backends.normal_equations import REGULARIZATION, leading_block, normal_matrix
-from lsqn.linalg.jacobian import Rows
+from lsqn.linalg.jacobian import Jacobian
 
 # Pivots from the diagonal keep the fill of a symmetric ordering.
 SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -21,7 +21,7 @@ MINIMUM_DEGREE = "MMD_AT_PLUS_A"
 CROWDED_ROW = 2000
 
 
-def factor(rows: Rows, symbolic: Symbolic | None = None) -> Backend:
+def factor(rows: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N = normal_matrix(rows)
     size = N.shape[0]

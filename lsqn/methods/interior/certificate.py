@@ -26,13 +26,13 @@ class Certificate(NamedTuple):
 def certify(site: Site) -> Certificate:
     """The measures at a point, with the multipliers that fit it best."""
     form, point, at = site.form, site.point, site.at
-    n, rows, space = form.n, form.rows, form.evaluator.equations.space
+    n, rows, inner = form.n, form.rows, form.evaluator.equations.inner
     box = form.bounds
     change, net = site.newton.estimate()
     v, z = _signed(site.dual.v + change, rows), _signed(net[:n], box)
     left = at.jac + at.J.T @ v
     z[box.fixed] = -left[box.fixed]
-    optimality = space.measure(space.riesz(form.evaluator.free_part(left + z)))
+    optimality = inner.measure(inner.riesz(form.evaluator.free_part(left + z)))
     products = (
         _products(v, point.c, rows, site.rounding),
         _products(z / form.mass, point.w[:n], box, 0.0),

@@ -123,7 +123,7 @@ class Form:
     @classmethod
     def of(cls, evaluator: Evaluator, x: Box, rows: Box, weights: Array) -> "Form":
         """The standard form for these bounds and limits."""
-        metric, slack = evaluator.equations.space.metric, rows.limited
+        metric, slack = evaluator.equations.inner.metric, rows.limited
         mass = np.ones(len(x.lower)) if metric is None else metric.diagonal
         box = Box(np.r_[x.lower, rows.lower[slack]], np.r_[x.upper, rows.upper[slack]])
         return cls(

@@ -69,16 +69,16 @@ class LimitedMemory:
 
     def at(self, x: Array, c: Array, v: Array) -> Model:
         B = self.B
-        return Model(lambda p: B._pairs.space.dual(B._product(p)), B.gamma * self.mass)
+        return Model(lambda p: B._pairs.inner.dual(B._product(p)), B.gamma * self.mass)
 
     def reset(self, gamma: float) -> None:
         self.B.reset(gamma)
 
     def update(self, lesson: Lesson) -> None:
-        B, space, s = self.B, self.B._pairs.space, lesson.s
-        if (y := space.riesz(lesson.y)).any():
-            damped_update(B, s, y, lambda y: lesson.inside(space.dual(y)))
-        elif space.dot(s, s) > 0:
+        B, inner, s = self.B, self.B._pairs.inner, lesson.s
+        if (y := inner.riesz(lesson.y)).any():
+            damped_update(B, s, y, lambda y: lesson.inside(inner.dual(y)))
+        elif inner.dot(s, s) > 0:
             B.reset(max(FLATTEN * B.gamma, lesson.flattest, 1e-150))
 
     def stiffen(self) -> bool:

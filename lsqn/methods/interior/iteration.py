@@ -42,9 +42,9 @@ class Iteration:
     ) -> None:
         """Begin at a point, with nothing learnt. `radius` is the length of a first free step."""
         form, dual = self.form, self._dual
-        x, space, theta = (
+        x, inner, theta = (
             point.w[: form.n],
-            form.evaluator.equations.space,
+            form.evaluator.equations.inner,
             form.infeasibility(point),
         )
         dual.v = np.zeros(len(point.c))
@@ -55,8 +55,8 @@ class Iteration:
         dual.mu = dual.most_mu = max(mu or FIRST_MU * (change or 1.0), self._least_mu)
         dual.z, dual.free, dual.errors = dual.mu * form.barrier.weight / point.gaps, True, empty()
         dual.filter, dual.first_theta, dual.size = Filter(max(1.0, theta)), theta, abs(point.fun)
-        dual.radius = GROWTH * max(1.0, space.max_norm(x))
-        gamma = space.norm(space.riesz(g)) / (radius or max(1.0, space.norm(x)))
+        dual.radius = GROWTH * max(1.0, inner.max_norm(x))
+        gamma = inner.norm(inner.riesz(g)) / (radius or max(1.0, inner.norm(x)))
         self._curvature.reset(gamma if in_range(gamma) else 1.0)
         self.install(point, at)
         if len(point.c) and not form.elasticity:

@@ -12,7 +12,7 @@ from lsqn.driver import termination
 from lsqn.driver.loop import GAIN, NOT_FINITE, STALLED, Loop, Standing
 from lsqn.driver.state import LoopState
 from lsqn.linalg.arrays import Array, NotFiniteError, empty
-from lsqn.linalg.jacobian import rows_of
+from lsqn.linalg.jacobian import as_jacobian
 from lsqn.methods.interior import restoration
 from lsqn.methods.interior.certificate import certify
 from lsqn.methods.interior.form import Derivatives, Form, Point, inside
@@ -103,7 +103,7 @@ class Interior(Loop):
             at = form.derivatives(point)
         except NotFiniteError as error:
             raise ValueError(f"{error} (x is {where})") from None
-        state.weights[:] = np.minimum(1.0, STEEPEST * rows_of(at.J).scale)
+        state.weights[:] = np.minimum(1.0, STEEPEST * as_jacobian(at.J).scale)
         self._iteration.start(point, at, radius=options.initial_radius)
         if options.earlier_pairs and isinstance(self.curvature, LimitedMemory):
             for pair in options.earlier_pairs:
@@ -149,7 +149,7 @@ class Interior(Loop):
             detail = "Correct the Hessians, or rescale the problem."
             raise Halt(Status.STALLED, detail, f"Stalled: {error}.") from None
         self._publish()
-        state.step_norm = self._space.norm(state.x - before)
+        state.step_norm = self._inner.norm(state.x - before)
         worst = max(state.optimality, state.complementarity, state.violation)
         if worst < GAIN * state.best_error:
             state.best_error, state.progress.gained_at = worst, state.nit + 1

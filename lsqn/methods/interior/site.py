@@ -7,7 +7,7 @@ import numpy as np
 
 from lsqn.globalization.filter import Filter
 from lsqn.linalg.arrays import EPS, Array, empty
-from lsqn.linalg.jacobian import rows_of
+from lsqn.linalg.jacobian import as_jacobian
 from lsqn.methods.interior.form import Derivatives, Form, Point
 from lsqn.methods.interior.hessian import Curvature
 from lsqn.methods.interior.newton import Direction, Newton
@@ -58,7 +58,7 @@ class Site:
 
     def __init__(self, form: Form, point: Point, at: Derivatives, dual: Dual, W: Curvature) -> None:
         self.form, self.point, self.at, self.dual = form, point, at, dual
-        self.x, self.rows, evaluator = point.w[: form.n], rows_of(at.J), form.evaluator
+        self.x, self.rows, evaluator = point.w[: form.n], as_jacobian(at.J), form.evaluator
         self.terms = self.rows.terms(slice(None), self.x) + np.abs(evaluator.equations.targets)
         self.rounding = self.rows.precision * self.terms
         allowed = HARMLESS * evaluator.options.ctol * np.minimum(1.0, 1 / self.rows.scale)
