@@ -12,7 +12,6 @@ from lsqn.driver.checkpoint.file import Checkpoint
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, UnsupportedError
 from lsqn.linalg.communicator import Communicator
-from lsqn.operators import LBFGS
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Constraint
@@ -67,7 +66,7 @@ def checkpoint_of(task: Task, run: Run, method: str, system: Constraints) -> Che
         "the number of linear rows": sum(len(part.b) for part in linear),
         "the number of nonlinear constraints": len(curved),
         "the number of bounds": int(np.isfinite(box.lower).sum() + np.isfinite(box.upper).sum()),
-        "memory": B._pairs.memory if isinstance(B, LBFGS) else None if B is None else B._memory,
+        "memory": None if B is None else B.memory,
         **{
             name: np.asarray(value).item()
             for name, value in vars(options).items()

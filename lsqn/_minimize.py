@@ -142,7 +142,7 @@ def _solve(task: Task, run: Run, reporter: Reporter, method: str) -> OptimizeRes
         **result,
         method=method,
         history=monitor.history(),
-        curvature=None if run.B is None else run.B._curvature(),
+        curvature=None if run.B is None else run.B.curvature(),
     )
 
 

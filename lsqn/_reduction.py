@@ -60,7 +60,7 @@ def _carry_over(system: Constraints, equality: LinearEquality) -> list[LinearCon
     Z, parts, objects = equality.basis, iter(system.parts), []
     base = np.zeros(Z.shape[0])  # the point whose free variables are zero
     if len(system.parts) > 1:
-        base[Z.basic] = Z._block.solve(equality.b)
+        base[Z.basic] = Z.block.solve(equality.b)
     for block in system.blocks[: system.objects]:
         part = next(parts) if len(block.active) else None
         size = 0 if part is equality else block.size
@@ -154,7 +154,7 @@ class ReducedReporter(Reporter):
 
         v[slot] = point.v.copy()
         if len(self.system.parts) > 1:  # the further rows act on the state too
-            v[slot] -= Z._block.solve(adjoint_residual(), transpose=True)
+            v[slot] -= Z.block.solve(adjoint_residual(), transpose=True)
         if len(v) > self.system.objects:
             v[-1], on_free = np.zeros(len(point.x)), v[-1]
             v[-1][Z.free] = on_free

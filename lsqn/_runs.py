@@ -86,7 +86,7 @@ def subspace(task: Task) -> Run:
         raise UnsupportedError("metric is not supported with subspace=False")
     evaluator, enter = _evaluator(task, False)
     B = _subspace_matrix(options, n, 4, max(20, min(wang_yuan.MEMORY, wang_yuan.ENTRIES // n)))
-    B._inner = task.inner
+    B.inner = task.inner
     state = WangYuanState(task.x0.copy(), np.full(n, np.nan), np.zeros(0), B=B)
     stepper = wang_yuan.WangYuan(state, evaluator, options)
     return _outer_run(task, state, stepper, evaluator, enter, B)

@@ -51,7 +51,7 @@ class QuasiNewton:
     evaluator: Evaluator
 
     def at(self, point: Iterate) -> Product:
-        return self.B._product
+        return lambda p: self.B @ p
 
     def tolerance(self, progress: float) -> float:
         return QUASI_NEWTON_TOLERANCE
@@ -74,15 +74,15 @@ def damped_update(B: LBFGS, s: Array, y: Array, inside: Callable[[Array], float]
 
     γ stands for W there, so the rest of y has no say in it.
     """
-    dot = B._pairs.inner.dot
+    dot = B.inner.dot
     if not (ss := dot(s, s)) > 0:
         return
     if B.count == 0 and in_range(gamma := abs(dot(s, y)) / ss):
         B.reset(gamma)  # so that damping has a real curvature to go by
-    y = damped(s, y, B._product(s), dot)
+    y = damped(s, y, B @ s, dot)
     if in_range(dot(y, y)) and B.update(s, y):
         sy = dot(s, y)
-        B._rescale(max(inside(y) / sy, sy / ss))
+        B.rescale(max(inside(y) / sy, sy / ss))
 
 
 def first_curvature(inner: InnerProduct, point: Iterate, radius: float) -> float:

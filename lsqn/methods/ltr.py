@@ -43,15 +43,15 @@ def default_memory(n: int) -> int:
 
 def new_matrix(n: int, options: Options, inner: InnerProduct) -> LBFGS:
     """An L-BFGS matrix for a slice of n variables."""
-    return LBFGS._in(inner, n, int(options.memory or default_memory(int(inner.comm.sum(n)))))
+    return LBFGS.under(inner, n, int(options.memory or default_memory(int(inner.comm.sum(n)))))
 
 
 def initial_state(x0: Array, m: int, options: Options, inner: InnerProduct) -> FeasibleState:
     """The state before the first evaluation."""
     B = new_matrix(len(x0), options, inner)
-    jac = np.empty(len(x0)) if m else B._pairs.gradient
+    jac = np.empty(len(x0)) if m else B.gradient
     jac.fill(nan)
-    drift = Drift(leakage.nothing(len(B._pairs.rows)))
+    drift = Drift(leakage.nothing(len(B.gram)))
     return FeasibleState(x0.copy(), jac, np.zeros(m), B, drift)
 
 
@@ -73,7 +73,7 @@ class LTR:
         if not self.monitor.resume(state):
             self._start()
         elif self.feasible.projector is None:
-            state.jac = state.B._pairs.gradient
+            state.jac = state.B.gradient
         V = KKTInverse(state.B, self.feasible.projector, projected=True)
         s = np.empty_like(state.x)
         while True:
@@ -93,8 +93,8 @@ class LTR:
 
     def _iterate(self, V: KKTInverse, s: Array) -> bool:
         """Try shorter and shorter steps, and take the first that decreases f, if any does."""
-        state, pairs = self.state, self.state.B._pairs
-        model = Model(V, pairs.gram)
+        state, B = self.state, self.state.B
+        model = Model(V, B.gram)
         step = model.newton  # line 2
         if not step.norm <= state.radius:
             step = self.subproblem(model, state.radius)
@@ -105,7 +105,7 @@ class LTR:
             if 0 < rejections <= BACKTRACKS:
                 s *= factor
             else:
-                pairs.combine(step.coefficients, out=s)
+                B.combine(step.coefficients, out=s)
             trial = Trial(state, step, s, self.objective, self.feasible)
             if trial.ratio > 0:
                 state.radius = next_radius(state.radius, step.norm, trial.ratio)
@@ -151,7 +151,7 @@ class LTR:
 
     def _evaluate(self, x: Array) -> bool:
         """Make x the current point without a step. Return whether all is finite there."""
-        state, pairs = self.state, self.state.B._pairs
+        state, B = self.state, self.state.B
         f = self.objective.value(x.copy)
         if x is state.x:  # worth keeping even if the budget ends inside the gradient
             state.fun = f
@@ -160,9 +160,9 @@ class LTR:
             return False
         g = self.objective.gradient(x.copy, f)
         reduced = self.feasible.reduce(g, state)
-        pairs.set_gradient(reduced.vector)
+        B.set_gradient(reduced.vector)
         state.drift.errors[0] = leakage.fresh(reduced.error, state.nit)
-        if state.jac is not pairs.gradient:
+        if state.jac is not B.gradient:
             np.copyto(state.jac, g)
         state.x, state.fun, state.v = x, f, reduced.multipliers
         state.optimality = self.inner.measure(reduced.vector)

@@ -57,23 +57,23 @@ class PowellYuan:
         """Learn from the pairs of an earlier run."""
         for pair in pairs:
             self.state.pairs += self.state.B.update(*map(self.evaluator.free_part, pair))
-        self.state.B._make_room(len(point.c) + 1)
+        self.state.B.make_room(len(point.c) + 1)
         self._include(point, True)
 
     def step(self, point: Iterate) -> Iterate | None:
         """Steps 1 to 3: try shorter and shorter steps, until the merit function decreases."""
         state, B, rows = self.state, self.state.B, point.linearization.rows
         c, g = point.excess(state.level), self.evaluator.free_part(point.jac)
-        reduced = convex(B._reduced, B.sigma)
+        reduced = convex(B.reduced, B.sigma)
         if self.options.update != "psb":  # only rounding can have made it indefinite
-            B._reduced = reduced
+            B.reduced = reduced
         # On the constraints only the null space matters, which short rows must not drop out of.
         scale = np.ones(len(c)) if c.any() and self.evaluator.equations.curved else rows.scale
-        J = scale[:, None] * B._restrict(_matrix(rows.A))
-        model = Rotated.of(reduced, B._coordinates(g), J, scale * c)
+        J = scale[:, None] * B.restrict(_matrix(rows.A))
+        model = Rotated.of(reduced, B.coordinates(g), J, scale * c)
         for _ in range(MAX_REJECTIONS):
             d = trial_step(model, state.radius, self.options.cdt)
-            s, size = B._expand(model.back(d)), norm(d)
+            s, size = B.expand(model.back(d)), norm(d)
             if not 0 < size < inf or np.array_equal(point.x + s, point.x):
                 break
             change = rows.times(s)
@@ -130,22 +130,24 @@ class PowellYuan:
         s, y = new.x - old.x, lagrangian_change(self.evaluator, old, new)
         curvature = abs(float(s @ y)) / float(s @ s or inf)
         if state.pairs == 0 and in_range(curvature):
-            B._rescale(curvature)
+            B.rescale(curvature)
         state.pairs += 1
-        compressed = B._make_room(len(new.c) + 1, B._coordinates(s)[None]) is not None
+        compressed = B.make_room(len(new.c) + 1, B.coordinates(s)[None]) is not None
         if compressed and in_range(curvature):
             B.sigma = curvature
         self._include(new, compressed or new.linearization is not old.linearization)
-        s, y = B._coordinates(s), B._coordinates(y)
-        B._update(s, y if self.options.update == "psb" else damped(s, y, B._reduced @ s, np.dot))
+        s, y = B.coordinates(s), B.coordinates(y)
+        B.update_reduced(
+            s, y if self.options.update == "psb" else damped(s, y, B.reduced @ s, np.dot)
+        )
 
     def _include(self, point: Iterate, rows_too: bool) -> None:
         """Make the gradients of f and of the constraints a part of the subspace."""
         B = self.state.B
         if rows_too and len(point.c) and not isinstance(B, FullMatrix):
             J = _matrix(point.linearization.rows.A)
-            B._add_block(J if isinstance(J, np.ndarray) else J.toarray())
-        B._add(point.gradient)  # without its part along the rows, which could hide the rest
+            B.append_rows(J if isinstance(J, np.ndarray) else J.toarray())
+        B.append(point.gradient)  # without its part along the rows, which could hide the rest
 
 
 def trial_step(model: Rotated, radius: float, solver: str) -> Array:

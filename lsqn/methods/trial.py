@@ -53,7 +53,7 @@ class Trial:
     ) -> None:
         self.step, self._state, self._s = step, state, s
         self._objective, self._feasible = objective, feasible
-        self._inner = state.B._pairs.inner
+        self._inner = state.B.inner
         self._error = feasible.purify(state, step.coefficients, s, step.norm)
         self._correction: Array | None = None
         self._correction = feasible.correction(state, self.point, step.norm)
@@ -71,22 +71,22 @@ class Trial:
 
     def accept(self) -> None:
         """Make this the current point."""
-        state, pairs = self._state, self._state.B._pairs
+        state, B = self._state, self._state.B
         errors, new_error = state.drift.errors, leakage.fresh(self._reduced.error, state.nit + 1)
         if self._teaches:
             g, gg = self._reduced.vector, self._reduced.square
-            state.optimality = pairs.advance(self.step.coefficients, self._s, g, gg, state.x)
-            errors[pairs.newest] = self._error
-            errors[pairs.newest + 1] = new_error - errors[0]
+            state.optimality = B.advance(self.step.coefficients, self._s, g, gg, state.x)
+            errors[B.newest] = self._error
+            errors[B.newest + 1] = new_error - errors[0]
             curvature.learn(state.B, self.step, self.fun, self.decrease)
         else:
             state.x += self._s
-            pairs.set_gradient(self._reduced.vector)
-            state.optimality = self._inner.measure(pairs.gradient)
+            B.set_gradient(self._reduced.vector)
+            state.optimality = self._inner.measure(B.gradient)
         if self._correction is not None:
             state.x += self._correction
         errors[0] = new_error
-        if state.jac is not pairs.gradient:
+        if state.jac is not B.gradient:
             vector.copy(self._g, state.jac)
         state.fun, state.v = self.fun, self._reduced.multipliers
         state.step_norm = self.step.norm
@@ -120,7 +120,7 @@ class Trial:
     def _decrease_by_gradients(self, by_values: float) -> float:
         if not self._find_gradient():
             return -inf
-        slope = self._inner.dot(self._state.B._pairs.gradient, self._s)
+        slope = self._inner.dot(self._state.B.gradient, self._s)
         new_slope = self._inner.dot(self._reduced.vector, self._s)
         if gradients_decide(slope, new_slope, by_values, self._relative_step):
             return decrease_by_gradients(slope, new_slope)

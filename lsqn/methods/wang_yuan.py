@@ -43,7 +43,7 @@ class WangYuan:
         """Step 1."""
         state = self.state
         state.B.reset(first_curvature(self.evaluator.equations.inner, point, state.radius))
-        state.gradient, state.grown, state.pairs = state.B._add(point.gradient), False, 0
+        state.gradient, state.grown, state.pairs = state.B.append(point.gradient), False, 0
 
     def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
         """Learn from the pairs of an earlier run, as far as they lie in the null space."""
@@ -54,15 +54,15 @@ class WangYuan:
                 *(self.evaluator.equations.inner.dot(a, b) for a, b in ((s, s), (s, y), (y, y)))
             )
             state.B.update(s, y)
-        state.B._make_room(1)
-        state.gradient = state.B._add(point.gradient)
+        state.B.make_room(1)
+        state.gradient = state.B.append(point.gradient)
 
     def step(self, point: Iterate) -> Iterate | None:
         """Steps 2 to 5: try shorter and shorter steps, and take the first that decreases f."""
         state = self.state
         for _ in range(MAX_REJECTIONS):
-            model = exact_step(state.B._reduced, state.gradient, state.radius, TOLERANCE)
-            s = state.B._expand(model.step)
+            model = exact_step(state.B.reduced, state.gradient, state.radius, TOLERANCE)
+            s = state.B.expand(model.step)
             if not model.predicted > 0 or np.array_equal(point.x + s, point.x):
                 break
             trial = self.evaluator.with_objective(self._feasible(point, s))
@@ -95,26 +95,26 @@ class WangYuan:
         sy = dot(s, y)
         self._reinitialize(dot(s, s), sy, dot(y, y))
         if self.options.lingering and state.grown and lingers(reduced_s, reduced_g):
-            B._discard_newest()
+            B.discard_newest()
             reduced_s, reduced_g = reduced_s[:-1], reduced_g[:-1]
-        if (Q := B._make_room(1, np.array([reduced_s, reduced_g]))) is not None:
+        if (Q := B.make_room(1, np.array([reduced_s, reduced_g]))) is not None:
             reduced_s, reduced_g = Q @ reduced_s, Q @ reduced_g
 
-        def purify(z: Array) -> Array:
+        def reproject(z: Array) -> Array:
             return new.linearization.factorization.project(z, None, PROJECTION_TOLERANCE).vector
 
-        state.gradient = B._add(new.gradient, purify if len(new.c) else None)
+        state.gradient = B.append(new.gradient, reproject if len(new.c) else None)
         state.grown = len(state.gradient) > len(reduced_g)
         if state.grown:  # (28). Both new entries are zero, unless a direction was left out.
-            z = B._rows[-1]
+            z = B.newest_direction
             reduced_s = np.append(reduced_s, dot(z, s))
             reduced_g = np.append(reduced_g, dot(z, old.gradient))
         y = state.gradient - reduced_g
         if sy > 0:
             y *= stiffness(sy, dot(s, new.gradient), new.fun, old.fun - new.fun)
         elif self.options.update in ("bfgs", "broyden"):
-            y = damped(reduced_s, y, B._reduced @ reduced_s, np.dot)
-        B._update(reduced_s, y)
+            y = damped(reduced_s, y, B.reduced @ reduced_s, np.dot)
+        B.update_reduced(reduced_s, y)
 
     def _reinitialize(self, ss: float, sy: float, yy: float) -> None:
         """σ of (40), for the directions that are yet to come."""

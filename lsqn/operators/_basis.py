@@ -33,6 +33,8 @@ class NullSpaceBasis(LinearOperator):
     ----------
     basic, free : ndarray
         The columns of B and of N. ``(Z @ u)[free]`` is u.
+    block, N
+        B, with its `solve(right, transpose)`, and N.
     solver : str
         The back end in use.
 
@@ -56,9 +58,9 @@ class NullSpaceBasis(LinearOperator):
         check_block_solver(solver, A)
         self.free = np.delete(np.arange(A.shape[1]), self.basic)
         super().__init__(np.dtype(np.float64), (A.shape[1], len(self.free)))
-        self._N = _columns(A, self.free)
-        self._block = Square(_columns(A, self.basic), solver, "the state block of A")
-        self.solver, self._gains = self._block.name, (inf, 0.0)
+        self.N = _columns(A, self.free)
+        self.block = Square(_columns(A, self.basic), solver, "the state block of A")
+        self.solver, self._gains = self.block.name, (inf, 0.0)
 
     @property
     def condition(self) -> float:
@@ -68,7 +70,7 @@ class NullSpaceBasis(LinearOperator):
     def _solve(self, right: Array, transpose: bool) -> Array:
         if right.ndim > 1:
             return np.array([self._solve(r, transpose) for r in right.T]).T.reshape(right.shape)
-        solution = self._block.solve(right, transpose)
+        solution = self.block.solve(right, transpose)
         if (length := float(np.linalg.norm(solution))) > 0:
             gain = max(float(np.linalg.norm(right)) / length, 1e-300)
             self._gains = (min(self._gains[0], gain), max(self._gains[1], gain))
@@ -77,12 +79,12 @@ class NullSpaceBasis(LinearOperator):
     def _matmat(self, U: Any) -> Array:
         U = as_real(U, "the operand")
         X = np.empty((self.shape[0], *U.shape[1:]))
-        X[self.free], X[self.basic] = U, -self._solve(self._N @ U, False)
+        X[self.free], X[self.basic] = U, -self._solve(self.N @ U, False)
         return X
 
     def _rmatmat(self, X: Any) -> Array:
         X = as_real(X, "the operand")
-        U: Array = X[self.free] - self._N.T @ self._solve(X[self.basic], True)
+        U: Array = X[self.free] - self.N.T @ self._solve(X[self.basic], True)
         return U
 
     _matvec = _matmat

@@ -14,17 +14,14 @@ import numpy as np
 
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.kernels import small_dense
-from lsqn.operators._lbfgs import LBFGS
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.operators._lbfgs import LBFGS, as_shift
 from lsqn.operators._pairs import Pairs
 from lsqn.operators._projector import NullSpaceProjector
-from lsqn.operators._symmetric import Symmetric, as_shift
 
 # The pairs are usually dependent. A vector counts as dependent on the others when the squared
 # sine of its angle to them is below this, which is the accuracy of their Gram matrix.
 DEPENDENT = 1e-12
-
-# A projection that keeps less than this part of a vector's length holds only rounding errors.
-VANISHED = 1e-13
 
 
 class Spectrum(NamedTuple):
@@ -34,7 +31,7 @@ class Spectrum(NamedTuple):
     basis: Array
 
 
-class KKTInverse(Symmetric):
+class KKTInverse(SymmetricOperator):
     """V(σ), the leading n x n block of the inverse of [[B + σI, Aᵀ], [A, 0]].
 
     The step −V(σ)g minimizes gᵀs + ½sᵀ(B + σI)s subject to As = 0. The operator follows later
@@ -50,6 +47,11 @@ class KKTInverse(Symmetric):
     projected : bool
         A promise that every s and y in B lies in the null space of A. The pairs are then used
         where they are. Otherwise V keeps a projected copy of them.
+
+    Notes
+    -----
+    V = `delta` P + WᵀM̂W, where the rows of W are the projected `pairs`. `weights` and `spectrum`
+    give what a subproblem needs of M̂, without a vector of length n.
 
     Examples
     --------
@@ -77,7 +79,7 @@ class KKTInverse(Symmetric):
             )
         if projector is not None and projector.shape != B.shape:
             raise ValueError(f"B has shape {B.shape}, but the projector has {projector.shape}")
-        super().__init__(B.shape[0])
+        super().__init__(B.shape[0], blocks=True)
         self._B, self._projector, self._shift = B, projector, as_shift(shift)
         self._in_place = projected or projector is None
         self._copy: tuple[int, Pairs] | None = None
@@ -93,52 +95,45 @@ class KKTInverse(Symmetric):
         Returns r ≤ 2l ascending eigenvalues, and the n x r matrix Q₂ of their orthonormal
         eigenvectors. V(σ) is zero on the range of Aᵀ, and 1/(γ + σ) on all the rest.
         """
-        values, basis = self._spectrum()
-        return values, self._pairs.combine(basis.T)
+        values, basis = self.spectrum()
+        return values, self.pairs.combine(basis.T)
 
     @property
-    def _delta(self) -> float:
-        return 1.0 / (self._B._gamma + self._shift)
+    def delta(self) -> float:
+        """δ = 1/(γ + σ), the eigenvalue of V on the rest of the null space."""
+        return 1.0 / (self._B.gamma + self._shift)
 
     @property
-    def _pairs(self) -> Pairs:
-        """The store that holds PΨ."""
+    def pairs(self) -> LBFGS | Pairs:
+        """What holds W, and has its `gram`, `products` and `combine`: B, or a projected copy."""
         B = self._B
         if self._in_place:
-            return B._pairs
-        if self._copy is None or self._copy[0] != B._version:
-            copy = Pairs(self.shape[0], B._pairs.memory, B._pairs.inner)
-            for slot in range(B.count):
-                copy.add(self._projected_row(2 * slot + 1), self._projected_row(2 * slot + 2))
-            self._copy = (B._version, copy)
+            return B
+        if self._copy is None or self._copy[0] != B.version:
+            self._copy = (B.version, B.projected_pairs(self._projector))
         return self._copy[1]
 
-    def _project(self, X: Array) -> Array:
+    def project(self, X: Array) -> Array:
+        """PX."""
         result: Array = X if self._projector is None else self._projector @ X
         return result
 
-    def _projected_row(self, row: int) -> Array:
-        pairs = self._B._pairs
-        p = self._project(pairs.rows[row])
-        return p if pairs.inner.dot(p, p) > VANISHED**2 * pairs.gram[row, row] else 0.0 * p
-
-    def _weights(self, u: Array) -> Array:
-        if self._in_place and not self._shift:
-            return self._B._weights(u)
-        return self._B._shifted_weights(u, self._shift, self._pairs.gram)
+    def weights(self, u: Array) -> Array:
+        """M̂u, for a vector or a block of columns."""
+        return self._B.inverse_weights(u, self._shift, None if self._in_place else self.pairs.gram)
 
     def _product(self, X: Array) -> Array:
-        X, pairs = self._project(X), self._pairs
-        return self._delta * X + pairs.combine(self._weights(pairs.products(X)))
+        X, pairs = self.project(X), self.pairs
+        return self.delta * X + pairs.combine(self.weights(pairs.products(X)))
 
-    def _spectrum(self) -> Spectrum:
-        """Lines 8 and 9 of Algorithm 2, with a Cholesky factorization that reveals the rank."""
-        gram = self._pairs.gram.copy()
+    def spectrum(self) -> Spectrum:
+        """`eigen`, with Q₂ by its coefficients: lines 8 and 9 of Algorithm 2, with pivoting."""
+        gram = self.pairs.gram.copy()
         gram[0] = gram[:, 0] = 0.0  # the gradient is not one of the pairs
         K = small_dense.inverse_root(gram, DEPENDENT)
         R = K.dot(gram)
-        values, vectors = small_dense.eigh(R.dot(self._weights(R.T)))
-        values += self._delta
+        values, vectors = small_dense.eigh(R.dot(self.weights(R.T)))
+        values += self.delta
         if values.size:  # V is positive definite here, whatever rounding says
-            np.maximum(values, EPS * max(values[-1], self._delta), out=values)
+            np.maximum(values, EPS * max(values[-1], self.delta), out=values)
         return Spectrum(values, vectors.T.dot(K))

@@ -16,13 +16,16 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg.arrays import Array, as_vector
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.linalg.kernels import small_dense
+from lsqn.linalg.operator import SymmetricOperator
 from lsqn.operators._curvature import Curvature
 from lsqn.operators._pairs import S_ROWS, Y_ROWS, Pairs
-from lsqn.operators._symmetric import Symmetric, as_shift
 
 # A pair is stored only if the cosine of the angle between s and y is above this, so that
 # sᵀy stands clear of its rounding error.
 SMALLEST_COSINE = 1e-12
+
+# A projection that keeps less than this part of a vector's length holds only rounding errors.
+VANISHED = 1e-13
 
 
 def has_curvature(ss: float, sy: float, yy: float) -> bool:
@@ -30,7 +33,14 @@ def has_curvature(ss: float, sy: float, yy: float) -> bool:
     return sy > SMALLEST_COSINE * sqrt(ss) * sqrt(yy) > 0
 
 
-class LBFGS(Symmetric):
+def as_shift(shift: float) -> float:
+    """Check σ of B + σI."""
+    if not 0 <= shift < inf:
+        raise ValueError(f"shift must be finite and not negative, but is {shift}")
+    return float(shift)
+
+
+class LBFGS(SymmetricOperator):
     """B = γI + Ψ Ξ Ψᵀ, the BFGS update of γI by the latest pairs Ψ = [S Y].
 
     The operators that `inverse` and `shifted` return follow later updates.
@@ -43,6 +53,12 @@ class LBFGS(Symmetric):
         l, the number of pairs kept.
     gamma : float
         γ while there are no pairs. Each update sets γ = yᵀy / yᵀs.
+
+    Notes
+    -----
+    A quasi-Newton iteration can also work in place. B then holds the gradient g too, and W is the
+    matrix with the rows g, s, y, s, y, …. `combine` forms a step from the rows, `advance` stores
+    its pair, and `admit` makes that pair a part of B. These methods check and copy nothing.
 
     Examples
     --------
@@ -76,22 +92,24 @@ class LBFGS(Symmetric):
         self.reset(gamma)
 
     @classmethod
-    def _in(cls, inner: InnerProduct, n: int, memory: int) -> "LBFGS":
-        """The same in another space, of which this process may hold nothing."""
+    def under(cls, inner: InnerProduct, n: int, memory: int) -> "LBFGS":
+        """The matrix for a metric, or for a rank's slice of n variables, which may be empty."""
         B = object.__new__(cls)
         B._prepare(n, memory, inner)
-        B.reset()
         return B
 
     def _prepare(self, n: int, memory: int, inner: InnerProduct) -> None:
-        super().__init__(n)
+        super().__init__(n, blocks=True)
         self._pairs = Pairs(n, memory, inner)
-        self._version = 0
+        self.inner, self.memory = inner, memory
+        self.gradient = self._pairs.gradient  # g, the first row of W
+        self.gram = self._pairs.gram  # WWᵀ, with zeros for the rows that are not in use
+        self.version = 0  # counts the changes of B
         self._factored: tuple[int, Callable[[Array], Array]] | None = None
         self._T_inverse = np.zeros((memory, memory))
-        gram = self._pairs.gram
-        self._SY, self._YY = gram[S_ROWS, Y_ROWS], gram[Y_ROWS, Y_ROWS]
+        self._SY, self._YY = self.gram[S_ROWS, Y_ROWS], self.gram[Y_ROWS, Y_ROWS]
         self._D = np.zeros(memory)
+        self._gamma = 1.0
 
     @property
     def gamma(self) -> float:
@@ -103,6 +121,11 @@ class LBFGS(Symmetric):
         """The number of pairs stored."""
         return self._pairs.count
 
+    @property
+    def newest(self) -> int:
+        """The row of W that holds the latest s. Its y is in the next."""
+        return self._pairs.newest
+
     def reset(self, gamma: float = 1.0) -> None:
         """Forget the pairs, so that B = γI."""
         if not 0 < gamma < inf:
@@ -110,7 +133,7 @@ class LBFGS(Symmetric):
         self._gamma = float(gamma)
         self._pairs.clear()
         self._T_inverse[:] = 0.0
-        self._version += 1
+        self.version += 1
 
     def update(self, s: Any, y: Any) -> bool:
         """Add a step s and its change of gradient y, in place of the oldest pair.
@@ -118,24 +141,31 @@ class LBFGS(Symmetric):
         Returns False, and leaves B as it is, unless sᵀy is safely positive.
         """
         s, y = as_vector(s, "s", self.shape[0]), as_vector(y, "y", self.shape[0])
-        dot = self._pairs.inner.dot
+        dot = self.inner.dot
         if not has_curvature(dot(s, s), dot(s, y), dot(y, y)):
             return False
         self._pairs.add(s, y)
-        self._admit()
+        self._include_newest(1.0)
         return True
 
     def shifted(self, shift: float) -> LinearOperator:
         """B + σI, for σ = `shift` ≥ 0."""
         shift = as_shift(shift)
-        return Symmetric(self.shape[0], lambda X: self._product(X) + shift * X)
+        return SymmetricOperator(self.shape[0], lambda X: self._product(X) + shift * X, blocks=True)
 
     def inverse(self, shift: float = 0.0) -> LinearOperator:
         """H(σ) = (B + σI)⁻¹, for σ = `shift` ≥ 0."""
         shift = as_shift(shift)
-        return Symmetric(self.shape[0], lambda X: self._solve(X, shift))
+        return SymmetricOperator(self.shape[0], lambda X: self._solve(X, shift), blocks=True)
 
-    def _curvature(self) -> Curvature:
+    def rescale(self, gamma: float) -> None:
+        """Change γ, and keep the pairs. A γ that is not positive and finite is ignored."""
+        if 0 < gamma < inf:
+            self._gamma = gamma
+            self.version += 1
+
+    def curvature(self) -> Curvature:
+        """The pairs (s, y), oldest first. They are not copied, so a later update changes them."""
         pairs = self._pairs
         slots, unit = (
             np.arange(pairs.added - pairs.count, pairs.added) % pairs.memory,
@@ -143,38 +173,89 @@ class LBFGS(Symmetric):
         )
         return Curvature(pairs.rows, unit[S_ROWS][slots], unit[Y_ROWS][slots])
 
-    def _admit(self, stiffness: float = 1.0) -> None:
-        """Make the newest pair in the store a part of B, so that Bs = `stiffness` y."""
+    def set_gradient(self, g: Array) -> None:
+        """Replace g. This takes one pass over W."""
+        self._pairs.set_gradient(g)
+
+    def products(self, X: Array) -> Array:
+        """WX, for a vector or a block of columns."""
+        return self._pairs.products(X)
+
+    def combine(self, coefficients: Array, out: Array | None = None) -> Array:
+        """Wᵀc, for a vector or a block of columns. It is written to `out`, if that is given."""
+        return self._pairs.combine(coefficients, out)
+
+    def advance(self, coefficients: Array, s: Array, g: Array, gg: float, x: Array) -> float:
+        """Add the step s = Wᵀc to x, and store s, the new gradient g and its change y.
+
+        `gg` is ‖g‖². Returns ‖g‖∞, or ‖g‖ under a metric. All this takes one pass over W.
+        Call `admit` or `reset` next.
+        """
+        return self._pairs.advance(coefficients, s, g, gg, x)
+
+    def mix(self, of_y: float, of_gradient: float) -> None:
+        """Replace the y that `advance` has stored by a combination of itself and g."""
+        y = self._pairs.rows[self.newest + 1]
+        y *= of_y
+        y += of_gradient * self.gradient
+        self._pairs.measure(self.newest + 1)
+
+    def admit(self, factor: float = 1.0) -> bool:
+        """Update B by the pair that `advance` has stored, so that Bs = `factor` y.
+
+        Returns False, and does not update, unless sᵀy is safely positive.
+        """
+        i, entry = self._pairs.newest, self.gram.item
+        if usable := has_curvature(entry(i, i), entry(i, i + 1), entry(i + 1, i + 1)):
+            self._include_newest(factor)
+        return usable
+
+    def inverse_weights(self, u: Array, shift: float = 0.0, gram: Array | None = None) -> Array:
+        """M̂(σ)u, where (B + σI)⁻¹ = I / (γ + σ) + WᵀM̂(σ)W, for a vector or a block of columns.
+
+        With the `gram` of projected pairs, it is M̂(σ) of B on that subspace.
+        """
+        if gram is None and not shift:
+            return self._unshifted_weights(u)
+        tau = 1.0 / (self._gamma + shift)  # section 4.2
+        return -tau * tau * self._middle_solver(tau * (self.gram if gram is None else gram))(u)
+
+    def projected_pairs(self, projector: LinearOperator) -> Pairs:
+        """A copy of the pairs, each vector multiplied by the projector."""
+
+        def projected(row: int) -> Array:
+            p: Array = projector @ self._pairs.rows[row]
+            return p if self.inner.dot(p, p) > VANISHED**2 * self.gram[row, row] else 0.0 * p
+
+        copy = Pairs(self.shape[0], self.memory, self.inner)
+        for slot in range(self.count):
+            copy.add(projected(2 * slot + 1), projected(2 * slot + 2))
+        return copy
+
+    def _include_newest(self, factor: float) -> None:
         slot = self._pairs.newest // 2
         # T is the upper triangle of SᵀY in order of age. Its inverse loses the row of the oldest
         # pair and gains the column of the newest, so the ring needs no sorting.
         sy = self._SY.item(slot, slot)
-        self._D[slot] = sy / stiffness  # all that scaling y would change, apart from γ
+        self._D[slot] = sy / factor  # all that scaling y would change, apart from γ
         T_inverse = self._T_inverse
         T_inverse[slot] = 0.0
         T_inverse[:, slot] = T_inverse.dot(self._SY[:, slot]) / -sy
         T_inverse[slot, slot] = 1.0 / sy
         self._gamma = self._YY.item(slot, slot) / sy
-        self._version += 1
-
-    def _rescale(self, gamma: float) -> None:
-        """Change γ, and keep the pairs."""
-        if 0 < gamma < inf:
-            self._gamma = gamma
-            self._version += 1
+        self.version += 1
 
     def _product(self, X: Array) -> Array:
-        if self._factored is None or self._factored[0] != self._version:
-            self._factored = (self._version, self._middle_solver(0.0))
+        if self._factored is None or self._factored[0] != self.version:
+            self._factored = (self.version, self._middle_solver(0.0))
         weights = self._factored[1](self._pairs.products(X))
         return self._gamma * X + self._pairs.combine(weights)  # (4)
 
     def _solve(self, X: Array, shift: float) -> Array:
-        u = self._pairs.products(X)
-        weights = self._shifted_weights(u, shift, self._pairs.gram) if shift else self._weights(u)
+        weights = self.inverse_weights(self._pairs.products(X), shift)
         return X / (self._gamma + shift) + self._pairs.combine(weights)  # (5)
 
-    def _weights(self, u: Array) -> Array:
+    def _unshifted_weights(self, u: Array) -> Array:
         """M̂u, by the explicit inverse of (6), for a vector or a block of columns."""
         delta = 1.0 / self._gamma
         p = self._T_inverse.dot(u[S_ROWS])
@@ -186,11 +267,6 @@ class LBFGS(Symmetric):
         result[S_ROWS] = self._T_inverse.T.dot(inner)
         result[Y_ROWS] = -delta * p
         return result
-
-    def _shifted_weights(self, u: Array, shift: float, gram: Array) -> Array:
-        """M̂(σ)u = −τ²(Ξ⁻¹ + τ `gram`)⁻¹u, with τ = 1/(γ + σ), as in section 4.2."""
-        tau = 1.0 / (self._gamma + shift)
-        return -tau * tau * self._middle_solver(tau * gram)(u)
 
     def _middle_solver(self, addend: Array | float) -> Callable[[Array], Array]:
         """The product with (Ξ⁻¹ + `addend`)⁻¹, where Ξ⁻¹ = −[[SᵀS, L], [Lᵀ, −γD]] / γ."""

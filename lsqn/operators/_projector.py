@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, as_constraint_matrix, as_vector
+from lsqn.linalg.operator import SymmetricOperator
 from lsqn.linalg.projection import Factorization, factorize
 from lsqn.linalg.selection import check_solver
-from lsqn.operators._symmetric import Symmetric
 
 
-class NullSpaceProjector(Symmetric):
+class NullSpaceProjector(SymmetricOperator):
     """P = I − A⁺A, with the other two solves that the same factorization gives.
 
     Parameters
@@ -65,7 +65,4 @@ class NullSpaceProjector(Symmetric):
         return self._factorization.restore(np.zeros(n), as_vector(b, "b", m))[0]
 
     def _product(self, X: Array) -> Array:
-        result = np.empty(X.shape, order="F")
-        for j, column in enumerate(X.T):
-            result[:, j] = self._factorization.project(np.ascontiguousarray(column)).vector
-        return result
+        return self._factorization.project(X).vector

@@ -14,8 +14,8 @@ from scipy import linalg
 
 from lsqn.linalg.arrays import Array, as_matrix, as_vector
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
+from lsqn.linalg.operator import SymmetricOperator
 from lsqn.operators._curvature import Curvature
-from lsqn.operators._symmetric import Symmetric
 from lsqn.operators._updates import UPDATES, apply_update
 
 # ν: a vector adds a direction if more than this part of its length is outside the subspace.
@@ -28,7 +28,7 @@ REPEAT = 0.7
 BLOCK = 8192
 
 
-class SubspaceMatrix(Symmetric):
+class SubspaceMatrix(SymmetricOperator):
     """B = σI + Z(B̄ − σI)Zᵀ, with an orthonormal n x r basis Z and a dense r x r matrix B̄.
 
     Until the basis is full, B is exactly the matrix that the updates would make of σI. Then it is
@@ -45,6 +45,11 @@ class SubspaceMatrix(Symmetric):
     update : {"bfgs", "sr1", "psb", "broyden"}
     theta : float
         The parameter of the Broyden family, in which 0 is BFGS and 1 is DFP.
+
+    Notes
+    -----
+    A subspace method works with the coordinates of its vectors in Z, through the methods from
+    `coordinates` on. These check nothing. For a metric, assign `inner` before the first update.
 
     Examples
     --------
@@ -73,11 +78,12 @@ class SubspaceMatrix(Symmetric):
             raise ValueError(f"update must be one of {UPDATES}, but is {update!r}")
         if not (isinstance(theta, Real) and isfinite(theta)):
             raise ValueError(f"theta must be a finite number, but is {theta!r}")
-        super().__init__(n)
-        self._inner: InnerProduct = EUCLIDEAN
+        super().__init__(n, blocks=True)
+        self.inner: InnerProduct = EUCLIDEAN
         self._formula: str = update
         self._theta: float = theta
-        self._memory: int = memory
+        self.memory: int = memory
+        self._reduced: Array
         self._store: Array = np.empty((0, n))  # the rows of Zᵀ, and room for more
         self.reset(sigma)
 
@@ -104,8 +110,21 @@ class SubspaceMatrix(Symmetric):
 
     @property
     def reduced(self) -> Array:
-        """A copy of B̄ = ZᵀBZ."""
+        """A copy of B̄ = ZᵀBZ. Assigning another changes B on the subspace."""
         return self._reduced.copy()
+
+    @reduced.setter
+    def reduced(self, reduced: Array) -> None:
+        if np.shape(reduced) != self._reduced.shape:
+            shapes = f"{np.shape(reduced)}, but must have shape {self._reduced.shape}"
+            raise ValueError(f"reduced has shape {shapes}")
+        self._reduced = np.array(reduced, dtype=float)
+
+    @property
+    def newest_direction(self) -> Array:
+        """The last column of Z, which is not copied."""
+        direction: Array = self._rows[-1]
+        return direction
 
     def reset(self, sigma: float = 1.0) -> None:
         """Forget everything, so that B = σI."""
@@ -118,11 +137,11 @@ class SubspaceMatrix(Symmetric):
         That leaves B as it is, unless it has to be compressed first.
         """
         V = as_matrix(vectors, "vectors")
-        if V.shape[1] != self.shape[0] or min(V.shape) > self._memory:
-            expected = f"at most {self._memory} rows of length {self.shape[0]}"
+        if V.shape[1] != self.shape[0] or min(V.shape) > self.memory:
+            expected = f"at most {self.memory} rows of length {self.shape[0]}"
             raise ValueError(f"vectors has shape {V.shape}, but must have {expected}")
-        self._make_room(len(V := V if isinstance(V, np.ndarray) else V.toarray()))
-        self._add_block(V)
+        self.make_room(len(V := V if isinstance(V, np.ndarray) else V.toarray()))
+        self.append_rows(V)
 
     def update(self, s: Any, y: Any) -> bool:
         """Add a step s and its change of gradient y to the subspace, and make Bs = y.
@@ -131,75 +150,65 @@ class SubspaceMatrix(Symmetric):
         (y − Bs)ᵀs is tiny, and for the Broyden family unless sᵀy and sᵀBs are safely positive.
         """
         s, y = as_vector(s, "s", self.shape[0]), as_vector(y, "y", self.shape[0])
-        self._make_room(2)
-        self._add(s)
-        self._add(y)
-        return self._update(self._coordinates(s), self._coordinates(y))
+        self.make_room(2)
+        self.append(s)
+        self.append(y)
+        return self.update_reduced(self.coordinates(s), self.coordinates(y))
 
-    @property
-    def _rows(self) -> Array:
-        return self._store[: self.dimension]
-
-    @_rows.setter
-    def _rows(self, rows: Array) -> None:
-        self._store = np.empty((self._memory if len(rows) else 0, self.shape[0]))
-        self._store[: len(rows)] = rows
-
-    def _curvature(self) -> Curvature:
+    def curvature(self) -> Curvature:
+        """Pairs (s, y) from which BFGS would make the positive part of B̄ again."""
         rows = self._rows if len(self._store) else np.eye(self.dimension, self.shape[0])
         return Curvature(rows, None, self._reduced)
 
-    def _coordinates(self, X: Array) -> Array:
-        return self._inner.products(self._rows, X)
+    def coordinates(self, X: Array) -> Array:
+        """ZᵀX."""
+        return self.inner.products(self._rows, X)
 
-    def _expand(self, U: Array) -> Array:
+    def expand(self, U: Array) -> Array:
+        """ZU."""
         return self._rows.T @ U
 
-    def _restrict(self, J: Any) -> Array:
+    def restrict(self, J: Any) -> Array:
         """JZ."""
         return np.asarray(J @ self._rows.T)
 
-    def _product(self, X: Array) -> Array:
-        U = self._coordinates(X)
-        return self._sigma * X + self._expand(self._reduced @ U - self._sigma * U)
-
-    def _rescale(self, sigma: float) -> None:
+    def rescale(self, sigma: float) -> None:
         """Make B = σI, and keep the basis."""
         self.sigma = sigma
         self._reduced = sigma * np.eye(self.dimension)
 
-    def _update(self, s: Array, y: Array) -> bool:
+    def update_reduced(self, s: Array, y: Array) -> bool:
         """`update`, by coordinates."""
-        self._steps = np.vstack([s, self._steps[: self._memory // 2]])
+        self._steps = np.vstack([s, self._steps[: self.memory // 2]])
         return apply_update(self._reduced, s, y, self._formula, self._theta)
 
-    def _add(self, g: Array, purify: Callable[[Array], Array] | None = None) -> Array:
-        """Add the new part of g, by (25), and return the coordinates of g.
+    def append(self, g: Array, reproject: Callable[[Array], Array] | None = None) -> Array:
+        """Add the new part of g to the basis, by (25), and return the coordinates of g.
 
-        That part magnifies the errors of g. `purify` can remove them.
+        That part magnifies the errors of g. `reproject` can remove them.
         """
-        dot, u = self._inner.dot, self._coordinates(g)
-        z = self._expand(-u)
+        dot, u = self.inner.dot, self.coordinates(g)
+        z = self.expand(-u)
         z += g
         size, rho = sqrt(dot(g, g)), sqrt(dot(z, z))
-        if not rho > NEW * size or self.dimension == self._memory:
+        if not rho > NEW * size or self.dimension == self.memory:
             return u
         if rho < REPEAT * size:
-            z = z if purify is None else purify(z)
-            z -= self._expand(self._coordinates(z))
+            z = z if reproject is None else reproject(z)
+            z -= self.expand(self.coordinates(z))
             if not (rho := sqrt(dot(z, z))) > NEW * size:
                 return u
         np.divide(z, rho, out=self._grow(1)[0])
         return np.append(u, rho)
 
-    def _add_block(self, V: Array) -> None:
-        """(3.2) to (3.6) of Grapiglia, Yuan and Yuan (2013), for all rows of V at once."""
+    def append_rows(self, V: Array) -> None:
+        """`append` for all rows of V: (3.2) to (3.6) of Grapiglia, Yuan and Yuan (2013)."""
         if self.dimension == self.shape[0]:
             return
         lengths = np.hypot.reduce(V, axis=1, initial=0.0)
         W = (V / np.where(lengths > 0, lengths, 1.0)[:, None]).T
         for least in (NEW, REPEAT):  # the second round only restores orthogonality
-            W = W - self._expand(self._coordinates(W))
+            W = W - self.expand(self.coordinates(W))
             W = W[:, np.linalg.norm(W, axis=0) > least]
             if W.size == 0:
                 return
@@ -207,30 +216,19 @@ class SubspaceMatrix(Symmetric):
             W = Q[:, : np.count_nonzero(np.abs(R.diagonal()) > least)]
         self._grow(W.shape[1])[:] = W.T
 
-    def _grow(self, count: int) -> Array:
-        """(28). Returns the new rows of Zᵀ, to be filled."""
-        r, n = self.dimension, self.shape[0]
-        if not len(self._store):
-            self._store = np.empty((self._memory, n))
-        reduced = self._sigma * np.eye(r + count)
-        reduced[:r, :r] = self._reduced
-        steps = np.zeros((len(self._steps), r + count))
-        steps[:, :r] = self._steps
-        self._reduced, self._steps = reduced, steps
-        return self._store[r : r + count]
-
-    def _discard_newest(self) -> None:
+    def discard_newest(self) -> None:
+        """Remove the last column of Z."""
         self._reduced, self._steps = self._reduced[:-1, :-1].copy(), self._steps[:, :-1]
 
-    def _make_room(self, count: int, keep: Array | None = None) -> Array | None:
+    def make_room(self, count: int, keep: Array | None = None) -> Array | None:
         """Compress if `count` more vectors would not fit. The rows of `keep` stay in the subspace.
 
         Returns the matrix that maps old coordinates to new ones, if they have changed.
         """
-        if min(self.dimension + count, self.shape[0]) <= self._memory:
+        if min(self.dimension + count, self.shape[0]) <= self.memory:
             return None
         wanted = self._steps if keep is None else np.vstack([keep, self._steps])
-        size = max(min(self._memory // 2, self._memory - count), 0)
+        size = max(min(self.memory // 2, self.memory - count), 0)
         Q: Array = np.linalg.qr(wanted[:size].T)[0].T
         for start in range(0, self.shape[0], BLOCK):
             columns = slice(start, start + BLOCK)
@@ -238,6 +236,31 @@ class SubspaceMatrix(Symmetric):
         reduced = Q @ self._reduced @ Q.T
         self._reduced, self._steps = 0.5 * (reduced + reduced.T), self._steps @ Q.T
         return Q
+
+    def _product(self, X: Array) -> Array:
+        U = self.coordinates(X)
+        return self._sigma * X + self.expand(self._reduced @ U - self._sigma * U)
+
+    def _grow(self, count: int) -> Array:
+        """(28). Returns the new rows of Zᵀ, to be filled."""
+        r, n = self.dimension, self.shape[0]
+        if not len(self._store):
+            self._store = np.empty((self.memory, n))
+        reduced = self._sigma * np.eye(r + count)
+        reduced[:r, :r] = self._reduced
+        steps = np.zeros((len(self._steps), r + count))
+        steps[:, :r] = self._steps
+        self._reduced, self._steps = reduced, steps
+        return self._store[r : r + count]
+
+    @property
+    def _rows(self) -> Array:
+        return self._store[: self.dimension]
+
+    @_rows.setter
+    def _rows(self, rows: Array) -> None:
+        self._store = np.empty((self.memory if len(rows) else 0, self.shape[0]))
+        self._store[: len(rows)] = rows
 
 
 class FullMatrix(SubspaceMatrix):
@@ -247,20 +270,20 @@ class FullMatrix(SubspaceMatrix):
         self.sigma = sigma
         self._reduced, self._steps = sigma * np.eye(self.shape[0]), np.zeros((0, 0))
 
-    def _coordinates(self, X: Array) -> Array:
+    def coordinates(self, X: Array) -> Array:
         return X
 
-    def _expand(self, U: Array) -> Array:
+    def expand(self, U: Array) -> Array:
         return U.copy()
 
-    def _restrict(self, J: Any) -> Array:
+    def restrict(self, J: Any) -> Array:
         return np.asarray(J.toarray() if hasattr(J, "toarray") else J)
 
-    def _update(self, s: Array, y: Array) -> bool:
+    def update_reduced(self, s: Array, y: Array) -> bool:
         return apply_update(self._reduced, s, y, self._formula, self._theta)
 
-    def _add(self, g: Array, purify: Callable[[Array], Array] | None = None) -> Array:
+    def append(self, g: Array, reproject: Callable[[Array], Array] | None = None) -> Array:
         return g
 
-    def _make_room(self, count: int, keep: Array | None = None) -> None:
+    def make_room(self, count: int, keep: Array | None = None) -> None:
         return None

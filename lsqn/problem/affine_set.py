@@ -154,7 +154,7 @@ class AffineSet:
     def reduce(self, g: Array, state: FeasibleState) -> Projection:
         # Near a solution g is far longer than its projection. Starting from the last multipliers
         # then keeps the error small beside the result, at the price of one more product.
-        allowed = PROJECTION_TOLERANCE * sqrt(state.B._pairs.gram[0, 0])
+        allowed = PROJECTION_TOLERANCE * sqrt(state.B.gram[0, 0])
         guess = state.v if 10 * self._factorization.leak(state.v) > allowed else None
         return self._factorization.project(g, guess, PROJECTION_TOLERANCE)
 

@@ -88,8 +88,8 @@ class Model:
     def __init__(self, V: KKTInverse, gram: Array) -> None:
         self._V, self._products = V, gram[0]
         self._diagonal: Diagonal | None = None
-        c = V._weights(self._products)
-        c[0] = V._delta
+        c = V.weights(self._products)
+        c[0] = V.delta
         c *= -1.0  # (15)
         slope, square = float(c.dot(self._products)), float(c.dot(gram.dot(c)))
         self.newton = ReducedStep(c, slope, -0.5 * slope, sqrt(square) if square > 0 else inf)
@@ -97,12 +97,12 @@ class Model:
     def diagonal(self) -> Diagonal:
         """The separable form of the model. Only an active trust region needs it."""
         if self._diagonal is None:
-            values, basis = self._V._spectrum()
+            values, basis = self._V.spectrum()
             parallel, square = basis.dot(self._products), float(self._products[0])
             remainder = max(square - parallel.dot(parallel), SMALLEST_REMAINDER * square)
             gradient = np.concatenate([parallel, [sqrt(remainder)]])
             self._diagonal = Diagonal(
-                gradient, 1.0 / np.concatenate([values, [self._V._delta]]), basis
+                gradient, 1.0 / np.concatenate([values, [self._V.delta]]), basis
             )
         return self._diagonal
 
@@ -121,7 +121,7 @@ def solve_in_full(subproblem: Subproblem, V: KKTInverse | LBFGS, g: Any, radius:
     if not isinstance(V, KKTInverse):
         V = KKTInverse(V)
     check_radius(radius)
-    g, pairs = V._project(as_vector(g, "g", V.shape[0])), V._pairs
+    g, pairs = V.project(as_vector(g, "g", V.shape[0])), V.pairs
     scale = pairs.inner.max_norm(g)
     if scale == 0:
         return Step(np.zeros_like(g), 0.0, 0.0)

@@ -11,12 +11,12 @@ def one_step(fun, x):
     """B, its old dense form, and the data of one quasi-Newton step that B has learnt from."""
     B, (f, g) = LBFGS(3, gamma=8.0), fun(x)
     B.update([1.0, 0.5, 0.0], [9.0, 3.0, 1.0])
-    old, pairs = B @ np.eye(3), B._pairs
-    pairs.set_gradient(g)
-    step = Model(KKTInverse(B), pairs.gram).newton
-    s = pairs.combine(step.coefficients)
+    old = B @ np.eye(3)
+    B.set_gradient(g)
+    step = Model(KKTInverse(B), B.gram).newton
+    s = B.combine(step.coefficients)
     new_f, new_g = fun(x + s)
-    pairs.advance(step.coefficients, s, new_g, new_g @ new_g, x.copy())
+    B.advance(step.coefficients, s, new_g, new_g @ new_g, x.copy())
     curvature.learn(B, step, new_f, f - new_f)
     assert_close(B.inverse() @ (B @ np.eye(3)), np.eye(3))
     return B, old, s, f - new_f, new_g

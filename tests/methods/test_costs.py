@@ -48,7 +48,7 @@ def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
 
 def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
     count(Pairs, "products", "combine")
-    count(KKTInverse, "_spectrum")
+    count(KKTInverse, "spectrum")
     count(Jacobian, "residual")
     calls = count(Factorization, "_sweep")
     result = gallery.banded(50_000).solve(method=ltr)
@@ -56,7 +56,7 @@ def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
     assert calls["combine"] <= 1.02 * result.nit
     assert calls["products"] <= 1.05 * result.nit
     assert calls["_sweep"] <= 1.1 * result.nit
-    assert calls["_spectrum"] <= 0.1 * result.nit
+    assert calls["spectrum"] <= 0.1 * result.nit
     assert calls["residual"] <= 0.15 * result.nit + 8
 
 

@@ -69,13 +69,13 @@ class LimitedMemory:
 
     def at(self, x: Array, c: Array, v: Array) -> Model:
         B = self.B
-        return Model(lambda p: B._pairs.inner.dual(B._product(p)), B.gamma * self.mass)
+        return Model(lambda p: B.inner.dual(B @ p), B.gamma * self.mass)
 
     def reset(self, gamma: float) -> None:
         self.B.reset(gamma)
 
     def update(self, lesson: Lesson) -> None:
-        B, inner, s = self.B, self.B._pairs.inner, lesson.s
+        B, inner, s = self.B, self.B.inner, lesson.s
         if (y := inner.riesz(lesson.y)).any():
             damped_update(B, s, y, lambda y: lesson.inside(inner.dual(y)))
         elif inner.dot(s, s) > 0:

@@ -47,7 +47,7 @@ def _descend(form: Form, x: Array, goal: float) -> tuple[Array, Array, bool]:
     if not goal < (size := violation(form, c := form.evaluator.equations.residual(x))) < np.inf:
         return x, c, False
     elastic, inner, error = form.elastic(size), form.evaluator.equations.inner, np.inf
-    curvature = LimitedMemory(LBFGS._in(inner, form.n, PAIRS), form.mass)
+    curvature = LimitedMemory(LBFGS.under(inner, form.n, PAIRS), form.mass)
     iteration, point = (
         Iteration(elastic, Dual(), curvature, 1e-2 * WANTED * goal * goal / size),
         elastic.start(x, c),

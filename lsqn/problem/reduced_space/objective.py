@@ -60,14 +60,14 @@ class ReducedObjective(Objective):
         base = self._base()
         x = self._complete(point(), base)
         self._trial = Lifted(x, fun=super().value(x.copy))
-        if self.Z._block.exact or not len(base.v):
+        if self.Z.block.exact or not len(base.v):
             return self._trial.fun
         # In the Lagrangian, the error of the state has no effect of first order.
-        residual = self.Z._block.times(x[self.Z.basic]) + self.Z._N @ x[self.Z.free] - self._b
+        residual = self.Z.block.times(x[self.Z.basic]) + self.Z.N @ x[self.Z.free] - self._b
         return self._trial.fun + float(base.v @ residual)
 
     def sharpen(self) -> bool:
-        rough, self._accurate = not (self._accurate or self.Z._block.exact), True
+        rough, self._accurate = not (self._accurate or self.Z.block.exact), True
         return super().sharpen() or rough
 
     def lift(self, u: Array) -> Lifted:
@@ -87,11 +87,9 @@ class ReducedObjective(Objective):
         g = super().derivative(trial.x.copy, trial.fun).copy()
         if not len(base.x) and (index := first_not_finite(g[Z.basic])) is not None:
             raise not_finite("the gradient jac", g[Z.basic][index], f"index {Z.basic[index]}")
-        v = Z._block.solve(
-            -g[Z.basic], True, base.v if len(base.v) else None, self._tolerance(base)
-        )
+        v = Z.block.solve(-g[Z.basic], True, base.v if len(base.v) else None, self._tolerance(base))
         self._kept, self._latest = base, replace(trial, jac=g, v=v)
-        return np.asarray(g[Z.free] + Z._N.T @ v)
+        return np.asarray(g[Z.free] + Z.N.T @ v)
 
     def _base(self) -> Lifted:
         latest = self._latest
@@ -107,6 +105,6 @@ class ReducedObjective(Objective):
         guess = base.x[Z.basic] if len(base.x) else None
         x[Z.free], x[Z.basic] = (
             u,
-            Z._block.solve(self._b - Z._N @ u, False, guess, self._tolerance(base)),
+            Z.block.solve(self._b - Z.N @ u, False, guess, self._tolerance(base)),
         )
         return x
