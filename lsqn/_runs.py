@@ -43,7 +43,7 @@ def feasible(subproblem: Subproblem, task: Task) -> Run:
     options, equality, inner = task.options, task.constraints.equality, task.inner
     region: FeasibleSet = WholeSpace(inner)
     if equality is not None:
-        projector = equality._projector_in(inner)
+        projector = equality.projector_in(inner)
         region = AffineSet(projector, equality.b, options.ctol, task.constraints.name)
     state = ltr.initial_state(task.x0, 0 if equality is None else equality.b.size, options, inner)
     method = ltr.LTR(state, subproblem, task.objective, region, task.monitor, options, inner)
@@ -154,14 +154,14 @@ def _evaluator(task: Task, iterative: bool, shared: bool = True) -> tuple[Evalua
     given = system.parts if equality is None else [equality]
     parts = [Linear(as_jacobian(p.A), p.b) if isinstance(p, LinearEquality) else p for p in given]
     shared = shared and not iterative and not len(system.box.fixed)
-    known = equality._projector_in(task.inner)._factorization if equality and shared else None
+    known = equality.projector_in(task.inner) if equality and shared else None
     equations = Equations(parts, objective, solver, task.inner, system.name, known)
     evaluator = Evaluator(objective, equations, task.options)
     if equality is None:
         return evaluator, None
 
     def enter(x: Array) -> tuple[Array, Halt | None]:
-        projector = equations.linearize(x, equality.b).projector
+        projector = equations.linearize(x, equality.b).factorization
         b = equality.b - equality.A @ (x - evaluator.free_part(x))
         nearest, _, failure = AffineSet(projector, b, task.options.ctol, system.name).enter(x)
         nearest[system.box.fixed] = x[system.box.fixed]

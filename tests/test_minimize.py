@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 import lsqn
 from lsqn import LinearEquality, Status, gallery
-from lsqn.linalg.projection import Factorization
+from lsqn.linalg.projection import Projector
 from tests.reference import assert_close, squares
 
 SUM = LinearConstraint([[1, 1, 1]], 3, 3)
@@ -65,8 +65,8 @@ def test_contradictory_rows_are_named_within_their_objects():
 
 
 def test_a_linear_equality_is_factored_once_for_any_b(monkeypatch):
-    made, make = [], Factorization.__init__
-    monkeypatch.setattr(Factorization, "__init__", lambda *given: made.append(make(*given)))
+    made, make = [], Projector.__init__
+    monkeypatch.setattr(Projector, "__init__", lambda *given: made.append(make(*given)))
     total = LinearEquality([[1, 1, 1]], 3)
     assert_close(run(constraints=total).x, 1, 1e-6)
     total.b = [6]

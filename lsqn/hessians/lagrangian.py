@@ -11,10 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.hessians.curvature import DAMPING
 from lsqn.linalg.arrays import EPS, Array, as_real, as_square, as_vector
 from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.operator import Map as Product
 from lsqn.operators import LBFGS
 from lsqn.problem.iterate import Evaluator, Iterate
 from lsqn.problem.nonlinear_constraint import Constraint
-from lsqn.subproblems._truncated_cg import Product
 
 # The part of the first residual at which conjugate gradients stop: with L-BFGS; and with exact
 # Hessians at first and at best. In between it follows the error, for quadratic convergence.

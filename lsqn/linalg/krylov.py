@@ -1,57 +1,102 @@
-"""Conjugate gradients for the inner solves, which must survive a singular matrix."""
+"""Krylov methods on operators: one conjugate gradient recurrence, and LSQR."""
 
 from collections.abc import Callable
 from math import inf
 
 import numpy as np
+from scipy.sparse import linalg
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.communicator import SERIAL, Communicator
 
-Map = Callable[[Array], Array]
-
 # The residual has run away, on a contradictory system, once its square has grown by this factor.
 RUNAWAY = 1e16
+
+# SciPy's code for an LSQR run that has used up its iterations.
+AT_THE_LIMIT = 7
 
 
 class ConvergenceError(ValueError):
     """An inner solver did not reach its tolerance."""
 
 
+class ConjugateDirections:
+    """The search direction `p` of conjugate gradients. The caller chooses the step along it.
+
+    `project` is applied to each residual r. `rt` is rᵀt, where t is r preconditioned.
+    """
+
+    def __init__(
+        self,
+        r: Array,
+        preconditioner: LinearOperator | None,
+        dot: Callable[[Array, Array], float],
+        project: LinearOperator | None = None,
+    ) -> None:
+        self._M, self._dot, self._P = preconditioner, dot, project
+        self.p = self._set_residual(r).copy()
+
+    def advance(self, alpha: float, Ap: Array) -> None:
+        """Go to the next direction, after the step αp."""
+        previous, t = self.rt, self._set_residual(self._r - alpha * Ap)
+        self.p *= self.rt / previous
+        self.p += t
+
+    def _set_residual(self, r: Array) -> Array:
+        self._r = t = r if self._P is None else self._P @ r
+        if self._M is not None:
+            t = self._M @ t if self._P is None else self._P @ (self._M @ t)
+        self.rt: float = self._dot(self._r, t)
+        return t
+
+
 def conjugate_gradients(
-    product: Map,
-    right: Array,
-    precondition: Map | None,
+    A: LinearOperator,
+    b: Array,
+    preconditioner: LinearOperator | None,
     tol: float,
-    limit: int,
+    maxiter: int,
     comm: Communicator = SERIAL,
 ) -> tuple[Array, bool]:
-    """The iterate with the least residual, and whether that is `tol` times the first.
+    """Solve Ax = b, where A may be singular.
 
+    Returns the iterate with the least residual, and whether that is `tol` times the first.
     Residuals are measured in the preconditioner's norm, in which they follow the error.
     """
 
-    def dot(a: Array, b: Array) -> float:
-        return float(comm.sum(a @ b))
+    def dot(u: Array, w: Array) -> float:
+        return float(comm.sum(u @ w))
 
-    size, x = comm.max(float(np.abs(right).max(initial=0.0))), np.zeros(len(right))
+    size, x = comm.max(float(np.abs(b).max(initial=0.0))), np.zeros(len(b))
     if not 0 < size < inf:
-        return right.copy(), True
-    r = right / size
-    t = r if precondition is None else precondition(r)
-    p, rt = t.copy(), dot(r, t)
-    best, least, goal = x, rt, tol * tol * rt
-    for _ in range(limit):
-        image = product(p)
-        if not (rt > 0 and (curvature := dot(p, image)) > 0):
+        return b.copy(), True
+    cg = ConjugateDirections(b / size, preconditioner, dot)
+    best, least, goal = x, cg.rt, tol * tol * cg.rt
+    for _ in range(maxiter):
+        Ap = A @ cg.p
+        if not (cg.rt > 0 and (curvature := dot(cg.p, Ap)) > 0):
             break
-        x, r = x + rt / curvature * p, r - rt / curvature * image
-        t = r if precondition is None else precondition(r)
-        previous, rt = rt, dot(r, t)
-        if abs(rt) < least:
-            best, least = x, abs(rt)
-        if least <= goal or rt > RUNAWAY * least:
+        alpha = cg.rt / curvature
+        x = x + alpha * cg.p
+        cg.advance(alpha, Ap)
+        if abs(cg.rt) < least:
+            best, least = x, abs(cg.rt)
+        if least <= goal or cg.rt > RUNAWAY * least:
             break
-        p *= rt / previous
-        p += t
     return size * best, 0 <= least <= goal
+
+
+def lsqr(
+    A: LinearOperator, b: Array, tol: float, maxiter: int, consistent: bool = False
+) -> tuple[Array, bool]:
+    """The shortest minimizer of ‖Ax − b‖, and whether `tol` was reached.
+
+    If the system is `consistent`, only a small residual ends the iteration.
+    """
+    size = float(np.abs(b).max(initial=0.0))
+    if not (size > 0 and min(A.shape) > 0):
+        return np.zeros(A.shape[1]), True
+    atol = 0.0 if consistent else tol
+    x, stop, *_ = linalg.lsqr(A, b / size, atol=atol, btol=tol, conlim=0, iter_lim=maxiter)
+    return size * x, stop != AT_THE_LIMIT

@@ -7,13 +7,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn.linalg import selection
 from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
-from lsqn.linalg.backends import amg, definite
+from lsqn.linalg.backends import definite
 from lsqn.linalg.communicator import SERIAL, Communicator
-from lsqn.linalg.krylov import ConvergenceError, Map, conjugate_gradients
+from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients
+from lsqn.linalg.operator import Map, SymmetricOperator
 
-# Conjugate gradients solve with M to this accuracy, in at most so many iterations.
-TOLERANCE, MAX_ITERATIONS = 1e-13, 5000
+# Conjugate gradients solve with M to this accuracy.
+TOLERANCE = 1e-13
+MAX_ITERATIONS = 5000
 
 # An operator's asymmetry, and the residual of its `solve`, may be this large.
 SLACK = 1e-8
@@ -90,16 +93,14 @@ def _of_matrix(M: Sparse) -> Metric:
     d = M.diagonal()
     if np.count_nonzero(M.data) == len(d):
         return Metric(lambda v: d * v, lambda v: v / d, d, sparse.diags_array(d, format="csr"))
-    if amg.would_not_fit(M):
-        # The diagonal is enough for a mass matrix, which has no negative entries.
-        stiff = M.data.min() < 0 and amg.installed()
-        solve = _iterative(M.dot, amg.cycle(M) if stiff else lambda r: r / d, len(d), SERIAL)
-    elif (factored := definite.factor(M)) is None:
+    solve, exact = selection.for_metric(M)
+    if solve is None:
         raise ValueError(NOT_POSITIVE)
-    else:
-        solve, probe = factored, np.random.default_rng(0).standard_normal(len(d))
-        if not np.abs(M @ solve(d**0.5 * probe) / d**0.5 - probe).max() < SINGULAR:
-            raise ValueError(NOT_DEFINITE + "is singular to working precision")
+    if not exact:
+        return Metric(M.dot, _iterative(M.dot, solve, len(d), SERIAL), d, M)
+    probe = np.random.default_rng(0).standard_normal(len(d))
+    if not np.abs(M @ solve(d**0.5 * probe) / d**0.5 - probe).max() < SINGULAR:
+        raise ValueError(NOT_DEFINITE + "is singular to working precision")
     return Metric(M.dot, solve, d, M)
 
 
@@ -131,23 +132,27 @@ def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metri
     if not dot(miss := solve(Ma) - a, miss) <= SLACK**2 * size:
         return Metric(times, _iterative(times, solve, n, comm), diagonal)
     # A short search for negative curvature.
-    conjugate_gradients(_watched(times, comm), a, lambda r: r / diagonal, SLACK, 50, comm)
+    jacobi = SymmetricOperator(n, lambda r: r / diagonal)
+    conjugate_gradients(_watched(times, n, comm), a, jacobi, SLACK, 50, comm)
     return Metric(times, solve, diagonal)
 
 
-def _watched(times: Map, comm: Communicator) -> Map:
+def _watched(times: Map, n: int, comm: Communicator) -> LinearOperator:
+    """M, with an error as soon as a product shows that it is not positive definite."""
+
     def definite_times(p: Array) -> Array:
         if comm.sum(p @ (image := times(p))) <= 0 and comm.any(bool(p.any())):
             raise ValueError(NOT_POSITIVE)
         return image
 
-    return definite_times
+    return SymmetricOperator(n, definite_times)
 
 
 def _iterative(times: Map, precondition: Map, n: int, comm: Communicator) -> Map:
+    M, preconditioner = _watched(times, n, comm), SymmetricOperator(n, precondition)
+
     def solve(r: Array) -> Array:
-        stop = TOLERANCE, MAX_ITERATIONS
-        x, converged = conjugate_gradients(_watched(times, comm), r, precondition, *stop, comm)
+        x, converged = conjugate_gradients(M, r, preconditioner, TOLERANCE, MAX_ITERATIONS, comm)
         if not converged:
             raise ConvergenceError(
                 "conjugate gradients do not converge on the metric: it is not positive definite, "

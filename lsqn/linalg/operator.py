@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, as_real
+from lsqn.linalg.arrays import Array, as_real, as_square
 
 Map = Callable[[Array], Array]
 
@@ -51,3 +51,9 @@ class SymmetricOperator(LinearOperator):
     _rmatvec = _matvec
     _rmatmat = _matmat
     _transpose = _adjoint
+
+
+def as_symmetric_operator(B: Any, name: str, n: int) -> LinearOperator:
+    """Check the shape of a user's matrix or operator, and return it as an operator."""
+    B = as_square(B, name, n)
+    return B if isinstance(B, LinearOperator) else SymmetricOperator(n, B.dot, blocks=True)

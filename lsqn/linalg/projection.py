@@ -5,14 +5,13 @@ from math import inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
-from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.krylov import ConvergenceError
+from lsqn.linalg.operator import SymmetricOperator
 
 # A back end that needs more sweeps of refinement than this is not good enough.
 MAX_SWEEPS = 8
@@ -21,8 +20,20 @@ MAX_SWEEPS = 8
 # the null space of Â. Singular values below this count as zero.
 ACCURATE = 1e-13
 
-# An iterative back end that misses the first of these is refused. The second is enough if `rough`.
-USABLE, ROUGH = 1e-9, 1e-4
+# An iterative back end that misses this is refused.
+USABLE = 1e-9
+
+# This is enough for a `rough` projector.
+ROUGH = 1e-4
+
+# What it means if an iterative back end is not accurate.
+NOT_CONVERGING = {
+    "amg": "solver='amg' does not converge: AAᵀ is too far from a graph Laplacian. Give `state` if "
+    "A holds a PDE's matrix, or choose another solver",
+    "user": "the given solver does not converge: it must approximate the inverse of AAᵀ, or with "
+    "`state` that of the state block",
+    "cg": "conjugate gradients do not converge on the constraints; give a solver for AAᵀ",
+}
 
 
 class Projection(NamedTuple):
@@ -49,32 +60,31 @@ class Rating:
     leak: float
 
 
-class Factorization:
-    """The fastest back end that is accurate on A, and the refinement around it.
+class Projector(SymmetricOperator):
+    """P = I − A⁺A, by the fastest back end that is accurate on A. It checks none of its input.
 
     `symbolic` carries orderings from one matrix to the next of the same pattern. With `rough`,
     the first back end that works at all is kept until `improve` is called.
     """
 
-    complaint = ""  # about an inner iteration that has failed
-
     def __init__(
         self,
         A: Any,
         solver: Any,
-        inner: InnerProduct,
+        inner: InnerProduct = EUCLIDEAN,
         symbolic: Symbolic | None = None,
         rough: bool = False,
     ) -> None:
-        self.rows, self._untried = selection.plan(A, solver, inner, symbolic)
+        super().__init__(A.shape[1])
+        self.jacobian, self._untried = selection.for_projections(A, solver, inner, symbolic)
         self.inner = inner
-        self._minus_scale = -self.rows.scale
+        self._minus_scale = -self.jacobian.scale
         self.backend = Backend("none", np.copy, 0.0)
-        self.rating = Rating(inf, 0.0) if A.shape[0] else Rating(0.0, 0.0)
+        self.rating = Rating(inf, 0.0) if self._untried else Rating(0.0, 0.0)
         while self._untried and not (self.accurate or (rough and self.rating.error < ROUGH)):
             self.improve()
-        if self.backend.name in selection.ITERATIVE and not self.rating.error < USABLE:
-            raise ConvergenceError(selection.ITERATIVE[self.backend.name])
+        if self.backend.name in NOT_CONVERGING and not self.rating.error < USABLE:
+            raise ConvergenceError(NOT_CONVERGING[self.backend.name])
         if self.rating.error == inf:
             raise ValueError(f"solver={solver!r} could not factor A; choose another solver")
 
@@ -91,13 +101,13 @@ class Factorization:
     @property
     def accurate(self) -> bool:
         """Whether the back end resolves every singular value that matters."""
-        return self.rating.error <= ACCURATE
+        return self.rating.error <= ACCURATE and not self.backend.complaint
 
     def improve(self) -> bool:
         """Change to the next back end that does no worse. Return whether there was one."""
         while self._untried:
             try:
-                backend = self._untried.pop(0)(self.rows)
+                backend = self._untried.pop(0)(self.jacobian)
             except FactorizationError:
                 continue
             rating = self._rate(backend)
@@ -111,7 +121,9 @@ class Factorization:
 
         A `guess` of the multipliers leaves less to remove, so one sweep usually does.
         """
-        p = g if guess is None else self.rows.stationarity(g, guess)
+        if self.backend.least_squares is not None:
+            return self._project_by_least_squares(g, guess, tolerance)
+        p = g if guess is None else self.jacobian.stationarity(g, guess)
         v, previous = guess, inf
         for sweep in range(MAX_SWEEPS):
             late = sweep > 1  # such a sweep can be all noise, so it has to be undone
@@ -130,118 +142,67 @@ class Factorization:
 
     def leak(self, multipliers: Array) -> float:
         """The scaled residual of one sweep that has to find these multipliers without a guess."""
-        scaled = multipliers / self.rows.scale
+        scaled = multipliers / self.jacobian.scale
         return self.rating.leak * sqrt(scaled.dot(scaled))
 
     def correct(self, x: Array, residual: Array) -> Array:
         """x − A⁺ `residual`, by one sweep, as a new array."""
         if self.backend.minimum_norm is not None:
-            return x - self.backend.minimum_norm(residual * self.rows.scale)
-        w = self.backend.solve(residual * self.rows.scale)
-        return self.rows.plus_transpose_times(x, w * self._minus_scale)
+            return x - self.backend.minimum_norm(residual * self.jacobian.scale)
+        w = self.backend.solve(residual * self.jacobian.scale)
+        return self.jacobian.plus_transpose_times(x, w * self._minus_scale)
 
     def restore(self, x: Array, b: Array, target: Array | float = 0.0) -> tuple[Array, Array]:
         """Move x the shortest way towards Ax = b, until each row meets `target` or none gains.
 
         Returns the point, which is x itself if it did not move, and its residual.
         """
-        residual = self.rows.residual(x, b)
-        size = np.linalg.norm(residual * self.rows.scale)
+        residual = self.jacobian.residual(x, b)
+        size = np.linalg.norm(residual * self.jacobian.scale)
         for _ in range(2 * MAX_SWEEPS):
             if (np.abs(residual) <= target).all():
                 break
             moved = self.correct(x, residual)
-            left = self.rows.residual(moved, b)
-            previous, size = size, np.linalg.norm(left * self.rows.scale)
+            left = self.jacobian.residual(moved, b)
+            previous, size = size, np.linalg.norm(left * self.jacobian.scale)
             if size < previous:
                 x, residual = moved, left
             if not size < previous / 2:
                 break
         return x, residual
 
+    def _product(self, X: Array) -> Array:
+        return self.project(X).vector
+
+    def _project_by_least_squares(self, g: Array, guess: Array | None, tol: float) -> Projection:
+        assert self.backend.least_squares is not None
+        A, v = self.jacobian, np.zeros(self.jacobian.shape[0]) if guess is None else guess
+        v = v - A.scale * self.backend.least_squares(A.stationarity(g, v), tol)
+        p = A.stationarity(g, v)
+        residual = A.scale * A.times(p)
+        return Projection(p, v, self.inner.dot(p, p), sqrt(residual.dot(residual)))
+
     def _sweep(self, backend: Backend, p: Array, overwrite: bool) -> tuple[Array, Array, float]:
-        r = self.rows.times(p)
-        r *= self.rows.scale
+        r = self.jacobian.times(p)
+        r *= self.jacobian.scale
         w = backend.solve(r)
         size = sqrt(w.dot(w))
         w *= self._minus_scale
-        return self.rows.plus_transpose_times(p, w, overwrite), w, size
+        return self.jacobian.plus_transpose_times(p, w, overwrite), w, size
 
     @np.errstate(all="ignore")
     def _rate(self, backend: Backend) -> Rating:
-        m, n = self.rows.shape
+        if backend.least_squares is not None:
+            return Rating(0.0, 0.0)
+        m, n = self.jacobian.shape
         p, zero = np.random.default_rng(0).uniform(-1.0, 1.0, n), np.zeros(m)
         error, leak = inf, max(backend.regularization, EPS)
         for sweep in range(MAX_SWEEPS):
             p, _, size = self._sweep(backend, p, overwrite=True)
-            residual = self.rows.residual(p, zero) * self.rows.scale
+            residual = self.jacobian.residual(p, zero) * self.jacobian.scale
             if sweep == 0 and size > 0:
                 leak = max(leak, sqrt(residual.dot(residual)) / size)
             previous, error = error, float(np.abs(residual).max())
             if not ACCURATE < error < previous / 4:
                 break
         return Rating(error if error < inf else inf, leak)
-
-
-# LSQR cannot reach less than this, relative to its right-hand side.
-ATTAINABLE = 1e-14
-
-# In exact arithmetic LSQR ends after rank(A) iterations. Rounding delays that.
-DELAY, LEAST_ITERATIONS = 10, 100
-
-# SciPy's code for that.
-AT_THE_LIMIT = 7
-
-
-class Iterative(Factorization):
-    """LSQR on Â, which is conjugate gradients on its normal equations. Nothing is factored."""
-
-    def __init__(self, rows: Jacobian, inner: InnerProduct) -> None:
-        self.rows, self.inner = rows, inner
-        self.backend, self.rating = Backend("lsqr", np.copy, 0.0), Rating(0.0, 0.0)
-        self._untried = []
-        zero = np.zeros(rows.shape[1])
-        self._scaled = LinearOperator(
-            rows.shape,
-            lambda x: rows.scale * rows.times(x),
-            lambda w: rows.plus_transpose_times(zero, rows.scale * w),
-            dtype=float,
-        )
-
-    def project(self, g: Array, guess: Array | None = None, tolerance: float = EPS) -> Projection:
-        v = np.zeros(self.rows.shape[0]) if guess is None else guess
-        w = self._solve(self._scaled.T, self.rows.stationarity(g, v), tolerance)
-        v = v - self.rows.scale * w
-        p = self.rows.stationarity(g, v)
-        residual = self._scaled @ p
-        return Projection(p, v, self.inner.dot(p, p), sqrt(residual.dot(residual)))
-
-    def correct(self, x: Array, residual: Array) -> Array:
-        return x - self._solve(self._scaled, residual * self.rows.scale, sqrt(ATTAINABLE))
-
-    def _solve(self, matrix: LinearOperator, right: Array, tolerance: float) -> Array:
-        size = float(np.abs(right).max(initial=0.0))
-        if not (size > 0 and min(matrix.shape) > 0):
-            return np.zeros(matrix.shape[1])
-        limit, tolerance = LEAST_ITERATIONS + DELAY * min(matrix.shape), max(tolerance, ATTAINABLE)
-        solution, stop, *_ = lsqr(
-            matrix, right / size, atol=tolerance, btol=tolerance, conlim=0, iter_lim=limit
-        )
-        if stop == AT_THE_LIMIT:
-            self.rating = Rating(1.0, 0.0)
-            self.complaint = f"LSQR did not converge in {limit:,} iterations; give a solver for A."
-        return np.asarray(size * solution)
-
-
-def factorize(
-    A: Any,
-    solver: Any,
-    inner: InnerProduct = EUCLIDEAN,
-    symbolic: Symbolic | None = None,
-    rough: bool = False,
-) -> Factorization:
-    """The solves with a matrix or an operator, by whatever `solver` and the space call for."""
-    matrix_free = solver == "lsqr" or (solver == "auto" and isinstance(A, LinearOperator))
-    if matrix_free and inner.plain:
-        return Iterative(as_jacobian(A), inner)
-    return Factorization(A, solver, inner, symbolic, rough)

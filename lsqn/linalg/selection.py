@@ -1,4 +1,4 @@
-"""Which form A is kept in, and which back ends are tried on it, in order."""
+"""The one place that chooses a back end: for projections, for a square block, and for a metric."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,12 +8,26 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, Matrix, UnsupportedError, scale_columns
-from lsqn.linalg.backends import amg, augmented, cholmod, dense, superlu
-from lsqn.linalg.backends.backend import Backend, Symbolic
+from lsqn.linalg.arrays import (
+    Array,
+    Matrix,
+    Sparse,
+    UnsupportedError,
+    as_operator,
+    as_real,
+    scale_columns,
+)
+from lsqn.linalg.backends import amg, augmented, cholmod, definite, dense, iterative, superlu
+from lsqn.linalg.backends.backend import (
+    Backend,
+    FactorizationError,
+    SingularBlockError,
+    Solve,
+    Symbolic,
+)
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
-from lsqn.linalg.krylov import Map, conjugate_gradients
+from lsqn.linalg.operator import Map
 
 SOLVERS = ("auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr")
 
@@ -25,6 +39,9 @@ SPARSE_OVERHEAD = 20_000
 
 # A dense A with more rows than this is made sparse if at most a twentieth of it is filled.
 MANY_ROWS = 200
+
+# Makes a back end for a Jacobian, or raises `FactorizationError`.
+Candidate = Callable[[Jacobian], Backend]
 
 
 def check_solver(solver: Any, A: Any) -> None:
@@ -53,7 +70,99 @@ def check_solver(solver: Any, A: Any) -> None:
         )
 
 
-def working_form(A: Matrix, solver: str) -> Matrix:
+def check_block_solver(solver: Any, A: Any) -> None:
+    """Refuse a `solver` that cannot serve a square block of A."""
+    check_solver(solver, A)
+    if isinstance(solver, str) and solver in ("dense", "augmented"):
+        raise ValueError(f"solver={solver!r} is not for a state block; choose 'auto' or 'splu'")
+
+
+def for_projections(
+    A: Any, solver: Any, inner: InnerProduct, symbolic: Symbolic | None
+) -> tuple[Jacobian, list[Candidate]]:
+    """A in its working form, and the back ends to try, from the fastest to the most accurate."""
+    comm, metric, named = inner.comm, inner.metric, isinstance(solver, str)
+    matrix_free = solver == "lsqr" or (solver == "auto" and isinstance(A, LinearOperator))
+    if matrix_free and inner.plain:
+        return as_jacobian(A), [iterative.lsqr]
+    factored = named and solver != "lsqr" and not comm.any(isinstance(A, LinearOperator))
+    if factored and comm.size == 1:
+        A = _working_form(A, solver)
+    elif factored:
+        A, solver = _in_slices(A, solver, inner)
+    jacobian = as_jacobian(A) if inner.plain else InnerProductJacobian(as_jacobian(A), inner)
+    if jacobian.shape[0] == 0:
+        return jacobian, []
+    if not named:
+        given = partial(iterative.given, solver)
+        return jacobian, [given, partial(_as_preconditioner, given)]
+    if not factored:
+        return jacobian, [iterative.conjugate_gradients]
+    if metric is None:
+        return jacobian, _for_matrix(jacobian, solver, symbolic)
+
+    # With its columns scaled by the diagonal of M, A has an ordinary factorization.
+    d = metric.diagonal**-0.5
+    scaled = Jacobian(scale_columns(A, d))
+    scaled = scaled if comm.size == 1 else InnerProductJacobian(scaled, InnerProduct(None, comm))
+
+    def unscaled(make: Candidate) -> Candidate:
+        return lambda original: make(scaled).rescaled(scaled.scale / original.scale, d)
+
+    candidates = [unscaled(make) for make in _for_matrix(scaled, solver, symbolic)]
+    if not comm.any(not metric.is_diagonal):
+        return jacobian, candidates
+    if metric.matrix is None or comm.size > 1 or solver not in ("auto", "augmented"):
+        return jacobian, [partial(_as_preconditioner, make) for make in candidates]
+    M = sparse.diags_array(d) @ metric.matrix @ sparse.diags_array(d)
+    return jacobian, [unscaled(make) for make in _augmented(symbolic, M)]
+
+
+def for_square(B: Any, solver: Any, scale: Array, label: str) -> tuple[str, Solve, Solve]:
+    """The name of a back end, and its solves with B and with Bᵀ.
+
+    `scale` holds one over the length of each row, and `label` names B in errors.
+    """
+    if not isinstance(solver, str):
+        return "user", *_given_pair(solver)
+    if solver == "lsqr" or isinstance(B, LinearOperator):
+        return "lsqr", iterative.square_by_lsqr(B), iterative.square_by_lsqr(B.T)
+    signs = np.where(B.diagonal() < 0, -1.0, 1.0)
+    S = sparse.csr_array(sparse.diags_array(signs) @ B)
+    symmetric = definite.is_symmetric(S)
+
+    def signed(solve: Solve, adjoint: Solve) -> tuple[Solve, Solve]:
+        return lambda r, tol: solve(signs * r, tol), lambda r, tol: signs * adjoint(r, tol)
+
+    suits = solver == "auto" and S.diagonal().all() and amg.installed()
+    if solver == "amg" or (suits and amg.would_not_fit(S)):
+        cycle = amg.cycle(S)
+        transposed = cycle if symmetric else amg.cycle(S.T.tocsr())
+        solve = iterative.square_by_multigrid(S, cycle, symmetric, scale)
+        adjoint = iterative.square_by_multigrid(S.T, transposed, symmetric, np.ones(len(signs)))
+        return "amg", *signed(solve, adjoint)
+    if solver in ("auto", "cholmod") and symmetric and (factored := definite.factor(S)):
+        name = "splu" if cholmod.library() is None else "cholmod"
+        return name, *signed(*[_at_any_tolerance(factored)] * 2)
+    if solver == "cholmod":
+        raise ValueError(f"{label} is not symmetric and definite, as solver='cholmod' needs")
+    try:
+        return "splu", *_given_pair(superlu.lu(B.tocsc()))
+    except FactorizationError:
+        raise SingularBlockError(f"{label} is singular") from None
+
+
+def for_metric(M: Sparse) -> tuple[Map | None, bool]:
+    """A solve with M, and whether it is exact or a preconditioner. None if M is not definite."""
+    if not amg.would_not_fit(M):
+        return definite.factor(M), True
+    if M.data.min() < 0 and amg.installed():
+        return amg.cycle(M), False
+    diagonal = M.diagonal()  # which is enough for a mass matrix: that has no negative entries
+    return lambda r: r / diagonal, False
+
+
+def _working_form(A: Matrix, solver: str) -> Matrix:
     """A as a dense or a sparse matrix, whichever makes its products and factors cheaper."""
     m, n = A.shape
     if isinstance(A, np.ndarray):
@@ -63,160 +172,75 @@ def working_form(A: Matrix, solver: str) -> Matrix:
     return A.toarray() if solver == "dense" or (solver == "auto" and cheaper) else A
 
 
-def candidates(
-    rows: Jacobian, solver: str, symbolic: Symbolic | None = None
-) -> list[Callable[[Jacobian], Backend]]:
-    """The back ends that `solver` allows, from the fastest to the most accurate."""
-    m, n = rows.shape
-    moderate, sharp = (
-        partial(augmented.factor, regularization=d, symbolic=symbolic)
-        for d in augmented.REGULARIZATIONS
-    )
-    by_cholmod = solver == "cholmod" or (solver == "auto" and not isinstance(rows.A, np.ndarray))
-    library = cholmod if by_cholmod and cholmod.library() is not None else superlu
-    normal = partial(library.factor, symbolic=symbolic)
-    if solver in ("cholmod", "splu"):
-        return [normal]
-    if rows.comm.size > 1:  # the others need whole rows
-        return [dense.cholesky if solver == "dense" else normal]
-    if solver == "augmented":
-        return [moderate, sharp]
-    if isinstance(rows.A, np.ndarray):
-        # With many more rows than columns, ÂÂᵀ would be far larger than A.
-        return [dense.cholesky, dense.qr] if m <= max(2 * n, MANY_ROWS) else [dense.qr]
-    return [normal, moderate, dense.qr if _may_be_dense(rows.A) else sharp]
-
-
-def _may_be_dense(A: Matrix) -> bool:
-    return isinstance(A, np.ndarray) or A.shape[0] * A.shape[1] <= DENSE_LIMIT
-
-
-Maker = Callable[[Jacobian], Backend]
-
-# Each inner iteration gains this factor, and refinement repeats it as the outer one requires.
-TOLERANCE = 1e-7
-
-# The limit of a preconditioned iteration.
-MAX_ITERATIONS = 300
-
-# What it means if one of these back ends is not accurate.
-ITERATIVE = {
-    "amg": "solver='amg' does not converge: AAᵀ is too far from a graph Laplacian. Give `state` if "
-    "A holds a PDE's matrix, or choose another solver",
-    "user": "the given solver does not converge: it must approximate the inverse of AAᵀ, or with "
-    "`state` that of the state block",
-    "cg": "conjugate gradients do not converge on the constraints; give a solver for AAᵀ",
-}
-
-
-def plan(
-    A: Any, solver: Any, inner: InnerProduct, symbolic: Symbolic | None
-) -> tuple[Jacobian, list[Maker]]:
-    """The rows of A, and the back ends to try on them, from the fastest to the most accurate."""
-    comm, metric, named = inner.comm, inner.metric, isinstance(solver, str)
-    factored = named and solver != "lsqr" and not comm.any(isinstance(A, LinearOperator))
-    if factored and comm.size == 1:
-        A = working_form(A, solver)
-    elif factored:
-        A, solver = _in_slices(A, solver, inner)
-    rows = as_jacobian(A) if inner.plain else InnerProductJacobian(as_jacobian(A), inner)
-    if rows.shape[0] == 0:
-        return rows, []
-    if not factored:
-        given = partial(_given, solver)
-        return rows, [partial(_iterate, None)] if named else [given, partial(_iterate, given)]
-    if metric is None:
-        return rows, _for_matrix(rows, solver, symbolic)
-
-    # With its columns scaled by the diagonal of M, A has an ordinary factorization.
-    d = metric.diagonal**-0.5
-    scaled = Jacobian(scale_columns(A, d))
-    scaled = scaled if comm.size == 1 else InnerProductJacobian(scaled, InnerProduct(None, comm))
-    makers = [partial(_unscale, make, scaled, d) for make in _for_matrix(scaled, solver, symbolic)]
-    if not comm.any(not metric.is_diagonal):
-        return rows, list(makers)
-    if metric.matrix is None or comm.size > 1 or solver not in ("auto", "augmented"):
-        return rows, [partial(_iterate, make) for make in makers]
-    M = sparse.diags_array(d) @ metric.matrix @ sparse.diags_array(d)
-    return rows, [
-        partial(
-            _unscale, partial(augmented.factor, regularization=r, symbolic=symbolic, M=M), scaled, d
-        )
-        for r in augmented.REGULARIZATIONS
-    ]
-
-
 def _in_slices(A: Matrix, solver: str, inner: InnerProduct) -> tuple[Matrix, str]:
     """One form and one back end for all ranks."""
     if solver in ("augmented", "amg"):
         raise UnsupportedError(f"solver={solver!r} is not supported with comm")
     if solver == "auto" and not inner.comm.any(sparse.issparse(A)):
         return A, "dense"
-    return working_form(A, solver) if solver == "dense" else sparse.csr_array(A), solver
+    return _working_form(A, solver) if solver == "dense" else sparse.csr_array(A), solver
 
 
-def _for_matrix(rows: Jacobian, solver: str, symbolic: Symbolic | None) -> list[Maker]:
+def _for_matrix(jacobian: Jacobian, solver: str, symbolic: Symbolic | None) -> list[Candidate]:
+    A, (m, n) = jacobian.A, jacobian.shape
+    is_dense = isinstance(A, np.ndarray)
+    by_cholmod = solver == "cholmod" or (solver == "auto" and not is_dense)
+    library = cholmod if by_cholmod and cholmod.library() is not None else superlu
+    normal: Candidate = partial(library.factor, symbolic=symbolic)
+    moderate, sharp = _augmented(symbolic)
     if solver == "amg":
-        return [_by_multigrid]
-    makers, A = candidates(rows, solver, symbolic), rows.A
-    if solver == "auto" and rows.comm.size == 1 and not isinstance(A, np.ndarray):
-        laplacian = A.shape[0] > MANY_ROWS and amg.is_incidence(A)
-        if laplacian and amg.installed() and amg.would_not_fit(A @ A.T):
-            return [_by_multigrid, *makers]
-    return makers
+        return [iterative.multigrid]
+    if solver in ("cholmod", "splu"):
+        return [normal]
+    if jacobian.comm.size > 1:  # the others need whole rows
+        return [dense.cholesky if solver == "dense" else normal]
+    if solver == "augmented":
+        return [moderate, sharp]
+    if is_dense:  # with many more rows than columns, ÂÂᵀ would be far larger than A
+        return [dense.cholesky, dense.qr] if m <= max(2 * n, MANY_ROWS) else [dense.qr]
+    factorizations: list[Candidate] = [normal, moderate, dense.qr if _may_be_dense(A) else sharp]
+    if m > MANY_ROWS and amg.is_incidence(A) and amg.installed() and amg.would_not_fit(A @ A.T):
+        return [iterative.multigrid, *factorizations]
+    return factorizations
 
 
-def _by_multigrid(rows: Jacobian) -> Backend:
-    A, scale = sparse.csr_array(rows.A), rows.scale
-    N = A @ A.T
-    cycle, deflate = amg.laplacian_cycle(N)
-
-    def solve(r: Array) -> Array:
-        w = conjugate_gradients(
-            N.dot, deflate(r / scale), lambda r: deflate(cycle(r)), TOLERANCE, MAX_ITERATIONS
-        )[0]
-        return w / scale
-
-    return Backend("amg", solve, TOLERANCE)
+def _augmented(symbolic: Symbolic | None, M: Sparse | None = None) -> list[Candidate]:
+    return [
+        partial(augmented.factor, regularization=delta, symbolic=symbolic, M=M)
+        for delta in augmented.REGULARIZATIONS
+    ]
 
 
-def _given(solver: Any, rows: Jacobian) -> Backend:
-    """The user's (AAᵀ)⁻¹."""
-    first, scale = solver[0] if isinstance(solver, tuple) else solver, rows.scale
-    apply: Any = getattr(first, "solve", first)
-    return Backend("user", lambda r: np.reshape(apply(r / scale), r.shape) / scale, 0.0)
+def _as_preconditioner(make: Candidate, jacobian: Jacobian) -> Backend:
+    return iterative.conjugate_gradients(jacobian, make(jacobian))
 
 
-def _iterate(preconditioner: Maker | None, rows: Jacobian) -> Backend:
-    """Conjugate gradients on ÂM⁻¹Âᵀ."""
-    backend, zero = (
-        None if preconditioner is None else preconditioner(rows),
-        np.zeros(rows.shape[1]),
-    )
-    limit = MAX_ITERATIONS + (0 if backend else 10 * rows.shape[0])
-
-    def product(w: Array) -> Array:
-        return rows.scale * rows.times(rows.plus_transpose_times(zero, rows.scale * w))
-
-    def solve(r: Array) -> Array:
-        return conjugate_gradients(
-            product, r, backend.solve if backend else None, TOLERANCE, limit
-        )[0]
-
-    return Backend(backend.name if backend else "cg", solve, TOLERANCE)
+def _may_be_dense(A: Matrix) -> bool:
+    return isinstance(A, np.ndarray) or A.shape[0] * A.shape[1] <= DENSE_LIMIT
 
 
-def _unscale(make: Maker, scaled: Jacobian, d: Array, rows: Jacobian) -> Backend:
-    """A back end for A diag(d), in the units of the `rows` of A."""
-    backend, t = make(scaled), scaled.scale / rows.scale
-    shortest = backend.minimum_norm
-    return Backend(
-        backend.name,
-        lambda r: t * backend.solve(t * r),
-        backend.regularization / float(t.min()) ** 2,
-        None if shortest is None else partial(_unscaled_step, shortest, t, d),
-    )
+def _at_any_tolerance(solve: Map) -> Solve:
+    def checked(r: Array, tol: float) -> Array:
+        x = solve(r.copy())
+        x = as_real(x[0] if isinstance(x, tuple) else x, "the result of solver")  # or (x, info)
+        if x.size != r.size:
+            raise ValueError(f"solver returned shape {x.shape}, but must return shape {r.shape}")
+        return x.reshape(r.shape).copy()
+
+    return checked
 
 
-def _unscaled_step(shortest: Map, t: Array, d: Array, r: Array) -> Array:
-    return d * shortest(t * r)
+def _given_pair(solver: Any) -> tuple[Solve, Solve]:
+    """An operator, a pair of functions, or factors such as SuperLU's."""
+    if isinstance(solver, LinearOperator):
+        solver = (solver.matvec, as_operator(solver, "solver").rmatvec)
+    elif hasattr(solver, "aspreconditioner"):  # pyamg's levels, for a symmetric block
+        solver = (solver.aspreconditioner().matvec,) * 2
+    elif hasattr(solver, "solve"):
+        solver = (solver.solve, lambda r, solve=solver.solve: solve(r, "T"))
+    if not (isinstance(solver, tuple) and len(solver) == 2 and all(map(callable, solver))):
+        raise ValueError(
+            "with state, solver needs its adjoint too: give a LinearOperator with rmatvec, or a "
+            "pair of functions (solve, adjoint)"
+        )
+    return _at_any_tolerance(solver[0]), _at_any_tolerance(solver[1])

@@ -16,9 +16,10 @@ from lsqn.globalization.penalty import Penalty
 from lsqn.globalization.trust_region import MAX_REJECTIONS
 from lsqn.hessians.lagrangian import Hessian
 from lsqn.linalg.arrays import TINY, Array, empty
+from lsqn.linalg.operator import Map as Product
+from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Evaluator, Iterate, Values, length
 from lsqn.subproblems._horizontal import Horizontal
-from lsqn.subproblems._truncated_cg import Product
 from lsqn.subproblems._vertical import Vertical
 
 # ζ, the vertical step's part of the radius, and η, the least ratio of an accepted step.
@@ -113,7 +114,12 @@ class ByrdOmojokun:
         Wv = W(v.step) if v.norm else v.step
         room = radius * sqrt(1 - min(v.norm / radius, ZETA) ** 2)
         progress = max(point.optimality, point.infeasibility) / self.state.first_error
-        h = self.horizontal.solve(W, point.gradient + Wv, room, self.hessian.tolerance(progress))
+        h = self.horizontal.solve(
+            SymmetricOperator(len(Wv), W),
+            point.gradient + Wv,
+            room,
+            self.hessian.tolerance(progress),
+        )
         d = v.step + h.step
         # ∇f can be far longer than its projection, so ∇fᵀd is found through the Lagrangian.
         lagrangian = h.predicted - dot(point.gradient + 0.5 * Wv, v.step)

@@ -144,8 +144,8 @@ class Outer(Loop):
 
     def _obstacle(self) -> str:
         factorization, gtol = self._point.linearization.factorization, self.evaluator.options.gtol
-        return factorization.complaint or termination.obstacle(
-            factorization.rows, self._point.v, gtol, "J"
+        return factorization.backend.complaint or termination.obstacle(
+            factorization.jacobian, self._point.v, gtol, "J"
         )
 
     def _restore(self) -> None:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from lsqn.linalg.arrays import Array, Indices, as_matrix, as_operator, as_real
 from lsqn.linalg.elimination import nonsingular_block
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.selection import check_solver
+from lsqn.linalg.selection import check_block_solver
 from lsqn.linalg.square import Square
 
 
@@ -95,13 +95,6 @@ def _columns(A: Any, which: Indices) -> Any:
     if not isinstance(A, LinearOperator):
         return A[:, which]
     return A @ aslinearoperator(sparse.eye_array(A.shape[1], format="csc")[:, which])
-
-
-def check_block_solver(solver: Any, A: Any) -> None:
-    """Refuse a `solver` that cannot serve a square block of A."""
-    check_solver(solver, A)
-    if isinstance(solver, str) and solver in ("dense", "augmented"):
-        raise ValueError(f"solver={solver!r} is not for a state block; choose 'auto' or 'splu'")
 
 
 def as_columns(given: Any, name: str, m: int, n: int) -> Indices:

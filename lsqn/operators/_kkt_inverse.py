@@ -15,9 +15,9 @@ import numpy as np
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.kernels import small_dense
 from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.projection import Projector
 from lsqn.operators._lbfgs import LBFGS, as_shift
 from lsqn.operators._pairs import Pairs
-from lsqn.operators._projector import NullSpaceProjector
 
 # The pairs are usually dependent. A vector counts as dependent on the others when the squared
 # sine of its angle to them is below this, which is the accuracy of their Gram matrix.
@@ -56,6 +56,7 @@ class KKTInverse(SymmetricOperator):
     Examples
     --------
     >>> import numpy as np
+    >>> from lsqn.operators import NullSpaceProjector
     >>> B = LBFGS(3, gamma=2.0)
     >>> V = KKTInverse(B, NullSpaceProjector([[1.0, 1.0, 0.0]]))
     >>> V @ np.array([3.0, 1.0, 5.0])
@@ -65,14 +66,14 @@ class KKTInverse(SymmetricOperator):
     def __init__(
         self,
         B: LBFGS,
-        projector: NullSpaceProjector | None = None,
+        projector: Projector | None = None,
         shift: float = 0.0,
         *,
         projected: bool = False,
     ) -> None:
         if not isinstance(B, LBFGS):
             raise TypeError(f"B must be an LBFGS operator, but is {type(B).__name__}")
-        if projector is not None and not isinstance(projector, NullSpaceProjector):
+        if projector is not None and not isinstance(projector, Projector):
             raise TypeError(
                 f"projector must be a NullSpaceProjector, but is {type(projector).__name__}; "
                 "pass NullSpaceProjector(A)"

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, as_constraint_matrix, as_vector
-from lsqn.linalg.operator import SymmetricOperator
-from lsqn.linalg.projection import Factorization, factorize
+from lsqn.linalg.projection import Projector
 from lsqn.linalg.selection import check_solver
 
 
-class NullSpaceProjector(SymmetricOperator):
+class NullSpaceProjector(Projector):
     """P = I − A⁺A, with the other two solves that the same factorization gives.
 
     Parameters
@@ -22,6 +21,9 @@ class NullSpaceProjector(SymmetricOperator):
     solver : {"auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr"} or an operator
         The back end. ``"auto"`` takes the fastest one that proves accurate on A. An operator
         stands for (AAᵀ)⁻¹.
+    check : bool
+        False is a promise that A is a finite float64 array, a canonical CSR array or an operator
+        with a true adjoint, and that `solver` suits it.
 
     Examples
     --------
@@ -35,34 +37,22 @@ class NullSpaceProjector(SymmetricOperator):
     array([2., 2., 0.])
     """
 
-    def __init__(self, A: Any, solver: Any = "auto") -> None:
-        A = as_constraint_matrix(A)
-        check_solver(solver, A)
-        self._adopt(factorize(A, solver))
-
-    @classmethod
-    def _of(cls, factorization: Factorization) -> "NullSpaceProjector":
-        projector = object.__new__(cls)
-        projector._adopt(factorization)
-        return projector
-
-    def _adopt(self, factorization: Factorization) -> None:
-        super().__init__(factorization.rows.shape[1])
-        self._factorization = factorization
+    def __init__(self, A: Any, solver: Any = "auto", *, check: bool = True) -> None:
+        if check:
+            A = as_constraint_matrix(A)
+            check_solver(solver, A)
+        super().__init__(A, solver)
 
     @property
     def solver(self) -> str:
         """The name of the back end in use."""
-        return self._factorization.backend.name
+        return self.backend.name
 
     def multipliers(self, g: Any) -> Array:
         """A v that minimizes ‖g + Aᵀv‖, so that Pg = g + Aᵀv."""
-        return self._factorization.project(as_vector(g, "g", self.shape[0])).multipliers
+        return self.project(as_vector(g, "g", self.shape[0])).multipliers
 
     def minimum_norm(self, b: Any) -> Array:
         """The shortest x with Ax = b, for a b in the range of A."""
-        m, n = self._factorization.rows.shape
-        return self._factorization.restore(np.zeros(n), as_vector(b, "b", m))[0]
-
-    def _product(self, X: Array) -> Array:
-        return self._factorization.project(X).vector
+        m, n = self.jacobian.shape
+        return self.restore(np.zeros(n), as_vector(b, "b", m))[0]

@@ -12,8 +12,7 @@ from lsqn.driver.state import FeasibleState
 from lsqn.driver.termination import RowNames, Verdict, judge, obstacle
 from lsqn.linalg.arrays import EPS, Array, first_not_finite
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.projection import Projection
-from lsqn.operators import NullSpaceProjector
+from lsqn.linalg.projection import Projection, Projector
 from lsqn.problem import leakage
 from lsqn.problem.least_squares import least_squares
 from lsqn.problem.objective import Point
@@ -45,7 +44,7 @@ class FeasibleSet(Protocol):
     """All that a feasible method knows of its constraints."""
 
     @property
-    def projector(self) -> NullSpaceProjector | None:
+    def projector(self) -> Projector | None:
         """The projector onto the feasible directions, if there are constraints."""
 
     def enter(self, start: Array) -> tuple[Array, float, Halt | None]:
@@ -121,12 +120,10 @@ class AffineSet:
         "drift.untried": "_factorization.stage",
     }
 
-    def __init__(
-        self, projector: NullSpaceProjector, b: Array, ctol: float, name: RowNames
-    ) -> None:
+    def __init__(self, projector: Projector, b: Array, ctol: float, name: RowNames) -> None:
         self.projector, self._b, self._ctol, self._name = projector, b, ctol, name
-        self._factorization = projector._factorization
-        self._rows = self._factorization.rows
+        self._factorization = projector
+        self._rows = self._factorization.jacobian
         self._goal = b  # less the contradiction in b, if there is one within ctol
         self._floor = 4 * EPS * np.abs(b)  # residuals that are not worth correcting
 
@@ -204,10 +201,10 @@ class AffineSet:
         return _measure(self._factorization.inner, self._rows.stationarity(g, v))
 
     def describe(self, verdict: Verdict) -> str:
-        return f"{verdict.describe(self._name)} {self._factorization.complaint}".strip()
+        return f"{verdict.describe(self._name)} {self._factorization.backend.complaint}".strip()
 
     def obstacle(self, v: Array, gtol: float) -> str:
-        return self._factorization.complaint or obstacle(self._rows, v, gtol, "A")
+        return self._factorization.backend.complaint or obstacle(self._rows, v, gtol, "A")
 
     def _contradicts(self, x: Array, residual: Array, rows: NDArray[np.intp], size: float) -> bool:
         if not rows.size:

@@ -63,7 +63,9 @@ class Constraints:
     @property
     def solver(self) -> Any:
         """The back end that the linear parts ask for."""
-        solvers = {p._row_solver for p in self.parts if isinstance(p, LinearEquality)} - {"auto"}
+        solvers = {p.projection_solver for p in self.parts if isinstance(p, LinearEquality)} - {
+            "auto"
+        }
         if len(self.parts) > 1 and not all(isinstance(solver, str) for solver in solvers):
             raise ValueError("an operator as solver needs all constraints in one LinearEquality")
         if len(solvers) > 1:

@@ -21,8 +21,7 @@ from lsqn.linalg.arrays import (
 from lsqn.linalg.backends.backend import Symbolic
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.projection import Factorization, factorize
-from lsqn.operators import NullSpaceProjector
+from lsqn.linalg.projection import Projector
 from lsqn.problem.nonlinear_constraint import Constraint
 from lsqn.problem.objective import Objective
 
@@ -47,17 +46,12 @@ class Linearization:
     """
 
     J: Any
-    factorization: Factorization
+    factorization: Projector
 
     @property
     def rows(self) -> Jacobian:
         """The matrix of `factorization`."""
-        return self.factorization.rows
-
-    @property
-    def projector(self) -> NullSpaceProjector:
-        """`factorization` as an operator."""
-        return NullSpaceProjector._of(self.factorization)
+        return self.factorization.jacobian
 
 
 class Equations:
@@ -73,12 +67,12 @@ class Equations:
         solver: Any,
         inner: InnerProduct,
         name: RowNames,
-        known: Factorization | None = None,
+        known: Projector | None = None,
     ) -> None:
         self.parts, self.inner, self.name = parts, inner, name
         self.curved = [part for part in parts if isinstance(part, Constraint)]
         self._objective, self._solver, self._symbolic = objective, solver, Symbolic()
-        self._constant = None if known is None else Linearization(known.rows.A, known)
+        self._constant = None if known is None else Linearization(known.jacobian.A, known)
 
     @property
     def targets(self) -> Array:
@@ -116,11 +110,11 @@ class Equations:
         self._constant = None if self.curved else linearization
         return linearization
 
-    def factorize(self, J: Any, inner: InnerProduct, rough: bool = False) -> Factorization:
+    def factorize(self, J: Any, inner: InnerProduct, rough: bool = False) -> Projector:
         """Factor a matrix with the pattern of J. Raises `NotFiniteError`."""
         solver = "lsqr" if isinstance(J, LinearOperator) and self.curved else self._solver
-        factorization = factorize(J, solver, inner, self._symbolic, rough)
-        if not (factorization.rows.scale > 0).all():
+        factorization = Projector(J, solver, inner, self._symbolic, rough)
+        if not (factorization.jacobian.scale > 0).all():
             raise NotFiniteError("the products of a constraint's jac must be finite")
         return factorization
 

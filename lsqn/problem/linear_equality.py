@@ -7,10 +7,10 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices, as_constraint_matrix, as_vector
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.projection import factorize
-from lsqn.linalg.selection import check_solver
+from lsqn.linalg.projection import Projector
+from lsqn.linalg.selection import check_block_solver, check_solver
 from lsqn.operators import NullSpaceBasis, NullSpaceProjector
-from lsqn.operators._basis import as_columns, check_block_solver
+from lsqn.operators._basis import as_columns
 
 
 class LinearEquality:
@@ -42,7 +42,7 @@ class LinearEquality:
         self._A, self._solver = as_constraint_matrix(A), solver
         self._state = None if state is None else as_columns(state, "state", *self._A.shape)
         (check_solver if state is None else check_block_solver)(solver, self._A)
-        self._in_inner: NullSpaceProjector | None = None
+        self._in_inner: Projector | None = None
         self.b = b
 
     @property
@@ -75,7 +75,7 @@ class LinearEquality:
     @cached_property
     def projector(self) -> NullSpaceProjector:
         """The projector onto the null space of A. The first use factors A."""
-        return NullSpaceProjector._of(factorize(self._A, self._row_solver))
+        return NullSpaceProjector(self._A, self.projection_solver, check=False)
 
     @cached_property
     def basis(self) -> NullSpaceBasis:
@@ -85,16 +85,17 @@ class LinearEquality:
         return NullSpaceBasis(self._A, self._state, self._solver)
 
     @property
-    def _row_solver(self) -> Any:
+    def projection_solver(self) -> Any:
+        """The back end for projections. With `state`, `solver` is for that block instead."""
         return self._solver if self._state is None else "auto"
 
-    def _projector_in(self, inner: InnerProduct) -> NullSpaceProjector:
-        """The projector that is orthogonal in this space. The latest is kept."""
+    def projector_in(self, inner: InnerProduct) -> Projector:
+        """The projector that is orthogonal in this inner product. The latest is kept."""
         if inner.plain:
             return self.projector
         kept = self._in_inner
-        if inner.comm.any(kept is None or not inner.same_as(kept._factorization.inner)):
-            kept = NullSpaceProjector._of(factorize(self._A, self._row_solver, inner))
+        if inner.comm.any(kept is None or not inner.same_as(kept.inner)):
+            kept = Projector(self._A, self.projection_solver, inner)
         assert kept is not None
         self._in_inner = kept
         return kept

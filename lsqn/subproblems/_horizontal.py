@@ -13,13 +13,14 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.backends.backend import SingularBlockError
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.projection import Factorization
-from lsqn.linalg.square import SingularBlockError
-from lsqn.operators import LBFGS, KKTInverse, NullSpaceBasis, NullSpaceProjector
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.projection import Projector
+from lsqn.operators import LBFGS, KKTInverse, NullSpaceBasis
 from lsqn.subproblems._euclidean import euclidean
 from lsqn.subproblems._model import Step
-from lsqn.subproblems._truncated_cg import Product, inverse_gram, projected_step, truncated_cg
+from lsqn.subproblems._truncated_cg import inverse_gram, truncated_cg
 
 HORIZONTAL = ("auto", "projected-cg", "exact", "reduced", "reduced-unscaled")
 
@@ -40,56 +41,52 @@ class Horizontal:
 
     def __init__(self, kind: str, B: LBFGS | None) -> None:
         self._kind, self._B = kind, B
-        self._factorization: Any = None
+        self._projector: Projector | None = None
         self._Z: NullSpaceBasis | None = None
         self._condition, self._basic = 1.0, np.zeros(0, np.intp)
 
-    def prepare(self, factorization: Factorization, calm: bool) -> None:
-        """Move to a new Jacobian. `calm` says that the last step was accepted, and inside."""
-        moved = factorization is not self._factorization
-        self._factorization, self._calm = factorization, calm
+    def prepare(self, projector: Projector, inside: bool) -> None:
+        """Move to a new Jacobian. `inside` says that the last step was accepted, and inside."""
+        moved = projector is not self._projector
+        self._projector, self._inner, self._inside = projector, projector.inner, inside
         if self._kind == "exact":
             assert self._B is not None
-            self._V = KKTInverse(self._B, NullSpaceProjector._of(factorization))
+            self._V = KKTInverse(self._B, projector)
         elif self._kind.startswith("reduced") and moved:
-            self._Z = self._next_basis(factorization.rows.A)
+            self._Z = self._next_basis(projector.jacobian.A)
             self._basic = self._Z.basic
 
-    def solve(self, W: Product, g: Array, radius: float, tol: float) -> Step:
+    def solve(self, W: LinearOperator, g: Array, radius: float, tol: float) -> Step:
         """The step for this radius."""
         if self._kind == "exact":
             return euclidean(self._V, g, radius)
-        if self._Z is None:
-            return projected_step(W, g, self._factorization, radius, None, tol)
-        Z, inner = self._Z, self._factorization.inner
+        if (Z := self._Z) is None:
+            return truncated_cg(W, g, radius, tol, projector=self._projector, inner=self._inner)
+        reduced = SymmetricOperator(Z.shape[1], lambda u: Z.rmatvec(W @ Z.matvec(u)))
 
-        def reduced(scaling: Product, tol: float) -> Step:
-            def product(u: Array) -> Array:
-                result: Array = Z.rmatvec(W(Z.matvec(u)))
-                return result
+        def iterate(M: LinearOperator | None, tol: float) -> Step:
+            step = truncated_cg(reduced, Z.rmatvec(g), radius, tol, preconditioner=M, C=Z)
+            return replace(step, step=Z @ step.step)
 
-            def precondition(r: Array) -> tuple[Array, Array]:
-                t = scaling(r)  # the inner iteration can fail on a nearly singular basis
-                return r, t if 0 < r.dot(t) < inf else r
-
-            step = truncated_cg(
-                product, Z.rmatvec(g), radius, precondition, Z.matvec, tol, None, inner
-            )
-            return replace(step, step=Z.matvec(step.step))
-
-        if self._kind == "reduced-unscaled" and self._calm:
+        if self._kind == "reduced-unscaled" and self._inside:
             # Its iterates need not move outwards, so only a step that stays inside is of use.
             # Its residuals are in a distorted norm, so they are held to more.
-            step, self._calm = reduced(lambda r: r, tol * tol**0.5), False
+            step, self._inside = iterate(None, tol * tol**0.5), False
             if step.norm < BOUNDARY * radius:
                 return step
-        return reduced(inverse_gram(Z, tol).matvec, tol)  # Algorithm 4.1
+        inverse = inverse_gram(Z, tol)
+
+        def precondition(r: Array) -> Array:
+            t: Array = inverse @ r  # the inner iteration can fail on a nearly singular basis
+            return t if 0 < r.dot(t) < inf else r
+
+        return iterate(SymmetricOperator(Z.shape[1], precondition), tol)  # Algorithm 4.1
 
     def _next_basis(self, J: Any) -> NullSpaceBasis:
         if isinstance(J, LinearOperator):
             raise ValueError(f"horizontal={self._kind!r} needs the Jacobian as a matrix")
         self._condition = self._worst
-        if len(self._basic) == J.shape[0] and (self._calm or self._condition <= WORST_CONDITION):
+        if len(self._basic) == J.shape[0] and (self._inside or self._condition <= WORST_CONDITION):
             with suppress(SingularBlockError):
                 return NullSpaceBasis(Jacobian(J).scaled(), self._basic)
         self._condition = 1.0

@@ -1,10 +1,9 @@
 """Conjugate gradients, cut short by a trust region or by negative curvature.
 
 This is Algorithm 3.2 of Lalee, Nocedal and Plantenga (1998). The plain, scaled and projected
-iterations differ only in the functions that they pass.
+iterations differ only in the operators that they pass.
 """
 
-from collections.abc import Callable
 from math import copysign, inf, sqrt
 from numbers import Integral
 from typing import Any
@@ -12,19 +11,28 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from lsqn.linalg.arrays import TINY, Array, as_operator, as_square, as_vector, not_finite
+from lsqn.linalg.arrays import TINY, Array, as_operator, as_vector, not_finite
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
-from lsqn.linalg.projection import Factorization
+from lsqn.linalg.krylov import ConjugateDirections
+from lsqn.linalg.operator import SymmetricOperator, as_symmetric_operator
+from lsqn.linalg.projection import Projector
 from lsqn.operators import NullSpaceProjector
 from lsqn.subproblems._model import Step, check_radius
 
-Product = Callable[[Array], Array]
+# In exact arithmetic the iteration ends after n steps. Rounding delays that by up to this factor.
+DELAY = 2
+LEAST_ITERATIONS = 10
 
-# Maps the residual r to (r, t), where t is r preconditioned. It may remove from r what t ignores.
-Precondition = Callable[[Array], tuple[Array, Array]]
+# Each projection is refined until it points out of the null space by this part of its own length.
+PROJECTION_TOLERANCE = 1e-12
 
-# In exact arithmetic the iteration ends after n steps. Rounding delays that.
-DELAY, LEAST_ITERATIONS = 2, 10
+# A projection that keeps less than this part of a vector's length holds only rounding errors.
+VANISHED = 1e-14
+
+# Solves with CᵀC are this much more accurate than the iteration around them,
+INNER_SHARE = 1e-2
+# within these limits.
+INNER_TOLERANCES = (1e-14, 1e-6)
 
 
 class IndefiniteError(ValueError):
@@ -32,31 +40,33 @@ class IndefiniteError(ValueError):
 
 
 def truncated_cg(
-    product: Product,
+    B: LinearOperator,
     g: Array,
     radius: float,
-    precondition: Precondition,
-    image: Product | None,
     tol: float,
-    maxiter: int | None,
-    inner: InnerProduct,
+    maxiter: int | None = None,
+    *,
+    projector: Projector | None = None,
+    preconditioner: LinearOperator | None = None,
+    C: LinearOperator | None = None,
+    inner: InnerProduct = EUCLIDEAN,
 ) -> Step:
-    """Minimize gᵀs + ½sᵀBs subject to ‖Cs‖ ≤ `radius`. `product` is B, and `image` is C."""
+    """Minimize gᵀs + ½sᵀBs subject to ‖Cs‖ ≤ `radius`, in the range of the `projector`."""
     dot, s = inner.dot, np.zeros(len(g))
     size = inner.max_norm(g) if len(g) else 0.0
     if size == 0:
         return Step(s, 0.0, 0.0)
     radius = max(radius / size, TINY)  # the step scales with both, and ‖g‖² must stay in range
-    r, t = precondition(g / -size)
-    p, rt = t.copy(), dot(r, t)
-    if rt < 0:
+    P = None if projector is None else _without_noise(projector)
+    directions = ConjugateDirections(g / -size, preconditioner, dot, P)
+    if directions.rt < 0:
         raise ValueError("the preconditioner must be positive definite")
-    goal, predicted, ss, iterations = tol * tol * rt, 0.0, 0.0, 0
-    Cs = s if image is None else 0.0 * image(s)
+    goal, predicted, ss, iterations = tol * tol * directions.rt, 0.0, 0.0, 0
+    Cs = s if C is None else np.zeros(C.shape[0])
     limit = LEAST_ITERATIONS + DELAY * len(g) if maxiter is None else maxiter
-    while rt > goal and iterations < limit:
-        iterations += 1
-        Bp, Cp = product(p), p if image is None else image(p)
+    while (rt := directions.rt) > goal and iterations < limit:
+        iterations, p = iterations + 1, directions.p
+        Bp, Cp = B @ p, p if C is None else C @ p
         curvature, sp, pp = dot(p, Bp), dot(Cs, Cp), dot(Cp, Cp)
         if not abs(curvature) < inf:
             raise not_finite("a product with B", curvature, f"iteration {iterations}")
@@ -68,18 +78,26 @@ def truncated_cg(
             # Under negative curvature, the end of the chord that lies behind can be the lower.
             alpha = behind if curvature < 0 and curvature * (ahead + behind) > 2 * rt else ahead
         s += alpha * p
-        if image is not None:
+        if C is not None:
             Cs += alpha * Cp
         predicted += alpha * (rt - 0.5 * alpha * curvature)
         ss = dot(Cs, Cs)
         if leaves:
             break
-        r, t = precondition(r - alpha * Bp)
-        previous, rt = rt, dot(r, t)
-        p *= rt / previous
-        p += t
+        directions.advance(alpha, Bp)
     s *= size
     return Step(s, size * predicted * size, size * sqrt(ss), iterations=iterations)
+
+
+def _without_noise(projector: Projector) -> LinearOperator:
+    """The projector, but with zero for a result that is nothing but rounding errors."""
+
+    def project(r: Array) -> Array:
+        projection = projector.project(r, None, PROJECTION_TOLERANCE)
+        vanished = projection.square <= VANISHED**2 * projector.inner.dot(r, r)
+        return 0.0 * r if vanished else projection.vector
+
+    return SymmetricOperator(projector.shape[0], project)
 
 
 def to_boundary(ss: float, sp: float, pp: float, radius: float) -> tuple[float, float]:
@@ -99,10 +117,6 @@ def check_limits(tol: float, maxiter: int | None) -> None:
         raise ValueError(f"tol must be at least 0 and below 1, but is {tol}")
     if maxiter is not None and not (isinstance(maxiter, Integral) and maxiter >= 1):
         raise ValueError(f"maxiter must be a positive integer, but is {maxiter!r}")
-
-
-# Solves with CᵀC are this much more accurate than the iteration around them, within these limits.
-INNER_SHARE, INNER_TOLERANCES = 1e-2, (1e-14, 1e-6)
 
 
 def steihaug(
@@ -150,21 +164,16 @@ def steihaug(
     array([-6., -8.])
     """
     g = as_vector(g, "g")
-    n, B = len(g), as_square(B, "B", len(g))
+    n, B = len(g), as_symmetric_operator(B, "B", len(g))
     check_radius(radius)
     check_limits(tol, maxiter)
     C = None if scale is None else as_operator(scale, "scale")
     if C is not None and C.shape[1] != n:
         raise ValueError(f"scale has shape {C.shape}, but g has shape {g.shape}")
-    M = None if preconditioner is None else as_square(preconditioner, "preconditioner", n)
-    if M is None and C is not None:
-        M = inverse_gram(C, tol)
-
-    def precondition(r: Array) -> tuple[Array, Array]:
-        return r, r if M is None else M @ r
-
-    image = None if C is None else C.matvec
-    return truncated_cg(B.dot, g, radius, precondition, image, tol, maxiter, EUCLIDEAN)
+    M = None if C is None else inverse_gram(C, tol)
+    if preconditioner is not None:
+        M = as_symmetric_operator(preconditioner, "preconditioner", n)
+    return truncated_cg(B, g, radius, tol, maxiter, preconditioner=M, C=C)
 
 
 def inverse_gram(C: LinearOperator, tol: float) -> LinearOperator:
@@ -172,13 +181,6 @@ def inverse_gram(C: LinearOperator, tol: float) -> LinearOperator:
     gram, (least, most) = C.T @ C, INNER_TOLERANCES
     rtol = min(max(INNER_SHARE * tol, least), most)
     return LinearOperator(gram.shape, lambda r: cg(gram, r, rtol=rtol)[0], dtype=float)
-
-
-# Each projection is refined until it points out of the null space by this part of its own length.
-PROJECTION_TOLERANCE = 1e-12
-
-# A projection that keeps less than this part of a vector's length holds only rounding errors.
-VANISHED = 1e-14
 
 
 def projected_cg(
@@ -225,37 +227,12 @@ def projected_cg(
     array([-1.,  1.])
     """
     g = as_vector(g, "g")
-    n, B = len(g), as_square(B, "B", len(g))
+    n, B = len(g), as_symmetric_operator(B, "B", len(g))
     check_radius(radius)
     check_limits(tol, maxiter)
-    factorization = (
-        A if isinstance(A, NullSpaceProjector) else NullSpaceProjector(A)
-    )._factorization
-    if factorization.rows.shape[1] != n:
-        raise ValueError(f"A has shape {factorization.rows.shape}, but g has shape {g.shape}")
-    M = None if preconditioner is None else as_square(preconditioner, "preconditioner", n).dot
-    return projected_step(B.dot, g, factorization, radius, M, tol, maxiter)
-
-
-def projected_step(
-    product: Product,
-    g: Array,
-    factorization: Factorization,
-    radius: float,
-    preconditioner: Product | None,
-    tol: float,
-    maxiter: int | None = None,
-) -> Step:
-    """`projected_cg` without the checks."""
-    inner = factorization.inner
-
-    def project(r: Array) -> Array:
-        projection = factorization.project(r, None, PROJECTION_TOLERANCE)
-        vanished = projection.square <= VANISHED**2 * inner.dot(r, r)
-        return 0.0 * r if vanished else projection.vector
-
-    def precondition(r: Array) -> tuple[Array, Array]:
-        r = project(r)
-        return r, r if preconditioner is None else project(preconditioner(r))
-
-    return truncated_cg(product, g, radius, precondition, None, tol, maxiter, inner)
+    P = A if isinstance(A, Projector) else NullSpaceProjector(A)
+    if P.shape[0] != n:
+        raise ValueError(f"A has shape {P.jacobian.shape}, but g has shape {g.shape}")
+    if preconditioner is not None:
+        preconditioner = as_symmetric_operator(preconditioner, "preconditioner", n)
+    return truncated_cg(B, g, radius, tol, maxiter, projector=P, preconditioner=preconditioner)

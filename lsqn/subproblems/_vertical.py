@@ -9,20 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn.linalg.arrays import TINY, Array
-from lsqn.linalg.projection import Factorization
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.projection import Projector
 from lsqn.subproblems._dogleg import Path
 from lsqn.subproblems._truncated_cg import truncated_cg
 
 VERTICAL = ("auto", "dogleg", "dogleg-cg", "steihaug")
 
-# The Newton point is refined until each row is met to this part of the largest scaled residual.
+# The Newton point is refined until each residual is this part of the largest, after scaling.
 NEWTON_TOLERANCE = 1e-10
 
 # Steihaug's iteration stops at this part of ‖Jᵀc‖.
 STEIHAUG_TOLERANCE = 1e-10
 
-# "auto" gives Steihaug this many iterations to beat a dogleg step that leaves this part of ‖c‖.
-RIVAL_ITERATIONS, LEFT = 20, 1e-3
+# A dogleg step that leaves more than this part of ‖c‖ is compared with Steihaug's,
+LEFT = 1e-3
+# for which "auto" spends this many iterations.
+RIVAL_ITERATIONS = 20
 
 # On the boundary it has to win by this factor, since the Newton direction tends to lead further.
 MARGIN = 2.0
@@ -40,18 +43,18 @@ class VerticalStep(NamedTuple):
 class Vertical:
     """The subproblem of one iterate. It is prepared once, and then solved for each radius."""
 
-    def __init__(self, factorization: Factorization, c: Array, kind: str) -> None:
-        self._rows, self._inner, self._kind = factorization.rows, factorization.inner, kind
-        self._zero, self._path = np.zeros(self._rows.shape[1]), None
+    def __init__(self, projector: Projector, c: Array, kind: str) -> None:
+        self._J, self._inner, self._kind = projector.jacobian, projector.inner, kind
+        self._zero, self._path = np.zeros(self._J.shape[1]), None
         self._size = float(np.abs(c).max(initial=0.0))
         self._c = c / (self._size or 1.0)  # to keep squares in range
-        self._g = self._rows.plus_transpose_times(self._zero, self._c)
+        self._g = self._J.plus_transpose_times(self._zero, self._c)
         if kind != "steihaug" and self._size > 0:
-            Jg = self._rows.times(self._g)
+            Jg = self._J.times(self._g)
             alpha = np.divide(self._inner.dot(self._g, self._g), Jg.dot(Jg))
             cauchy = -alpha * self._g if np.isfinite(alpha) else self._zero
-            target = NEWTON_TOLERANCE * np.abs(self._c * self._rows.scale).max() / self._rows.scale
-            newton = factorization.restore(self._zero, -self._c, np.minimum(target, 1e-10))[0]
+            target = NEWTON_TOLERANCE * np.abs(self._c * self._J.scale).max() / self._J.scale
+            newton = projector.restore(self._zero, -self._c, np.minimum(target, 1e-10))[0]
             self._path = Path(cauchy, newton, self._inner)
 
     def at(self, radius: float) -> VerticalStep:
@@ -79,15 +82,15 @@ class Vertical:
 
     def _steihaug(self, radius: float, maxiter: int | None) -> VerticalStep:
         def product(p: Array) -> Array:
-            return self._rows.plus_transpose_times(self._zero, self._rows.times(p))
+            return self._J.plus_transpose_times(self._zero, self._J.times(p))
 
-        limit = maxiter or 100 + 10 * min(self._rows.shape)
-        stop = STEIHAUG_TOLERANCE, limit
-        found = truncated_cg(product, self._g, radius, lambda r: (r, r), None, *stop, self._inner)
+        limit = maxiter or 100 + 10 * min(self._J.shape)
+        normal = SymmetricOperator(len(self._g), product)
+        found = truncated_cg(normal, self._g, radius, STEIHAUG_TOLERANCE, limit, inner=self._inner)
         return self._measure(found.step)
 
     def _measure(self, v: Array) -> VerticalStep:
-        c, Jv = self._c, self._rows.times(v)
+        c, Jv = self._c, self._J.times(v)
         after = c + Jv
         # The difference of the squares does not cancel when the step is short.
         reduction = -float(Jv.dot(c + after)) / (sqrt(c.dot(c)) + sqrt(after.dot(after)))

@@ -9,7 +9,7 @@ import lsqn
 from benchmarks import judge
 from lsqn import gallery
 from lsqn.linalg.backends import cholmod, superlu
-from lsqn.linalg.projection import Factorization
+from lsqn.linalg.projection import Projector
 from tests.reference import peak_bytes
 
 # Table 5.1, and one unit of its last digit.
@@ -76,8 +76,8 @@ def test_hessians_can_be_operators_or_missing_from_a_constraint():
 
 
 def test_newton_cg_under_linear_rows_stays_feasible_and_factors_once(monkeypatch):
-    made, make, seen = [], Factorization.__init__, []
-    monkeypatch.setattr(Factorization, "__init__", lambda *given: made.append(make(*given)))
+    made, make, seen = [], Projector.__init__, []
+    monkeypatch.setattr(Projector, "__init__", lambda *given: made.append(make(*given)))
     A = gallery.banded(200).A
     result = lsqn.minimize(
         lambda x: seen.append(np.abs(A @ x - 1).max()) or rosen(x),

@@ -11,7 +11,7 @@ from lsqn import gallery
 from lsqn.linalg.backends import cholmod, superlu
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import vector
-from lsqn.linalg.projection import Factorization
+from lsqn.linalg.projection import Projector
 from lsqn.operators import KKTInverse
 from lsqn.operators._pairs import Pairs
 from tests.reference import peak_bytes
@@ -50,7 +50,7 @@ def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
     count(Pairs, "products", "combine")
     count(KKTInverse, "spectrum")
     count(Jacobian, "residual")
-    calls = count(Factorization, "_sweep")
+    calls = count(Projector, "_sweep")
     result = gallery.banded(50_000).solve(method=ltr)
     assert result.success
     assert calls["combine"] <= 1.02 * result.nit
@@ -62,7 +62,7 @@ def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
 
 def test_a_solve_factors_once(count, installed):
     calls = count(cholmod if installed == "cholmod" else superlu, "factor")
-    count(Factorization, "improve")
+    count(Projector, "improve")
     assert gallery.network_flow(5000).solve().success
     assert calls == {"factor": 1, "improve": 1}
 

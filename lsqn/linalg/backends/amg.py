@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lsqn.linalg.arrays import Array, Sparse
-from lsqn.linalg.krylov import Map
 from lsqn.linalg.memory import total_bytes
+from lsqn.linalg.operator import Map
 
 # Nested dissection fills about this many entries per squared node of the largest separator.
 FILL = 14.0

@@ -23,7 +23,10 @@ CROWDED_WEIGHT = 2.0**-30
 
 
 def factor(
-    rows: Jacobian, regularization: float, symbolic: Symbolic | None = None, M: Sparse | None = None
+    jacobian: Jacobian,
+    regularization: float,
+    symbolic: Symbolic | None = None,
+    M: Sparse | None = None,
 ) -> Backend:
     """Factor a matrix that has (ÂÂᵀ + δI)/α as a Schur complement::
 
@@ -33,8 +36,8 @@ def factor(
     With α near the smallest singular value of Â, its condition number is that of Â, not the
     square of it. A given M takes the place of I in the first block, and gives ÂM⁻¹Âᵀ.
     """
-    m, n = rows.shape
-    A = rows.scaled()
+    m, n = jacobian.shape
+    A = jacobian.scaled()
     alpha = 100 * regularization**0.5
     corner = -regularization / alpha * sparse.eye_array(m)
     first = alpha * (sparse.eye_array(n) if M is None else M)

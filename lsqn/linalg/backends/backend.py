@@ -9,8 +9,11 @@ from scipy import sparse
 
 from lsqn.linalg.arrays import Array
 
+# A solve with a square matrix. It maps a right-hand side and a relative tolerance to a solution.
+Solve = Callable[[Array, float], Array]
 
-@dataclass(frozen=True)
+
+@dataclass
 class Backend:
     """One factorization of ÂÂᵀ + δI, where Â is A with rows of unit length.
 
@@ -26,16 +29,40 @@ class Backend:
     minimum_norm
         Maps r to Âᵀ`solve`(r), if the factors give that directly. On an ill-conditioned Â the
         product would cancel, and leave a residual far above rounding.
+    least_squares
+        Maps g and a tolerance to the w that minimizes ‖Âᵀw − g‖, for a back end that finds w
+        without `solve`. Its results are neither tested nor refined.
+    complaint
+        What to tell the user, once an inner iteration has failed.
     """
 
     name: str
     solve: Callable[[Array], Array]
     regularization: float
     minimum_norm: Callable[[Array], Array] | None = None
+    least_squares: Callable[[Array, float], Array] | None = None
+    complaint: str = ""
+
+    def rescaled(self, rows: Array, columns: Array) -> "Backend":
+        """The back end for Â with its rows and columns divided by these factors.
+
+        The metric is then diagonal, with one over the square of `columns`.
+        """
+        solve, shortest = self.solve, self.minimum_norm
+        return Backend(
+            self.name,
+            lambda r: rows * solve(rows * r),
+            self.regularization / float(rows.min()) ** 2,
+            None if shortest is None else lambda r: columns * shortest(rows * r),
+        )
 
 
 class FactorizationError(ArithmeticError):
     """A back end met a zero pivot."""
+
+
+class SingularBlockError(ValueError):
+    """The columns that were asked for are dependent."""
 
 
 class Symbolic:

@@ -13,7 +13,7 @@ from lsqn.linalg.backends import superlu
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.backends.normal_equations import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.krylov import Map
+from lsqn.linalg.operator import Map
 
 # Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
 # Above this size the difference pays for converting them.
@@ -29,9 +29,9 @@ def library() -> Any:
         return None
 
 
-def factor(rows: Jacobian, symbolic: Symbolic | None = None) -> Backend:
+def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
-    N, m = normal_matrix(rows), rows.shape[0]
+    N, m = normal_matrix(jacobian), jacobian.shape[0]
     if N.nnz == 0:  # version 0.5 would not add δI to it
         return Backend("cholmod", np.zeros_like, 0.0)
     N.sort_indices()

@@ -8,7 +8,7 @@ from scipy import sparse
 from lsqn.linalg.arrays import Sparse
 from lsqn.linalg.backends import cholmod, superlu
 from lsqn.linalg.backends.backend import FactorizationError
-from lsqn.linalg.krylov import Map
+from lsqn.linalg.operator import Map
 
 # A symmetric matrix may differ from its transpose by this part of the diagonal beside it.
 ASYMMETRY = 1e-12

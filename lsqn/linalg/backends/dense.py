@@ -15,24 +15,24 @@ BLOCK_ENTRIES = 2**17
 NOISE = 1e-14
 
 
-def cholesky(rows: Jacobian) -> Backend:
+def cholesky(jacobian: Jacobian) -> Backend:
     """Pivoted Cholesky factorization of ÂÂᵀ, good up to a condition number of about 1e6.
 
     A is read in blocks, and not copied.
     """
-    m, n = rows.shape
+    m, n = jacobian.shape
     normal, width = np.zeros((m, m)), max(BLOCK_ENTRIES // m, m)
     for start in range(0, n, width):
-        block = rows.A[:, start : start + width] * rows.scale[:, None]
+        block = jacobian.A[:, start : start + width] * jacobian.scale[:, None]
         normal += block @ block.T
-    K = small_dense.inverse_root(rows.comm.sum(normal), NOISE)
+    K = small_dense.inverse_root(jacobian.comm.sum(normal), NOISE)
     transpose = K.T
     return Backend("dense", lambda r: transpose.dot(K.dot(r)), 0.0)
 
 
-def qr(rows: Jacobian) -> Backend:
+def qr(jacobian: Jacobian) -> Backend:
     """Pivoted QR factorization of Âᵀ. It does not square the condition number, but copies A."""
-    scaled = rows.dense() * rows.scale[:, None]
+    scaled = jacobian.dense() * jacobian.scale[:, None]
     Q, R, pivots = linalg.qr(scaled.T, overwrite_a=True, mode="economic", pivoting=True)
     rank = int(np.count_nonzero(np.abs(R.diagonal()) > NOISE))
     Q, R, kept = Q[:, :rank], np.asfortranarray(R[:rank, :rank]), pivots[:rank]

@@ -20,7 +20,7 @@ DENSE_COLUMN = 50
 TOLERATED_FILL = 5
 
 
-def normal_matrix(rows: Jacobian) -> sparse.csc_array:
+def normal_matrix(jacobian: Jacobian) -> sparse.csc_array:
     """ÂÂᵀ, or a larger sparse matrix that has ÂÂᵀ as a Schur complement.
 
     A column of c entries puts c² entries into ÂÂᵀ, so the fill is known before the product is
@@ -30,9 +30,9 @@ def normal_matrix(rows: Jacobian) -> sparse.csc_array:
         [ Âs Âsᵀ   Âd ]
         [ Âdᵀ      −I ]
     """
-    A = rows.scaled()
-    if rows.comm.size > 1:
-        return sparse.csc_array(sum(rows.comm.gather(A @ A.T)))
+    A = jacobian.scaled()
+    if jacobian.comm.size > 1:
+        return sparse.csc_array(sum(jacobian.comm.gather(A @ A.T)))
     dense = _dense_columns(A)
     if not dense.any():
         return (A @ A.T).T  # symmetric, so the transpose is the same matrix by columns

@@ -21,9 +21,9 @@ MINIMUM_DEGREE = "MMD_AT_PLUS_A"
 CROWDED_ROW = 2000
 
 
-def factor(rows: Jacobian, symbolic: Symbolic | None = None) -> Backend:
+def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
-    N = normal_matrix(rows)
+    N = normal_matrix(jacobian)
     size = N.shape[0]
     N = N + REGULARIZATION * sparse.eye_array(size, format="csc")
     N.sort_indices()
@@ -43,7 +43,7 @@ def factor(rows: Jacobian, symbolic: Symbolic | None = None) -> Backend:
 
     if symbolic:
         symbolic.keep("splu", N, order)
-    return Backend("splu", leading_block(solve, rows.shape[0], size), REGULARIZATION)
+    return Backend("splu", leading_block(solve, jacobian.shape[0], size), REGULARIZATION)
 
 
 def lu(matrix: sparse.csc_array, **settings: Any) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 
 from lsqn.hessians.lagrangian import Exact, damped_update
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.operator import Map as Product
 from lsqn.operators import LBFGS
-from lsqn.subproblems._truncated_cg import Product
 
 # Where the problem is linear, γ falls to this part in each step.
 FLATTEN = 0.1

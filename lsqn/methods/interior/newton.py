@@ -12,10 +12,11 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import EUCLIDEAN
+from lsqn.linalg.operator import SymmetricOperator
 from lsqn.methods.interior.form import Derivatives, Form, Point
 from lsqn.methods.interior.hessian import Model
 from lsqn.problem.iterate import length
-from lsqn.subproblems._truncated_cg import projected_step
+from lsqn.subproblems._truncated_cg import truncated_cg
 
 # The part of a residual that a step may leave before a better back end is tried.
 LEFT = 1e-2
@@ -77,12 +78,8 @@ class Newton:
         """
         barrier, gaps, D = self._form.barrier, self._point.gaps, self._D
         g = D * (self.gradient - barrier.spread(barrier.sign * target / gaps))
-        step = (
-            u
-            + projected_step(
-                self._product, g + self._product(u), self._factorization, inf, None, tol
-            ).step
-        )
+        W = SymmetricOperator(len(D), self._product)
+        step = u + truncated_cg(W, g + W @ u, inf, tol, projector=self._factorization).step
         v = self._factorization.project(g + self._product(step), None, TOLERANCE).multipliers
         d = D * step
         change = barrier.sign * d[barrier.at]
