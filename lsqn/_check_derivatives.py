@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -11,13 +10,20 @@ from numpy.typing import ArrayLike
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver.options import Options
-from lsqn.hessians.lagrangian import checked
-from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector, not_finite
+from lsqn.linalg.arrays import (
+    EPS,
+    Array,
+    NotFiniteError,
+    as_product,
+    as_square,
+    as_vector,
+    not_finite,
+)
 from lsqn.problem import finite_differences as differences
-from lsqn.problem.constraints import as_constraint, labelled
-from lsqn.problem.nonlinear_constraint import Constraint
+from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.objective import Objective
+from lsqn.problem.scipy_objects import as_nonlinear, labelled
+from lsqn.problem.user_code import UserCode
 
 # A derivative is wrong if it misses by this part of its size, beyond so many times the error of
 # the differences. Correct ones miss by about 1e-9.
@@ -102,7 +108,7 @@ def check_derivatives(
     """
     x, rng = as_vector(x0, "x0"), np.random.default_rng(seed)
     args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, jac, args, len(x), Options())
+    objective = Objective(fun, jac, args, len(x), UserCode())
     # No entry of the direction is small, so that no wrong entry of a derivative can hide.
     sizes = rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.5, 1.0, len(x))
     line = _Line(x, sizes)
@@ -112,10 +118,10 @@ def check_derivatives(
             checks += _of_objective(line, objective, hess, hessp, args)
         for label, given in labelled(constraints):
             if isinstance(given, NonlinearConstraint | Mapping):
-                constraint = as_constraint(given, label, limits=False)
-                constraint.doubted = False  # the report has a line for that
+                constraint = as_nonlinear(given, label, objective.user, limits=False)
+                constraint.test_adjoint = False  # the report has a line for that
                 if callable(constraint.jac):
-                    checks += _of_constraint(line, constraint, objective, rng)
+                    checks += _of_constraint(line, constraint, rng)
     if not checks:
         raise ValueError("there is no derivative to check: pass jac, or a constraint that has one")
     return DerivativeReport(tuple(checks))
@@ -200,31 +206,29 @@ def _of_objective(
     x, n = line.x, len(line.x)
     if not np.isfinite(f := objective.value(x.copy)):
         raise not_finite("the objective fun", f, "x0")
-    line = replace(line, precision=objective._precision)
+    line = replace(line, precision=objective.precision)
     yield (first := line.compare("jac", lambda x: objective.value(x.copy), gradient(x)))
     if callable(hess):
-        H = as_square(objective.as_user(hess, x.copy(), *args), "hess", n)
+        H = as_square(objective.user.call(hess, x.copy(), *args), "hess", n)
         yield _second(line, "hess", gradient, H, first)
     if callable(hessp):
 
         def product(p: Array) -> Array:
-            return checked(objective.as_user(hessp, x.copy(), p.copy(), *args), "hessp", p)
+            return as_product(objective.user.call(hessp, x.copy(), p.copy(), *args), "hessp", p)
 
         yield _second(line, "hessp", gradient, LinearOperator((n, n), product, dtype=float), first)
 
 
-def _of_constraint(
-    line: _Line, constraint: Constraint, caller: Objective, rng: np.random.Generator
-) -> Iterator[Check]:
+def _of_constraint(line: _Line, constraint: Nonlinear, rng: np.random.Generator) -> Iterator[Check]:
     x, name = line.x, f"jac of {constraint.label}"
-    c = as_vector(constraint.residual(x, caller), f"the value of {constraint.label} at x0")
-    v, line = rng.standard_normal(len(c)), replace(line, precision=constraint._precision)
+    c = as_vector(constraint.values(x), f"the value of {constraint.label} at x0")
+    v, line = rng.standard_normal(len(c)), replace(line, precision=constraint.precision)
     try:
-        J = constraint.jacobian(x, c, caller)
+        J = constraint.jacobian(x, c)
     except NotFiniteError as error:
         yield Check(name, "wrong", inf, str(error))
         return
-    first = line.compare(name, partial(constraint.residual, caller=caller), J)
+    first = line.compare(name, constraint.values, J)
     yield first
     if isinstance(J, LinearOperator):
         forward, backward = v * (J @ line.direction), (J.T @ v) * line.direction
@@ -235,8 +239,8 @@ def _of_constraint(
         first = first if adjoint.verdict == "ok" else adjoint
     if constraint.hess is not None:
         name = f"hess of {constraint.label}"
-        H = as_square(constraint.hessian(x, v, caller), name, len(x))
-        yield _second(line, name, lambda x: constraint.jacobian(x, c, caller).T @ v, H, first)
+        H = as_square(constraint.hessian(x, v), name, len(x))
+        yield _second(line, name, lambda x: constraint.jacobian(x, c).T @ v, H, first)
 
 
 def _second(

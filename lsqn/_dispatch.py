@@ -1,46 +1,32 @@
 """From the `method` and `options` of `minimize` to a method and its `Options` record."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import fields
 from difflib import get_close_matches
-from functools import partial
 from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
-from lsqn import _runs as runs
-from lsqn._task import Run, Task
-from lsqn.driver.options import ByrdOmojokunOptions, Options, PowellYuanOptions, WangYuanOptions
+from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
+from lsqn.driver.options import Options
 from lsqn.linalg.arrays import UnsupportedError
+from lsqn.methods.byrd_omojokun import ByrdOmojokun, ByrdOmojokunOptions
+from lsqn.methods.interior.method import Interior
+from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
+from lsqn.methods.powell_yuan import PowellYuan
+from lsqn.methods.wang_yuan import WangYuan
 from lsqn.problem.constraints import Constraints
-from lsqn.subproblems._euclidean import euclidean_step
-from lsqn.subproblems._shape_changing import shape_changing_step
+from lsqn.problem.problem import Problem
+from lsqn.problem.reduced_space.problem import ReducedProblem
 
-NONLINEAR, FIXED, INEQUALITIES = "nonlinear constraints", "equal bounds", "bounds and inequalities"
-HESSIANS = "Hessians"
-
-
-@dataclass(frozen=True)
-class Method:
-    """How to set a method up, and what it `takes` beyond Ax = b."""
-
-    build: Callable[[Task], Run]
-    options: type[Options] = Options
-    takes: tuple[str, ...] = ()
-
-
-METHODS = {
-    "ltr-sc": Method(partial(runs.feasible, shape_changing_step), Options, ("metric", "comm")),
-    "ltr-l2": Method(partial(runs.feasible, euclidean_step), Options, ("metric", "comm")),
-    "byrd-omojokun": Method(
-        runs.byrd_omojokun, ByrdOmojokunOptions, (NONLINEAR, FIXED, HESSIANS, "metric")
-    ),
-    "subspace": Method(runs.subspace, WangYuanOptions, (FIXED, "metric")),
-    "powell-yuan": Method(runs.powell_yuan, PowellYuanOptions, (NONLINEAR, FIXED)),
-    "interior": Method(
-        runs.interior, Options, (NONLINEAR, FIXED, INEQUALITIES, HESSIANS, "metric")
-    ),
+METHODS: dict[str, type[Method]] = {
+    "ltr-sc": ShapeChangingLTR,
+    "ltr-l2": EuclideanLTR,
+    "byrd-omojokun": ByrdOmojokun,
+    "subspace": WangYuan,
+    "powell-yuan": PowellYuan,
+    "interior": Interior,
 }
 
 # What the options of other solvers, and the flags of the command, are called here.
@@ -58,7 +44,7 @@ def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) 
     """The name of the method to run."""
     # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
     second = " and ".join(name for name, f in (("hess", hess), ("hessp", hessp)) if callable(f))
-    needs = [NONLINEAR] * (not constraints.linear) + [FIXED] * bool(len(constraints.box.fixed))
+    needs = [NONLINEAR] * bool(constraints.nonlinear) + [FIXED] * bool(len(constraints.box.fixed))
     default = "byrd-omojokun" if second or needs else "ltr-sc"
     if constraints.has_inequalities:
         default, needs = "interior", [INEQUALITIES, *needs]
@@ -68,12 +54,12 @@ def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) 
     if name is None or name not in METHODS:
         raise ValueError(f"unknown method {method!r}; leave it out, or choose from {list(METHODS)}")
     for need in needs:
-        if need not in METHODS[name].takes:
+        if need not in METHODS[name].TAKES:
             raise UnsupportedError(
                 f"{need} are not supported by method {name!r}; leave it out, or use {default!r}"
             )
-    if second and HESSIANS not in METHODS[name].takes:
-        warnings.warn(f"method {name!r} does not use {second}", RuntimeWarning, stacklevel=4)
+    if second and HESSIANS not in METHODS[name].TAKES:
+        warnings.warn(f"method {name!r} does not use {second}", RuntimeWarning, stacklevel=3)
     return name
 
 
@@ -81,19 +67,30 @@ def read_options(options: Any, tol: float | None, method: str) -> Options:
     """Check the options. None stands for the default, and `gtol` wins over `tol`."""
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be a dict, but is {type(options).__name__}")
-    record = METHODS[method].options
+    record = METHODS[method].OPTIONS
     names = [field.name for field in fields(record)]
     known: dict[str, Any] = {} if tol is None else {"gtol": tol}
     for name, value in (options or {}).items():
-        if name in ("metric", "comm") and value is not None and name not in METHODS[method].takes:
-            able = [other for other, entry in METHODS.items() if name in entry.takes]
+        if name in ("metric", "comm") and value is not None and name not in METHODS[method].TAKES:
+            able = [other for other, entry in METHODS.items() if name in entry.TAKES]
             raise UnsupportedError(
                 f"the option {name!r} is not supported by method {method!r}, only by {able}"
             )
         if name not in names:
             nearest = OTHER_NAMES.get(name) or get_close_matches(str(name), names, 1, 0.0)[0]
             message = f"Unknown solver option {name!r} is ignored; the nearest known is {nearest!r}"
-            warnings.warn(message, OptimizeWarning, stacklevel=4)
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
         elif value is not None:
             known[name] = value
     return record(**known)
+
+
+def set_up(name: str, problem: Problem, options: Options) -> Method:
+    """The method, ready to run. The interior method is Byrd–Omojokun's if it has no barrier."""
+    if METHODS[name] is Interior and not problem.constraints.has_inequalities:
+        name, options = "byrd-omojokun", ByrdOmojokunOptions(**vars(options))
+    method = METHODS[name](problem, options)
+    if isinstance(problem, ReducedProblem):
+        state = method.state
+        problem.objective.current = lambda: state.point.x
+    return method

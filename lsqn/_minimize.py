@@ -1,4 +1,4 @@
-"""The door: check the input, run a method, and build the result."""
+"""`minimize`: check the input, run a method, and build the result."""
 
 from collections.abc import Callable, Mapping
 from contextlib import closing
@@ -9,17 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from lsqn import _reduction as reduction
-from lsqn._dispatch import METHODS, choose_method, read_options
-from lsqn._identity import checkpoint_of, require_agreement
-from lsqn._result import Reporter
+from lsqn._dispatch import choose_method, read_options, set_up
+from lsqn._result import adapt_callback, final_result
 from lsqn._status import Halt, Status
-from lsqn._task import Given, Run, Task, prepare
+from lsqn.driver.agreement import require_agreement
+from lsqn.driver.checkpoint.file import Checkpoint
+from lsqn.driver.checkpoint.fingerprint import fingerprint
+from lsqn.driver.loop import Loop
+from lsqn.driver.method import Method
+from lsqn.driver.monitor import Monitor
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, as_vector
-from lsqn.linalg.communicator import SERIAL, MPICommunicator
+from lsqn.linalg.communicator import SERIAL, Communicator, MPICommunicator
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.krylov import ConvergenceError
-from lsqn.problem.constraints import Constraints, gather
+from lsqn.linalg.metric import as_metric, embedded
+from lsqn.problem.constraints import Constraints
+from lsqn.problem.objective import DistributedObjective, Objective
+from lsqn.problem.problem import Problem
+from lsqn.problem.reduced_space.problem import ReducedProblem, eliminated
+from lsqn.problem.scipy_objects import gather
+from lsqn.problem.user_code import UserCode
 
 
 def minimize(
@@ -85,81 +95,92 @@ def minimize(
     >>> result.success, result.x.round(6), result.v[0].round(6)
     (True, array([1., 1., 1.]), array([-2.]))
     """
-    started = perf_counter()
+    started, user = perf_counter(), UserCode()
     mpi_comm = options.get("comm") if isinstance(options, Mapping) else None
     with (
         closing(SERIAL if mpi_comm is None else MPICommunicator(mpi_comm)) as comm,
         comm.sharing_errors(),
     ):
         with comm.sharing_errors():
-            given = Given(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
-            x, system, name, settings = _check(given, x0, method, bounds, constraints, tol, options)
+            x = as_vector(x0, "x0")
+            stacked = gather(constraints, bounds, len(x), user)
+            name = choose_method(method, hess, hessp, stacked)
+            settings = read_options(options, tol, name)
             if not (callback is None or callable(callback)):
                 raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
-        require_agreement(comm, len(x), system, name, settings)
-        reduced = reduction.applies(system)
+        require_agreement(comm, len(x), stacked, name, settings)
         with comm.sharing_errors():
-            task = (reduction.prepare if reduced else prepare)(
-                given, x, system, settings, comm, started
-            )
-        run = METHODS[name].build(task)
-        reporter = Reporter(task, run)
-        if reduced:
-            reporter = reduction.reporter(task, run, system)
-        task.monitor.callback = reporter.adapt(callback)
+            args = args if isinstance(args, tuple) else (args,)
+            problem = _problem((fun, jac, hess, hessp), args, x, stacked, settings, user, comm)
+        solver = set_up(name, problem, settings)
+        monitor = Monitor(solver, started)
+        monitor.callback = adapt_callback(callback, solver)
         if settings.checkpoint is not None:
-            task.monitor.checkpoint = checkpoint_of(task, run, name, system)
+            owners = [*solver.saved(), solver.state, problem.objective, monitor]
+            facts = fingerprint(name, settings, stacked, solver)
+            monitor.checkpoint = Checkpoint(
+                settings.checkpoint, owners + stacked.nonlinear, facts, comm
+            )
         with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
-            return _solve(task, run, reporter, name)
+            return _solve(name, solver, monitor)
 
 
-def _check(
-    given: Given, x0: Any, method: Any, bounds: Any, constraints: Any, tol: Any, options: Any
-) -> tuple[Array, Constraints, str, Options]:
-    x = as_vector(x0, "x0")
-    system = gather(constraints, bounds, x.size)
-    name = choose_method(method, given.hess, given.hessp, system)
-    if len(fixed := system.box.fixed):
-        x = x.copy()
-        x[fixed] = system.box.lower[fixed]
-    return x, system, name, read_options(options, tol, name)
+def _problem(
+    functions: tuple[Any, Any, Any, Any],
+    args: tuple[Any, ...],
+    x0: Array,
+    constraints: Constraints,
+    options: Options,
+    user: UserCode,
+    comm: Communicator,
+) -> Problem:
+    """The problem that the method sees: in all variables, or in those that are not a state."""
+    (fun, jac, hess, hessp), n, box = functions, len(x0), constraints.box
+    if len(box.fixed):
+        x0 = x0.copy()
+        x0[box.fixed] = box.lower[box.fixed]
+    state_equation, metric = eliminated(constraints), None
+    if options.metric is not None and state_equation is None:
+        if len(box.fixed):
+            free = np.delete(np.arange(n), box.fixed)
+            metric = embedded(as_metric(options.metric, n, free)[0], free, n)
+        else:
+            metric = as_metric(options.metric, n, comm=comm)[0]
+    kind, inner = Objective if comm.size == 1 else DistributedObjective, InnerProduct(metric, comm)
+    objective = kind(fun, jac, args, n, user, box, inner, options.maxfun, options.gtol)
+    problem = Problem(x0, objective, constraints, options.ctol, hess, hessp, args)
+    if state_equation is not None:
+        problem = ReducedProblem(problem, state_equation, options.metric)
+    if (pairs := options.earlier_pairs) and (size := pairs.rows.shape[1]) != problem.n:
+        raise ValueError(
+            f"warm_start has {size} variables, but this run has {problem.n}, apart from any state"
+        )
+    return problem
 
 
-def _solve(task: Task, run: Run, reporter: Reporter, method: str) -> OptimizeResult:
-    monitor, message = task.monitor, None
+def _solve(name: str, method: Method, monitor: Monitor) -> OptimizeResult:
+    result = None
     try:
-        halt = _until_halt(task, run)
-        result = reporter.snapshot(run.state)
-        if halt.status is Status.SOLVED:
-            halt = reporter.confirm(result) or halt
-        message = str(halt)
+        halt = _until_halt(method, monitor)
+        method.free_workspace()
+        result = final_result(name, method, monitor, halt)
     finally:
-        monitor.close(message)
-    return OptimizeResult(
-        message=message,
-        success=halt.status is Status.SOLVED,
-        status=halt.status,
-        **result,
-        method=method,
-        history=monitor.history(),
-        curvature=None if run.B is None else run.B.curvature(),
-    )
+        monitor.close(None if result is None else result.message)
+    return result
 
 
-def _until_halt(task: Task, run: Run) -> Halt:
+def _until_halt(method: Method, monitor: Monitor) -> Halt:
     """Run the method. However it ends, the checkpoint gets the last state that was whole."""
-    checkpoint = task.monitor.checkpoint
+    checkpoint, user = monitor.checkpoint, method.problem.user
     try:
-        run.run()
+        Loop(method, monitor).run()
     except Halt as stop:
         halt = stop.with_traceback(None)  # which would keep the method's arrays alive
     except BaseException as error:
         # Other ranks have not got the same error, and may not take part in another write.
-        if task.objective.raised and checkpoint is not None and task.inner.comm.size == 1:
+        if user.raised and checkpoint is not None and method.inner.comm.size == 1:
             checkpoint.save()
-        if task.objective.raised or not (
-            isinstance(error, ConvergenceError) and task.monitor.has_point
-        ):
+        if user.raised or not (isinstance(error, ConvergenceError) and monitor.has_point):
             raise
         return Halt(Status.ILL_CONDITIONED, headline=f"Stopped, because {error}.")
     if checkpoint is not None:

@@ -27,9 +27,10 @@ MESSAGES = {
     Status.MAX_TIME: "Stopped at the time limit. Raise maxtime, or continue from x.",
     Status.CALLBACK: "Stopped because the callback asked for it. Continue from x to go on.",
     Status.STALLED: (
-        "Stalled: no step makes progress, and optimality is above gtol. Check that jac is the "
-        "derivative (gradient) of fun, and that fun is smooth and finite near x. If so, rounding "
-        "errors limit the accuracy: raise gtol or rescale the problem."
+        "Stalled: no step makes progress, and the tolerances are not met. Check that each jac is "
+        "the derivative (gradient) of its function, with lsqn.check_derivatives, and that all "
+        "functions are smooth and finite near x. If so, rounding errors or dependent constraint "
+        "gradients limit the accuracy: raise gtol or ctol, or rescale the problem."
     ),
     Status.INFEASIBLE: (
         "The constraints are infeasible: they contradict each other, at least to working "

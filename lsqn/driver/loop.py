@@ -1,233 +1,129 @@
-"""The loop of every method that is free to leave the constraints: certificate and recovery."""
+"""The outer loop of every method: test, step, record, and recover when no step is found."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from dataclasses import dataclass, replace
+from math import isfinite
+from typing import NoReturn
 
 import numpy as np
 
 from lsqn._status import Halt, Status
 from lsqn.driver import termination
+from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
-from lsqn.driver.state import LoopState
-from lsqn.linalg.arrays import Array
-from lsqn.linalg.inner_product import InnerProduct
-from lsqn.problem.iterate import NEARLY, Evaluator
-
-# The violation has gained when it has fallen to this part.
-GAIN = 0.9
-
-# Rounding excuses a nonlinear row up to this many times ctol, or this part of its size at the
-# start. Beyond that the iterates have run away, and the excuse would cover any violation.
-EXCUSED_CTOLS, EXCUSED_SHARE = 100.0, 1e-10
-
-# A step this short beside the path so far is nearly lost in the rounding of x.
-CRAWL = 1e-12
-
-# A run that has come no closer to stationarity in this many iterations may be running away.
-AIMLESS = 100
-
-# The constraints of a checkpoint must give its values again, to this part of their terms.
-SAME = 1e-8
-
-STALLED = (
-    "Stalled: no step makes progress, and the tolerances are not met. Check the derivatives with "
-    "lsqn.check_derivatives, and that all functions are smooth and finite near x. If so, rounding "
-    "errors or dependent constraint gradients limit the accuracy: raise gtol or ctol, or rescale."
-)
-NOT_FINITE = "A function is not finite where the constraints lead."
-
-
-class Standing(NamedTuple):
-    """The rows at the present point.
-
-    `excess` is what is beyond their limits, and `infeasibility` the method's own measure of it.
-    `blocked` says that the last step fell far short of them.
-    """
-
-    excess: Array
-    infeasibility: float
-    terms: Array
-    rounding: Array
-    v: Array
-    blocked: bool
+from lsqn.linalg.arrays import NotFiniteError, not_finite
 
 
 @dataclass
-class Loop(ABC):
-    """One run. A method gives the abstract parts, and its limit on blocked steps, `STUCK`."""
+class Loop:
+    """One run of a method."""
 
-    state: LoopState
-    evaluator: Evaluator
+    method: Method
     monitor: Monitor
 
-    STUCK = 25
+    def __post_init__(self) -> None:
+        method = self.method
+        self.state, self.problem, self.options = method.state, method.problem, method.options
 
     def run(self) -> NoReturn:
         """Iterate until `Halt` is raised."""
-        state, options = self.state, self.evaluator.options
-        if self.monitor.resume(state):
-            self._resume()
-        else:
+        method, state = self.method, self.state
+        if not self.monitor.resume(method):
             self._start()
-            if self.evaluator.equations.curved:
-                size = np.abs(state.c) + self._standing.terms
-                state.excused = np.maximum(EXCUSED_CTOLS * options.ctol, EXCUSED_SHARE * size)
-            termination.begin(state, self._inner)
-            self.monitor.record(state)
         while True:
-            self.monitor.settle()
-            if self._solved():
+            self.monitor.mark_resumable()
+            if termination.is_solved(state, self.options.gtol):
                 self._certify()
-                continue
             self._require_iterations()
-            stuck = state.nit > state.unblocked_at + self.STUCK or termination.out_of_patience(
-                state
-            )
-            if stuck or not self._step():
-                self._recover()
+            if not termination.is_stuck(state, method.MOST_BLOCKED) and self._step():
+                self._record_step()
             else:
-                self._advance()
+                self._recover()
 
-    @property
-    @abstractmethod
-    def _standing(self) -> Standing: ...
-
-    @abstractmethod
     def _start(self) -> None:
-        """Evaluate the first point."""
-
-    @abstractmethod
-    def _resume(self) -> None:
-        """Complete the point of a checkpoint, which lacks the Jacobian."""
-
-    @abstractmethod
-    def _step(self) -> bool:
-        """Move the state to the next point, if one can be found."""
-
-    @abstractmethod
-    def _reevaluate(self) -> None:
-        """Evaluate the present point again."""
-
-    @abstractmethod
-    def _restart(self) -> None:
-        """Forget what was learnt."""
-
-    @abstractmethod
-    def _restore(self) -> None:
-        """Reduce the violation alone, and restart; or end the run."""
-
-    @abstractmethod
-    def _obstacle(self) -> str:
-        """Say so if the constraints are why `gtol` is out of reach."""
-
-    @property
-    def _inner(self) -> InnerProduct:
-        return self.evaluator.equations.inner
-
-    @property
-    def _feasible(self) -> bool:
-        return self._within(self._standing.rounding)
-
-    @property
-    def _nearly_feasible(self) -> bool:
-        return self._within(NEARLY * self._standing.terms)
-
-    def _within(self, allowed: Array) -> bool:
-        return bool(
-            (
-                np.abs(self._standing.excess) <= np.maximum(allowed, self.evaluator.options.ctol)
-            ).all()
-        )
-
-    def _judge(self) -> termination.Verdict:
-        excused = np.minimum(self._standing.rounding, self.state.excused)
-        return termination.judge(
-            self._standing.excess, self.evaluator.options.ctol, excused.__getitem__
-        )
-
-    def _solved(self) -> bool:
-        return self.state.optimality <= self.evaluator.options.gtol and not self._judge().rows.size
-
-    def _certify(self) -> None:
-        """Stop, unless more accurate derivatives have to look at the point first."""
-        if not self._sharpen():
-            self._conclude()
-
-    def _conclude(self) -> NoReturn:
-        objective, equations, options = (
-            self.evaluator.objective,
-            self.evaluator.equations,
-            self.evaluator.options,
-        )
-        box = objective.box
-        if len(box.lower) == len(self.state.x) and box.excess(self.state.x).any():
-            raise Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
-        error = objective.gradient_error + equations.gradient_error(self._standing.v)
-        raise termination.conclude(self.state.violation, options.ctol, error, options.gtol)
-
-    def _sharpen(self) -> bool:
-        if changed := self.evaluator.sharpen():
-            self._reevaluate()
-        return changed
-
-    def _require_iterations(self) -> None:
-        if self.state.nit >= self.evaluator.options.maxiter:
-            raise Halt(Status.MAX_ITERATIONS)
-
-    def _require_same(self, c: Array, terms: Array) -> None:
-        if (np.abs(c - self.state.c) > SAME * terms).any():
-            self.monitor.disown("the value of the constraints")
-
-    def _count_move(self, start: Array) -> None:
-        """Report a restoration, which counts as one iteration."""
-        state = self.state
-        state.nit, state.step_norm = state.nit + 1, self._inner.norm(state.x - start)
+        method, state = self.method, self.state
+        where, failure = method.first_point()
+        self.problem.constraints.require_finite(state.point.c, where)
+        try:
+            method.evaluate()
+        except NotFiniteError as error:
+            if failure is None and not isfinite(state.point.fun):
+                raise not_finite("the objective fun", state.point.fun, where) from None
+            raise failure or NotFiniteError(f"{error} (x is {where})") from None
+        if failure is not None:
+            raise failure
+        method.restart(self.options.initial_radius)
+        if self.options.earlier_pairs:
+            method.warm_start(self.options.earlier_pairs)
+        termination.begin(state, self.problem)
         self.monitor.record(state)
 
-    def _advance(self) -> None:
-        self.state.nit += 1
+    def _step(self) -> bool:
         try:
-            runaway = self._note_progress()
-        finally:
-            self.monitor.record(self.state)
-        if runaway:  # far from the constraints, a falling f proves nothing
-            self._require_iterations()
-            self._restore()
+            return self.method.step()
+        except NotFiniteError as error:  # in a Hessian, or an overflow
+            if self.problem.has_hessian and self.problem.objective.njev == 1:
+                raise  # at the start, it is an error in the input
+            advice = "Correct the Hessians or leave them out, or rescale the problem."
+            raise Halt(Status.STALLED, advice, f"Stalled: {error}.") from None
 
-    def _note_progress(self) -> bool:
-        """Return whether the iterates run away off the constraints. On them, that is the end."""
-        state, progress, standing = self.state, self.state.progress, self._standing
-        if gained := standing.infeasibility < GAIN * state.least_infeasibility:
-            state.least_infeasibility = standing.infeasibility
-            if not self._feasible:  # f and optimality may well have been better further out
-                progress.mark, progress.gained_at = state.fun, state.nit
-        if gained or not standing.blocked or self._feasible:
-            state.unblocked_at = state.nit
-        crawling = state.step_norm < CRAWL * progress.reach
-        if (crawling or state.nit > 2 * progress.closer_at + AIMLESS) and self._nearly_feasible:
-            termination.require_bounded(state, self._inner)
-        try:
-            if not self._solved():
-                termination.note_progress(state, self._inner)
-        except Halt:
-            if self._nearly_feasible:
-                raise
-            return True
-        return False
+    def _record_step(self) -> None:
+        state = self.state
+        state.nit += 1
+        if unsolved := not termination.is_solved(state, self.options.gtol):
+            termination.note_progress(state)
+        self.monitor.record(state)
+        if unsolved and termination.is_running_away(state, self.problem.inner):
+            if state.point.nearly_feasible:
+                raise Halt(Status.UNBOUNDED)
+            self._restore()  # far from the constraints, a falling f proves nothing
+
+    def _certify(self, complementarity: float = termination.TIGHTER) -> bool:
+        """Stop if the point passes the test with accurate derivatives and residuals too.
+
+        Otherwise, return whether it had to be evaluated again.
+        """
+        method = self.method
+        polished = method.polish()
+        if renewed := self.problem.sharpen() or polished is not None:
+            method.move_to(polished)
+            self.monitor.mark_resumable()
+        measured, gtol = replace(self.state, point=method.measured()), self.options.gtol
+        if termination.is_solved(measured, gtol, complementarity):
+            raise method.objection() or termination.conclude(measured, self.problem, gtol)
+        return renewed
 
     def _recover(self) -> None:
-        """Begin again, from a more feasible point if there is one, or give up."""
-        state, progress = self.state, self.state.progress
-        if self._nearly_feasible:
-            termination.require_bounded(state, self._inner)
-        if self._sharpen():
-            self._restart()
-        elif not self._feasible:
-            self._require_iterations()
+        """Begin again with better derivatives, nearer the constraints, or with a new model."""
+        method, state, progress = self.method, self.state, self.state.progress
+        acceptable = termination.is_solved(state, self.options.gtol, complementarity=1.0)
+        if acceptable and self._certify(complementarity=1.0):
+            return
+        if termination.has_gone_far(state, self.problem.inner):
+            raise Halt(Status.UNBOUNDED)
+        if self.problem.sharpen():
+            method.move_to(None)
+            method.restart()
+        elif not state.point.feasible:
             self._restore()
-        elif progress.restarted_at >= progress.gained_at:
-            raise Halt(Status.STALLED, self._obstacle(), STALLED)
-        else:
-            self._restart()
+        elif progress.restarted_at < progress.gained_at:
+            method.restart()
+        else:  # nothing has been gained since the last restart
+            self._certify(complementarity=1.0)
+            raise Halt(Status.STALLED, method.obstacle())
         progress.restarted_at = progress.gained_at = state.nit
+
+    def _restore(self) -> None:
+        """Run the feasibility phase, which counts as one iteration if it moves x."""
+        state, start = self.state, self.state.point.x
+        self._require_iterations()
+        failure = self.method.restore()
+        if not np.array_equal(state.point.x, start):
+            state.nit += 1
+            state.step_norm = self.problem.inner.norm(state.point.x - start)
+            self.monitor.record(state)
+        if failure is not None:
+            raise failure
+
+    def _require_iterations(self) -> None:
+        if self.state.nit >= self.options.maxiter:
+            raise Halt(Status.MAX_ITERATIONS)

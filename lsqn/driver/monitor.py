@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from time import perf_counter
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 
 from lsqn._status import Halt, Status
 from lsqn.driver.checkpoint.file import Checkpoint
 from lsqn.driver.display import Display, Record
-from lsqn.driver.options import Options
+from lsqn.driver.method import Method
 from lsqn.driver.state import State
 from lsqn.linalg.arrays import Array
-from lsqn.problem.objective import Objective
 
 # fun must give the value in a checkpoint again, to this part.
 SAME = 1e-6
@@ -25,13 +24,11 @@ class Monitor:
         "monitor.table": "_table",
     }
 
-    def __init__(
-        self, objective: Objective, options: Options, started: float | None = None
-    ) -> None:
-        self._objective = objective
-        self.callback: Callable[[State], bool] | None = None
+    def __init__(self, method: Method, started: float | None = None) -> None:
+        self._objective, options = method.problem.objective, method.options
+        self.callback: Callable[[], bool] | None = None
         self.checkpoint: Checkpoint | None = None
-        shown = options.disp and objective.inner.comm.rank == 0
+        shown = options.disp and method.inner.comm.rank == 0
         self._display = Display(options.disp != "bar", options.gtol) if shown else None
         self._records, self._count = np.empty((64, len(Record._fields))), 0
         self._started = perf_counter() if started is None else started
@@ -42,23 +39,21 @@ class Monitor:
         """Whether there is something to report."""
         return self._count > 0
 
-    def resume(self, state: State) -> bool:
+    def resume(self, method: Method) -> bool:
         """Take up the run in the checkpoint, if there is one."""
         if self.checkpoint is None or not self.checkpoint.load():
             return False
-        f, scale = self._objective.recheck(state.x), abs(state.progress.first)
-        if not abs(f - state.fun) <= SAME * (abs(state.fun) + SAME * scale):
-            self.disown(f"the value of fun ({state.fun:.9g} there, {f:.9g} here)")
+        point, scale = method.state.point, abs(method.state.progress.first_fun)
+        f = self._objective.recheck(point.x)
+        if not abs(f - point.fun) <= SAME * (abs(point.fun) + SAME * scale):
+            self.checkpoint.refuse(f"the value of fun ({point.fun:.9g} there, {f:.9g} here)")
+        if (difference := method.resume()) is not None:
+            self.checkpoint.refuse(difference)
         self._started -= self._records[self._count - 1, -1]
-        self._objective.stop_at(self._deadline)
+        self._objective.user.deadline = self._deadline
         return True
 
-    def disown(self, difference: str) -> NoReturn:
-        """Refuse the checkpoint that was loaded."""
-        assert self.checkpoint is not None
-        self.checkpoint.refuse(difference)
-
-    def settle(self) -> None:
+    def mark_resumable(self) -> None:
         """Say that the state is whole, so that a run could be resumed from it."""
         if self.checkpoint is not None:
             self.checkpoint.note()
@@ -68,9 +63,9 @@ class Monitor:
         record = Record(
             state.nit,
             self._objective.nfev,
-            state.fun,
-            state.optimality,
-            state.violation,
+            state.point.fun,
+            state.point.optimality,
+            state.point.violation,
             state.step_norm,
             state.radius,
             perf_counter() - self._started,
@@ -85,8 +80,8 @@ class Monitor:
             self.checkpoint.note()
             self.checkpoint.save_if_due()
         if state.nit == 0:  # the first point is evaluated however late it is
-            self._objective.stop_at(self._deadline)
-        elif self.callback and self.callback(state):
+            self._objective.user.deadline = self._deadline
+        elif self.callback and self.callback():
             raise Halt(Status.CALLBACK)
 
     def close(self, message: str | None) -> None:

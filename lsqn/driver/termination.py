@@ -1,110 +1,133 @@
-"""When a method is finished: solved, out of budget, running away, or stuck."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""When a run is finished: solved, running away, or stuck."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lsqn._status import Halt, Status
 from lsqn.driver.state import State
-from lsqn.globalization.trust_region import ROUNDING
-from lsqn.linalg.arrays import EPS, Array
+from lsqn.globalization.reduction import ROUNDING
+from lsqn.linalg.arrays import EPS, Array, largest
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian
+from lsqn.problem.problem import Problem
 
-# The problem is unbounded once x has grown, or f has fallen, by these factors.
-DIVERGED, COLLAPSED = 1e20, 1e100
+# A measure has gained when it has fallen to this part.
+GAIN = 0.9
+
+# While steps succeed, the complementarity is driven to this part of gtol.
+TIGHTER = 0.1
+
+# Rounding excuses the violation of a nonlinear constraint up to this many times ctol,
+ALLOWED_CTOLS = 100.0
+# or up to this part of its terms at the start. Beyond that the iterates have run away, and their
+# rounding errors would excuse any violation.
+ALLOWED_TERMS = 1e-10
+
+# The problem is unbounded once x has grown by this factor,
+DIVERGED = 1e20
+# or f has fallen by this one.
+COLLAPSED = 1e100
 
 # Rounding can stop such a run earlier. A stall counts too, once both have passed this factor.
 FAR = 1e14
+
+# A step this short beside the path so far is nearly lost in the rounding of x.
+NEGLIGIBLE_STEP = 1e-12
 
 # Iterations without a gain in f or in optimality before a method counts as stuck. A method that
 # has run for long gets as many again as it took to its last gain.
 PATIENCE = 200
 
-
-def begin(state: State, inner: InnerProduct) -> None:
-    """Take the first point as the yardstick."""
-    progress = state.progress
-    progress.scale = progress.reach = max(1.0, inner.max_norm(state.x))
-    progress.first = progress.lowest = progress.mark = state.fun
+# The same for the optimality alone, before the run is checked for running away.
+OPTIMALITY_PATIENCE = 100
 
 
-def note_progress(state: State, inner: InnerProduct) -> None:
-    """Record what an accepted step gained. Raises `Halt` if the iterates run away."""
-    progress, f = state.progress, state.fun
-    progress.lowest = min(progress.lowest, f)
-    if f < progress.mark - ROUNDING * abs(f):
-        progress.mark, progress.gained_at = f, state.nit
-    if state.optimality < 0.9 * progress.best_optimality:
-        progress.best_optimality = state.optimality
-        progress.gained_at = progress.closer_at = state.nit
-    progress.reach += state.step_norm
-    if progress.reach > DIVERGED * progress.scale:
-        progress.reach = inner.max_norm(state.x)
-    if progress.reach > DIVERGED * progress.scale or f < -COLLAPSED * max(1.0, abs(progress.first)):
-        raise Halt(Status.UNBOUNDED)
+def is_solved(state: State, gtol: float, complementarity: float = TIGHTER) -> bool:
+    """The termination test of every method. `complementarity` is its tolerance, in gtols."""
+    point = state.point
+    return (
+        point.optimality <= gtol
+        and point.complementarity <= complementarity * gtol
+        and not len(point.violated(state.progress.allowance))
+    )
 
 
-def require_bounded(state: State, inner: InnerProduct) -> None:
-    """Raise `Halt` if a feasible run is stuck only because it has gone so far."""
-    progress = state.progress
-    fallen = state.fun < -FAR * max(1.0, abs(progress.first))
-    if (
-        fallen
-        and state.optimality >= progress.best_optimality
-        and inner.max_norm(state.x) > FAR * progress.scale
-    ):
-        raise Halt(Status.UNBOUNDED)
-
-
-def out_of_patience(state: State) -> bool:
-    """Whether steps are still accepted, but lead nowhere."""
-    return state.nit > 2 * state.progress.gained_at + PATIENCE
-
-
-ROWS_NAMED = 8
-
-# Names rows of the stacked constraints as the user knows them.
-RowNames = Callable[[NDArray[np.intp]], str]
-
-
-class Verdict(NamedTuple):
-    """The largest violation at a point, and the rows beyond their tolerance, worst first."""
-
-    violation: float
-    rows: NDArray[np.intp]
-
-    def describe(self, name: RowNames) -> str:
-        """Name the violated rows."""
-        more = self.rows.size - ROWS_NAMED
-        names = name(self.rows[:ROWS_NAMED]) + (f" and {more} more" if more > 0 else "")
-        return f"The violation is up to {self.violation:.3g}, in {names}."
-
-
-def judge(residual: Array, ctol: float, rounding: Callable[[NDArray[np.intp]], Array]) -> Verdict:
-    """Compare each row with `ctol`, or with its own rounding error if that is larger."""
-    violations = np.abs(residual)
-    rows = np.flatnonzero(~(violations <= ctol))
-    if rows.size:
-        rows = rows[~(violations[rows] <= rounding(rows))]
-        rows = rows[np.argsort(-violations[rows], kind="stable")]
-    return Verdict(float(violations.max(initial=0.0)), rows)
-
-
-def conclude(violation: float, ctol: float, gradient_error: float, gtol: float) -> Halt:
-    """The end of a run whose point meets both tolerances, as far as its derivatives tell."""
-    if gradient_error > gtol:
-        headline = f"Stalled: finite differences are uncertain by {gradient_error:.1e}, above gtol."
+def conclude(state: State, problem: Problem, gtol: float) -> Halt:
+    """The end of a run whose point passes `is_solved`."""
+    point, box = state.point, problem.constraints.box
+    if len(box.lower) and box.excess(point.x).any():
+        return Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
+    error = problem.objective.gradient_error + problem.constraints.gradient_error(point.v)
+    if error > gtol:
+        headline = f"Stalled: finite differences are uncertain by {error:.1e}, above gtol."
         return Halt(Status.STALLED, "Raise gtol, or pass jac.", headline)
     allowance = "Rows above ctol are within their own rounding error."
-    return Halt(Status.SOLVED, allowance if violation > ctol else "")
+    return Halt(Status.SOLVED, allowance if point.violation > point.ctol else "")
 
 
-def obstacle(rows: Jacobian, v: Array, gtol: float, symbol: str) -> str:
-    """Say so if the constraints are why `gtol` is out of reach."""
-    rounding = EPS * float(np.abs(v / rows.scale).max(initial=0.0))
+def begin(state: State, problem: Problem) -> None:
+    """Take the first point as the one that progress is measured from."""
+    point, progress = state.point, state.progress
+    progress.first_size = progress.size_bound = max(1.0, problem.inner.max_norm(point.x))
+    progress.first_fun = progress.lowest_fun = progress.reference_fun = point.fun
+    if problem.constraints.nonlinear:
+        size = np.abs(point.c) + point.terms
+        progress.allowance = np.maximum(ALLOWED_CTOLS * point.ctol, ALLOWED_TERMS * size)
+
+
+def note_progress(state: State) -> None:
+    """Record what an accepted step has gained."""
+    point, progress = state.point, state.progress
+    if gained := point.infeasibility < GAIN * progress.least_infeasibility:
+        progress.least_infeasibility = point.infeasibility
+        if not point.feasible:  # f and the optimality may well have been better further out
+            progress.reference_fun, progress.gained_at = point.fun, state.nit
+    if gained or not state.blocked or point.feasible:
+        progress.unblocked_at = state.nit
+    progress.lowest_fun = min(progress.lowest_fun, point.fun)
+    if point.fun < progress.reference_fun - ROUNDING * abs(point.fun):
+        progress.reference_fun, progress.gained_at = point.fun, state.nit
+    if point.optimality < GAIN * progress.best_optimality:
+        progress.best_optimality = point.optimality
+        progress.gained_at = progress.closer_at = state.nit
+    progress.size_bound += state.step_norm
+
+
+def is_stuck(state: State, most_blocked: int) -> bool:
+    """Whether steps are still accepted, but lead nowhere."""
+    progress = state.progress
+    return state.nit > min(progress.unblocked_at + most_blocked, 2 * progress.gained_at + PATIENCE)
+
+
+def is_running_away(state: State, inner: InnerProduct) -> bool:
+    """Whether x or −f has grown beyond all reason, or very far and then ever more slowly."""
+    point, progress = state.point, state.progress
+    if progress.size_bound > DIVERGED * progress.first_size:
+        progress.size_bound = inner.max_norm(point.x)
+    if progress.size_bound > DIVERGED * progress.first_size:
+        return True
+    if point.fun < -COLLAPSED * max(1.0, abs(progress.first_fun)):
+        return True
+    slow = (
+        state.step_norm < NEGLIGIBLE_STEP * progress.size_bound
+        or state.nit > 2 * progress.closer_at + OPTIMALITY_PATIENCE
+    )
+    return slow and progress.closer_at < state.nit and has_gone_far(state, inner)
+
+
+def has_gone_far(state: State, inner: InnerProduct) -> bool:
+    """Whether a run that makes no more progress has done so along an unbounded, feasible path."""
+    point, progress = state.point, state.progress
+    return (
+        point.fun < -FAR * max(1.0, abs(progress.first_fun))
+        and point.optimality >= progress.best_optimality
+        and point.nearly_feasible
+        and inner.max_norm(point.x) > FAR * progress.first_size
+    )
+
+
+def large_multipliers(J: Jacobian, v: Array, gtol: float, symbol: str) -> str:
+    """Say so if rounding in Jᵀv is why `gtol` is out of reach. `symbol` is the name of J."""
+    rounding = EPS * largest(v / J.scale)
     if not 10 * rounding > gtol > 0:
         return ""
     return f"The multipliers are so large that rounding in {symbol}.T @ v is about {rounding:.0e}."

@@ -1,4 +1,7 @@
-"""The filter of Wächter and Biegler (2006)."""
+"""The filter of Wächter and Biegler (2006), with their equation numbers.
+
+θ is the infeasibility, and φ the barrier function.
+"""
 
 from dataclasses import dataclass, field
 from math import inf, isfinite
@@ -7,15 +10,25 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array
 
-# θ is the infeasibility, and φ the barrier function.
-# The least gains, in parts of θ, of θ and of φ; and Armijo's constant.
-THETA_MARGIN, PHI_MARGIN, ARMIJO = 1e-5, 1e-8, 1e-8
+# γ_θ and γ_φ of (18): the least gains of θ and of φ, in parts of θ.
+THETA_MARGIN = 1e-5
+PHI_MARGIN = 1e-8
 
-# A step must decrease φ if θ is below this part of its unit, and φ promises more than θ does.
-NEARLY_FEASIBLE, PHI_POWER, THETA_POWER = 1e-4, 2.3, 1.1
+# η_φ of Armijo's condition (20).
+ARMIJO = 1e-8
 
-# No trial point may have a θ of this many units, or raise φ by so many times its size.
-CEILING, RISE = 1e2, 1e3
+# θ_min, in parts of the filter's unit. Only below it can a step be required to decrease φ.
+NEARLY_FEASIBLE = 1e-4
+
+# s_φ and s_θ of the switching condition (19).
+PHI_POWER = 2.3
+THETA_POWER = 1.1
+
+# θ_max, in units. No trial point may have a larger θ.
+CEILING = 1e2
+
+# No trial point may raise φ by this many times its size.
+RISE = 1e3
 
 
 @dataclass
@@ -50,18 +63,19 @@ class Filter:
             return False
         if ((new_theta >= self.pairs[:, 0]) & (new_phi >= self.pairs[:, 1] + noise)).any():
             return False
-        if self._descends(theta, slope, alpha):
+        if self._switches(theta, slope, alpha):
             return new_phi <= phi + ARMIJO * alpha * slope + noise
         return new_theta < (1 - THETA_MARGIN) * theta or new_phi <= phi - PHI_MARGIN * theta + noise
 
     def accept(self, old: tuple[float, float], slope: float, alpha: float) -> None:
-        """Bar the way back to `old`, unless the step has decreased φ as it promised."""
+        """(22): add `old` to the filter, unless the step has passed Armijo's condition."""
         theta, phi = old
-        if theta > 0 and not self._descends(theta, slope, alpha):
+        if theta > 0 and not self._switches(theta, slope, alpha):
             self.pairs = np.vstack(
                 [self.pairs, [(1 - THETA_MARGIN) * theta, phi - PHI_MARGIN * theta]]
             )
 
-    def _descends(self, theta: float, slope: float, alpha: float) -> bool:
+    def _switches(self, theta: float, slope: float, alpha: float) -> bool:
+        """(19): whether φ promises so much more than θ that it must decrease."""
         promise = alpha * np.float64(-slope) ** PHI_POWER if slope < 0 else -inf
         return bool(theta <= NEARLY_FEASIBLE * self.unit and promise > theta**THETA_POWER)

@@ -1,22 +1,22 @@
-"""ρ, the actual over the predicted decrease of a merit function, with care for rounding."""
+"""The merit function f + μ‖c‖, and its ratio ρ of actual to predicted reduction.
+
+Equation numbers are those of Lalee, Nocedal and Plantenga (1998).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, isfinite
 from typing import NamedTuple
 
-from lsqn.globalization.trust_region import (
-    POOR,
-    decrease_by_gradients,
-    gradients_decide,
-    noise_level,
-)
-from lsqn.linalg.arrays import TINY, Array
-from lsqn.problem.iterate import Evaluator, Iterate, Values, length
+from lsqn.globalization.reduction import below_noise, by_trapezoidal_rule, noise_level
+from lsqn.globalization.trust_region import POOR, reduction_ratio
+from lsqn.linalg.arrays import TINY, Array, length
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
 
 
 class Prediction(NamedTuple):
-    """What the model expects of a step of length `norm`.
+    """What the model expects of a step d of length `norm`.
 
     `lagrangian` and `objective` are the decreases of f + vᵀc and of f. `change` is Jd, and
     `reduction` the decrease of ‖c‖.
@@ -31,14 +31,17 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Merit:
-    """f + μ‖c − `level`‖ around one point, for one step. `first` is f at the start of the run."""
+    """f + `penalty` ‖c − `level`‖ around one point, for one step.
 
-    evaluator: Evaluator
+    `first_fun` is f at the start of the run, which sets the level of noise.
+    """
+
+    problem: Problem
     point: Iterate
     prediction: Prediction
-    penalty: float
-    level: Array | float
-    first: float
+    first_fun: float
+    penalty: float = 0.0
+    level: Array | float = 0.0
 
     @property
     def predicted(self) -> float:
@@ -50,70 +53,61 @@ class Merit:
         """‖c − `level`‖ at the point."""
         return length(self.point.c - self.level)
 
-    def reduction(self, trial: Values) -> float:
+    def reduction(self, trial: Iterate) -> float:
         """The actual decrease of ‖c − `level`‖."""
         return self.infeasibility - length(trial.c - self.level)
 
-    def judge(self, trial: Values) -> tuple[float, Iterate | None]:
-        """ρ, and the trial point with its derivatives if those were needed for it."""
+    def ratio(self, trial: Iterate) -> float:
+        """ρ. Where rounding hides the change of f, the trial point is differentiated for it."""
         point, model = self.point, self.prediction
         if not isfinite(trial.fun):
-            return -inf, None
+            return -inf
         decrease, gain = point.fun - trial.fun, self.reduction(trial)
-        ratio = _ratio(decrease + self.penalty * gain, self.predicted)  # (4.15)
-        level, drift = self.is_level(trial), float(point.v.dot(trial.c - point.c))
-        if level:
-            ratio = max(ratio, (decrease - drift) / model.lagrangian)
+        ratio = reduction_ratio(decrease + self.penalty * gain, self.predicted)  # (4.15)
+        feasible, v_change = self.both_feasible(trial), float(point.v.dot(trial.c - point.c))
+        if feasible:
+            ratio = max(ratio, (decrease - v_change) / model.lagrangian)
         if ratio >= POOR:
-            return ratio, None
+            return ratio
 
         noise = self._noise
         hidden = max(abs(decrease), abs(model.objective)) <= noise
-        if not (hidden and (level or gain > 0 or self.predicted <= noise)):
-            return ratio, None
-        if (new := self.evaluator.attempt(trial, point.v)) is None:
-            return -inf, None
-        smooth = self.lagrangian_decrease(new)
-        if level:
-            return smooth / model.lagrangian, new
-        return _ratio(smooth + drift + self.penalty * gain, self.predicted), new
+        if not (hidden and (feasible or gain > 0 or self.predicted <= noise)):
+            return ratio
+        if not self.problem.is_differentiable(trial, point.v):
+            return -inf
+        decrease = self.lagrangian_decrease(trial)
+        if feasible:
+            return decrease / model.lagrangian
+        return reduction_ratio(decrease + v_change + self.penalty * gain, self.predicted)
 
-    def is_level(self, trial: Values | Iterate) -> bool:
-        """Whether both points are feasible already, so that ‖c‖ would only add noise."""
-        return self.point.feasible and self.point.is_met(trial.c) and self.prediction.lagrangian > 0
+    def both_feasible(self, trial: Iterate) -> bool:
+        """Whether the Lagrangian may judge the step, because ‖c‖ would only add noise."""
+        point = self.point
+        return point.feasible and point.tolerates(trial.c) and self.prediction.lagrangian > 0
 
-    def lagrangian_decrease(self, new: Iterate) -> float:
+    def lagrangian_decrease(self, trial: Iterate) -> float:
         """That of f + vᵀc at the old v: by values, or by gradients if rounding in f hides it."""
-        point, dot = self.point, self.evaluator.equations.inner.dot
-        by_values = point.fun - new.fun - float(point.v.dot(new.c - point.c))
-        if max(abs(point.fun - new.fun), abs(self.prediction.objective)) > self._noise:
+        point, dot = self.point, self.problem.inner.dot
+        by_values = point.fun - trial.fun - float(point.v.dot(trial.c - point.c))
+        if max(abs(point.fun - trial.fun), abs(self.prediction.objective)) > self._noise:
             return by_values
-        s, g = new.x - point.x, self.evaluator.free_part(new.jac)
-        slope = dot(point.gradient, s)
-        new_slope = dot(new.linearization.rows.stationarity(g, point.v), s)
-        if self.is_level(new) and not gradients_decide(
-            slope, new_slope, by_values, self._relative_step
-        ):
-            return by_values
-        return decrease_by_gradients(slope, new_slope)
+        s = trial.x - point.x
+        slopes = dot(point.gradient, s), dot(self.problem.lagrangian_gradient(trial, point.v), s)
+        if self.both_feasible(trial):
+            return below_noise(by_values, *slopes, self._relative_step)
+        return by_trapezoidal_rule(*slopes)
+
+    def ratio_if_corrected(self, trial: Iterate, correction: Array) -> float:
+        """The ρ to expect if `correction` brings c at the trial point back to its linear model."""
+        slope = self.problem.inner.dot(self.problem.free_part(self.point.jac), correction)
+        decrease = self.point.fun - trial.fun - slope
+        return reduction_ratio(decrease + self.penalty * self.prediction.reduction, self.predicted)
 
     @cached_property
     def _relative_step(self) -> float:
-        return self.prediction.norm / max(
-            self.evaluator.equations.inner.max_norm(self.point.x), TINY
-        )
+        return self.prediction.norm / max(self.problem.inner.max_norm(self.point.x), TINY)
 
     @property
     def _noise(self) -> float:
-        return noise_level(self.point.fun, self.first, self._relative_step)
-
-    def after_correction(self, trial: Values, correction: Array) -> float:
-        """The ρ to expect if `correction` brings c at the trial point back to its linear model."""
-        g = self.evaluator.free_part(self.point.jac)
-        decrease = self.point.fun - trial.fun - self.evaluator.equations.inner.dot(g, correction)
-        return _ratio(decrease + self.penalty * self.prediction.reduction, self.predicted)
-
-
-def _ratio(actual: float, predicted: float) -> float:
-    ratio = actual / predicted if predicted > 0 else -inf
-    return ratio if ratio > -inf else -inf  # NaN too
+        return noise_level(self.point.fun, self.first_fun, self._relative_step)

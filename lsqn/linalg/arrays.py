@@ -1,5 +1,6 @@
 """The array types of the package, and the checks that turn a user's input into them."""
 
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,6 +50,14 @@ def as_vector(value: Any, name: str, size: int | None = None) -> Array:
     if (index := first_not_finite(vector)) is not None:
         raise not_finite(name, vector[index], f"index {index[0]}")
     return vector
+
+
+def as_product(product: Any, name: str, p: Array) -> Array:
+    """Return the user's product with p as a finite array of the shape of p."""
+    result = np.atleast_1d(as_real(product, f"the product from {name}"))
+    if result.shape != p.shape:
+        raise ValueError(f"{name} returned shape {result.shape}, but x has shape {p.shape}")
+    return as_vector(result, f"the product from {name}")
 
 
 def as_operator(A: Any, name: str) -> LinearOperator:
@@ -155,6 +164,36 @@ def scale_columns(A: Any, d: Array) -> Any:
     if isinstance(A, np.ndarray):
         return A * d
     return sparse.csr_array((A.data * d[A.indices], A.indices, A.indptr), shape=A.shape)
+
+
+def stack(blocks: list[Any], n: int) -> Any:
+    """Matrices and operators of n columns on top of each other: dense if all are."""
+    if len(blocks) < 2:
+        return blocks[0] if blocks else np.zeros((0, n))
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.vstack(blocks)
+    if not any(isinstance(block, LinearOperator) for block in blocks):
+        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    *ends, m = accumulate(block.shape[0] for block in blocks)
+    return LinearOperator(
+        (m, n),
+        lambda x: np.concatenate([np.array(block @ x) for block in blocks]),
+        lambda w: sum(b.T @ piece for b, piece in zip(blocks, np.split(w, ends), strict=True)),
+        dtype=float,
+    )
+
+
+def length(v: Array) -> float:
+    """‖v‖₂ without overflow, or infinity if v is not finite."""
+    size = largest(v)
+    if not 0 < size < np.inf:
+        return 0.0 if size == 0 else np.inf
+    return size * float(np.linalg.norm(v / size))
+
+
+def largest(v: Array) -> float:
+    """‖v‖∞, which is zero for an empty v."""
+    return float(np.abs(v).max(initial=0.0))
 
 
 def empty() -> Array:

@@ -1,176 +1,280 @@
 """The method of Byrd and Omojokun: Algorithm ETR of Lalee, Nocedal and Plantenga (1998).
 
-docs/nonlinear.md lists where it departs from the paper.
+It minimizes f(x) subject to c(x) = 0. Numbers are those of the paper's sections and equations. Its
+Aᵀ is our J, its λ our −v, and its μ our penalty. The first lines of the algorithm (f, c, g, A and
+λ) are `Problem.differentiate`, and the termination test is in the driver's loop.
+docs/nonlinear.md gives the reason for each departure from the paper.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from math import inf, isfinite, sqrt
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver.state import ConstrainedState
+from lsqn.driver.method import FIXED, HESSIANS, NONLINEAR, Pairs
+from lsqn.driver.options import Options, require_choice
 from lsqn.globalization.merit import Merit, Prediction
-from lsqn.globalization.penalty import Penalty
-from lsqn.globalization.trust_region import MAX_REJECTIONS
-from lsqn.hessians.lagrangian import Hessian
-from lsqn.linalg.arrays import TINY, Array, empty
-from lsqn.linalg.operator import Map as Product
-from lsqn.linalg.operator import SymmetricOperator
-from lsqn.problem.iterate import Evaluator, Iterate, Values, length
-from lsqn.subproblems._horizontal import Horizontal
-from lsqn.subproblems._vertical import Vertical
+from lsqn.globalization.trust_region import LEAST_SHRINK, MAX_REJECTIONS, MOST_SHRINK
+from lsqn.hessians.exact import Exact
+from lsqn.hessians.protocol import Hessian, SecantPair
+from lsqn.hessians.quasi_newton import QuasiNewton, lagrangian_change
+from lsqn.linalg.arrays import TINY, Array, UnsupportedError, empty, length
+from lsqn.methods.equality import EqualityMethod
+from lsqn.operators import LBFGS
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
+from lsqn.subproblems._horizontal import HORIZONTAL, Horizontal
+from lsqn.subproblems._vertical import VERTICAL, Vertical
 
-# ζ, the vertical step's part of the radius, and η, the least ratio of an accepted step.
-ZETA, ETA = 0.8, 0.1
+# ζ, the vertical step's part of the radius.
+ZETA = 0.8
+
+# η, the least ratio of an accepted step.
+ETA = 0.1
 
 # Section 4.8: from each ratio on, the radius is at least this many lengths of the step.
 GROWTH = ((0.9, 4.0), (0.3, 2.0))
 
-# After a rejected step the radius is between these parts of its length.
-LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
+# At least this part of the predicted reduction comes from the constraints.
+FROM_CONSTRAINTS = 0.3
 
-# A second-order correction is tried if it promises this ratio. One shorter than the next part of
-# the step is left to the next vertical step, which saves an evaluation.
-PROMISING, SHORT_CORRECTION = 0.3, 0.3
+# Heuristic II: a μ that keeps rising without much gain in ‖c‖ rises by up to this factor,
+BOOST = 5.0
+# or by this many times its last two increases.
+ACCELERATION = 25.0
 
+# μ falls to this part at most,
+DECAY = 0.1
+# in a step that removes this much of ‖c‖.
+NEARLY_ALL = 0.9
 
-@dataclass
-class ByrdOmojokunState(ConstrainedState):
-    """What the method carries from one iteration to the next."""
+# Where f and its model are flat, any positive μ will do.
+ARBITRARY = 1e-8
 
-    penalty: Penalty = field(default_factory=Penalty)
-    calm: bool = False  # whether the last step was accepted at once, and inside the region
-    first_error: float = inf  # the larger of the optimality and ‖c‖ at the start
-    debt: Array = field(default_factory=empty)  # f and ‖c‖ at a postponed correction
+# A second-order correction is tried if it promises this ratio.
+PROMISING = 0.3
 
-    SAVED: ClassVar[Mapping[str, str]] = {
-        **ConstrainedState.SAVED,
-        "byrd_omojokun.inside": "calm",
-        "byrd_omojokun.first_error": "first_error",
-        "byrd_omojokun.watchdog": "debt",
-        "penalty.value": "penalty.value",
-        "penalty.previous": "penalty.earlier",
-        "penalty.previous_infeasibility": "penalty.earlier_infeasibility",
-        "penalty.since_rejection": "penalty.since_rejection",
-    }
+# One shorter than this part of the step is left to the next vertical step.
+SHORT_CORRECTION = 0.3
+
+# The part of the first residual at which conjugate gradients stop, with L-BFGS.
+QUASI_NEWTON_TOLERANCE = 1e-3
+
+# With exact Hessians it follows the error, for quadratic convergence, between these limits.
+LOOSEST_TOLERANCE = 1e-2
+TIGHTEST_TOLERANCE = 1e-10
+
+# The accuracy of a projection of which only the length is needed.
+ROUGH = 1e-3
 
 
 @dataclass(frozen=True)
-class ByrdOmojokun:
-    """The step of the method. `Outer` runs it."""
+class ByrdOmojokunOptions(Options):
+    """How the two parts of a step are computed."""
 
-    state: ByrdOmojokunState
-    evaluator: Evaluator
-    hessian: Hessian
-    horizontal: Horizontal
-    vertical: str
+    vertical: str = "auto"
+    horizontal: str = "auto"
 
-    def restart(self, point: Iterate) -> None:
-        """Forget the curvature and the penalty."""
-        state = self.state
-        self.hessian.reset(point, state.radius)
-        state.penalty, state.calm, state.debt = Penalty(), False, np.zeros(0)
-        state.first_error = max(point.optimality, point.infeasibility, TINY)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("vertical", self.vertical, VERTICAL)
+        require_choice("horizontal", self.horizontal, HORIZONTAL)
 
-    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
-        """Learn from the pairs of an earlier run."""
-        self.hessian.recall(pairs)
 
-    def step(self, point: Iterate) -> Iterate | None:
-        """Try shorter and shorter steps, and take the first that decreases the merit function."""
-        state, factorization = self.state, point.linearization.factorization
-        vertical = Vertical(factorization, point.excess(state.level), self.vertical)
-        self.horizontal.prepare(factorization, state.calm)
-        W = self.hessian.at(point)
-        for rejections in range(MAX_REJECTIONS):
-            d, model = self._compose(point, vertical, W)
-            infeasibility = length(point.c - state.level)
-            penalty = state.penalty.propose(
-                model.objective, model.reduction, infeasibility, length(point.v)
+class ByrdOmojokun(EqualityMethod):
+    """A composite step, judged by the merit function f + μ‖c‖."""
+
+    OPTIONS = ByrdOmojokunOptions
+    TAKES = (NONLINEAR, FIXED, HESSIANS, "metric")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **EqualityMethod.SAVED,
+        "byrd_omojokun.inside": "inside",
+        "byrd_omojokun.first_error": "first_error",
+        "byrd_omojokun.watchdog": "watchdog",
+        "penalty.value": "penalty.value",
+        "penalty.previous": "penalty.previous",
+        "penalty.previous_infeasibility": "penalty.previous_infeasibility",
+        "penalty.since_rejection": "penalty.since_rejection",
+    }
+
+    options: ByrdOmojokunOptions
+    B: LBFGS | None
+
+    def __init__(self, problem: Problem, options: ByrdOmojokunOptions) -> None:
+        super().__init__(problem, options)
+        if options.metric is not None and options.horizontal.startswith("reduced"):
+            raise UnsupportedError(
+                f"metric is not supported with horizontal={options.horizontal!r}"
             )
-            merit = Merit(self.evaluator, point, model, penalty, state.level, state.progress.first)
+        if options.vertical in ("dogleg-cg", "steihaug"):
+            problem.constraints.solver = "lsqr"
+        known = (
+            part.hess is not None or callable(part.jac) for part in problem.constraints.nonlinear
+        )
+        exact = problem.has_hessian and all(known)
+        if exact and options.horizontal == "exact":
+            raise ValueError("horizontal='exact' needs L-BFGS; leave it, or the Hessians, out")
+        self.hessian: Hessian = Exact(problem) if exact else QuasiNewton(problem, options.memory)
+        self.B = self.hessian.B
+        self.horizontal = Horizontal(options.horizontal, self.B)
+        self.penalty = Penalty()
+        self.inside = False  # whether the last step was accepted at once, and inside the region
+        self.first_error = inf  # the larger of the optimality and ‖c‖ at the start
+        self.watchdog = empty()  # f and ‖c‖ before the last step that was left uncorrected
+
+    def step(self) -> bool:
+        """Try shorter and shorter steps, and take the first that decreases the merit function."""
+        state, point, problem = self.state, self.state.point, self.problem
+        infeasibility = length(point.c - self.level)
+        self.horizontal.prepare(point.projector, self.inside)  # the basis Z, by Heuristic I
+        vertical = Vertical(point.projector, self.residual(), self.options.vertical)
+        W = self.hessian.at(point, point.v).riesz()  # section 4.4
+        for rejections in range(MAX_REJECTIONS):
+            d, model = self._composite_step(vertical, W)  # sections 4.1 and 4.2
+            penalty = self.penalty.propose(model, infeasibility, length(point.v))  # Algorithm 4.2
+            merit = Merit(problem, point, model, state.progress.first_fun, penalty, self.level)
             promising = merit.predicted > 0 or model.lagrangian > 0
             if not (promising and model.norm > 0) or np.array_equal(point.x + d, point.x):
                 break
-            ratio, new = self._try(d, merit)
-            if new is None:
-                state.radius = model.norm * shrink_factor(ratio)
-                state.penalty.reject()
-                continue
-            state.calm = rejections == 0 and model.norm < 0.99 * state.radius
-            state.radius, state.step_norm = next_radius(state.radius, model.norm, ratio), model.norm
-            state.blocked = model.reduction < 0.5 * infeasibility
-            state.penalty.accept(penalty, infeasibility)
-            self.hessian.update(point, new)
-            return new
-        return None
+            trial = self.trial_point(d)
+            ratio = -inf if trial is None else merit.ratio(trial)  # (4.15) over (4.13)
+            if trial is not None and -inf < ratio < ETA and problem.constraints.nonlinear:
+                ratio, trial = self._second_order_correction(merit, ratio, trial)  # section 4.7
+            if trial is not None and ratio >= ETA:
+                if problem.is_differentiable(trial, point.v):
+                    self.inside = rejections == 0 and model.norm < 0.99 * state.radius
+                    state.radius = grown_radius(state.radius, model.norm, ratio)  # section 4.8
+                    state.blocked = model.reduction < 0.5 * infeasibility
+                    self.penalty.accept(penalty, infeasibility)
+                    self.hessian.update(self._secant_pair(trial))
+                    self.accept(trial, model.norm)
+                    return True
+                ratio = -inf
+            state.radius = shrunk_radius(model.norm, ratio)  # section 4.8
+            self.penalty.reject()
+        return False
 
-    def _compose(self, point: Iterate, vertical: Vertical, W: Product) -> tuple[Array, Prediction]:
-        """d = v + h, by (2.4) to (2.11)."""
-        radius, dot = self.state.radius, self.evaluator.equations.inner.dot
-        v = vertical.at(ZETA * radius)
-        Wv = W(v.step) if v.norm else v.step
+    def _composite_step(self, vertical: Vertical, W: LinearOperator) -> tuple[Array, Prediction]:
+        """d = v + Zu, by (2.4) to (2.11)."""
+        point, radius, dot = self.state.point, self.state.radius, self.inner.dot
+        v = vertical.at(ZETA * radius)  # section 4.1
+        Wv = W @ v.step if v.norm else v.step
         room = radius * sqrt(1 - min(v.norm / radius, ZETA) ** 2)
-        progress = max(point.optimality, point.infeasibility) / self.state.first_error
-        h = self.horizontal.solve(
-            SymmetricOperator(len(Wv), W),
-            point.gradient + Wv,
-            room,
-            self.hessian.tolerance(progress),
-        )
+        h = self.horizontal.solve(W, point.gradient + Wv, room, self._cg_tolerance())  # section 4.2
         d = v.step + h.step
         # ∇f can be far longer than its projection, so ∇fᵀd is found through the Lagrangian.
         lagrangian = h.predicted - dot(point.gradient + 0.5 * Wv, v.step)
         objective = lagrangian + float(point.v.dot(v.change))
         return d, Prediction(sqrt(dot(d, d)), lagrangian, objective, v.change, v.reduction)
 
-    def _try(self, d: Array, merit: Merit) -> tuple[float, Iterate | None]:
-        """ρ of x + d or of its second-order correction, and that point if it is accepted."""
-        evaluator, point = self.evaluator, merit.point
-        trial = evaluator.beside(point.x, d)
-        if not trial.infeasibility <= point.ceiling(self.state.ceiling):
-            return -inf, None
-        trial = evaluator.with_objective(trial)
-        ratio, new = merit.judge(trial)
-        if -inf < ratio < ETA and evaluator.equations.curved:
-            ratio, trial, new = self._correct(merit, ratio, trial, new)
-        if not ratio >= ETA:
-            return ratio, None
-        new = new or evaluator.attempt(trial, point.v)
-        return -inf if new is None else ratio, new
+    def _cg_tolerance(self) -> float:
+        if self.B is not None:
+            return QUASI_NEWTON_TOLERANCE
+        error = max(self.state.point.optimality, self.state.point.infeasibility)
+        return max(min(LOOSEST_TOLERANCE, error / self.first_error), TIGHTEST_TOLERANCE)
 
-    def _correct(
-        self, merit: Merit, ratio: float, trial: Values, new: Iterate | None
-    ) -> tuple[float, Values, Iterate | None]:
-        """Section 4.7, where the curvature of the constraints is why the step failed."""
-        point, model, state = merit.point, merit.prediction, self.state
-        surplus = trial.c - (point.c + model.change)
-        correction = point.linearization.factorization.correct(np.zeros(len(point.x)), surplus)
-        size = sqrt(self.evaluator.equations.inner.dot(correction, correction)) / model.norm
-        hope = merit.after_correction(trial, correction)
-        if not (hope > PROMISING and size < 1 and isfinite(hope)):
-            return ratio, trial, new
-        # The merit function may rise only if it has since fallen below where it last rose from.
-        here, debt = (point.fun, merit.infeasibility), state.debt
-        paid = len(debt) == 0 or here[0] - debt[0] < merit.penalty * (debt[1] - here[1])
-        if size < SHORT_CORRECTION and paid:
-            state.debt = np.array(here)
-            return hope, trial, new
-        corrected = self.evaluator.beside(trial.x, correction)  # (4.16)
+    def _second_order_correction(
+        self, merit: Merit, ratio: float, trial: Iterate
+    ) -> tuple[float, Iterate]:
+        """The ratio and the point after (4.16), if the curvature of c is why the step failed.
+
+        The paper corrects when the vertical step is short. Here the predicted ratio decides.
+        """
+        point, model = merit.point, merit.prediction
+        second_order = trial.c - (point.c + model.change)
+        correction = point.projector.correct(np.zeros(len(point.x)), second_order)
+        size = self.inner.norm(correction) / model.norm
+        expected = merit.ratio_if_corrected(trial, correction)
+        if not (expected > PROMISING and size < 1 and isfinite(expected)):
+            return ratio, trial
+        if size < SHORT_CORRECTION and self._watchdog_allows(merit):
+            self.watchdog = np.array([point.fun, merit.infeasibility])
+            return expected, trial
+        corrected = self.problem.beside(trial, correction)  # (4.16)
         if not merit.reduction(corrected) > merit.reduction(trial):
-            return ratio, trial, new
-        corrected = self.evaluator.with_objective(corrected)
-        second, new = merit.judge(corrected)
-        return max(ratio, second), corrected, new
+            return ratio, trial
+        self.problem.evaluate_objective(corrected)
+        return max(ratio, merit.ratio(corrected)), corrected
+
+    def _watchdog_allows(self, merit: Merit) -> bool:
+        """The merit function may rise only if it has fallen below where it last rose from."""
+        if not len(self.watchdog):
+            return True
+        fun, infeasibility = self.watchdog
+        return bool(merit.point.fun - fun < merit.penalty * (infeasibility - merit.infeasibility))
+
+    def _secant_pair(self, new: Iterate) -> SecantPair:
+        """Section 4.4, but with the new multipliers at both points."""
+        old = self.state.point
+        y = lagrangian_change(self.problem, old, new, old.v, new.v)
+        return SecantPair(new.x - old.x, y, lambda y: new.projector.project(y, None, ROUGH).square)
+
+    def reset_model(self, gamma: float) -> None:
+        self.hessian.reset(gamma)
+        self.penalty, self.inside, self.watchdog = Penalty(), False, empty()
+        self.first_error = max(self.state.point.optimality, self.state.point.infeasibility, TINY)
+
+    def warm_start(self, pairs: Pairs) -> None:
+        self.hessian.warm_start(pairs)
+
+    def saved(self) -> list[Any]:
+        return [*super().saved(), self.horizontal]
 
 
-def next_radius(radius: float, norm: float, ratio: float) -> float:
+@dataclass
+class Penalty:
+    """μ of the merit function, and the recent past that section 4.6 reads."""
+
+    value: float = 0.0
+    previous: float = 0.0  # μ and ‖c‖ at the iterate before
+    previous_infeasibility: float = inf
+    since_rejection: int = 2
+
+    def propose(self, model: Prediction, infeasibility: float, multipliers: float) -> float:
+        """μ⁺ of Algorithm 4.2, at a point with this ‖c‖ and this ‖v‖."""
+        if not model.reduction > 0:
+            return max(self.value, multipliers)
+        least = least_penalty(model, multipliers)
+        if least <= self.value:
+            return self._lowered(least, model, infeasibility)
+        rising = self.previous < self.value and least < BOOST * self.value
+        slow = infeasibility > self.previous_infeasibility / BOOST
+        if rising and slow and self.since_rejection < 2:  # Heuristic II
+            return min(BOOST * self.value, least + ACCELERATION * (least - self.previous))
+        return least
+
+    def _lowered(self, least: float, model: Prediction, infeasibility: float) -> float:
+        """The paper lowers μ only next to the constraints. Here any fast approach will do."""
+        approaching = infeasibility < self.previous_infeasibility
+        fast = approaching and model.reduction > NEARLY_ALL * infeasibility
+        return max(least, DECAY * self.value if fast else self.value) or ARBITRARY
+
+    def accept(self, value: float, infeasibility: float) -> None:
+        """The step with this μ⁺, from a point with this ‖c‖, was taken."""
+        self.previous, self.previous_infeasibility, self.value = self.value, infeasibility, value
+        self.since_rejection += 1
+
+    def reject(self) -> None:
+        """A step was not taken."""
+        self.since_rejection = 0
+
+
+def least_penalty(model: Prediction, multipliers: float) -> float:
+    """In place of (4.14), whose margin of 0.1 would depend on the units of f and c.
+
+    Below ‖v‖, the `multipliers`, a minimum of the merit function need not be feasible.
+    """
+    return max(-model.objective / model.reduction / (1 - FROM_CONSTRAINTS), multipliers)
+
+
+def grown_radius(radius: float, norm: float, ratio: float) -> float:
     """The radius after an accepted step of length `norm`."""
     return max(radius, next((factor * norm for least, factor in GROWTH if ratio >= least), 0.0))
 
 
-def shrink_factor(ratio: float) -> float:
-    """The part of a rejected step at which ρ would be η, if it fell linearly from one."""
-    return min(max((1 - ETA) / (1 - ratio), MOST_SHRINK), LEAST_SHRINK)
+def shrunk_radius(norm: float, ratio: float) -> float:
+    """The length at which a rejected step would have ρ = η, if ρ fell linearly from one."""
+    return norm * min(max((1 - ETA) / (1 - ratio), MOST_SHRINK), LEAST_SHRINK)

@@ -1,168 +1,191 @@
-"""The `Loop` of the methods for equalities, each of which gives only its step."""
+"""What the methods for equalities share: their start, restart and treatment of degeneracy."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from math import sqrt
-from typing import NoReturn, Protocol
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import partial
+from math import inf, sqrt
+from typing import ClassVar
 
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.driver import termination
-from lsqn.driver.loop import GAIN, NOT_FINITE, STALLED, Loop, Standing
-from lsqn.driver.state import ConstrainedState
-from lsqn.linalg.arrays import Array, NotFiniteError
-from lsqn.methods import degeneracy, restoration
-from lsqn.problem.iterate import Iterate, Values, length
+from lsqn.driver.method import Method
+from lsqn.driver.options import Options
+from lsqn.driver.termination import large_multipliers
+from lsqn.hessians.quasi_newton import first_curvature
+from lsqn.linalg.arrays import EPS, Array, largest, length
+from lsqn.methods import restoration
+from lsqn.problem.affine_set import AffineSet
+from lsqn.problem.iterate import NEARLY_FEASIBLE, Iterate
+from lsqn.problem.problem import Problem
 from lsqn.subproblems._vertical import Vertical
 
-# No trial point may have a ‖c‖ this many times that of the start. A start counts as violated by
-# what a change of x by the next part would do, or by one if that is less. A restart is stricter.
-CEILING, AT_FIRST, NEGLIGIBLE = 10.0, 3e-3, 1e-4
+# No trial point may have a ‖c‖ this many times that of the start.
+CEILING = 10.0
 
-# The first radius leaves room for the Newton step to the constraints, unless that changes the
-# average variable by this many times the largest.
-ROOM, FARTHEST = 1.3, 10.0
+# For that, the start counts as violated by what changing x by this part would do, or by one if
+# that is less.
+FIRST_CHANGE = 3e-3
+
+# The same at a restart.
+LATER_CHANGE = 1e-4
+
+# The first radius is this many lengths of the Newton step to the constraints,
+ROOM = 1.3
+# unless that step changes the average variable by this many times the largest.
+FARTHEST = 10.0
+
+# The signs of degeneracy: in one step the multipliers grow by this factor,
+MULTIPLIER_GROWTH = 1.2
+# and ‖c‖ keeps more than this part.
+LINEAR_RATE = 0.01
+
+# c is held at a level of at most this part of ctol, which leaves room for the iteration around it.
+HIGHEST_LEVEL = 0.5
+
+# Multipliers are believed while this many rounding errors of J change Jᵀv by less than gtol,
+ROUNDING_ERRORS = 10.0
+# or by less than this part of ∇f.
+BESIDE_GRADIENT = 1e-7
 
 
-class Stepper(Protocol):
-    """What sets one method apart from another."""
+class EqualityMethod(Method):
+    """A trust-region method for c(x) = 0 whose iterates have least-squares multipliers.
 
-    def restart(self, point: Iterate) -> None:
-        """Forget what was learnt. `state.radius` has been set."""
+    Attributes
+    ----------
+    level
+        The method solves c(x) = `level`. That is zero until `is_degenerate`.
+    """
 
-    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
-        """Learn from the pairs of an earlier run."""
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "equality.gradient": "state.point.gradient",
+        "equality.ceiling": "_ceiling",
+        "equality.level": "level",
+        "equality.longest_rows": "_longest",
+    }
 
-    def step(self, point: Iterate) -> Iterate | None:
-        """The next iterate, if one can be found. It sets `radius`, `step_norm` and `blocked`."""
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self.level: Array | float = 0.0
+        self._ceiling = inf  # on ‖c‖ at a trial point
+        self._longest: Array | float = 0.0  # the greatest length of each row of J so far
 
+    @abstractmethod
+    def reset_model(self, gamma: float) -> None:
+        """Begin at `state.point` with γI for the Hessian, and with no penalty."""
 
-@dataclass
-class Outer(Loop):
-    """One run. `enter` moves the start onto linear constraints, or says why it cannot."""
+    def residual(self) -> Array:
+        """c − `level` at the iterate, or zero if that is nothing but rounding errors."""
+        c = self.state.point.c - self.level
+        return c if (np.abs(c) > self.state.point.rounding).any() else np.zeros(len(c))
 
-    state: ConstrainedState
-    stepper: Stepper
-    enter: Callable[[Array], tuple[Array, Halt | None]] | None = None
+    def trial_point(self, step: Array) -> Iterate | None:
+        """x + `step` with c and f, or None if ‖c‖ is too large there.
 
-    @property
-    def _standing(self) -> Standing:
-        p = self._point
-        return Standing(p.c, p.infeasibility, p.terms, p.rounding, p.v, self.state.blocked)
+        Far from the constraints, a merit function can be unbounded below.
+        """
+        point = self.state.point
+        trial = self.problem.beside(point, step)
+        ceiling = max(self._ceiling, 0.1 * NEARLY_FEASIBLE * length(point.terms))
+        if not trial.infeasibility <= ceiling:
+            return None
+        self.problem.evaluate_objective(trial)
+        return trial
 
-    def _step(self) -> bool:
-        state = self.state
-        try:
-            point = self.stepper.step(self._point)
-        except NotFiniteError as error:  # in a Hessian, which is first asked for here
-            if state.nit == 0:
-                raise
-            detail = "Correct the Hessians, or leave them out."
-            raise Halt(Status.STALLED, detail, f"Stalled: {error}.") from None
-        if point is None:
-            return False
-        if np.ndim(state.level) == 0 and degeneracy.sets_in(self._point, point):
-            state.level = point.c
+    def accept(self, trial: Iterate, step_norm: float) -> None:
+        """Make a differentiated trial point the iterate."""
+        if np.ndim(self.level) == 0 and is_degenerate(self.state.point, trial):
+            self.level = trial.c
+        self.state.step_norm = step_norm
+        self._install(trial)
+
+    def first_point(self) -> tuple[str, Halt | None]:
+        problem, x = self.problem, self.problem.x0.copy()
+        if (equality := problem.constraints.equality) is None:
+            self.state.point = problem.at(x)
+            return "x0", None
+        projector = problem.linearize(x, equality.b)[1]
+        b = equality.b - equality.A @ (x - problem.free_part(x))
+        nearest, failure = AffineSet(projector, b, problem.ctol, problem.constraints).nearest(x)
+        nearest.x[problem.fixed] = x[problem.fixed]
+        self.state.point = problem.at(nearest.x)
+        return "the feasible point nearest to x0", failure
+
+    def evaluate(self, x: Array | None = None) -> None:
+        point = self.state.point
+        if point.J is not None:  # the iterate stays whole until its successor is
+            point = self.problem.at(point.x if x is None else x)
+        self.problem.evaluate_objective(point)
+        self.problem.differentiate(point)
         self._install(point)
-        return True
 
-    def _start(self) -> None:
-        state, evaluator, where, failure = self.state, self.evaluator, "x0", None
-        if self.enter is not None:
-            (state.x, failure), where = self.enter(state.x), "the feasible point nearest to x0"
-        values = evaluator.constraints(state.x)
-        evaluator.equations.require_finite(values.c, where)
-        state.v = np.zeros(len(values.c) + len(evaluator.objective.fixed))
-        state.violation = float(np.abs(values.c).max(initial=0.0))
-        values = evaluator.with_objective(values)
-        state.fun = values.fun  # worth keeping even if the budget ends inside the gradient
-        try:
-            point = evaluator.complete(values)
-        except NotFiniteError as error:
-            raise failure or ValueError(f"{error} (x is {where})") from None
-        self._install(point)
-        if failure is not None:
-            raise failure
-        self._restart(evaluator.options.initial_radius)
-        if pairs := evaluator.options.earlier_pairs:
-            self.stepper.recall(point, pairs)
+    def restart(self, radius: float | None = None) -> None:
+        state, point = self.state, self.state.point
+        state.radius = radius or self._first_radius()
+        state.progress.least_infeasibility = point.infeasibility
+        state.progress.unblocked_at = state.nit
+        change = LATER_CHANGE if state.nit else FIRST_CHANGE
+        unit = change * length(1.0 / point.jacobian.scale) * max(1.0, self.inner.max_norm(point.x))
+        self._ceiling, self.level = CEILING * max(min(1.0, unit), point.infeasibility), 0.0
+        square = self.inner.dot(point.gradient, point.gradient)
+        self.reset_model(first_curvature(square, state.radius))
 
-    def _resume(self) -> None:
-        state, evaluator = self.state, self.evaluator
-        values = evaluator.constraints(state.x)._replace(fun=state.fun)
-        if values.c.shape != state.c.shape:
-            self.monitor.disown("the number of constraints")
-        v, linearization = state.v[: len(state.c)], evaluator.equations.linearize(state.x, values.c)
-        self._point = evaluator.assemble(values, state.jac, linearization, v, state.projected)
-        self._require_same(values.c, self._point.terms)
+    def resume(self) -> str | None:
+        saved, point = self.state.point, self.problem.at(self.state.point.x)
+        if point.c.shape != saved.c.shape:
+            return "the number of constraints"
+        point.fun, point.jac, point.gradient = saved.fun, saved.jac, saved.gradient
+        point.v, self.state.point = saved.v[: len(point.c)], point
+        self.problem.measure(point, *self.problem.linearize(point.x, point.c))
+        return None if point.has_values(saved.c) else "the value of the constraints"
+
+    def restore(self) -> Halt | None:
+        point = self.state.point
+        descend = partial(restoration.descend_by_ltr, self.problem, point)
+        return restoration.restore(self, descend, point.infeasibility)
+
+    def objection(self) -> Halt | None:
+        """Refuse multipliers that rest on constraint gradients which have all but vanished."""
+        point = self.state.point
+        lengths = np.minimum(self._longest, float((1.0 / point.jacobian.scale).max(initial=1.0)))
+        doubt = ROUNDING_ERRORS * EPS * largest(point.v * lengths)
+        slope = float(np.nanmax(np.abs(point.jac), initial=0.0))
+        believable = not doubt > max(self.options.gtol, BESIDE_GRADIENT * slope)
+        if believable or not self.problem.constraints.nonlinear:
+            return None
+        return Halt(
+            Status.STALLED,
+            "x may be a solution at which no multipliers exist. Raise ctol, or restate the "
+            "constraints so that their gradients stay independent.",
+            f"Stalled: the constraint gradients are dependent or vanish at x, and only multipliers "
+            f"of {largest(point.v):.0e} meet gtol, which proves nothing.",
+        )
+
+    def obstacle(self) -> str:
+        point = self.state.point
+        complaint = point.projector.backend.complaint
+        return complaint or large_multipliers(point.jacobian, point.v, self.options.gtol, "J")
 
     def _install(self, point: Iterate) -> None:
-        state, self._point = self.state, point
-        state.c, state.projected = point.c, point.gradient
-        state.x, state.fun, state.jac = point.x, point.fun, point.jac
-        state.v, state.optimality = self.evaluator.multipliers(point), point.optimality
-        state.violation = float(np.abs(point.c).max(initial=0.0))
-        state.longest = np.maximum(state.longest, 1.0 / point.linearization.rows.scale)
+        self.state.point = point
+        self._longest = np.maximum(self._longest, 1.0 / point.jacobian.scale)
 
-    def _restart(self, radius: float | None = None) -> None:
-        state, point = self.state, self._point
-        state.radius = radius or self._natural_radius()
-        state.least_infeasibility, state.unblocked_at = point.infeasibility, state.nit
-        steepness = length(1.0 / point.linearization.rows.scale)
-        unit = min(
-            1.0,
-            (NEGLIGIBLE if state.nit else AT_FIRST)
-            * steepness
-            * max(1.0, self._inner.max_norm(point.x)),
-        )
-        state.ceiling, state.level = CEILING * max(unit, point.infeasibility), 0.0
-        self.stepper.restart(point)
-
-    def _natural_radius(self) -> float:
-        point, equations = self._point, self.evaluator.equations
-        if not equations.curved:
-            return max(1.0, sqrt(equations.inner.dot(point.x, point.x)))
-        size = max(1.0, equations.inner.max_norm(point.x))
-        vertical = Vertical(point.linearization.factorization, point.c, "dogleg")
+    def _first_radius(self) -> float:
+        point = self.state.point
+        if not self.problem.constraints.nonlinear:
+            return max(1.0, self.inner.norm(point.x))
+        size = max(1.0, self.inner.max_norm(point.x))
+        vertical = Vertical(point.projector, point.c, "dogleg")
         return max(size, ROOM * vertical.at(FARTHEST * size * sqrt(len(point.x))).norm)
 
-    def _conclude(self) -> NoReturn:
-        if self.evaluator.equations.curved:
-            gtol = self.evaluator.options.gtol
-            degeneracy.require_multipliers(self._point, self.state.longest, gtol)
-        super()._conclude()
 
-    def _reevaluate(self) -> None:
-        self._move(Values(self._point.x, self._point.c, self._point.infeasibility))
+def is_degenerate(old: Iterate, new: Iterate) -> bool:
+    """Whether the iterates are within `ctol` of a solution at which the Jacobian loses rank.
 
-    def _move(self, values: Values) -> None:
-        point = self.evaluator.attempt(self.evaluator.with_objective(values))
-        if point is None:
-            raise Halt(Status.STALLED, NOT_FINITE, STALLED)
-        self._install(point)
-
-    def _obstacle(self) -> str:
-        factorization, gtol = self._point.linearization.factorization, self.evaluator.options.gtol
-        return factorization.backend.complaint or termination.obstacle(
-            factorization.jacobian, self._point.v, gtol, "J"
-        )
-
-    def _restore(self) -> None:
-        state, before, earlier = self.state, self._point, self.state.restored
-        values, stationary = restoration.restore(self.evaluator, before)
-        if moved := values.infeasibility < before.infeasibility:
-            self._move(values)
-        if not self._feasible:
-            state.restored = values.infeasibility
-        self._restart()
-        if moved:
-            self._count_move(before.x)
-        if self._feasible:
-            return
-        detail = self._judge().describe(self.evaluator.equations.name)
-        if stationary:
-            raise Halt(Status.INFEASIBLE, detail, restoration.LOCALLY_INFEASIBLE)
-        # Measured against the last restoration too, since the method may undo each of them.
-        if not values.infeasibility < GAIN * min(before.infeasibility, earlier):
-            raise Halt(Status.STALLED, detail, STALLED)
+    Newton's method nears such a point only linearly, and its multipliers grow without bound and
+    spoil the model. But c(x) = c(xₖ) is a regular problem, and its solution is within `ctol` too.
+    """
+    slow = LINEAR_RATE * old.infeasibility < new.infeasibility < old.infeasibility
+    close = slow and new.violation <= HIGHEST_LEVEL * new.ctol
+    return close and length(new.v) > MULTIPLIER_GROWTH * length(old.v)

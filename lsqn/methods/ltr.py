@@ -1,29 +1,41 @@
 """LTRL2-LEC and LTRSC-LEC: Algorithms 1 and 2 of Brust, Marcia and Petra (2019).
 
-The two differ only in their subproblem. docs/algorithms.md lists where they depart from the paper.
+They minimize f(x) subject to Ax = b through feasible points, and differ only in their subproblem.
+Line numbers are those of Algorithm 1. From line 16 on, those of Algorithm 2 are one less. Line 1,
+the termination test, is in the driver's loop. docs/algorithms.md gives the reason for each
+departure from the paper.
+
+The iteration works in place. B holds the projected gradient and the pairs as the rows of one
+array, a step is a combination of those rows, and a trial point exists only while f is evaluated.
 """
 
-from dataclasses import dataclass
-from math import inf, isfinite, nan, sqrt
-from typing import NoReturn
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from math import inf, isfinite, nan
+from typing import Any, ClassVar
 
 import numpy as np
 
-from lsqn._status import Halt, Status
-from lsqn.driver import termination
-from lsqn.driver.monitor import Monitor
+from lsqn._status import Halt
+from lsqn.driver.method import Method, Pairs
 from lsqn.driver.options import Options
-from lsqn.driver.state import Drift, FeasibleState
-from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
-from lsqn.hessians import curvature
-from lsqn.linalg.arrays import Array, first_not_finite, not_finite
-from lsqn.linalg.inner_product import InnerProduct
-from lsqn.methods.trial import Trial
+from lsqn.driver.termination import large_multipliers
+from lsqn.globalization.reduction import below_noise, noise_level
+from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, next_radius, shrink_factor
+from lsqn.hessians.quasi_newton import damping, first_curvature, interpolating_factor, new_matrix
+from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
+from lsqn.linalg.kernels import vector
+from lsqn.linalg.projection import Projection
 from lsqn.operators import LBFGS, KKTInverse
-from lsqn.problem import leakage
-from lsqn.problem.affine_set import FeasibleSet
-from lsqn.problem.objective import Objective
-from lsqn.subproblems._model import Model, Subproblem
+from lsqn.problem.affine_set import AffineSet
+from lsqn.problem.drift import Drift
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.objective import Point
+from lsqn.problem.problem import Problem
+from lsqn.subproblems._euclidean import euclidean_step
+from lsqn.subproblems._model import Model, ReducedStep
+from lsqn.subproblems._shape_changing import shape_changing_step
 
 # The first rejections shorten the step and keep its direction. That takes fewer evaluations than
 # a new subproblem, and no eigenvalues.
@@ -32,175 +44,262 @@ BACKTRACKS = 2
 # Rejections in a row before each further step is checked for being lost in the rounding of x.
 SUSPICIOUS = 3
 
-# From each n on, the pairs kept. More save evaluations, but each adds to both passes over memory.
-MEMORY_BY_SIZE = ((1_000_000, 5), (20_000, 10), (500, 20), (0, 40))
+# A step that is not this many times longer than its drift correction gives no usable pair.
+DOMINANCE = 10.0
+
+# Such a step is taken for the sake of the correction, if it changes f by less than this part.
+NEGLIGIBLE = 1e-8
+
+# g, and its projection onto the null space of A.
+Gradient = tuple[Array, Projection]
 
 
-def default_memory(n: int) -> int:
-    """The number of pairs, unless the user chooses it."""
-    return next(memory for least, memory in MEMORY_BY_SIZE if n >= least)
+class LTR(Method):
+    """What the two algorithms share."""
 
+    TAKES = ("metric", "comm")
 
-def new_matrix(n: int, options: Options, inner: InnerProduct) -> LBFGS:
-    """An L-BFGS matrix for a slice of n variables."""
-    return LBFGS.under(inner, n, int(options.memory or default_memory(int(inner.comm.sum(n)))))
+    subproblem: ClassVar[Callable[[Model, float], ReducedStep]]
+    B: LBFGS
 
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        point, equality = self.state.point, problem.constraints.equality
+        self.P = None if equality is None else equality.projector_in(self.inner)
+        self.B = new_matrix(problem.n, options.memory, self.inner)
+        self.V = KKTInverse(self.B, self.P, projected=True)
+        self.drift: Drift | None = None
+        point.x, point.jac = point.x.copy(), self.B.gradient  # without constraints, Pg is g
+        if equality is not None and self.P is not None:
+            affine_set = AffineSet(self.P, equality.b, problem.ctol, problem.constraints)
+            self.drift = Drift(affine_set, len(self.B.gram))
+            point.jac, point.v = np.empty(problem.n), np.zeros(len(equality.b))
+        point.jac.fill(nan)
 
-def initial_state(x0: Array, m: int, options: Options, inner: InnerProduct) -> FeasibleState:
-    """The state before the first evaluation."""
-    B = new_matrix(len(x0), options, inner)
-    jac = np.empty(len(x0)) if m else B.gradient
-    jac.fill(nan)
-    drift = Drift(leakage.nothing(len(B.gram)))
-    return FeasibleState(x0.copy(), jac, np.zeros(m), B, drift)
-
-
-@dataclass(frozen=True)
-class LTR:
-    """One run of either method. All that changes is in `state`."""
-
-    state: FeasibleState
-    subproblem: Subproblem
-    objective: Objective
-    feasible: FeasibleSet
-    monitor: Monitor
-    options: Options
-    inner: InnerProduct
-
-    def run(self) -> NoReturn:
-        """Iterate until `Halt` is raised."""
-        state = self.state
-        if not self.monitor.resume(state):
-            self._start()
-        elif self.feasible.projector is None:
-            state.jac = state.B.gradient
-        V = KKTInverse(state.B, self.feasible.projector, projected=True)
-        s = np.empty_like(state.x)
-        while True:
-            self.monitor.settle()
-            if state.optimality <= self.options.gtol:
-                self._certify()
-            if state.nit >= self.options.maxiter:
-                raise Halt(Status.MAX_ITERATIONS)
-            if termination.out_of_patience(state) or not self._iterate(V, s):
-                self._restart()
-                continue
-            try:
-                if not state.optimality <= self.options.gtol:
-                    termination.note_progress(state, self.inner)
-            finally:
-                self.monitor.record(state)
-
-    def _iterate(self, V: KKTInverse, s: Array) -> bool:
-        """Try shorter and shorter steps, and take the first that decreases f, if any does."""
-        state, B = self.state, self.state.B
-        model = Model(V, B.gram)
-        step = model.newton  # line 2
+    def step(self) -> bool:
+        """Lines 2 to 32."""
+        state, B, s = self.state, self.B, self._s
+        subproblem, model = type(self).subproblem, Model(self.V, B.gram)
+        step = model.newton  # line 2: s = −Vg
         if not step.norm <= state.radius:
-            step = self.subproblem(model, state.radius)
-        factor = 1.0
+            step = subproblem(model, state.radius)  # lines 9 to 16
+        B.combine(step.coefficients, out=s)
         for rejections in range(MAX_REJECTIONS):
             if not step.predicted > 0:
                 break
-            if 0 < rejections <= BACKTRACKS:
-                s *= factor
-            else:
-                B.combine(step.coefficients, out=s)
-            trial = Trial(state, step, s, self.objective, self.feasible)
-            if trial.ratio > 0:
-                state.radius = next_radius(state.radius, step.norm, trial.ratio)
-                trial.accept()
+            correction = self._correct_drift(step)
+            trial = partial(trial_point, state.point.x, s, correction)
+            f = self.problem.objective.value(trial)
+            decrease, has_pair = self._decrease(step, f, correction)
+            decrease, gradient = self._confirm_by_gradient(step, trial, f, decrease)
+            ratio = decrease / step.predicted  # lines 4 to 5, and 17 to 20
+            if ratio > 0 and gradient is not None:
+                state.radius = next_radius(state.radius, step.norm, ratio)  # lines 27 to 29
+                self._accept(step, f, gradient, correction, has_pair)  # line 26
+                if has_pair:
+                    update(B, step, f, decrease)  # lines 30 to 32
                 return True
-            if rejections >= SUSPICIOUS and not self.inner.comm.any((state.x + s != state.x).any()):
+            del gradient  # before the next is made
+            if rejections >= SUSPICIOUS and not self._moves_x():
                 break
-            factor = shrink_factor(step.slope, trial.decrease)
-            del trial  # with its gradient, before the next is made
+            factor = shrink_factor(step.slope, decrease)  # lines 21 to 23
             if rejections < BACKTRACKS:
                 step = step.scaled(factor)
                 state.radius = step.norm
+                s *= factor
             else:
-                state.radius = factor * min(step.norm, self.subproblem(model, inf).norm)
-                step = self.subproblem(model, state.radius)
+                state.radius = factor * min(step.norm, subproblem(model, inf).norm)
+                step = subproblem(model, state.radius)  # lines 9 to 16
+                B.combine(step.coefficients, out=s)
         return False
 
-    def _start(self) -> None:
-        state = self.state
-        state.x, state.violation, failure = self.feasible.enter(state.x)
-        if failure is not None:
-            self._evaluate(state.x)
-            raise failure
-        where = "x0" if self.feasible.projector is None else "the feasible point nearest to x0"
-        if not self._evaluate(state.x):
-            if not isfinite(state.fun):
-                raise not_finite("the objective fun", state.fun, where)
-            with self.inner.comm.sharing_errors():
-                if (index := first_not_finite(state.jac)) is not None:
-                    place = f"{where}, index {index[0]}"
-                    raise not_finite("the gradient jac", state.jac[index], place)
-            raise ValueError(f"the gradient at {where} is too large to square; rescale fun")
-        termination.begin(state, self.inner)
-        state.radius = self.options.initial_radius or self._natural_radius()
-        curvature.start(state.B, state.radius)
-        P = self.feasible.projector
-        for s, y in self.options.earlier_pairs:
-            state.B.update(*((s, y) if P is None else (P @ s, P @ y)))
-        self.monitor.record(state)
+    def _accept(
+        self, step: ReducedStep, f: float, gradient: Gradient, correction: Array | None, pair: bool
+    ) -> None:
+        """Move x in place, with the rounding of `trial_point`. B stores s and y if `pair`."""
+        state, point, B, (g, Pg) = self.state, self.state.point, self.B, gradient
+        if pair:
+            point.optimality = B.advance(step.coefficients, self._s, Pg.vector, Pg.square, point.x)
+        else:
+            point.x += self._s
+            B.set_gradient(Pg.vector)
+            point.optimality = self.inner.measure(B.gradient)
+        if correction is not None:
+            point.x += correction
+        if self.drift is not None:
+            self.drift.record(Pg, state.nit + 1, step.norm, B.newest if pair else None)
+            vector.copy(g, point.jac)
+        point.fun, point.v, state.step_norm = f, Pg.multipliers, step.norm
 
-    def _natural_radius(self) -> float:
-        return max(1.0, sqrt(self.inner.dot(self.state.x, self.state.x)))
+    def _gradient(self, x: Point, f: float) -> Gradient:
+        g, v = self.problem.objective.gradient(x, f), self.state.point.v
+        if self.drift is None:
+            return g, Projection(g, v, self.inner.dot(g, g), 0.0)
+        return g, self.drift.project_gradient(g, v, self.B.gram[0, 0])
 
-    def _evaluate(self, x: Array) -> bool:
-        """Make x the current point without a step. Return whether all is finite there."""
-        state, B = self.state, self.state.B
-        f = self.objective.value(x.copy)
-        if x is state.x:  # worth keeping even if the budget ends inside the gradient
-            state.fun = f
+    @cached_property
+    def _s(self) -> Array:
+        """The step. It is allocated once, after the set-up has freed its memory."""
+        return np.empty(self.problem.n)
+
+    # Departures from the paper, all because of rounding.
+
+    def _correct_drift(self, step: ReducedStep) -> Array | None:
+        """Keep s in the null space, and return the move that puts x + s back on Ax = b, if any."""
+        if self.drift is None:
+            return None
+        point, nit = self.state.point, self.state.nit
+        self.drift.reproject(self._s, step.coefficients, step.norm, nit)
+        return self.drift.correction(point, partial(vector.add, point.x, self._s), step.norm, nit)
+
+    def _decrease(
+        self, step: ReducedStep, f: float, correction: Array | None
+    ) -> tuple[float, bool]:
+        """The decrease of f that is due to the step, and whether the step gives a usable pair."""
+        point = self.state.point
         if not isfinite(f):
-            state.x, state.fun = x, f
-            return False
-        g = self.objective.gradient(x.copy, f)
-        reduced = self.feasible.reduce(g, state)
-        B.set_gradient(reduced.vector)
-        state.drift.errors[0] = leakage.fresh(reduced.error, state.nit)
-        if state.jac is not B.gradient:
-            np.copyto(state.jac, g)
-        state.x, state.fun, state.v = x, f, reduced.multipliers
-        state.optimality = self.inner.measure(reduced.vector)
-        return isfinite(reduced.square)
+            return -inf, False
+        if correction is None:
+            return point.fun - f, True
+        decrease = point.fun - f + self.inner.dot(point.jac, correction)
+        dominant = DOMINANCE * self.inner.norm(correction) > step.norm
+        if dominant and abs(decrease) <= NEGLIGIBLE * max(1.0, abs(point.fun)):
+            self.state.progress.lowest_fun = f
+            return step.predicted, False
+        return decrease, True
 
-    def _reevaluate(self, x: Array) -> None:
-        if not self._evaluate(x):
-            raise Halt(Status.STALLED)
-        self.state.progress.lowest = self.state.fun
-        self.monitor.settle()
+    def _confirm_by_gradient(
+        self, step: ReducedStep, trial: Point, f: float, decrease: float
+    ) -> tuple[float, Gradient | None]:
+        """Evaluate the gradient, unless f has surely risen. It decides where noise hides f."""
+        relative_step = self._hidden_by_noise(step, f, decrease)
+        if relative_step is None and decrease <= 0:
+            return decrease, None
+        _, Pg = gradient = self._gradient(trial, f)
+        if not isfinite(Pg.square):
+            return -inf, None
+        if relative_step is not None:
+            slopes = self.inner.dot(self.B.gradient, self._s), self.inner.dot(Pg.vector, self._s)
+            decrease = below_noise(decrease, *slopes, relative_step)
+        return decrease, gradient
 
-    def _certify(self) -> None:
-        """Stop if the point stands up to an accurate check. Otherwise the iteration goes on."""
-        state, gtol = self.state, self.options.gtol
-        polished = self.feasible.polish(state.x)
-        if self.objective.sharpen() or polished is not None:
-            self._reevaluate(state.x if polished is None else polished)
-        if not self.feasible.optimality(state.jac, state.v) <= gtol:
-            return
-        violation = self._require_feasible()
-        raise termination.conclude(
-            violation, self.options.ctol, self.objective.gradient_error, gtol
-        )
+    def _hidden_by_noise(self, step: ReducedStep, f: float, decrease: float) -> float | None:
+        """If a poor decrease may be only noise, the length of the step relative to x."""
+        if decrease >= POOR * step.predicted:
+            return None
+        point, progress = self.state.point, self.state.progress
+        change = max(abs(decrease), step.predicted)
+        if change > noise_level(point.fun, progress.first_fun, 0.0):
+            return None  # whatever the size of x, which would take a pass to find
+        relative_step = step.norm / max(self.inner.max_norm(point.x), TINY)
+        noise = noise_level(point.fun, progress.first_fun, relative_step)
+        return relative_step if change <= noise and f <= progress.lowest_fun + noise else None
 
-    def _require_feasible(self) -> float:
-        if (judged := self.feasible.judge(self.state.x)).rows.size:
-            raise Halt(Status.ILL_CONDITIONED, self.feasible.describe(judged))
-        return judged.violation
+    def _moves_x(self) -> bool:
+        x = self.state.point.x
+        return self.inner.comm.any((x + self._s != x).any())
 
-    def _restart(self) -> None:
-        """Begin again from steepest descent, or give up if that has just been tried."""
-        state, progress = self.state, self.state.progress
-        if self.objective.sharpen():
-            self._reevaluate(state.x)
-        elif progress.restarted_at >= progress.gained_at:
-            self._certify()
-            self._require_feasible()
-            raise Halt(Status.STALLED, self.feasible.obstacle(state.v, self.options.gtol))
-        progress.restarted_at = progress.gained_at = state.nit
-        state.radius = self._natural_radius()
-        curvature.start(state.B, state.radius)
+    # What the loop needs beside the step.
+
+    def first_point(self) -> tuple[str, Halt | None]:
+        if self.drift is None:
+            return "x0", None
+        point = self.state.point
+        nearest, failure = self.drift.affine_set.nearest(point.x)
+        point.x, point.violation = nearest.x, nearest.violation
+        return "the feasible point nearest to x0", failure
+
+    def evaluate(self, x: Array | None = None) -> None:
+        state, point = self.state, self.state.point
+        x = point.x if x is None else x
+        f = self.problem.objective.value(x.copy)
+        if x is point.x:  # worth keeping even if the budget ends inside the gradient
+            point.fun = f
+        if not isfinite(f):
+            raise not_finite("the objective fun", f, "x")
+        g, Pg = self._gradient(x.copy, f)
+        self.B.set_gradient(Pg.vector)
+        if self.drift is not None:
+            self.drift.record(Pg, state.nit, 0.0, None)
+            np.copyto(point.jac, g)
+        point.x, point.fun, point.v, state.progress.lowest_fun = x, f, Pg.multipliers, f
+        point.optimality = self.inner.measure(Pg.vector)
+        if not isfinite(Pg.square):
+            index = first_not_finite(g)
+            for value, i in filter(None, self.inner.comm.gather(index and (g[index], index[0]))):
+                raise not_finite("the gradient jac", value, f"index {i}")
+            raise NotFiniteError("the gradient is too large to square; rescale fun")
+
+    def restart(self, radius: float | None = None) -> None:
+        self.state.radius = radius or max(1.0, self.inner.norm(self.state.point.x))
+        self.B.reset(first_curvature(self.B.gram[0, 0], self.state.radius))
+
+    def warm_start(self, pairs: Pairs) -> None:
+        for s, y in pairs:
+            self.B.update(self.V.project(s), self.V.project(y))
+
+    def resume(self) -> None:
+        if self.drift is None:
+            self.state.point.jac = self.B.gradient
+
+    def polish(self) -> Array | None:
+        return None if self.drift is None else self.drift.affine_set.polish(self.state.point.x)
+
+    def measured(self) -> Iterate:
+        point = self.state.point
+        left = point.jac if self.P is None else self.P.jacobian.stationarity(point.jac, point.v)
+        finite = not self.inner.comm.any(first_not_finite(left) is not None)
+        optimality = self.inner.measure(left) if finite else nan
+        bare = point if self.drift is None else self.drift.affine_set.measure(point.x)
+        return replace(bare, fun=point.fun, jac=point.jac, v=point.v, optimality=optimality)
+
+    def obstacle(self) -> str:
+        if (P := self.P) is None:
+            return ""
+        v = self.state.point.v
+        return P.backend.complaint or large_multipliers(P.jacobian, v, self.options.gtol, "A")
+
+    def free_workspace(self) -> None:
+        vars(self).pop("_s", None)
+
+    def saved(self) -> list[Any]:
+        return [self.B] if self.drift is None else [self.B, self.drift]
+
+
+class EuclideanLTR(LTR):
+    """Algorithm 1, whose trust region is a ball."""
+
+    subproblem = euclidean_step
+
+
+class ShapeChangingLTR(LTR):
+    """Algorithm 2, whose trust region is a box in the eigenvectors of V."""
+
+    subproblem = shape_changing_step
+
+
+def trial_point(x: Array, s: Array, correction: Array | None) -> Array:
+    """x + s as a new array, which the user's function may keep."""
+    trial = vector.add(x, s)
+    if correction is not None:
+        trial += correction
+    return trial
+
+
+def update(B: LBFGS, step: ReducedStep, f: float, decrease: float) -> None:
+    """Update B by the pair (s, Py) that `step` has just left in its store.
+
+    The paper takes y as it is. Here it is scaled to fit the values of f, or else damped.
+    """
+    i = B.newest
+    sy, new_slope = B.gram.item(i, i + 1), B.gram.item(0, i)
+    if B.admit(interpolating_factor(sy, new_slope, f, decrease)):
+        return
+    sBs = -2 * (step.predicted + step.slope)
+    if (theta := damping(sy, sBs)) < 1:
+        # In place of Bs, take the multiple u of the old gradient with sᵀu = sᵀBs. For a
+        # quasi-Newton step they are the same. The old gradient is the new one less y.
+        weight = (1 - theta) * sBs / step.slope
+        B.mix(theta - weight, weight)
+    if not B.admit():
+        B.reset(B.gamma)

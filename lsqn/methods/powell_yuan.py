@@ -1,32 +1,37 @@
 """The method of Powell and Yuan: Algorithms 1.1 and 3.1 of Grapiglia, Yuan and Yuan (2013).
 
-The two differ only in their matrix, which has a basis or does not. docs/subspace.md lists where
-they depart from the paper.
+The two differ only in their matrix, which has a basis or does not. Step numbers are those of
+Algorithm 3.1, and the termination test of step 1 is in the driver's loop. The paper's λ is our −v,
+and its μ our penalty. docs/subspace.md gives the reason for each departure from the paper.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf, isfinite
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver.options import PowellYuanOptions
-from lsqn.driver.state import SubspaceState
+from lsqn.driver.method import FIXED, NONLINEAR, Pairs
+from lsqn.driver.options import require_choice
 from lsqn.globalization.merit import Merit, Prediction
-from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR
-from lsqn.hessians.lagrangian import damped, first_curvature, in_range, lagrangian_change
-from lsqn.linalg.arrays import Array
-from lsqn.operators._subspace import FullMatrix
-from lsqn.problem.iterate import Evaluator, Iterate, length
+from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
+from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
+from lsqn.linalg.arrays import Array, length
+from lsqn.linalg.memory import require_room
+from lsqn.methods.equality import EqualityMethod
+from lsqn.methods.subspace import SubspaceOptions, subspace_matrix
+from lsqn.operators import SubspaceMatrix
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
 from lsqn.subproblems._cdt.model import BreakdownError, Rotated
 from lsqn.subproblems._cdt.solve import SOLVERS, cdt_step
 from lsqn.subproblems._more_sorensen import Cholesky, norm
 
 # b₁ = b₂ of (1.9): the part of the radius within which ξ is the least residual.
-REACH = 0.9
+B_1 = 0.9
 
 # The relative accuracy of the CDT step.
 TOLERANCE = 1e-4
@@ -39,120 +44,167 @@ DECAY = 0.5
 
 
 @dataclass(frozen=True)
-class PowellYuan:
-    """The step of the method. `Outer` runs it."""
+class PowellYuanOptions(SubspaceOptions):
+    """With the solver of the subproblem."""
 
-    state: SubspaceState
-    evaluator: Evaluator
+    cdt: str = "zhang"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("update", self.update, ("bfgs", "psb", "broyden"))
+        require_choice("cdt", self.cdt, tuple(SOLVERS))
+
+
+class PowellYuan(EqualityMethod):
+    """A CDT step, judged by Fletcher's merit function f + v(x)ᵀc + μ‖c‖²."""
+
+    OPTIONS = PowellYuanOptions
+    TAKES = (NONLINEAR, FIXED)
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **EqualityMethod.SAVED,
+        "powell_yuan.penalty": "penalty",
+        "powell_yuan.pairs": "pairs",
+    }
+
     options: PowellYuanOptions
+    B: SubspaceMatrix
 
-    def restart(self, point: Iterate) -> None:
+    def __init__(self, problem: Problem, options: PowellYuanOptions) -> None:
+        super().__init__(problem, options)
+        m, n = len(problem.constraints.values(problem.x0)), problem.n
+        self.B = subspace_matrix(options, n, m)
+        advice = "use method='byrd-omojokun'"
+        require_room(6.0 * m * n, f"a dense Jacobian of shape {(m, n)}", advice)
+        self.penalty = 0.0
+        self.pairs = 0  # the updates since the last restart
+
+    def reset_model(self, gamma: float) -> None:
         """Step 0."""
-        state = self.state
-        state.B.reset(first_curvature(self.evaluator.equations.inner, point, state.radius))
-        state.penalty, state.pairs = 0.0, 0
-        self._include(point, True)
+        self.B.reset(gamma)
+        self.penalty, self.pairs = 0.0, 0
+        self._extend_basis(self.state.point)
 
-    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
-        """Learn from the pairs of an earlier run."""
-        for pair in pairs:
-            self.state.pairs += self.state.B.update(*map(self.evaluator.free_part, pair))
-        self.state.B.make_room(len(point.c) + 1)
-        self._include(point, True)
+    def step(self) -> bool:
+        """Steps 1 to 6."""
+        state, point, c = self.state, self.state.point, self.residual()
+        model = self._reduced_model(c)
+        for _ in range(MAX_REJECTIONS):
+            d = trial_step(model, state.radius, self.options.cdt)  # step 1
+            s, size = self.B.expand(model.back(d)), norm(d)
+            if not 0 < size < inf or np.array_equal(point.x + s, point.x):
+                break
+            trial, Js = self.trial_point(s), point.jacobian.times(s)
+            ratio, penalty = -inf, self.penalty
+            if trial is not None and self.problem.is_differentiable(trial, point.v):
+                predicted, penalty = self._predicted(model, d, s, Js, trial)  # step 2
+                ratio = self._ratio(model, d, s, Js, trial, predicted, penalty)  # step 3
+            state.radius = next_radius(state.radius, size, ratio)  # (1.16)
+            if trial is not None and ratio > 0:  # (1.15)
+                self.penalty, state.blocked = DECAY * penalty, length(c + Js) > 0.5 * length(c)
+                self._update(trial)  # steps 4 to 6
+                self.accept(trial, size)
+                return True
+            if not state.radius > 0:
+                break
+        return False
 
-    def step(self, point: Iterate) -> Iterate | None:
-        """Steps 1 to 3: try shorter and shorter steps, until the merit function decreases."""
-        state, B, rows = self.state, self.state.B, point.linearization.rows
-        c, g = point.excess(state.level), self.evaluator.free_part(point.jac)
+    def _reduced_model(self, c: Array) -> Rotated:
+        """B, g and J in the subspace. The first coordinates of `Rotated` span the range of Jᵀ."""
+        B, point = self.B, self.state.point
         reduced = convex(B.reduced, B.sigma)
         if self.options.update != "psb":  # only rounding can have made it indefinite
             B.reduced = reduced
         # On the constraints only the null space matters, which short rows must not drop out of.
-        scale = np.ones(len(c)) if c.any() and self.evaluator.equations.curved else rows.scale
-        J = scale[:, None] * B.restrict(_matrix(rows.A))
-        model = Rotated.of(reduced, B.coordinates(g), J, scale * c)
-        for _ in range(MAX_REJECTIONS):
-            d = trial_step(model, state.radius, self.options.cdt)
-            s, size = B.expand(model.back(d)), norm(d)
-            if not 0 < size < inf or np.array_equal(point.x + s, point.x):
-                break
-            change = rows.times(s)
-            ratio, penalty, new = self._judge(point, s, change, model, d)
-            if ratio > 0.9:  # (1.16)
-                state.radius = max(state.radius, 4 * size)
-            elif not ratio >= 0.1:
-                state.radius = size / 2 if ratio > 0 else min(state.radius / 4, size / 2)
-            if new is not None and ratio > 0:
-                state.penalty, state.step_norm = DECAY * penalty, size
-                state.blocked = length(c + change) > 0.5 * length(c)
-                self._learn(point, new)
-                return new
-            if not state.radius > 0:
-                break
-        return None
+        off = c.any() and self.problem.constraints.nonlinear
+        scale = np.ones(len(c)) if off else point.jacobian.scale
+        J = scale[:, None] * B.restrict(_matrix(point.jacobian.A))
+        return Rotated.of(reduced, B.coordinates(self.problem.free_part(point.jac)), J, scale * c)
 
-    def _judge(
-        self, point: Iterate, s: Array, change: Array, model: Rotated, d: Array
-    ) -> tuple[float, float, Iterate | None]:
-        """ρ of Fletcher's function f + v(x)ᵀc + μ‖c‖², with its μ, and the trial point."""
-        state, evaluator, r = self.state, self.evaluator, len(model.c)
-        trial = evaluator.beside(point.x, s)
-        if not trial.infeasibility <= point.ceiling(state.ceiling):
-            return -inf, 0.0, None
-        if (new := evaluator.attempt(evaluator.with_objective(trial), point.v)) is None:
-            return -inf, 0.0, None
-        c, new_c, shift = point.c - state.level, new.c - state.level, new.v - point.v
-        slope, Bd = float(point.gradient @ s), model.B @ d
-        reduction = -float(change @ (2 * c + change))
-        expected = slope + 0.5 * float(Bd[r:] @ d[r:]) + float(shift @ (c + 0.5 * change))
-        penalty = state.penalty
+    def _predicted(
+        self, model: Rotated, d: Array, s: Array, Js: Array, trial: Iterate
+    ) -> tuple[float, float]:
+        """Step 2: −D of (1.12), and the μ that makes it large enough."""
+        point, r, penalty = self.state.point, len(model.c), self.penalty
+        c, slope, Bd = point.c - self.level, float(point.gradient @ s), model.B @ d
+        reduction = -float(Js @ (2 * c + Js))  # of ‖c‖²
+        change = slope + 0.5 * float(Bd[r:] @ d[r:]) + float((trial.v - point.v) @ (c + 0.5 * Js))
         if reduction > 0:
-            if expected > 0.5 * penalty * reduction:  # (1.17)
-                penalty = 2 * max(penalty, expected / reduction)  # (1.18)
+            if change > 0.5 * penalty * reduction:  # (3.27)
+                penalty = 2 * max(penalty, change / reduction)  # (3.28)
             # The prediction must cover the curvature across the constraints, which D leaves out.
             penalty = max(penalty, 0.5 * float(d[:r] @ model.B[:r, :r] @ d[:r]) / reduction)
-        predicted = penalty * reduction - expected  # −D of (1.12)
+        return penalty * reduction - change, penalty
 
+    def _ratio(
+        self,
+        model: Rotated,
+        d: Array,
+        s: Array,
+        Js: Array,
+        trial: Iterate,
+        predicted: float,
+        penalty: float,
+    ) -> float:
+        """Step 3: ρ of (1.14). Between feasible points, the Lagrangian may overrule it."""
+        point = self.state.point
         # The part at fixed multipliers is the one that rounding in f can hide.
-        smooth = -slope - 0.5 * float(Bd @ d)
-        promise = Prediction(norm(d), smooth, smooth, change, 0.0)
-        merit = Merit(evaluator, point, promise, 0.0, state.level, state.progress.first)
-        decrease = merit.lagrangian_decrease(new)
-        actual = decrease - float(shift @ new_c) + penalty * float((c - new_c) @ (c + new_c))
-        ratio = actual / predicted if predicted > 0 and isfinite(actual) else -inf  # (1.14)
-        if ratio < POOR and merit.is_level(new):
-            ratio = max(ratio, decrease / smooth)
-        return ratio, penalty, new
+        expected = -float(point.gradient @ s) - 0.5 * float((model.B @ d) @ d)
+        prediction = Prediction(norm(d), expected, expected, Js, 0.0)
+        merit = Merit(self.problem, point, prediction, self.state.progress.first_fun)
+        decrease = merit.lagrangian_decrease(trial)
+        c, new_c = point.c - self.level, trial.c - self.level
+        actual = decrease - float((trial.v - point.v) @ new_c)
+        actual += penalty * float((c - new_c) @ (c + new_c))
+        ratio = reduction_ratio(actual, predicted) if isfinite(actual) else -inf
+        if ratio < POOR and merit.both_feasible(trial):
+            return max(ratio, decrease / expected)
+        return ratio
 
-    def _learn(self, old: Iterate, new: Iterate) -> None:
-        """Steps 4 to 6."""
-        state, B = self.state, self.state.B
-        s, y = new.x - old.x, lagrangian_change(self.evaluator, old, new)
+    def _update(self, new: Iterate) -> None:
+        """Steps 4 to 6. The first step sets σ, and so does one that finds the basis full."""
+        old, B = self.state.point, self.B
+        s, y = new.x - old.x, lagrangian_change(self.problem, old, new, old.v, new.v)
         curvature = abs(float(s @ y)) / float(s @ s or inf)
-        if state.pairs == 0 and in_range(curvature):
+        if self.pairs == 0 and in_range(curvature):
             B.rescale(curvature)
-        state.pairs += 1
+        self.pairs += 1
         compressed = B.make_room(len(new.c) + 1, B.coordinates(s)[None]) is not None
         if compressed and in_range(curvature):
             B.sigma = curvature
-        self._include(new, compressed or new.linearization is not old.linearization)
+        self._extend_basis(new, compressed or new.projector is not old.projector)  # steps 4 and 5
         s, y = B.coordinates(s), B.coordinates(y)
-        B.update_reduced(
-            s, y if self.options.update == "psb" else damped(s, y, B.reduced @ s, np.dot)
-        )
+        if self.options.update != "psb":
+            y = damped(s, y, B.reduced @ s)
+        B.update_reduced(s, y)  # step 6
 
-    def _include(self, point: Iterate, rows_too: bool) -> None:
+    def _extend_basis(self, point: Iterate, new_jacobian: bool = True) -> None:
         """Make the gradients of f and of the constraints a part of the subspace."""
-        B = self.state.B
-        if rows_too and len(point.c) and not isinstance(B, FullMatrix):
-            J = _matrix(point.linearization.rows.A)
-            B.append_rows(J if isinstance(J, np.ndarray) else J.toarray())
-        B.append(point.gradient)  # without its part along the rows, which could hide the rest
+        if new_jacobian and len(point.c) and self.options.subspace:
+            J = _matrix(point.jacobian.A)
+            self.B.append_rows(J if isinstance(J, np.ndarray) else J.toarray())
+        self.B.append(
+            point.gradient
+        )  # without its part in the range of Jᵀ, which can hide the rest
+
+    def warm_start(self, pairs: Pairs) -> None:
+        for pair in pairs:
+            self.pairs += self.B.update(*map(self.problem.free_part, pair))
+        self.B.make_room(len(self.state.point.c) + 1)
+        self._extend_basis(self.state.point)
+
+
+def next_radius(radius: float, size: float, ratio: float) -> float:
+    """(1.16), after a step of length `size`. An accepted step only halves it."""
+    if ratio > 0.9:
+        return max(radius, 4 * size)
+    if ratio >= 0.1:
+        return radius
+    return size / 2 if ratio > 0 else min(radius / 4, size / 2)
 
 
 def trial_step(model: Rotated, radius: float, solver: str) -> Array:
     """The CDT step, with ξ by (1.9). If its solver breaks down, a substitute is found."""
-    nearest, bound = model.least_squares(REACH * radius)
+    nearest, bound = model.least_squares(B_1 * radius)
     for method in sorted(SOLVERS, key=lambda name: name != solver):
         with suppress(BreakdownError, np.linalg.LinAlgError):
             d = cdt_step(model, radius, bound, method, TOLERANCE * _gain(model, bound)).step

@@ -1,35 +1,46 @@
-"""Minimizing the violation alone, when a method has stopped reducing it.
+"""The feasibility phase: minimizing the violation alone, when a method has stopped reducing it.
 
-Near a local minimum of ‖c‖ the Jacobian is singular, so the linearized constraints mislead.
-L-BFGS on ‖c‖² does not depend on them, and converges there as anywhere else.
+Near a local minimum of the violation the Jacobian is singular, so the linearized constraints
+mislead. A descent method on the violation does not depend on them. The methods for equalities use
+`descend_by_ltr`, and the interior method brings its own descent, which keeps to the bounds.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from math import inf, nan
+from typing import NamedTuple
 
 import numpy as np
 
 from lsqn._status import Halt, Status
+from lsqn.driver.loop import Loop
+from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 from lsqn.driver.options import Options
-from lsqn.linalg.arrays import Array, NotFiniteError
-from lsqn.methods import ltr
-from lsqn.problem.affine_set import WholeSpace
-from lsqn.problem.iterate import Evaluator, Iterate, Values, length
+from lsqn.driver.termination import GAIN
+from lsqn.linalg.arrays import Array, NotFiniteError, largest, length
+from lsqn.methods.ltr import ShapeChangingLTR
+from lsqn.problem.constraints import Constraints
+from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective
-from lsqn.subproblems._shape_changing import shape_changing_step
-
-# A descent ends after this many iterations, or when ‖c‖ has fallen to this part.
-MAX_ITERATIONS, ENOUGH = 1000, 1e-3
-
-# The gradient of ‖c‖ that is asked for, and the one that counts as zero, in lengths of a row of J.
-WANTED, STATIONARY = 1e-9, 1e-5
+from lsqn.problem.problem import Problem
+from lsqn.problem.user_code import UserCode
 
 # A stationary point can be a saddle or a maximum. Further descents start this far from it.
-NUDGES = (1e-3, 1e-1)
+PERTURBATIONS = (1e-3, 1e-1)
 
-# A descent from a nudged point has to bring ‖c‖ down to this part, or it is ignored.
+# Such a descent has to bring the violation down to this part, or it is ignored.
 ESCAPE = 0.999
+
+# The relative gradient of the violation that counts as zero.
+STATIONARY = 1e-5
+
+# `descend_by_ltr` ends after this many iterations,
+MAX_ITERATIONS = 1000
+# or when ‖c‖ has fallen to this part,
+ENOUGH = 1e-3
+# or at this relative gradient.
+TOLERANCE = 1e-9
 
 LOCALLY_INFEASIBLE = (
     "The constraints are locally infeasible: x is a local minimum of their violation. They may "
@@ -38,66 +49,92 @@ LOCALLY_INFEASIBLE = (
 )
 
 
-def restore(evaluator: Evaluator, point: Iterate) -> tuple[Values, bool]:
-    """The least violated point that was found, and whether it is a local minimum of ‖c‖."""
-    rows, rng = point.linearization.rows, np.random.default_rng(0)
-    steepness = float(np.abs(point.c / rows.scale).max()) / point.infeasibility
-    steepness = max(steepness, point.infeasibility / max(1.0, float(np.abs(point.x).max())))
-    best, slope = _descend(evaluator, point, point.x, steepness)
-    for nudge in NUDGES:
-        if best.infeasibility <= ENOUGH * point.infeasibility or point.is_met(best.c):
-            return best, False
-        if not slope <= STATIONARY:
+class Descent(NamedTuple):
+    """Where a descent has ended, and whether that is a stationary point of the violation."""
+
+    x: Array
+    violation: float
+    stationary: bool = False
+
+
+def restore(method: Method, descend: Callable[[Array], Descent], violation: float) -> Halt | None:
+    """Restart the method at a less violated point. Return why the run must end, if it must.
+
+    `violation` is that of the iterate, in the norm that `descend` minimizes from a given start.
+    """
+    state, constraints, earlier = (
+        method.state,
+        method.problem.constraints,
+        method.state.progress.restored,
+    )
+    found = least_violated(method.problem, descend, state.point.x)
+    elsewhere = not np.array_equal(found.x, state.point.x)
+    if elsewhere and (found.violation < violation or found.stationary):
+        method.move_to(found.x)
+    method.restart()
+    if state.point.feasible:
+        return None
+    state.progress.restored = found.violation
+    detail = constraints.describe(state.point, state.progress.allowance)
+    if found.stationary:
+        return Halt(Status.INFEASIBLE, detail, LOCALLY_INFEASIBLE if constraints.nonlinear else "")
+    # Measured against the last restoration too, since the method may undo each of them.
+    if not found.violation < GAIN * min(violation, earlier):
+        return Halt(Status.STALLED, detail)
+    return None
+
+
+def least_violated(problem: Problem, descend: Callable[[Array], Descent], x: Array) -> Descent:
+    """Descend from x, and again from random points nearby while that ends at a stationary point."""
+    best, rng = descend(x), np.random.default_rng(0)
+    for size in PERTURBATIONS:
+        if not (best.stationary and problem.constraints.nonlinear):  # a linear violation is convex
             break
-        move = nudge * np.maximum(1.0, np.abs(best.x)) * rng.standard_normal(len(best.x))
+        move = size * np.maximum(1.0, np.abs(best.x)) * rng.standard_normal(problem.n)
         for sign in (1, -1):
-            start = best.x + sign * evaluator.free_part(move)
-            other, its_slope = _descend(evaluator, point, start, steepness)
-            if other.infeasibility < ESCAPE * best.infeasibility:
-                best, slope = other, its_slope
+            other = descend(best.x + sign * problem.free_part(move))
+            if other.violation < ESCAPE * best.violation:
+                best = other
                 break
-    return best, slope <= STATIONARY and best.infeasibility > ENOUGH * point.infeasibility
+    return best
 
 
 class _Reached(Exception):
     """The violation has fallen far enough."""
 
 
-def _descend(
-    evaluator: Evaluator, point: Iterate, start: Array, steepness: float
-) -> tuple[Values, float]:
-    """The end of one descent, and the gradient of ‖c‖ there in units of `steepness`."""
-    equations, size = evaluator.equations, point.infeasibility
-    latest = Values(start, point.c, inf)
+def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
+    """Minimize ‖c‖² by L-BFGS from `start`. The goal and the scales are taken from `point`."""
+    size, latest = point.infeasibility, point
+    steepness = largest(point.c / point.jacobian.scale) / size  # the unit of the gradient of ‖c‖
+    steepness = max(steepness, size / max(1.0, largest(point.x)))
 
     def fun(x: Array) -> float:
         nonlocal latest
-        latest = evaluator.constraints(x)
-        if latest.infeasibility <= ENOUGH * size or point.is_met(latest.c):
+        latest = problem.at(x)
+        if latest.infeasibility <= ENOUGH * size or point.tolerates(latest.c):
             raise _Reached
         return 0.5 * latest.infeasibility * (latest.infeasibility / size)
 
     def jac(x: Array) -> Array:
         with suppress(NotFiniteError):
-            return evaluator.free_part(equations.jacobian(x, latest.c).T @ (latest.c / size))
+            return problem.free_part(
+                problem.constraints.jacobian(x, latest.c).T @ (latest.c / size)
+            )
         return np.full(len(x), nan)
 
-    options = Options(gtol=WANTED * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
-    objective, inner = (
-        Objective(fun, jac, (), len(start), options, inner=equations.inner),
-        equations.inner,
-    )
-    state, monitor = ltr.initial_state(start, 0, options, inner), Monitor(objective, options)
+    options = Options(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
+    objective = Objective(fun, jac, (), problem.n, UserCode(), inner=problem.inner)
+    method = ShapeChangingLTR(Problem(start, objective, Constraints([]), options.ctol), options)
     try:
         if not (fun(start.copy()) < inf and length(jac(start.copy())) < 1e150):
-            return Values(point.x, point.c, size), inf
-        ltr.LTR(
-            state, shape_changing_step, objective, WholeSpace(inner), monitor, options, inner
-        ).run()
+            return Descent(point.x, size)
+        Loop(method, Monitor(method)).run()
     except _Reached:
-        return latest, inf
+        return Descent(latest.x, latest.infeasibility)
     except Halt as halt:
         if halt.status in (Status.MAX_TIME, Status.INTERRUPTED):
             raise
-    end = evaluator.constraints(state.x)
-    return end, state.optimality * size / end.infeasibility / steepness
+    end = problem.at(method.state.point.x)
+    slope = method.state.point.optimality * size / end.infeasibility / steepness
+    return Descent(end.x, end.infeasibility, slope <= STATIONARY)

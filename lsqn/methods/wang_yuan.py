@@ -1,133 +1,167 @@
 """The subspace trust-region method: Algorithms 2 and 3 of Wang and Yuan (2006).
 
-Under Ax = b the gradients are projected, so that the whole subspace lies in the null space.
-docs/subspace.md lists where it departs from the paper.
+Step numbers are those of Algorithm 3, which is Algorithm 2 with lingering and reinitialization.
+The termination test of step 5 is in the driver's loop. Under Ax = b the gradients are projected,
+so that the whole subspace lies in the null space. docs/subspace.md gives the reason for each
+departure from the paper.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf
+from typing import ClassVar
 
 import numpy as np
 
-from lsqn.driver.options import WangYuanOptions
-from lsqn.driver.state import SubspaceState
+from lsqn.driver.method import FIXED, Pairs
+from lsqn.driver.options import require_choice
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
-from lsqn.hessians.curvature import stiffness
-from lsqn.hessians.lagrangian import damped, first_curvature, in_range
-from lsqn.linalg.arrays import Array
-from lsqn.problem.affine_set import PROJECTION_TOLERANCE, TARGET_SHARE
-from lsqn.problem.iterate import Evaluator, Iterate, Values
+from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
+from lsqn.linalg.arrays import Array, UnsupportedError, empty
+from lsqn.methods.equality import EqualityMethod
+from lsqn.methods.subspace import SubspaceOptions, subspace_matrix
+from lsqn.operators import SubspaceMatrix
+from lsqn.problem.affine_set import PROJECTION_TOLERANCE, TARGET_VIOLATION
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
 from lsqn.subproblems._more_sorensen import exact_step, norm
-
-# By default the basis has this many vectors, or fewer so that it has at most this many entries.
-MEMORY, ENTRIES = 100, 20_000_000
 
 # The relative accuracy of the step's length.
 TOLERANCE = 1e-2
 
 # μ₁ and μ₂. The newest direction is discarded if it has this little of the step and the gradient.
-STEP_SHARE, GRADIENT_SHARE = 0.1, 0.8
+MU_1 = 0.1
+MU_2 = 0.8
 
 
 @dataclass(frozen=True)
-class WangYuan:
-    """The step of the method. `Outer` runs it."""
+class WangYuanOptions(SubspaceOptions):
+    """What turns Algorithm 2 into Algorithm 3."""
 
-    state: SubspaceState
-    evaluator: Evaluator
+    lingering: bool = True
+    reinitialization: str = "r6"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("lingering", self.lingering, (True, False))
+        require_choice("reinitialization", self.reinitialization, tuple(f"r{k}" for k in range(7)))
+
+
+class WangYuan(EqualityMethod):
+    """A trust-region method in the span Z of the gradients, with the reduced matrix B̄ = ZᵀBZ."""
+
+    OPTIONS = WangYuanOptions
+    TAKES = (FIXED, "metric")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        **EqualityMethod.SAVED,
+        "wang_yuan.gradient": "reduced_gradient",
+        "wang_yuan.grown": "grown",
+        "wang_yuan.pairs": "pairs",
+    }
+
     options: WangYuanOptions
+    B: SubspaceMatrix
 
-    def restart(self, point: Iterate) -> None:
+    def __init__(self, problem: Problem, options: WangYuanOptions) -> None:
+        super().__init__(problem, options)
+        if options.metric is not None and not options.subspace:
+            raise UnsupportedError("metric is not supported with subspace=False")
+        self.B = subspace_matrix(options, problem.n)
+        self.B.inner = self.inner
+        self.reduced_gradient = empty()  # ḡ = Zᵀg
+        self.grown = False  # whether the last gradient added a direction
+        self.pairs = 0  # the steps that have set σ since the last restart
+
+    def reset_model(self, gamma: float) -> None:
         """Step 1."""
-        state = self.state
-        state.B.reset(first_curvature(self.evaluator.equations.inner, point, state.radius))
-        state.gradient, state.grown, state.pairs = state.B.append(point.gradient), False, 0
+        self.B.reset(gamma)
+        self.reduced_gradient = self.B.append(self.state.point.gradient)
+        self.grown, self.pairs = False, 0
 
-    def recall(self, point: Iterate, pairs: Iterable[tuple[Array, Array]]) -> None:
-        """Learn from the pairs of an earlier run, as far as they lie in the null space."""
-        state, project = self.state, point.linearization.factorization.project
-        for pair in pairs:
-            s, y = (project(self.evaluator.free_part(vector)).vector for vector in pair)
-            self._reinitialize(
-                *(self.evaluator.equations.inner.dot(a, b) for a, b in ((s, s), (s, y), (y, y)))
-            )
-            state.B.update(s, y)
-        state.B.make_room(1)
-        state.gradient = state.B.append(point.gradient)
-
-    def step(self, point: Iterate) -> Iterate | None:
-        """Steps 2 to 5: try shorter and shorter steps, and take the first that decreases f."""
-        state = self.state
+    def step(self) -> bool:
+        """Steps 2 to 9."""
+        state, point, g = self.state, self.state.point, self.reduced_gradient
         for _ in range(MAX_REJECTIONS):
-            model = exact_step(state.B.reduced, state.gradient, state.radius, TOLERANCE)
-            s = state.B.expand(model.step)
-            if not model.predicted > 0 or np.array_equal(point.x + s, point.x):
+            step = exact_step(self.B.reduced, g, state.radius, TOLERANCE)  # step 2
+            s = self.B.expand(step.step)
+            if not step.predicted > 0 or np.array_equal(point.x + s, point.x):
                 break
-            trial = self.evaluator.with_objective(self._feasible(point, s))
-            promise = Prediction(model.norm, model.predicted, model.predicted, point.c, 0.0)
-            merit = Merit(self.evaluator, point, promise, 0.0, 0.0, state.progress.first)
-            ratio, new = merit.judge(trial)
-            if ratio > 0 and (new := new or self.evaluator.attempt(trial, point.v)):
-                state.radius = next_radius(state.radius, model.norm, ratio)
-                state.step_norm = model.norm
-                self._learn(point, new, s, model.step)
-                return new
-            slope = float(state.gradient @ model.step)
-            state.radius = model.norm * shrink_factor(slope, point.fun - trial.fun)
+            trial = self._feasible_trial(s)
+            model = Prediction(step.norm, step.predicted, step.predicted, point.c, 0.0)
+            ratio = Merit(self.problem, point, model, state.progress.first_fun).ratio(trial)  # η
+            if ratio > 0 and self.problem.is_differentiable(trial, point.v):  # step 5
+                state.radius = next_radius(state.radius, step.norm, ratio)  # step 4, for (32)
+                self._update(trial, s, step.step)  # steps 6 to 9
+                self.accept(trial, step.norm)
+                return True
+            factor = shrink_factor(float(g @ step.step), point.fun - trial.fun)
+            state.radius = factor * step.norm  # step 3
             if not state.radius > 0:
                 break
-        return None
+        return False
 
-    def _feasible(self, point: Iterate, s: Array) -> Values:
-        """x + s, put back on the constraints if rounding has led away from them."""
-        trial = self.evaluator.beside(point.x, s)
-        if (np.abs(trial.c) <= np.maximum(TARGET_SHARE * point.ctol, point.rounding / 4)).all():
-            return trial
-        back = point.linearization.factorization.restore(np.zeros(len(s)), -trial.c)[0]
-        return self.evaluator.beside(trial.x, back)
-
-    def _learn(self, old: Iterate, new: Iterate, s: Array, reduced_s: Array) -> None:
-        """Steps 6 to 9 of Algorithm 3."""
-        state, B, dot = self.state, self.state.B, self.evaluator.equations.inner.dot
-        reduced_g, y = state.gradient, new.gradient - old.gradient
+    def _update(self, new: Iterate, s: Array, reduced_s: Array) -> None:
+        """Steps 6 to 9, for the step s with the coordinates `reduced_s`."""
+        old, B, dot, reduced_g = self.state.point, self.B, self.inner.dot, self.reduced_gradient
+        y = new.gradient - old.gradient
         sy = dot(s, y)
-        self._reinitialize(dot(s, s), sy, dot(y, y))
-        if self.options.lingering and state.grown and lingers(reduced_s, reduced_g):
+        self._reinitialize(dot(s, s), sy, dot(y, y))  # step 8, early: step 7 appends σ to B̄
+
+        if self.options.lingering and self.grown and lingers(reduced_s, reduced_g):  # step 6
             B.discard_newest()
             reduced_s, reduced_g = reduced_s[:-1], reduced_g[:-1]
-        if (Q := B.make_room(1, np.array([reduced_s, reduced_g]))) is not None:
+        if (Q := B.make_room(1, np.array([reduced_s, reduced_g]))) is not None:  # for a full basis
             reduced_s, reduced_g = Q @ reduced_s, Q @ reduced_g
 
         def reproject(z: Array) -> Array:
-            return new.linearization.factorization.project(z, None, PROJECTION_TOLERANCE).vector
+            return new.projector.project(z, None, PROJECTION_TOLERANCE).vector
 
-        state.gradient = B.append(new.gradient, reproject if len(new.c) else None)
-        state.grown = len(state.gradient) > len(reduced_g)
-        if state.grown:  # (28). Both new entries are zero, unless a direction was left out.
-            z = B.newest_direction
-            reduced_s = np.append(reduced_s, dot(z, s))
-            reduced_g = np.append(reduced_g, dot(z, old.gradient))
-        y = state.gradient - reduced_g
+        new_g = B.append(new.gradient, reproject if len(new.c) else None)  # step 7: (25)
+        self.reduced_gradient, self.grown = new_g, len(new_g) > len(reduced_g)
+        if self.grown:  # step 8: (28). Both new entries are zero, unless a direction was left out.
+            reduced_s = np.append(reduced_s, dot(B.newest_direction, s))
+            reduced_g = np.append(reduced_g, dot(B.newest_direction, old.gradient))
+
+        reduced_y = new_g - reduced_g
         if sy > 0:
-            y *= stiffness(sy, dot(s, new.gradient), new.fun, old.fun - new.fun)
+            reduced_y *= interpolating_factor(sy, dot(s, new.gradient), new.fun, old.fun - new.fun)
         elif self.options.update in ("bfgs", "broyden"):
-            y = damped(reduced_s, y, B.reduced @ reduced_s, np.dot)
-        B.update_reduced(reduced_s, y)
+            reduced_y = damped(reduced_s, reduced_y, B.reduced @ reduced_s)
+        B.update_reduced(reduced_s, reduced_y)  # step 9
 
     def _reinitialize(self, ss: float, sy: float, yy: float) -> None:
         """σ of (40), for the directions that are yet to come."""
-        state, rule = self.state, self.options.reinitialization
+        rule = self.options.reinitialization
         if not (sy > 0 and ss > 0) or rule == "r0":
             return
         sigma = yy / sy if rule in ("r1", "r4", "r6") else sy / ss
-        if state.pairs and rule not in ("r2", "r4"):
-            sigma = min(state.B.sigma, inf if rule in ("r1", "r5") else sigma)
+        if self.pairs and rule not in ("r2", "r4"):
+            sigma = min(self.B.sigma, inf if rule in ("r1", "r5") else sigma)
         if in_range(sigma):
-            state.B.sigma, state.pairs = sigma, state.pairs + 1
+            self.B.sigma, self.pairs = sigma, self.pairs + 1
+
+    def _feasible_trial(self, s: Array) -> Iterate:
+        """x + s with f, put back on Ax = b if rounding has led away from it."""
+        point = self.state.point
+        trial = self.problem.beside(point, s)
+        allowed = np.maximum(TARGET_VIOLATION * point.ctol, point.rounding / 4)
+        if not (np.abs(trial.c) <= allowed).all():
+            back = point.projector.restore(np.zeros(len(s)), -trial.c)[0]
+            trial = self.problem.beside(trial, back)
+        self.problem.evaluate_objective(trial)
+        return trial
+
+    def warm_start(self, pairs: Pairs) -> None:
+        point, dot = self.state.point, self.inner.dot
+        for pair in pairs:
+            s, y = (point.projector @ self.problem.free_part(vector) for vector in pair)
+            self._reinitialize(dot(s, s), dot(s, y), dot(y, y))
+            self.B.update(s, y)
+        self.B.make_room(1)
+        self.reduced_gradient = self.B.append(point.gradient)
 
 
 def lingers(s: Array, g: Array) -> bool:
-    """Step 6 of Algorithm 3: whether the last coordinate has added too little to be kept."""
-    return bool(abs(s[-1]) <= STEP_SHARE * norm(s) and abs(g[-1]) < GRADIENT_SHARE * norm(g))
+    """Step 6: whether the last coordinate has added too little to be kept."""
+    return bool(abs(s[-1]) <= MU_1 * norm(s) and abs(g[-1]) < MU_2 * norm(g))

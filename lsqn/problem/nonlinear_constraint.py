@@ -19,17 +19,17 @@ from lsqn.linalg.arrays import (
     require_adjoint,
 )
 from lsqn.problem import finite_differences as differences
-from lsqn.problem.bounds import UNBOUNDED, Box
+from lsqn.problem.bounds import Box
 from lsqn.problem.finite_differences import JacobianDifferences
-from lsqn.problem.objective import Objective
+from lsqn.problem.user_code import UserCode
 
 # Extrapolated differences stop at this error in an entry of J, if rounding lets them get there.
 WANTED_ERROR = 1e-10
 
 
 @dataclass
-class Constraint:
-    """c(x) − `target`, in the rows where `target` is not NaN.
+class Nonlinear:
+    """c(x) − `target`, in the entries where `target` is not NaN.
 
     Attributes
     ----------
@@ -38,9 +38,11 @@ class Constraint:
     hess
         A function of x and the multipliers, or None.
     limits
-        Those of c(x) − `target`. They are zero in a row that is an equality.
+        Those of c(x) − `target`. They are zero for an equality.
+    box
+        The bounds of x, which finite differences stay inside.
     size, active
-        The number of rows, and those that constrain x. The first call of `fun` settles them.
+        The number of values, and those that constrain x. The first call of `fun` settles them.
     errors
         The error of each entry of the last Jacobian, if it came from differences.
     """
@@ -49,40 +51,46 @@ class Constraint:
     fun: Any
     jac: Any
     hess: Any
+    args: tuple[Any, ...]
+    pattern: Sparse | None
     target: Array
-    args: tuple[Any, ...] = ()
-    pattern: Sparse | None = None
-    limits: Box = UNBOUNDED
+    limits: Box
+    user: UserCode
+    box: Box
     size: int = -1
     active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     errors: Sparse | None = None
-    doubted: bool = True  # whether the adjoint of an operator is still to be tested
-    sharp: bool = False  # whether differences are extrapolated
-    _precision: float = EPS
+    test_adjoint: bool = True  # whether the adjoint of an operator is still to be tested
+    extrapolated: bool = False  # whether finite differences are
+    precision: float = EPS  # that of the values
     _terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
     _differences: JacobianDifferences | None = None
 
     SAVED: ClassVar[Mapping[str, str]] = {
-        "constraint{}.extrapolated": "sharp",
+        "constraint{}.extrapolated": "extrapolated",
         "constraint{}.terms": "_terms",
-        "constraint{}.precision": "_precision",
+        "constraint{}.precision": "precision",
     }
 
     def __post_init__(self) -> None:
         self.given_limits = (self.limits.lower, self.limits.upper)  # before their size is known
 
-    def residual(self, x: Array, caller: Objective) -> Array:
-        """c(x) − `target`, in the active rows."""
-        values = self._values(x.copy(), caller)
-        residual: Array = values[self.active] - self.target[self.active]
-        return residual
+    @property
+    def targets(self) -> Array:
+        """The active entries of `target`."""
+        return self.target[self.active]
 
-    def jacobian(self, x: Array, residual: Array, caller: Objective) -> Any:
+    def values(self, x: Array) -> Array:
+        """The active entries of c(x) − `target`."""
+        values: Array = self._call(x.copy())[self.active] - self.targets
+        return values
+
+    def jacobian(self, x: Array, residual: Array) -> Any:
         """J(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
         name, n = f"jac of {self.label}", len(x)
         if not callable(self.jac):
-            return as_matrix(self._by_differences(x, residual, caller), name)
-        J = caller.as_user(self.jac, x.copy(), *self.args)
+            return as_matrix(self._by_differences(x, residual), name)
+        J = self.user.call(self.jac, x.copy(), *self.args)
         if not (isinstance(J, LinearOperator) or sparse.issparse(J)):
             J = as_real(J, name)
         if J.ndim < 2 and 1 in (self.size, n) and np.prod(J.shape) == self.size * n:
@@ -93,25 +101,25 @@ class Constraint:
                 f"for each of its {self.size} values, and one column for each of the {n} variables"
             )
         J = as_operator(J, name) if isinstance(J, LinearOperator) else as_matrix(J, name)
-        if isinstance(J, LinearOperator) and self.doubted:
-            self.doubted = False
+        if isinstance(J, LinearOperator) and self.test_adjoint:
+            self.test_adjoint = False
             require_adjoint(J, name)
         if len(self.active) == self.size:
             return J
         selection = sparse.eye_array(self.size, format="csr")[self.active]
         return (as_operator(selection, name) if isinstance(J, LinearOperator) else selection) @ J
 
-    def hessian(self, x: Array, v: Array, caller: Objective) -> Any:
+    def hessian(self, x: Array, v: Array) -> Any:
         """Σ vᵢ∇²cᵢ(x), as `hess` returns it."""
         weights = np.zeros(self.size)
         weights[self.active] = v
-        return caller.as_user(self.hess, x.copy(), weights)
+        return self.user.call(self.hess, x.copy(), weights)
 
-    def _values(self, x: Any, caller: Objective) -> Any:
-        caller.check_clock()
-        result, name = caller.as_user(self.fun, x, *self.args), f"the value of {self.label}"
+    def _call(self, x: Any) -> Any:
+        self.user.check_clock()
+        result, name = self.user.call(self.fun, x, *self.args), f"the value of {self.label}"
         if getattr(result, "dtype", None) == np.float32:
-            self._precision = float(np.finfo(np.float32).eps)
+            self.precision = float(np.finfo(np.float32).eps)
         if np.iscomplexobj(x) and not np.iscomplexobj(result):
             raise ValueError(f"jac='cs' needs {self.label} to be complex for a complex x")
         values = np.atleast_1d(result if np.iscomplexobj(x) else as_real(result, name))
@@ -130,7 +138,7 @@ class Constraint:
             )
         return values
 
-    def _by_differences(self, x: Array, residual: Array, caller: Objective) -> Sparse:
+    def _by_differences(self, x: Array, residual: Array) -> Sparse:
         if self._differences is None:
             if self.pattern is not None and self.pattern.shape != (self.size, len(x)):
                 raise ValueError(
@@ -138,15 +146,15 @@ class Constraint:
                     f"but must have shape {(self.size, len(x))}"
                 )
             pattern = None if self.pattern is None else self.pattern[self.active]
-            self._differences = JacobianDifferences(len(x), caller.box, pattern)
-        values = residual + self.target[self.active]
+            self._differences = JacobianDifferences(len(x), self.box, pattern)
+        values = residual + self.targets
         J, self.errors = self._differences(
-            differences.sharpened(self.jac) if self.sharp else self.jac,
-            lambda z: self._values(z, caller)[self.active],
+            differences.sharpened(self.jac) if self.extrapolated else self.jac,
+            lambda z: self._call(z)[self.active],
             x,
             values,
-            self._precision * (np.abs(values) + self._terms),
-            self._precision,
+            self.precision * (np.abs(values) + self._terms),
+            self.precision,
             WANTED_ERROR,
         )
         self._terms = abs(J) @ np.abs(x)
@@ -154,5 +162,8 @@ class Constraint:
 
     def sharpen(self) -> bool:
         """Change to the most accurate differences. Return whether anything changed."""
-        before, self.sharp = self.sharp, differences.sharpened(self.jac) is not self.jac
-        return self.sharp != before
+        before, self.extrapolated = (
+            self.extrapolated,
+            differences.sharpened(self.jac) is not self.jac,
+        )
+        return self.extrapolated != before

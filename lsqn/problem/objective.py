@@ -1,19 +1,17 @@
 """The user's function and gradient: counted, limited, and kept apart from the solver's arrays."""
 
-import operator
 from collections.abc import Callable, Mapping
 from math import inf, isfinite, nan
-from time import perf_counter
 from typing import Any, ClassVar
 
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.driver.options import Options
 from lsqn.linalg.arrays import EPS, Array, UnsupportedError, as_real
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.problem import finite_differences as differences
 from lsqn.problem.bounds import UNBOUNDED, Box
+from lsqn.problem.user_code import UserCode
 
 # Makes a fresh array of the point. The user's function may write into it, or keep it.
 Point = Callable[[], Array]
@@ -26,22 +24,24 @@ class Objective:
     ----------
     gradient_error
         The error of the last gradient, if it came from extrapolated differences.
-    box, fixed
-        The bounds on the argument of `fun`, and the variables that a method must not move.
+    box
+        The bounds on the argument of `fun`, which finite differences stay inside.
+    gtol
+        The accuracy that extrapolated differences aim at.
     inner
         Where the gradients are represented.
     stale
         Whether the method holds values from a checkpoint, which no call has renewed yet.
-    raised
-        Whether the user's code has raised an exception.
+    precision
+        That of the values of `fun`.
     """
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "objective.nfev": "nfev",
         "objective.njev": "njev",
         "objective.gradient_error": "gradient_error",
-        "objective.extrapolated": "_sharp",
-        "objective.precision": "_precision",
+        "objective.extrapolated": "_extrapolated",
+        "objective.precision": "precision",
     }
 
     def __init__(
@@ -50,9 +50,11 @@ class Objective:
         jac: Any,
         args: tuple[Any, ...],
         n: int,
-        options: Options,
+        user: UserCode,
         box: Box = UNBOUNDED,
         inner: InnerProduct = EUCLIDEAN,
+        maxfun: float = inf,
+        gtol: float = 0.0,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
@@ -62,24 +64,13 @@ class Objective:
             raise ValueError(
                 f"jac must be callable, True, None or one of {differences.SCHEMES}, but is {jac!r}"
             )
-        self._fun, self._jac, self._args, self._shape = fun, jac, args, (n,)
-        self._maxfun, self._deadline = options.maxfun, inf
-        self._gtol, self._precision = options.gtol, EPS
+        self.fun, self.jac, self.args, self._shape = fun, jac, args, (n,)
+        self.maxfun, self.gtol, self.precision = maxfun, gtol, EPS
         self._returned: Any = None
-        # The solver silences floating-point warnings for itself, but not for the user's code.
-        self._call_as_user = np.errstate(**np.geterr())(operator.call)
-        self.box, self.fixed, self.inner = box, box.fixed, inner
-        self._sharp = self.stale = self.raised = False
+        self.user, self.box, self.inner = user, box, inner
+        self._extrapolated = self.stale = False
         self.nfev = self.njev = 0
         self.gradient_error = 0.0
-
-    def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call the user's code."""
-        try:
-            return self._call_as_user(function, *arguments)
-        except BaseException:
-            self.raised = True
-            raise
 
     def recheck(self, x: Array) -> float:
         """f at the point of a checkpoint. The call is not counted."""
@@ -88,15 +79,11 @@ class Objective:
         self.nfev, self.stale = count, True
         return f
 
-    def stop_at(self, deadline: float) -> None:
-        """Make no more calls after this reading of `perf_counter`."""
-        self._deadline = deadline
-
     def value(self, point: Point) -> float:
         """f at the point."""
         self.stale, self._returned = False, None  # free the last gradient before the next is made
         result = self._call(point())
-        if self._jac is True:
+        if self.jac is True:
             try:
                 result, self._returned = result
             except (TypeError, ValueError):
@@ -107,7 +94,7 @@ class Objective:
         if isinstance(result, float):
             return float(result)
         if getattr(result, "dtype", None) == np.float32:
-            self._precision = float(np.finfo(np.float32).eps)
+            self.precision = float(np.finfo(np.float32).eps)
         return _as_number(result)
 
     def gradient(self, point: Point, f: float) -> Array:
@@ -116,19 +103,19 @@ class Objective:
 
     def derivative(self, point: Point, f: float) -> Array:
         """`gradient`, but ∇f itself."""
-        if self._jac is True:
+        if self.jac is True:
             g, self._returned = self._returned, None
-        elif callable(self._jac):
-            g = self.as_user(self._jac, point(), *self._args)
+        elif callable(self.jac):
+            g = self.user.call(self.jac, point(), *self.args)
         else:
-            fun = self._complex_value if self._jac == "cs" else self._real_value
+            fun = self._complex_value if self.jac == "cs" else self._real_value
             scheme, metric = (
-                differences.sharpened(self._jac) if self._sharp else self._jac,
+                differences.sharpened(self.jac) if self._extrapolated else self.jac,
                 self.inner.metric,
             )
             gain = 1.0 if metric is None else float(np.sum(1.0 / metric.diagonal)) ** 0.5
             g, error = differences.gradient(
-                scheme, fun, point(), f, self._precision, self._gtol / gain, self.box
+                scheme, fun, point(), f, self.precision, self.gtol / gain, self.box
             )
             self.gradient_error = gain * error
         self.njev += 1
@@ -142,20 +129,21 @@ class Objective:
 
     def sharpen(self) -> bool:
         """Change to the most accurate differences. Return whether to evaluate again."""
-        before, self._sharp = self._sharp, differences.sharpened(self._jac) is not self._jac
-        return self._sharp != before or self.stale
+        before, self._extrapolated = (
+            self._extrapolated,
+            differences.sharpened(self.jac) is not self.jac,
+        )
+        return self._extrapolated != before or self.stale
 
-    def check_clock(self) -> None:
-        """End the run if its time is up."""
-        if perf_counter() > self._deadline:
-            raise Halt(Status.MAX_TIME)
+    def _check_clock(self) -> None:
+        self.user.check_clock()
 
     def _call(self, x: Any) -> Any:
-        if self.nfev >= self._maxfun:
+        if self.nfev >= self.maxfun:
             raise Halt(Status.MAX_EVALUATIONS)
-        self.check_clock()
+        self._check_clock()
         self.nfev += 1
-        return self.as_user(self._fun, x, *self._args)
+        return self.user.call(self.fun, x, *self.args)
 
     def _real_value(self, x: Array) -> float:
         return _as_number(self._call(x))
@@ -185,21 +173,21 @@ class DistributedObjective(Objective):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if isinstance(self._jac, str):
+        if isinstance(self.jac, str):
             raise UnsupportedError("finite differences are not supported with comm; pass jac")
         self._late = False
 
     def value(self, point: Point) -> float:
-        if self.nfev >= self._maxfun:
+        if self.nfev >= self.maxfun:
             raise Halt(Status.MAX_EVALUATIONS)
         if self._late:
             raise Halt(Status.MAX_TIME)
         with self.inner.comm.sharing_errors() as maxima:
             f = super().value(point)
-            if self._jac is True and isfinite(f):
+            if self.jac is True and isfinite(f):
                 self._returned = self._checked(self._returned)
             maxima += [f, -f] if isfinite(f) else [inf, inf]
-            maxima.append(perf_counter() > self._deadline)
+            maxima.append(self.user.out_of_time)
         most, minus_least, self._late = maxima[0], maxima[1], bool(maxima[2])
         if most == inf:
             return nan
@@ -210,11 +198,11 @@ class DistributedObjective(Objective):
             )
         return most
 
-    def check_clock(self) -> None:
+    def _check_clock(self) -> None:
         """Only the common reading in `value` counts."""
 
     def derivative(self, point: Point, f: float) -> Array:
-        if self._jac is True:
+        if self.jac is True:
             return super().derivative(point, f)
         with self.inner.comm.sharing_errors():
             return super().derivative(point, f)

@@ -6,8 +6,8 @@ import pytest
 import lsqn
 from lsqn import Status, _minimize, gallery
 from lsqn.driver import monitor
-from lsqn.methods import trial
-from lsqn.problem import objective
+from lsqn.methods.ltr import LTR
+from lsqn.problem import user_code
 from tests.reference import assert_close, assert_solves, bfgs, kkt_inverse, null_basis
 
 
@@ -68,17 +68,17 @@ def test_interior_steps_are_those_of_a_dense_kkt_solve(ltr):
 
 @pytest.mark.parametrize("problem", [gallery.experiment_2(2000), gallery.banded(500)])
 def test_the_inferred_gram_matrix_stays_true_and_the_pairs_feasible(ltr, problem, monkeypatch):
-    accept, errors = trial.Trial.accept, []
+    step, errors = LTR.step, []
 
     def checked(self):
-        accept(self)
-        pairs = self._state.B._pairs
+        moved, pairs = step(self), self.B._pairs
         W = pairs.rows[: 2 * pairs.count + 1]
         lengths = np.linalg.norm(W, axis=1)
         gram = np.abs(W @ W.T - pairs.gram[: len(W), : len(W)]) / np.outer(lengths, lengths)
         errors.append([gram.max(), (np.abs(problem.A @ W.T) / lengths).max()])
+        return moved
 
-    monkeypatch.setattr(trial.Trial, "accept", checked)
+    monkeypatch.setattr(LTR, "step", checked)
     assert problem.solve(method=ltr).success
     assert (np.max(errors, axis=0) < [1e-7, 1e-5]).all()
 
@@ -112,7 +112,7 @@ def test_maxfun_is_never_exceeded(ltr, maxfun, jac):
 @pytest.mark.parametrize(("maxtime", "nfev"), [(0, 1), (4.5, 5)])
 def test_maxtime_holds_on_a_clock_that_counts_evaluations(monkeypatch, maxtime, nfev):
     problem, calls = gallery.rosenbrock(50), []
-    for module in (_minimize, monitor, objective):
+    for module in (_minimize, monitor, user_code):
         monkeypatch.setattr(module, "perf_counter", lambda: len(calls))
     result = lsqn.minimize(
         lambda x: calls.append(0) or problem.fun(x),

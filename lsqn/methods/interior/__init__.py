@@ -1,3 +1,1 @@
-"""A primal-dual interior method for bounds and inequalities. docs/inequalities.md describes it."""
-
-__all__: list[str] = []
+"""The primal-dual interior method. One iteration is `PrimalDual.step`, in primal_dual.py."""

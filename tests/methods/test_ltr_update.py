@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from lsqn.hessians import curvature
+from lsqn.methods import ltr
 from lsqn.operators import LBFGS, KKTInverse
 from lsqn.subproblems._model import Model
 from tests.reference import assert_close
 
 
 def one_step(fun, x):
-    """B, its old dense form, and the data of one quasi-Newton step that B has learnt from."""
+    """B, its old dense form, and the data of one quasi-Newton step that B was updated by."""
     B, (f, g) = LBFGS(3, gamma=8.0), fun(x)
     B.update([1.0, 0.5, 0.0], [9.0, 3.0, 1.0])
     old = B @ np.eye(3)
@@ -17,7 +17,7 @@ def one_step(fun, x):
     s = B.combine(step.coefficients)
     new_f, new_g = fun(x + s)
     B.advance(step.coefficients, s, new_g, new_g @ new_g, x.copy())
-    curvature.learn(B, step, new_f, f - new_f)
+    ltr.update(B, step, new_f, f - new_f)
     assert_close(B.inverse() @ (B @ np.eye(3)), np.eye(3))
     return B, old, s, f - new_f, new_g
 

@@ -1,0 +1,44 @@
+"""The check that all MPI ranks were given the same problem."""
+
+from zlib import crc32
+
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.driver.options import Options
+from lsqn.linalg.arrays import UnsupportedError
+from lsqn.linalg.communicator import Communicator
+from lsqn.problem.constraints import Constraints
+
+SAME_ON_ALL_RANKS = ("gtol", "ctol", "maxiter", "maxfun", "memory", "initial_radius")
+
+
+def require_agreement(
+    comm: Communicator, n: int, constraints: Constraints, method: str, options: Options
+) -> None:
+    """Refuse a problem without variables, or one in which the ranks would part ways."""
+    if comm.sum(n) == 0:
+        raise ValueError("x0 has shape (0,), but must hold at least one variable")
+    if comm.size == 1:
+        return
+    linear = constraints.linear
+    own = {
+        "method": method,
+        "b": [crc32(part.b.tobytes()) for part in linear],
+        "solver": [part.solver if isinstance(part.solver, str) else "" for part in linear],
+        "state": any(part.state is not None for part in linear),
+        **{name: getattr(options, name) for name in SAME_ON_ALL_RANKS},
+        **{
+            f"whether there is a {name}": getattr(options, name) is None
+            for name in ("metric", "checkpoint")
+        },
+        "whether metric is an operator": isinstance(options.metric, LinearOperator),
+        "warm_start": len(options.earlier_pairs),
+    }
+    first, *others = comm.gather(own)
+    for rank, other in enumerate(others, 1):
+        for name in (name for name in first if first[name] != other[name]):
+            raise ValueError(
+                f"{name} must be the same on all ranks, but differs on ranks 0 and {rank}"
+            )
+    if own["state"]:
+        raise UnsupportedError("state is not supported with comm")

@@ -1,0 +1,110 @@
+"""What the loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+from lsqn._status import Halt, Status
+from lsqn.driver.options import Options
+from lsqn.driver.state import State
+from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.operators import LBFGS, SubspaceMatrix
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
+
+# What a method may take beyond Ax = b, as messages call it. It may take "metric" and "comm" too.
+NONLINEAR = "nonlinear constraints"
+FIXED = "equal bounds"
+INEQUALITIES = "bounds and inequalities"
+HESSIANS = "Hessians"
+
+Pairs = Iterable[tuple[Array, Array]]
+
+
+class Method(ABC):
+    """One algorithm on one problem. `step` is the algorithm, and the rest prepares for it.
+
+    Attributes
+    ----------
+    OPTIONS, TAKES
+        The record of its options, and what it takes beyond Ax = b.
+    MOST_BLOCKED
+        The blocked steps in a row after which feasibility is restored.
+    SAVED
+        The checkpoint's keys for its own attributes.
+    B
+        Its quasi-Newton matrix, if it has one.
+    """
+
+    OPTIONS: ClassVar[type[Options]] = Options
+    TAKES: ClassVar[tuple[str, ...]] = ()
+    MOST_BLOCKED: ClassVar[int] = 25
+    SAVED: ClassVar[Mapping[str, str]] = {}
+
+    B: LBFGS | SubspaceMatrix | None
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options, self.inner = problem, options, problem.inner
+        self.state = State(Iterate(problem.x0, problem.ctol))
+
+    @abstractmethod
+    def first_point(self) -> tuple[str, Halt | None]:
+        """Make `state.point` the start, without calling the objective.
+
+        Returns what a message should call that point, and why the run must end there, if it must.
+        """
+
+    @abstractmethod
+    def evaluate(self, x: Array | None = None) -> None:
+        """Evaluate `state.point` anew, or move it to x. Raises `NotFiniteError`."""
+
+    @abstractmethod
+    def restart(self, radius: float | None = None) -> None:
+        """Begin at `state.point` with a new model. `radius` is the length of the first step."""
+
+    @abstractmethod
+    def warm_start(self, pairs: Pairs) -> None:
+        """Update the new model by the secant pairs (s, y) of an earlier run."""
+
+    @abstractmethod
+    def resume(self) -> str | None:
+        """Rebuild what a checkpoint lacks. If it is from another problem, say what differs."""
+
+    @abstractmethod
+    def step(self) -> bool:
+        """Move `state` to the next iterate. Return False if none can be found."""
+
+    def move_to(self, x: Array | None) -> None:
+        """`evaluate`, in the middle of a run."""
+        try:
+            self.evaluate(x)
+        except NotFiniteError:
+            raise Halt(Status.STALLED, "A function is not finite where the run leads.") from None
+
+    def restore(self) -> Halt | None:
+        """Reduce the violation alone, and restart. Return why the run must end, if it must."""
+        raise NotImplementedError  # a method that stays feasible is never asked
+
+    def polish(self) -> Array | None:
+        """A better x than that of a point which seems to be a solution, if it needs one."""
+        return None
+
+    def measured(self) -> Iterate:
+        """`state.point`, with residuals that are computed from its x and multipliers alone."""
+        return self.state.point
+
+    def objection(self) -> Halt | None:
+        """A reason to doubt a point that passes the termination test."""
+        return None
+
+    @abstractmethod
+    def obstacle(self) -> str:
+        """Say so if the constraints are why `gtol` is out of reach."""
+
+    def free_workspace(self) -> None:
+        """The run has ended, and its result needs memory."""
+        return None
+
+    def saved(self) -> list[Any]:
+        """The objects whose `SAVED` attributes a checkpoint must hold."""
+        return [self] if self.B is None else [self, self.B]

@@ -1,0 +1,41 @@
+"""The actual reduction of a function, where rounding may hide it from its values."""
+
+# A change of f below this part of f is taken for a rounding error.
+ROUNDING = 1e-13
+
+# Cancellation inside f makes larger errors. So in a step that is this short beside x, for which
+# any smooth f is nearly quadratic,
+SHORT_STEP = 1e-4
+# a change below this part of the largest f so far is doubted too.
+CANCELLATION = 1e-9
+
+# The relative change of the slope that stands clear of rounding.
+VISIBLE_CURVATURE = 1e-5
+
+# The same for x.
+VISIBLE_STEP = 1e-10
+
+
+def noise_level(f: float, largest: float, relative_step: float) -> float:
+    """The size below which a change of f may mean nothing. f was `largest` at an earlier point."""
+    if relative_step <= SHORT_STEP:
+        return CANCELLATION * max(1.0, abs(f), abs(largest))
+    return ROUNDING * abs(f)
+
+
+def by_trapezoidal_rule(slope: float, new_slope: float) -> float:
+    """f(x) − f(x + s), from gᵀs at both ends of the step. It has no cancellation."""
+    return -0.5 * (slope + new_slope)
+
+
+def below_noise(by_values: float, slope: float, new_slope: float, relative_step: float) -> float:
+    """The reduction of a step whose reduction `by_values` is below the `noise_level`.
+
+    The gradients decide, unless they may be wrong: a wrong gradient would lead uphill in steps too
+    small to see. So f may rise only if they show the curvature of a minimum, and stay level only
+    in a step that really moves x.
+    """
+    curved = new_slope - slope > VISIBLE_CURVATURE * -slope
+    if curved or (by_values >= 0 and relative_step > VISIBLE_STEP):
+        return by_trapezoidal_rule(slope, new_slope)
+    return by_values

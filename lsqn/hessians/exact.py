@@ -1,0 +1,161 @@
+"""The user's Hessians."""
+
+import operator
+from collections.abc import Iterable, Mapping
+from functools import cached_property, reduce
+from math import sqrt
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.hessians.protocol import HessianOperator, SecantPair
+from lsqn.linalg.arrays import EPS, Array, as_product, as_square, largest, scale_columns
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.problem.problem import Problem
+
+# Products with this many vectors of random signs estimate the length of each row of W.
+PROBES = 3
+
+# The shift grows by this factor on negative curvature, and after a step that was shortened.
+SHIFT_GROWTH = 8.0
+
+# It falls to this part after any other step.
+SHIFT_DECAY = 0.25
+
+# In units of the first curvature: the first shift, the least one that answers negative
+# curvature, and the limits of the shift.
+FIRST_SHIFT = 1e-3
+REGULARIZING_SHIFT = 1e-8
+LEAST_SHIFT = 1e-30
+MOST_SHIFT = 1e30
+
+
+class Exact:
+    """`hess` or `hessp`, and the constraints' `hess`. Where that is missing, J is differenced."""
+
+    B = None
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def at(self, point: Iterate, v: Array) -> HessianOperator:
+        return Sum(self._problem, self._terms(point, v))
+
+    def reset(self, gamma: float) -> None:
+        return None
+
+    def update(self, pair: SecantPair) -> None:
+        return None
+
+    def warm_start(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+        return None
+
+    def regularize(self) -> bool:
+        return False
+
+    def _terms(self, point: Iterate, v: Array) -> list[Any]:
+        x, terms = point.x, [self._of_objective(point.x)]
+        for part, span in self._problem.constraints.spans():
+            if isinstance(part, Nonlinear) and v[span].any():
+                if part.hess is None:
+                    terms.append(self._by_differences(part, x, point.c[span], v[span]))
+                else:
+                    terms.append(self._checked(part.hessian(x, v[span]), f"hess of {part.label}"))
+        return terms
+
+    def _of_objective(self, x: Array) -> Any:
+        problem, call = self._problem, self._problem.user.call
+        if callable(problem.hess):
+            return self._checked(call(problem.hess, x.copy(), *problem.args), "hess")
+
+        def product(p: Array) -> Array:
+            return as_product(call(problem.hessp, x.copy(), p.copy(), *problem.args), "hessp", p)
+
+        return SymmetricOperator(len(x), product)
+
+    def _by_differences(self, part: Nonlinear, x: Array, c: Array, v: Array) -> LinearOperator:
+        here, size = np.array(part.jacobian(x, c).T @ v), max(1.0, largest(x))
+
+        def product(p: Array) -> Array:
+            if not p.any():
+                return p
+            h = sqrt(EPS) * size / largest(p)
+            change: Array = part.jacobian(x + h * self._problem.free_part(p), c).T @ v - here
+            return change / h
+
+        return SymmetricOperator(len(x), product)
+
+    def _checked(self, H: Any, name: str) -> Any:
+        n, call = self._problem.n, self._problem.user.call
+        if not isinstance(H := as_square(H, name, n), LinearOperator):
+            return H.copy()
+        return SymmetricOperator(
+            n, lambda p: as_product(call(operator.matmul, H, p.copy()), name, p)
+        )
+
+
+class Shifted(Exact):
+    """W + δ diag(M), with δ large enough for a line-search method's model to have a minimum."""
+
+    SAVED: ClassVar[Mapping[str, str]] = {"hessian.shift": "_shift", "hessian.scale": "_scale"}
+
+    _shift = _scale = 1.0
+
+    def at(self, point: Iterate, v: Array) -> HessianOperator:
+        shift = self._shift * self._problem.mass
+        return Sum(self._problem, self._terms(point, v), shift)
+
+    def reset(self, gamma: float) -> None:
+        self._shift, self._scale = FIRST_SHIFT * gamma, gamma
+
+    def update(self, pair: SecantPair) -> None:
+        shift = self._shift * (SHIFT_GROWTH if pair.shortened else SHIFT_DECAY)
+        self._shift = max(shift, pair.least_curvature, LEAST_SHIFT * self._scale)
+
+    def regularize(self) -> bool:
+        self._shift = max(SHIFT_GROWTH * self._shift, REGULARIZING_SHIFT * self._scale)
+        return self._shift < MOST_SHIFT * self._scale
+
+
+class Sum(HessianOperator):
+    """The sum of matrices and operators, without the fixed variables, plus a diagonal `shift`."""
+
+    def __init__(self, problem: Problem, terms: list[Any], shift: Array | None = None) -> None:
+        super().__init__(problem.n)
+        self._problem, self._terms, self._shift = problem, terms, shift
+
+    @cached_property
+    def matrix(self) -> Any:
+        if any(isinstance(term, LinearOperator) for term in self._terms):
+            return None
+        free = self._problem.free_part(np.ones(self.shape[0]))
+        W = sparse.diags_array(free) @ scale_columns(reduce(operator.add, self._terms), free)
+        return W if self._shift is None else W + sparse.diags_array(self._shift)
+
+    def diagonal(self) -> Array:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, self.shape[0]))
+        lengths: Array = np.sqrt(sum(self._unshifted(p) ** 2 for p in signs) / PROBES)
+        return lengths if self._shift is None else lengths + self._shift
+
+    def riesz(self) -> LinearOperator:
+        inner = self._problem.inner
+        return (
+            self
+            if inner.plain
+            else SymmetricOperator(self.shape[0], lambda p: inner.riesz(self @ p))
+        )
+
+    def _product(self, X: Array) -> Array:
+        return self._unshifted(X) if self._shift is None else self._unshifted(X) + self._shift * X
+
+    def _unshifted(self, p: Array) -> Array:
+        problem, total = self._problem, np.zeros(len(p))
+        problem.user.check_clock()
+        p = problem.free_part(p)
+        for term in self._terms:
+            total += term @ p
+        return problem.free_part(total)

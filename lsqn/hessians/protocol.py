@@ -1,0 +1,71 @@
+"""What a method asks of a model of W, the Hessian of the Lagrangian f + vᵀc."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
+
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.operators import LBFGS
+from lsqn.problem.iterate import Iterate
+
+
+class HessianOperator(SymmetricOperator):
+    """W at one point."""
+
+    @property
+    def matrix(self) -> Any:
+        """W as a dense or sparse matrix if the user gave it as one, and otherwise None."""
+        return None
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """A diagonal matrix with no negative entry that resembles W, to precondition with."""
+
+    @abstractmethod
+    def riesz(self) -> LinearOperator:
+        """M⁻¹W, which is symmetric in the inner product of the metric M."""
+
+
+class SecantPair(NamedTuple):
+    """An accepted step s, and the change y of the Lagrangian's gradient, multiplied by M⁻¹.
+
+    Attributes
+    ----------
+    tangential_square
+        Gives the squared length of the part of a vector along which x is free to move.
+    shortened
+        Whether a longer step was rejected.
+    least_curvature
+        The least that the model should assume.
+    """
+
+    s: Array
+    y: Array
+    tangential_square: Callable[[Array], float]
+    shortened: bool = False
+    least_curvature: float = 0.0
+
+
+class Hessian(Protocol):
+    """A model of W. `B` is its quasi-Newton matrix, if it has one."""
+
+    @property
+    def B(self) -> LBFGS | None: ...
+
+    def at(self, point: Iterate, v: Array) -> HessianOperator:
+        """W at this point, with these multipliers."""
+
+    def reset(self, gamma: float) -> None:
+        """Forget all updates, and take `gamma` for the scale of W."""
+
+    def update(self, pair: SecantPair) -> None:
+        """Take an accepted step into account."""
+
+    def warm_start(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+        """Take the pairs (s, y) of an earlier run into account."""
+
+    def regularize(self) -> bool:
+        """Make W more convex. Return whether that was possible."""

@@ -1,0 +1,83 @@
+"""The barrier parameter μ, after Nocedal, Wächter and Waltz (2009).
+
+While the optimality error keeps falling, μ is adaptive: Mehrotra's rule chooses it anew in each
+iteration. Otherwise it is monotone: it is held until its barrier problem is solved, and then cut.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, empty
+
+# In adaptive mode, the error has to fall below the worst of this many before it.
+MEMORY = 4
+
+# Monotone mode starts at this part of the mean complementarity.
+FIRST_MONOTONE = 0.8
+
+# A barrier problem is solved once its error is below this many times μ.
+SOLVED = 10.0
+
+# μ then falls to this part.
+MU_DECREASE = 0.2
+
+# The least σ of Mehrotra's rule.
+SIGMA_MIN = 1e-3
+
+# A step may go at least this part of the way to a bound,
+TAU_MIN = 0.99
+# and leaves at least this part.
+LEAST_LEFT = 1e-8
+
+# The residual of linear constraints falls no further than to this part of μ, each beside its
+# largest value. So the multipliers stay bounded where the feasible set has no interior.
+LEAD = 1e-4
+
+
+def mehrotra(mean: float, mean_after_affine_step: float) -> float:
+    """μ = σ times the mean complementarity, with σ from what a step towards μ = 0 would leave."""
+    return mean * max(min(mean_after_affine_step / mean, 1.0) ** 3, SIGMA_MIN)
+
+
+@dataclass
+class BarrierParameter:
+    """μ, which never falls below `least`, and its past."""
+
+    least: float
+    value: float = 0.0
+    largest: float = 0.0
+    first_theta: float = 0.0  # the infeasibility at the start
+    adaptive: bool = True
+    errors: Array = field(default_factory=empty)  # of the latest adaptive iterations
+
+    @property
+    def tau(self) -> float:
+        """τ, the part of the way to a bound that a step may go."""
+        return 1 - min(1 - TAU_MIN, max(self.value, LEAST_LEFT))
+
+    def set(self, mu: float) -> None:
+        """Take a new value."""
+        self.value = max(mu, self.least)
+        self.largest = max(self.largest, self.value)
+
+    def choose_mode(self, error: float, mean: float, barrier_error: Callable[[], float]) -> None:
+        """Choose the mode by the optimality `error`, and in monotone mode μ too.
+
+        `mean` is the mean complementarity, and `barrier_error` that of the problem for this μ.
+        """
+        if len(self.errors) < MEMORY or error <= 0.9999 * self.errors.max():
+            self.adaptive, self.errors = True, np.append(self.errors, error)[-MEMORY:]
+        elif self.adaptive:
+            self.adaptive = False
+            self.set(FIRST_MONOTONE * mean)
+        elif barrier_error() <= SOLVED * self.value:
+            self.set(MU_DECREASE * self.value)
+
+    def part_to_remove(self, theta: float) -> float:
+        """How much of an infeasibility θ of linear constraints the next step should remove."""
+        if not self.value > self.least:
+            return 1.0
+        level = LEAD * self.first_theta * self.value / self.largest
+        return 1 - level / theta if theta > level else 0.0

@@ -1,0 +1,251 @@
+"""The barrier problem: minimize φ = f − μ Σ log gap, subject to equalities in w = (x, s).
+
+Each inequality gets a slack s, with cᵢ(x) − s = 0, so that all limits are bounds on w. A gap is
+the distance of w from one of those bounds.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest, length, scale_columns, stack
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import as_jacobian
+from lsqn.problem.bounds import Box
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
+
+# A start is moved inside by this part of the size of its bound, or of the distance to the other.
+PUSH = 1e-2
+
+# A slack starts further inside, by this part of the violation of its constraint.
+MARGIN = 0.1
+
+# A gap below this part of its bound is not recomputed from w, whose rounding would swamp it.
+NARROW = 1e-6
+
+# A residual is left alone below this part of ctol, and of the length of its row of J. Where the
+# constraints leave no interior, removing it would close the gaps and blow up the multipliers.
+RESIDUAL_TOLERANCE = 1e-2
+
+# A dense Jacobian of more rows than this is made sparse, so that the columns of the slacks are too.
+DENSE_ROWS = 500
+
+
+@dataclass(eq=False)
+class BarrierIterate(Iterate):
+    """x is the first part of w, `jac` is ∇f itself, and `gradient` is that in all of w.
+
+    `residual` is c − s. Its entries count as zero below `residual_tolerance`.
+    """
+
+    w: Array = field(default_factory=empty)
+    gaps: Array = field(default_factory=empty)
+    residual: Array = field(default_factory=empty)
+    residual_tolerance: Array = field(default_factory=empty)
+
+    def derivative(self, inner: InnerProduct) -> Array:
+        return self.jac.copy()
+
+
+class Direction(NamedTuple):
+    """The changes of w, of its gaps and of both multipliers, and the residual that they remove."""
+
+    w: Array
+    gaps: Array
+    z: Array
+    v: Array
+    removed: Array
+
+
+class Barrier:
+    """The finite bounds of w that are not equal. Bound k says sign[k] (w[index[k]] − limit[k]) ≥ 0.
+
+    `weight` is the diagonal of the metric, which keeps the barrier independent of a mesh.
+    """
+
+    def __init__(self, box: Box, mass: Array) -> None:
+        self.box, room = box, box.lower < box.upper
+        below, above = (np.flatnonzero(np.isfinite(side) & room) for side in (box.lower, box.upper))
+        self.index = np.concatenate([below, above])
+        self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
+        self.limit = np.concatenate([box.lower[below], box.upper[above]])
+        self.weight = np.r_[mass, np.ones(len(box.lower) - len(mass))][self.index]
+
+    def scatter(self, values: Array) -> Array:
+        """For each entry of w, the sum of the values of its bounds."""
+        return np.bincount(self.index, values, len(self.box.lower)).astype(float, copy=False)
+
+    def gaps(self, w: Array) -> Array:
+        """The distances of w from the bounds."""
+        return np.asarray(self.sign * (w[self.index] - self.limit))
+
+    def gap_changes(self, d: Array) -> Array:
+        """What a step d adds to the gaps."""
+        return np.asarray(self.sign * d[self.index])
+
+    def has_gaps(self, w: Array, gaps: Array) -> bool:
+        """Whether these are the distances of w from the bounds, up to rounding."""
+        error = 1e3 * EPS * (np.abs(w[self.index]) + np.abs(self.limit) + EPS)
+        return bool((np.abs(self.gaps(w) - gaps) <= error).all())
+
+    def move(self, point: BarrierIterate, d: Array) -> tuple[Array, Array]:
+        """w + d, which stays inside despite rounding, and its gaps."""
+        w, gaps = point.w + d, point.gaps + self.gap_changes(d)
+        narrow = gaps < NARROW * np.abs(self.limit)
+        w[self.index[narrow]] = (self.limit + self.sign * gaps)[narrow]
+        np.clip(w, self.box.lower, self.box.upper, out=w)
+        return w, np.where(narrow, gaps, self.gaps(w))
+
+
+class BarrierProblem:
+    """The functions of w. What depends on the number of constraints is built on first use.
+
+    Attributes
+    ----------
+    weights
+        Of the constraints, in the norm of a residual.
+    elasticity
+        The curvature of the objective in any variables that follow the slacks.
+    """
+
+    elasticity = 0.0
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n, self.weights = problem, problem.n, empty()
+        self.constraints, box = problem.constraints, problem.constraints.box
+        self.bounds = box if len(box.lower) else Box(np.full(self.n, -inf), np.full(self.n, inf))
+
+    @cached_property
+    def inequalities(self) -> Indices:
+        """The constraints that have a slack."""
+        return self.constraints.limits.limited
+
+    @cached_property
+    def slacks(self) -> slice:
+        """Their place in w."""
+        return slice(self.n, self.n + len(self.inequalities))
+
+    @cached_property
+    def barrier(self) -> Barrier:
+        """The bounds of w."""
+        x, c, which = self.bounds, self.constraints.limits, self.inequalities
+        box = Box(np.r_[x.lower, c.lower[which]], np.r_[x.upper, c.upper[which]])
+        return Barrier(box, self.problem.mass)
+
+    def at(self, x: Array) -> BarrierIterate:
+        """The point with this x, and with slacks well inside their limits."""
+        c = self.constraints.values(x)
+        if not len(self.weights):
+            self.weights = np.ones(len(c))
+        limits = self.constraints.limits.select(self.inequalities, len(c))
+        values = c[self.inequalities]
+        w = np.zeros(len(self.barrier.box.lower))
+        w[: self.n] = x
+        w[self.slacks] = push_inside(values, limits, MARGIN * np.abs(limits.excess(values)))
+        least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
+        return self.point(w, np.maximum(self.barrier.gaps(w), least), c)
+
+    def beside(self, point: BarrierIterate, d: Array) -> BarrierIterate:
+        """The point w + d. A slack is reset to its constraint if that keeps half of its gaps."""
+        barrier = self.barrier
+        w, gaps = barrier.move(point, d)
+        c = self.constraints.values(w[: self.n])
+        if len(self.inequalities):
+            reset = w.copy()
+            reset[self.slacks] = c[self.inequalities]
+            its_gaps = barrier.gaps(reset)
+            stays = barrier.scatter(np.where(its_gaps >= 0.5 * gaps, 0.0, 1.0)) > 0
+            stays[: self.n] = True
+            w, gaps = np.where(stays, w, reset), np.where(stays[barrier.index], gaps, its_gaps)
+        return self.point(w, gaps, c)
+
+    def point(self, w: Array, gaps: Array, c: Array) -> BarrierIterate:
+        """The point with these parts, still without f."""
+        residual, excess = c.copy(), self.constraints.limits.excess(c)
+        residual[self.inequalities] -= w[self.slacks]
+        measures = (c, excess, largest(excess), self.norm(residual))
+        x, ctol = w[: self.n], self.problem.ctol
+        return BarrierIterate(x, ctol, *measures, w=w, gaps=gaps, residual=residual)
+
+    def evaluate_objective(self, point: BarrierIterate) -> None:
+        """Add f."""
+        self.problem.evaluate_objective(point)
+
+    def differentiate(self, point: BarrierIterate) -> None:
+        """Add ∇f and J, where f was last evaluated. Raises `NotFiniteError`."""
+        point.jac = self.problem.objective_gradient(point, riesz=False)
+        self.linearize(point)
+
+    def linearize(self, point: BarrierIterate) -> None:
+        """Add J, and the tolerances that follow from it. Raises `NotFiniteError`."""
+        point.J = self.constraints.jacobian(point.x, point.c)
+        point.jacobian = as_jacobian(point.J)
+        self.problem.estimate_rounding(point)
+        allowed = RESIDUAL_TOLERANCE * point.ctol * np.minimum(1.0, 1 / point.jacobian.scale)
+        point.residual_tolerance = np.maximum(allowed, EPS * point.terms + 1e-300)
+
+    def first_multipliers(self, point: BarrierIterate) -> Array | None:
+        """Those of the constraints, if they are known without a least-squares estimate."""
+        return None
+
+    def gradient(self, point: BarrierIterate, v: Array) -> Array:
+        """That of the Lagrangian f + vᵀ(c − s), in w."""
+        return np.concatenate([self.problem.lagrangian_gradient(point, v), -v[self.inequalities]])
+
+    def phi(self, point: BarrierIterate, mu: float) -> float:
+        """φ, the barrier function."""
+        return point.fun - mu * float(self.barrier.weight @ np.log(point.gaps))
+
+    def slope(self, point: BarrierIterate, v: Array, mu: float, direction: Direction) -> float:
+        """That of φ along a direction, by way of the Lagrangian, in which little cancels."""
+        of_barrier = mu * float(self.barrier.weight @ (direction.gaps / point.gaps))
+        return float(point.gradient @ direction.w + v @ direction.removed) - of_barrier
+
+    def theta(self, trial: BarrierIterate, point: BarrierIterate) -> float:
+        """θ, the norm of what the residual of `trial` has beyond the tolerance at `point`."""
+        return self.norm(np.maximum(np.abs(trial.residual) - 4 * point.residual_tolerance, 0.0))
+
+    def norm(self, residual: Array) -> float:
+        """The weighted norm of a vector with an entry for each constraint."""
+        return length(self.weights * residual)
+
+    def scaled_jacobian(self, J: Any, scales: Array) -> Any:
+        """That of the residual in w, with its columns multiplied by `scales`."""
+        m, J = len(self.weights), scale_columns(J, scales[: self.n])
+        rows, values = self._further_columns(scales[self.n :])
+        if not len(rows):
+            return J
+        if isinstance(J, np.ndarray) and m <= DENSE_ROWS:
+            extra = np.zeros((m, len(rows)))
+            extra[rows, np.arange(len(rows))] = values
+            return np.hstack([J, extra])
+        E = sparse.csr_array((values, (rows, np.arange(len(rows)))), shape=(m, len(rows)))
+        if isinstance(J, LinearOperator):
+            return stack([J.T, E.T], m).T
+        return sparse.hstack([sparse.csr_array(J), E], format="csr")
+
+    def _further_columns(self, scales: Array) -> tuple[Indices, Array]:
+        """The row and the value of the one entry in each column after those of x."""
+        return self.inequalities, -scales
+
+
+def push_inside(w: Array, box: Box, margin: Array | float = 0.0) -> Array:
+    """The nearest point that keeps clear of the bounds, by `margin` if there is room."""
+    lower, upper = box.lower, box.upper
+    most = (upper - lower) * np.where(np.asarray(margin) > 0, 0.25, PUSH)
+    wanted = (np.maximum(PUSH * np.maximum(1.0, abs(side)), margin) for side in (lower, upper))
+    pushes = (np.minimum(push, most) for push in wanted)
+    below, above = (np.where(np.isfinite(push), push, 0.0) for push in pushes)
+    return np.clip(w, lower + below, upper - above)
+
+
+def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:
+    """The longest α ≤ 1 that takes no more than the part τ off any of the positive values."""
+    worst = float((-changes / values).max(initial=0.0))
+    return 1.0 if worst <= tau else tau / worst

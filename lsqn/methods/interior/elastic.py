@@ -1,0 +1,104 @@
+"""The descent of the interior method's feasibility phase, which stays within the bounds."""
+
+from contextlib import suppress
+from math import inf
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.hessians.quasi_newton import QuasiNewton
+from lsqn.linalg.arrays import Array, Indices, NotFiniteError, largest
+from lsqn.methods.interior.barrier_problem import (
+    Barrier,
+    BarrierIterate,
+    BarrierProblem,
+    push_inside,
+)
+from lsqn.methods.interior.primal_dual import PrimalDual
+from lsqn.methods.restoration import STATIONARY, Descent
+from lsqn.problem.bounds import Box
+
+# A descent ends after this many iterations,
+MAX_ITERATIONS = 300
+# or at this relative gradient of the violation.
+TOLERANCE = 1e-8
+
+# The pairs of its L-BFGS matrix.
+MEMORY = 10
+
+
+class ElasticProblem(BarrierProblem):
+    """Minimize ½‖r‖² / `size` in w = (x, s, r), where r is the weighted residual of `original`.
+
+    Its multipliers have unit length where ‖r‖ = `size`.
+    """
+
+    def __init__(self, original: BarrierProblem, size: float) -> None:
+        super().__init__(original.problem)
+        self.weights, self.elasticity = original.weights, 1 / size
+        box, free = original.barrier.box, np.full(len(self.weights), inf)
+        wider = Box(np.r_[box.lower, -free], np.r_[box.upper, free])
+        self.barrier = Barrier(wider, self.problem.mass)
+        self._r = slice(self.slacks.stop, None)
+
+    def point(self, w: Array, gaps: Array, c: Array) -> BarrierIterate:
+        point = super().point(w, gaps, c)
+        w[self._r] = r = self.weights * point.residual
+        point.residual, point.fun = 0.0 * point.residual, 0.5 * self.elasticity * float(r @ r)
+        point.infeasibility = self.norm(point.residual)
+        return point
+
+    def evaluate_objective(self, point: BarrierIterate) -> None:
+        """`point` has done so."""
+
+    def differentiate(self, point: BarrierIterate) -> None:
+        if not point.fun < inf:
+            raise NotFiniteError("the violation is too large to square")
+        point.jac = np.zeros(self.n)
+        self.linearize(point)
+
+    def first_multipliers(self, point: BarrierIterate) -> Array:
+        return np.asarray(self.elasticity * self.weights * point.w[self._r])
+
+    def gradient(self, point: BarrierIterate, v: Array) -> Array:
+        of_r = self.elasticity * point.w[self._r] - v / self.weights
+        return np.concatenate([super().gradient(point, v), of_r])
+
+    def _further_columns(self, scales: Array) -> tuple[Indices, Array]:
+        rows = np.r_[self.inequalities, np.arange(len(self.weights))]
+        return rows, -scales / np.r_[np.ones(len(self.inequalities)), self.weights]
+
+
+def descend(problem: BarrierProblem, goal: float, start: Array) -> Descent:
+    """Run the primal-dual iteration on the elastic problem, until the violation is at `goal`."""
+    point = problem.at(push_inside(start, problem.bounds))
+    if not goal < (size := problem.norm(point.excess)) < inf:
+        return Descent(point.x, size)
+    elastic, error = ElasticProblem(problem, size), inf
+    least_mu = 1e-2 * TOLERANCE * goal * goal / size
+    iteration = PrimalDual(elastic, QuasiNewton(problem.problem, MEMORY), least_mu)
+    with suppress(NotFiniteError):
+        elastic.differentiate(point := elastic.at(point.x))
+        iteration.start(point, 0.1 * size / float(elastic.barrier.weight.sum()))
+        for _ in range(MAX_ITERATIONS):
+            problem.problem.user.check_clock()
+            point = iteration.point
+            if (violation := problem.norm(point.excess)) <= goal:
+                return Descent(point.x, violation)
+            if (error := relative_gradient(problem, point)) <= TOLERANCE or not iteration.step():
+                break
+    return Descent(point.x, problem.norm(point.excess), error <= STATIONARY)
+
+
+def relative_gradient(problem: BarrierProblem, point: BarrierIterate) -> float:
+    """How much of the violation a move of the size of x could remove, to first order."""
+    x, J, squares, size = point.x, point.J, problem.weights**2, problem.norm(point.excess)
+    g = problem.problem.free_part(J.T @ (squares * point.excess)) / size
+    room = np.where(g > 0, x - problem.bounds.lower, problem.bounds.upper - x)
+    if problem.constraints.nonlinear or isinstance(J, LinearOperator):
+        steepness = largest(squares * point.excess / point.jacobian.scale) / size
+        move: Array | float = min(size / steepness, max(1.0, largest(x)))
+    else:  # linear constraints hold however far x moves, so each variable gets its own scale
+        lengths = np.sqrt((J * J).T @ squares)
+        move = size * (1 / np.where(lengths > 0, lengths, 1.0))
+    return largest(g * np.minimum(room, move)) / size

@@ -1,0 +1,92 @@
+"""The primal-dual equations, solved by projected conjugate gradients on one factorization.
+
+With Σ = z / gap, the step minimizes gᵀd + ½dᵀ(W + Σ)d subject to the linearized constraints.
+Scaling w by D = (diag W + Σ)^(-1/2) removes the barrier's ill-conditioning from the model, so the
+iteration need only deal with the rest of W. With L-BFGS that has low rank.
+"""
+
+from math import inf
+
+import numpy as np
+
+from lsqn.hessians.protocol import HessianOperator
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.inner_product import EUCLIDEAN
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
+from lsqn.subproblems._truncated_cg import truncated_cg
+
+# The part of a residual that a step may leave before a better back end is tried.
+LEFT = 1e-2
+
+# The accuracy of projections that find multipliers.
+TOLERANCE = 1e-10
+
+# That of a projection of which only the length is needed.
+ROUGH = 1e-3
+
+
+class KKTSolve(SymmetricOperator):
+    """The inverse of [[W + Σ, Jᵀ], [J, 0]] at one point, where J is the Jacobian in w.
+
+    A product is a `normal_step` and then a `solve`. An iteration calls those itself, since its
+    several right-hand sides share one normal step.
+    """
+
+    def __init__(
+        self, problem: BarrierProblem, point: BarrierIterate, z: Array, W: HessianOperator
+    ) -> None:
+        super().__init__(len(point.w) + len(point.c))
+        self._problem, self._point, self._W, self._W_diagonal = problem, point, W, W.diagonal()
+        self._sigma = problem.barrier.scatter(z / point.gaps)
+        self._diagonal = self._sigma.copy()  # the curvature that is exactly diagonal
+        self._diagonal[problem.slacks.stop :] = problem.elasticity
+        total = self._diagonal.copy()
+        total[: problem.n] += self._W_diagonal
+        self.scaling: Array = np.maximum(total, 1e-300) ** -0.5  # D
+        self.scaling[problem.barrier.box.fixed] = 0.0
+        scaled = problem.scaled_jacobian(point.J, self.scaling)
+        self._projector = problem.constraints.factor(scaled, EUCLIDEAN, rough=True)
+
+    def normal_step(self, residual: Array) -> Array:
+        """The shortest u for which the step Du removes a residual of the linearized constraints."""
+        P, norm, tolerance = self._projector, self._problem.norm, self._point.residual_tolerance
+        target = LEFT * tolerance + TOLERANCE * abs(residual)
+        while True:
+            u, left = P.restore(np.zeros(len(self.scaling)), -residual, target)
+            enough = norm(left) <= norm(LEFT * abs(residual) + tolerance)
+            if enough or P.accurate or not P.improve():
+                return u
+
+    def solve(self, g: Array, u: Array, tol: float) -> tuple[Array, Array]:
+        """d and v with (W + Σ)d + Jᵀv = −g, where Jd is that of the `normal_step` u.
+
+        Raises `IndefiniteError` if W + Σ is not positive definite on the null space of J.
+        """
+        D, P = self.scaling, self._projector
+        g, H = D * g, SymmetricOperator(len(D), self._scaled_product)
+        step = u + truncated_cg(H, g + H @ u, inf, tol, projector=P).step
+        return D * step, P.project(g + H @ step, None, TOLERANCE).multipliers
+
+    def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
+        """The change of v, and the new multipliers `of_bounds`, that best cancel the gradient."""
+        fit = self._projector.project(self.scaling * (gradient + of_bounds), None, TOLERANCE)
+        return fit.multipliers, of_bounds - self._sigma * self.scaling * fit.vector
+
+    def tangential_square(self, y: Array) -> float:
+        """yᵀMy, for the part of y along which no constraint or bound holds x back."""
+        problem, n, D = self._problem.problem, self._problem.n, self.scaling
+        scaled = D * np.r_[problem.inner.dual(y), np.zeros(len(D) - n)]
+        p = self._projector.project(scaled, None, ROUGH).vector[:n]
+        return float(np.sum((D[:n] * self._W_diagonal * p) ** 2 / problem.mass))
+
+    def _product(self, X: Array) -> Array:
+        first, second = np.split(-X, [len(self.scaling)])
+        return np.concatenate(self.solve(first, self.normal_step(second), TOLERANCE))
+
+    def _scaled_product(self, p: Array) -> Array:
+        d, n = self.scaling * p, self._problem.n
+        image = self._diagonal * d
+        image[:n] += self._W @ d[:n]
+        image *= self.scaling
+        return image

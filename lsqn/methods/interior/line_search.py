@@ -1,0 +1,123 @@
+"""The filter line search of Wächter and Biegler (2006): step A-5 of their Algorithm A."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from lsqn.globalization.filter import Filter
+from lsqn.globalization.reduction import below_noise, noise_level
+from lsqn.globalization.trust_region import shrink_factor
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError, largest, length
+from lsqn.methods.interior.barrier_parameter import BarrierParameter
+from lsqn.methods.interior.barrier_problem import (
+    BarrierIterate,
+    BarrierProblem,
+    Direction,
+    to_boundary,
+)
+from lsqn.methods.interior.kkt_cg import KKTSolve
+
+# A search gives up after this many trials.
+MAX_TRIALS = 30
+
+# A change of the barrier function below this part of it means nothing.
+NOISE = 100 * EPS
+
+# A long step misses the constraints by up to this part of their terms, however small θ₀ was.
+INEXACT = 1e-6
+
+
+class Accepted(NamedTuple):
+    """A differentiated point, the part of the direction that led to it, and whether more fitted."""
+
+    point: BarrierIterate
+    alpha: float
+    shortened: bool
+
+
+@dataclass(frozen=True)
+class LineSearch:
+    """A search from `point`, whose constraints have the multipliers v."""
+
+    problem: BarrierProblem
+    point: BarrierIterate
+    v: Array
+    mu: BarrierParameter
+    filter: Filter
+    kkt: KKTSolve
+
+    def along(self, direction: Direction, radius: float, largest_fun: float) -> Accepted | None:
+        """Backtrack until the filter admits a point. No variable may move further than `radius`."""
+        problem, point, mu = self.problem, self.point, self.mu.value
+        here = theta, phi = problem.theta(point, point), problem.phi(point, mu)
+        slope = problem.slope(point, self.v, mu, direction)
+        longest = max(largest(direction.w[: problem.n]), 1e-300)
+        noise = self._noise(phi, slope, largest_fun, longest / max(largest(point.x), 1e-300))
+        ceiling = self.filter.ceiling + INEXACT * problem.norm(point.terms)
+        alpha_max = to_boundary(point.gaps, direction.gaps, self.mu.tau)
+        alpha = min(alpha_max, radius / longest)
+        for trials in range(MAX_TRIALS):
+            trial = problem.beside(point, alpha * direction.w)
+            if trials and np.array_equal(trial.w, point.w):
+                break
+            if (
+                not trials
+                and problem.constraints.nonlinear
+                and theta < problem.theta(trial, point) < inf
+            ):
+                trial = self._second_order_correction(
+                    trial, point.residual - alpha * direction.removed
+                )
+            new_theta, new_phi = problem.theta(trial, point), inf
+            if new_theta <= ceiling:
+                problem.evaluate_objective(trial)
+                new_phi = problem.phi(trial, mu)
+            if self.filter.admits(here, (new_theta, new_phi), slope, alpha, noise):
+                try:
+                    problem.differentiate(trial)
+                except NotFiniteError:
+                    new_phi = inf
+                else:
+                    clear = phi - new_phi > noise or new_theta < theta
+                    if clear or self._confirmed_by_gradients(trial, phi - new_phi):
+                        self.filter.accept(here, slope, alpha)
+                        return Accepted(trial, alpha, alpha < alpha_max)
+            risen = slope < 0 and new_phi > phi
+            alpha *= shrink_factor(alpha * slope, phi - new_phi) if risen else 0.5
+        return None
+
+    def _second_order_correction(self, trial: BarrierIterate, expected: Array) -> BarrierIterate:
+        """Bring the residual back to the `expected` one, if that is a short move and lowers θ."""
+        problem, point, n, tau = self.problem, self.point, self.problem.n, self.mu.tau
+        step = trial.w - point.w
+        change = self.kkt.scaling * self.kkt.normal_step(trial.residual - expected)
+        if not length(change[:n]) <= length(step[:n]):
+            return trial
+        step += change
+        gap_changes = problem.barrier.gap_changes(step)
+        if to_boundary(point.gaps, gap_changes, 1 - 0.1 * (1 - tau)) < 1:
+            step *= to_boundary(point.gaps, gap_changes, tau)
+        corrected = problem.beside(point, step)
+        return corrected if problem.theta(corrected, point) < problem.theta(trial, point) else trial
+
+    def _noise(self, phi: float, slope: float, largest_fun: float, relative_step: float) -> float:
+        """The change of φ that may mean nothing."""
+        point = self.point
+        noise = NOISE * max(abs(phi), abs(point.fun))
+        noise += float(np.abs(self.v) @ point.residual_tolerance)
+        wider = noise_level(point.fun, largest_fun, relative_step)
+        return max(noise, wider) if abs(slope) <= wider else noise  # f cannot judge such a step
+
+    def _confirmed_by_gradients(self, trial: BarrierIterate, by_values: float) -> bool:
+        """Whether the slopes of the Lagrangian vouch for a step whose decrease is lost in noise."""
+        problem, point = self.problem, self.point
+        step = trial.w - point.w
+        of_barrier = self.mu.value * problem.barrier.weight * (trial.gaps - point.gaps)
+        slope = float(point.gradient @ step - np.sum(of_barrier / point.gaps))
+        new_slope = float(problem.gradient(trial, self.v) @ step - np.sum(of_barrier / trial.gaps))
+        if not slope < 0:  # the step serves the multipliers, or the constraints
+            return True
+        relative_step = length(step[: problem.n]) / max(length(point.x), 1e-300)
+        return below_noise(min(by_values, 0.0), slope, new_slope, relative_step) > 0

@@ -1,0 +1,267 @@
+"""The primal-dual iteration on a barrier problem.
+
+It has the filter line search of Wächter and Biegler (2006), the adaptive μ of Nocedal, Wächter and
+Waltz (2009), and the predictor and corrector of Mehrotra (1992). Step numbers are those of the box
+in docs/inequalities.md. Step 1, the termination test, is in the driver's loop.
+"""
+
+from collections.abc import Mapping
+from math import inf, sqrt
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from lsqn.globalization.filter import NEARLY_FEASIBLE, Filter
+from lsqn.hessians.protocol import Hessian, SecantPair
+from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
+from lsqn.linalg.arrays import Array, empty, largest, length
+from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra
+from lsqn.methods.interior.barrier_problem import (
+    BarrierIterate,
+    BarrierProblem,
+    Direction,
+    to_boundary,
+)
+from lsqn.methods.interior.kkt_cg import KKTSolve
+from lsqn.methods.interior.line_search import Accepted, LineSearch
+from lsqn.subproblems._truncated_cg import IndefiniteError
+
+# The first μ, in parts of the change of f over a typical variable's own size.
+FIRST_MU = 0.1
+
+# κ_Σ: each z · gap stays within this factor of μ.
+CENTRALITY = 1e10
+
+# No variable changes by more than this many times the longest step so far, or than ‖x₀‖∞.
+GROWTH = 10.0
+
+# An affine step that gets less far than this is jammed.
+JAMMED = 0.1
+
+# If the last step was jammed too, and the constraints are linear, μ rises by this factor.
+RECENTRING = 10.0
+
+# Conjugate gradients stop at this tolerance,
+TOLERANCE = 1e-4
+# or at this one in problems of up to `SMALL` variables.
+SMALL_TOLERANCE = 1e-10
+SMALL = 200
+
+# W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
+FLATTEST = 1e-8
+
+# A step is blocked if it removes less than this part of the residual that it aimed at,
+BLOCKED = 0.1
+# unless that is below this part of the terms of the constraints.
+SETTLED = 1e-10
+
+
+class Errors(NamedTuple):
+    """The mean residuals of the three optimality conditions of a barrier problem."""
+
+    stationarity: float
+    feasibility: float
+    complementarity: float
+
+
+class Outcome(NamedTuple):
+    """The longest steps along a direction, and the mean complementarity after them."""
+
+    primal: float
+    dual: float
+    complementarity: float
+
+
+class PrimalDual:
+    """The iterate `point` with its multipliers: v of the constraints, and z > 0 of the gaps."""
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "interior.weights": "problem.weights",
+        "interior.z": "z",
+        "interior.v": "v",
+        "interior.radius": "radius",
+        "interior.step_length": "step_length",
+        "interior.largest_fun": "largest_fun",
+        "barrier.mu": "mu.value",
+        "barrier.largest_mu": "mu.largest",
+        "barrier.first_theta": "mu.first_theta",
+        "barrier.adaptive": "mu.adaptive",
+        "barrier.errors": "mu.errors",
+        "filter.unit": "filter.unit",
+        "filter.pairs": "filter.pairs",
+    }
+
+    point: BarrierIterate
+    kkt: KKTSolve
+
+    def __init__(self, problem: BarrierProblem, hessian: Hessian, least_mu: float) -> None:
+        self.problem, self.hessian = problem, hessian
+        self.mu, self.filter = BarrierParameter(least_mu), Filter()
+        self.v, self.z = empty(), empty()
+        self.radius = inf  # on the change of each variable
+        self.step_length = 0.0  # the lesser of the last primal and dual ones
+        self.blocked = False  # whether the last step fell far short of the constraints
+        self.largest_fun = 0.0  # |f| so far
+
+    def start(
+        self, point: BarrierIterate, mu: float | None = None, radius: float | None = None
+    ) -> None:
+        """Step 0, at a differentiated point. `radius` is the length of a first free step."""
+        problem, inner = self.problem, self.problem.problem.inner
+        known = problem.first_multipliers(point)
+        self.v = np.zeros(len(point.c)) if known is None else known
+        g = problem.gradient(point, self.v)[: problem.n]
+        change = float(np.abs(g) @ np.maximum(1.0, np.abs(point.x)) / problem.problem.mass.sum())
+        self.mu = BarrierParameter(self.mu.least, first_theta=point.infeasibility)
+        self.mu.set(mu or FIRST_MU * (change or 1.0))
+        self.z = self.mu.value * problem.barrier.weight / point.gaps
+        self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
+        self.radius, g = GROWTH * max(1.0, inner.max_norm(point.x)), inner.riesz(g)
+        self.hessian.reset(
+            first_curvature(inner.dot(g, g), radius or max(1.0, inner.norm(point.x)))
+        )
+        self.move_to(point)
+        if known is None and len(point.c):
+            self.v = self.fitted_multipliers()[0]
+            self.move_to(point)
+
+    def step(self) -> bool:
+        """Steps 2 to 8. Return False if no acceptable point can be found."""
+        problem, old = self.problem, self.point
+        while True:
+            try:
+                direction = self._direction()  # steps 2 to 4
+                break
+            except IndefiniteError:
+                if not self.hessian.regularize():
+                    return False
+                self._factor(old)
+        if not np.isfinite(direction.w).all():
+            return False
+
+        search = LineSearch(problem, old, self.v, self.mu, self.filter, self.kkt)
+        if (found := search.along(direction, self.radius, self.largest_fun)) is None:  # step 5
+            return False
+        new, old_v = found.point, self.v
+
+        alpha_dual = to_boundary(self.z, direction.z, self.mu.tau)  # step 6
+        central = self.mu.value * problem.barrier.weight / new.gaps
+        self.z = np.clip(
+            self.z + alpha_dual * direction.z, central / CENTRALITY, central * CENTRALITY
+        )
+        self.v = self.v + alpha_dual * direction.v
+        new.gradient = problem.gradient(new, self.v)
+
+        self.hessian.update(self._secant_pair(found, old_v))  # step 7
+        self.radius = max(self.radius, GROWTH * largest(new.x - old.x))
+        self.step_length, self.blocked = (
+            min(found.alpha, alpha_dual),
+            self._is_blocked(found, direction),
+        )
+        self.largest_fun = max(self.largest_fun, abs(new.fun))
+        self._factor(new)  # step 8
+        return True
+
+    def _direction(self) -> Direction:
+        """Steps 2 to 4: choose μ, and solve the primal-dual equations for it."""
+        problem, point, mu, mu_before = self.problem, self.point, self.mu, self.mu.value
+        tol = SMALL_TOLERANCE if problem.n <= SMALL else TOLERANCE
+        linear, weight = not problem.constraints.nonlinear, problem.barrier.weight
+        removed = removable(point)
+        normal, affine = self.kkt.normal_step(removed), None
+
+        errors = self.errors(0.0)  # step 2
+        mean = errors.complementarity
+        mu.choose_mode(length(np.array(errors)), mean, lambda: max(self.errors(mu.value)))
+        if mu.adaptive:  # step 3
+            affine = self._newton(0.0 * weight, normal, removed, tol**0.5)
+            predicted = self._outcome(affine)
+            jammed = not min(predicted.primal, predicted.dual) > JAMMED
+            recentre = jammed and linear and self.step_length < JAMMED
+            mu.set(RECENTRING * mean if recentre else mehrotra(mean, predicted.complementarity))
+            affine = None if jammed else affine
+        if mu.value != mu_before:
+            self.filter.clear()
+
+        part = mu.part_to_remove(point.infeasibility) if linear else 1.0  # step 4
+        normal, removed = part * normal, part * removed
+        if affine is not None:
+            corrected = self._newton(
+                mu.value * weight - affine.gaps * affine.z, normal, removed, tol
+            )
+            if self._corrector_helps(corrected, predicted, errors):
+                return corrected
+        return self._newton(mu.value * weight, normal, removed, tol)
+
+    def _newton(self, target: Array, normal: Array, removed: Array, tol: float) -> Direction:
+        """Newton's direction towards z · gap = `target`. `normal` is the step for `removed`."""
+        barrier, gaps = self.problem.barrier, self.point.gaps
+        g = self.point.gradient - barrier.scatter(barrier.sign * target / gaps)
+        d, v = self.kkt.solve(g, normal, tol)
+        changes = barrier.gap_changes(d)
+        return Direction(d, changes, (target - self.z * (gaps + changes)) / gaps, v, removed)
+
+    def _outcome(self, direction: Direction) -> Outcome:
+        gaps, z = self.point.gaps, self.z
+        primal, dual = to_boundary(gaps, direction.gaps), to_boundary(z, direction.z)
+        total = (gaps + primal * direction.gaps) @ (z + dual * direction.z)
+        return Outcome(primal, dual, float(total / self.problem.barrier.weight.sum()))
+
+    def _corrector_helps(self, corrected: Direction, affine: Outcome, errors: Errors) -> bool:
+        """Mehrotra's corrector is made for linear programs, and can do harm in others."""
+        mu, outcome = self.mu.value, self._outcome(corrected)
+        feasible = errors.feasibility <= NEARLY_FEASIBLE * self.filter.unit
+        if feasible and self.problem.slope(self.point, self.v, mu, corrected) > 0:
+            return False
+        allowed = mu + 0.5 * (affine.complementarity + errors.complementarity)
+        return outcome.primal >= 0.5 * affine.primal and outcome.complementarity <= allowed
+
+    def _secant_pair(self, found: Accepted, old_v: Array) -> SecantPair:
+        problem, old, new = self.problem.problem, self.point, found.point
+        y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
+        slope = largest(problem.free_part(new.jac) / problem.mass)
+        flattest = FLATTEST * slope / max(1.0, largest(new.w))
+        return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
+
+    def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
+        problem, old = self.problem, self.point
+        if problem.constraints.nonlinear and found.alpha >= BLOCKED:
+            return False
+        wanted = BLOCKED * problem.norm(direction.removed) - SETTLED * problem.norm(old.terms)
+        return old.infeasibility - found.point.infeasibility < wanted
+
+    def move_to(self, point: BarrierIterate) -> None:
+        """Make a differentiated point the iterate, and keep the multipliers."""
+        point.gradient = self.problem.gradient(point, self.v)
+        self._factor(point)
+
+    def _factor(self, point: BarrierIterate) -> None:
+        self.kkt = KKTSolve(self.problem, point, self.z, self.hessian.at(point, self.v))
+        self.point = point
+
+    def fitted_multipliers(self) -> tuple[Array, Array]:
+        """Those of the constraints and of the bounds on each entry of w that fit best."""
+        barrier = self.problem.barrier
+        of_bounds = -barrier.scatter(barrier.sign * self.z)
+        change, of_bounds = self.kkt.fit_multipliers(self.point.gradient, of_bounds)
+        return self.v + change, of_bounds
+
+    def errors(self, mu: float) -> Errors:
+        """Those of the barrier problem for this μ."""
+        problem, point, barrier = self.problem, self.point, self.problem.barrier
+        mass, left = problem.problem.mass, point.gradient - barrier.scatter(barrier.sign * self.z)
+        left[: problem.n] /= np.sqrt(mass)
+        return Errors(
+            length(left) / sqrt(mass.sum()),
+            problem.theta(point, point) / sqrt(max(1, len(point.c))),
+            float(np.abs(self.z * point.gaps - mu * barrier.weight).sum() / barrier.weight.sum()),
+        )
+
+
+def removable(point: BarrierIterate) -> Array:
+    """The multiple of the residual whose removal brings it within its tolerance.
+
+    A linear problem keeps an interior as long as its residual keeps its direction.
+    """
+    worst = float(np.abs(point.residual / point.residual_tolerance).max(initial=1.0))
+    return (1 - 1 / worst) * point.residual

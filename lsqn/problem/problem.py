@@ -1,0 +1,175 @@
+"""A checked problem: what a method evaluates, and how its points are shown to the user."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf, isfinite, nan
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lsqn._status import Halt
+from lsqn.linalg.arrays import (
+    Array,
+    NotFiniteError,
+    first_not_finite,
+    largest,
+    length,
+    not_finite,
+    scale_columns,
+)
+from lsqn.linalg.projection import Projector
+from lsqn.problem.affine_set import PROJECTION_TOLERANCE
+from lsqn.problem.constraints import Constraints
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.objective import Objective
+
+
+@dataclass(eq=False)
+class Problem:
+    """Minimize `objective` under `constraints`, from x0.
+
+    `hess` and `hessp` are the user's functions, which take `args`, or None.
+    """
+
+    x0: Array
+    objective: Objective
+    constraints: Constraints
+    ctol: float
+    hess: Any = None
+    hessp: Any = None
+    args: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.n, self.inner, self.user = len(self.x0), self.objective.inner, self.objective.user
+        self.fixed = self.constraints.box.fixed  # the variables that no step may move
+        self._constant: tuple[Any, Projector] | None = None
+
+    @property
+    def has_hessian(self) -> bool:
+        """SciPy's `BFGS()` and "2-point" are not callable: they only say that there is none."""
+        return callable(self.hess) or callable(self.hessp)
+
+    @cached_property
+    def mass(self) -> Array:
+        """The diagonal of the metric."""
+        return np.ones(self.n) if self.inner.metric is None else self.inner.metric.diagonal
+
+    def free_part(self, vector: Array) -> Array:
+        """The vector with zeros for the fixed variables."""
+        if len(self.fixed):
+            vector = vector.copy()
+            vector[self.fixed] = 0.0
+        return vector
+
+    def at(self, x: Array) -> Iterate:
+        """The point x, with the values of constraints that are all equalities."""
+        c = self.constraints.values(x)
+        return Iterate(x, self.ctol, c, c, largest(c), length(c))
+
+    def beside(self, point: Iterate, step: Array) -> Iterate:
+        """The point x + `step`. Fixed variables keep their exact values."""
+        x = point.x + step
+        x[self.fixed] = point.x[self.fixed]
+        return self.at(x)
+
+    def evaluate_objective(self, point: Iterate) -> None:
+        """Add f, unless c has already ruled the point out."""
+        if point.infeasibility < inf:
+            point.fun = self.objective.value(point.x.copy)
+
+    def objective_gradient(self, point: Iterate, riesz: bool = True) -> Array:
+        """M⁻¹∇f, or else ∇f, where f was last evaluated. Raises `NotFiniteError`."""
+        if not isfinite(point.fun):
+            raise not_finite("the objective fun", point.fun, "x")
+        function = self.objective.gradient if riesz else self.objective.derivative
+        jac = function(point.x.copy, point.fun).copy()
+        if (index := first_not_finite(g := self.free_part(jac))) is not None:
+            raise not_finite("the gradient jac", g[index], f"index {index[0]}")
+        return jac
+
+    def differentiate(self, point: Iterate, guess: Array | None = None) -> None:
+        """Add the derivatives and the least-squares multipliers. Raises `NotFiniteError`."""
+        jac = self.objective_gradient(point)
+        J, projector = self.linearize(point.x, point.c)
+        projection = projector.project(self.free_part(jac), guess, PROJECTION_TOLERANCE)
+        if not isfinite(projection.square):
+            raise NotFiniteError("the gradient is too large to square; rescale fun")
+        point.jac, point.v, point.gradient = jac, projection.multipliers, projection.vector
+        self.measure(point, J, projector)
+
+    def is_differentiable(self, point: Iterate, guess: Array | None = None) -> bool:
+        """`differentiate`, unless that has been done. Return whether all is finite."""
+        try:
+            if point.J is None:
+                self.differentiate(point, guess)
+        except NotFiniteError:
+            return False
+        return True
+
+    def linearize(self, x: Array, c: Array) -> tuple[Any, Projector]:
+        """J(x), and its projector, which moves no fixed variable. A linear J is factored once."""
+        if self._constant is not None:
+            return self._constant
+        J, equality = self.constraints.jacobian(x, c), self.constraints.equality
+        if len(self.fixed):
+            free = scale_columns(J, self.free_part(np.ones(self.n)))
+            projector = self.constraints.factor(free, self.inner)
+        elif equality is not None and equality.projection_solver == self.constraints.solver:
+            projector = equality.projector_in(self.inner)  # which is kept for the next solve
+        else:
+            projector = self.constraints.factor(J, self.inner)
+        self._constant = None if self.constraints.nonlinear else (J, projector)
+        return J, projector
+
+    def measure(self, point: Iterate, J: Any, projector: Projector) -> None:
+        """Add the Jacobian to a point that has `jac` and `v`, and all that follows from them."""
+        point.J, point.projector, point.jacobian = J, projector, projector.jacobian
+        point.optimality = self.inner.measure(self.lagrangian_gradient(point, point.v))
+        if len(self.fixed):
+            point.z = self.fixed_multipliers(point.jac + J.T @ point.v)
+        self.estimate_rounding(point)
+
+    def lagrangian_gradient(self, point: Iterate, v: Array) -> Array:
+        """∇f + Jᵀv, in the form that `point.jac` has."""
+        return self.free_part(point.jacobian.stationarity(self.free_part(point.jac), v))
+
+    def fixed_multipliers(self, stationarity: Array) -> Array:
+        """Those of the fixed variables, which balance their entries of ∇f + Jᵀv."""
+        if not self.constraints.has_jacobians:  # finite differences do not move them
+            return np.full(len(self.fixed), nan)
+        return -stationarity[self.fixed]
+
+    def estimate_rounding(self, point: Iterate) -> None:
+        """Add `terms` and `rounding` to a point that has its Jacobian."""
+        point.terms = point.jacobian.terms(slice(None), point.x) + np.abs(self.constraints.targets)
+        point.rounding = point.jacobian.precision * point.terms
+
+    def sharpen(self) -> bool:
+        """Change to the most accurate derivatives. Return whether to evaluate the point again."""
+        changes = [part.sharpen() for part in self.constraints.nonlinear]
+        return self.objective.sharpen() or any(changes)
+
+    def variables(self, point: Iterate) -> Array:
+        """A copy of the user's x."""
+        return point.x.copy()
+
+    def report(self, point: Iterate, nit: int) -> OptimizeResult:
+        """A copy of the point in the user's terms."""
+        differentiated = len(point.jac) == self.n
+        return OptimizeResult(
+            fun=point.fun,
+            optimality=point.optimality,
+            constr_violation=point.violation,
+            complementarity=point.complementarity,
+            nit=nit,
+            nfev=self.objective.nfev,
+            njev=self.objective.njev,
+            x=point.x.copy(),
+            jac=point.derivative(self.inner) if differentiated else np.full(self.n, nan),
+            v=self.constraints.split(point.multipliers),
+        )
+
+    def objection(self, result: OptimizeResult, gtol: float) -> Halt | None:
+        """A reason against a success that only the user's own form of the problem shows."""
+        return None

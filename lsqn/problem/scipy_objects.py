@@ -1,0 +1,130 @@
+"""SciPy's constraint objects and bounds, checked and turned into `Constraints`."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+from lsqn.linalg.arrays import EPS, Array, as_matrix, as_real, not_finite
+from lsqn.problem import finite_differences as differences
+from lsqn.problem.bounds import UNBOUNDED, Box
+from lsqn.problem.constraints import Constraints, Linear
+from lsqn.problem.linear_equality import LinearEquality
+from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.problem.user_code import UserCode
+
+# Limits that are closer than this part of their size count as equal.
+NARROWEST = 64 * EPS
+
+KINDS = "a LinearConstraint, a NonlinearConstraint, a dict or an lsqn.LinearEquality"
+
+
+def gather(constraints: Any, bounds: Any, n: int, user: UserCode) -> Constraints:
+    """Check `constraints` and `bounds` of `minimize`, for n variables."""
+    box = UNBOUNDED if bounds is None else _as_box(bounds, n)
+    objects: list[Linear | Nonlinear] = []
+    for label, given in labelled(constraints):
+        if np.any(getattr(given, "keep_feasible", False)):
+            message = f"keep_feasible of {label} is ignored: only bounds are kept during a run"
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
+        if isinstance(given, NonlinearConstraint | Mapping):
+            objects.append(as_nonlinear(given, label, user, box))
+            continue
+        objects.append(linear := _as_linear(given, label))
+        if (shape := linear.equality.A.shape)[1] != n:
+            raise ValueError(f"A of {label} has shape {shape}, but x0 has shape ({n},)")
+    return Constraints(objects, box, has_bounds=bounds is not None)
+
+
+def labelled(constraints: Any) -> list[tuple[str, Any]]:
+    """Each of the user's objects, with its name in messages."""
+    single = isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable)
+    objects = [] if constraints is None else [constraints] if single else list(constraints)
+    if len(objects) == 1:
+        return [("the constraint", objects[0])]
+    return [(f"constraint {k}", given) for k, given in enumerate(objects)]
+
+
+def as_nonlinear(
+    given: Any, label: str, user: UserCode, box: Box = UNBOUNDED, limits: bool = True
+) -> Nonlinear:
+    """Check a `NonlinearConstraint` or a dict. Without `limits`, it is taken for c(x) = 0."""
+    sides, args, hess, pattern = Box(np.zeros(1), np.zeros(1)), (), None, None
+    if isinstance(given, Mapping):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq"):
+            raise ValueError(f"{label} has type {given.get('type')!r}, not 'eq' or 'ineq'")
+        if kind == "ineq":
+            sides = Box(np.zeros(1), np.full(1, np.inf))
+        fun, jac, args = given.get("fun"), given.get("jac"), given.get("args", ())
+        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    else:
+        fun, jac, hess = given.fun, given.jac, given.hess if callable(given.hess) else None
+        if limits:
+            sides = _sides(given.lb, given.ub, label)
+        if (sparsity := given.finite_diff_jac_sparsity) is not None:
+            pattern = sparse.csr_array(as_matrix(sparsity, "finite_diff_jac_sparsity") != 0)
+    if not callable(fun):
+        raise TypeError(f"fun of {label} must be callable, but is {type(fun).__name__}")
+    jac = "2-point" if jac is None else jac
+    if not (callable(jac) or (isinstance(jac, str) and jac in differences.SCHEMES)):
+        shown = repr(jac) if isinstance(jac, str | bool) else type(jac).__name__
+        raise ValueError(
+            f"jac of {label} must be callable or one of {differences.SCHEMES}, but is {shown}"
+        )
+    target, relative = _around_targets(sides)
+    return Nonlinear(label, fun, jac, hess, args, pattern, target, relative, user, box)
+
+
+def _as_linear(given: Any, label: str) -> Linear:
+    if isinstance(given, LinearEquality):
+        return Linear.of(given)
+    if not isinstance(given, LinearConstraint):
+        raise TypeError(f"{label} has type {type(given).__name__}, but must be {KINDS}")
+    A, m = given.A, given.A.shape[0]
+    b, limits = _around_targets(_sides(given.lb, given.ub, label))
+    active = np.flatnonzero(~np.isnan(b := np.broadcast_to(b, m)))
+    equality = LinearEquality(A if active.size == m else as_matrix(A)[active], b[active])
+    return Linear(equality, m, active, limits.select(active, m))
+
+
+def _around_targets(sides: Box) -> tuple[Array, Box]:
+    """What each constraint is measured from, or NaN if it is free; and its limits from there."""
+    lower, upper = sides.lower, sides.upper
+    target = np.where(lower == upper, lower, 0.0)
+    relative = Box(lower - target, upper - target)
+    return np.where(np.isinf(lower) & np.isinf(upper), np.nan, target), relative
+
+
+def _sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
+    lower, upper = np.atleast_1d(as_real(lb, f"lb of {label}"), as_real(ub, f"ub of {label}"))
+    if lower.ndim > 1 or upper.ndim > 1 or len({lower.size, upper.size} - {1}) > 1:
+        raise ValueError(f"lb and ub of {label} have shapes {lower.shape} and {upper.shape}")
+    lower, upper = np.broadcast_arrays(lower, upper)
+    if np.array_equal(lower, upper) and np.isfinite(lower).all():
+        return Box(lower, upper)
+    for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
+        raise not_finite("lb and ub", np.nan, f"{entry} {i} of {label}")
+    for i in np.flatnonzero(lower > upper)[:1]:
+        raise ValueError(f"{entry} {i} of {label} has lb = {lower[i]} above ub = {upper[i]}")
+    for i in np.flatnonzero((lower == upper) & np.isinf(lower))[:1]:
+        raise not_finite("equal lb and ub", np.inf, f"{entry} {i} of {label}")
+    with np.errstate(all="ignore"):  # limits that differ only by rounding have no room between them
+        return Box(lower, np.where(upper - lower < NARROWEST * np.abs(lower), lower, upper))
+
+
+def _as_box(bounds: Any, n: int) -> Box:
+    scalar = isinstance(bounds, Bounds)  # which SciPy broadcasts
+    if not isinstance(bounds, Bounds):
+        try:
+            pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+            bounds = Bounds(*np.array(pairs, dtype=float).reshape(-1, 2).T)
+        except (TypeError, ValueError):
+            raise ValueError("bounds must be a Bounds object or pairs (lower, upper)") from None
+    sides = _sides(bounds.lb, bounds.ub, "bounds", "index")
+    if sides.lower.size != n and not (scalar and sides.lower.size == 1):
+        raise ValueError(f"bounds has {sides.lower.size} entries, but x0 has shape ({n},)")
+    return sides.select(np.arange(n), n)
