@@ -28,7 +28,8 @@ from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._cdt.model import BreakdownError, Rotated
 from lsqn.subproblems._cdt.solve import SOLVERS, cdt_step
-from lsqn.subproblems._more_sorensen import Cholesky, norm
+from lsqn.subproblems._more_sorensen import Cholesky
+from lsqn.subproblems._secular import norm
 
 # b₁ = b₂ of (1.9): the part of the radius within which ξ is the least residual.
 B_1 = 0.9

@@ -25,7 +25,8 @@ from lsqn.operators import SubspaceMatrix
 from lsqn.problem.affine_set import PROJECTION_TOLERANCE, TARGET_VIOLATION
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
-from lsqn.subproblems._more_sorensen import exact_step, norm
+from lsqn.subproblems._more_sorensen import exact_step
+from lsqn.subproblems._secular import norm
 
 # The relative accuracy of the step's length.
 TOLERANCE = 1e-2

@@ -1,16 +1,13 @@
 """The step in the Euclidean norm: section 4 of Brust, Marcia and Petra (2019)."""
 
-from math import hypot
 from typing import Any
-
-import numpy as np
 
 from lsqn.operators import LBFGS, KKTInverse
 from lsqn.subproblems._model import Model, ReducedStep, Step, solve_in_full
+from lsqn.subproblems._secular import solve_diagonal
 
 # A Newton iteration costs only O(l), so σ is found to nearly full accuracy.
 TOLERANCE = 1e-12
-MAX_ITERATIONS = 100
 
 
 def euclidean(V: KKTInverse | LBFGS, g: Any, radius: float) -> Step:
@@ -46,15 +43,5 @@ def euclidean_step(model: Model, radius: float) -> ReducedStep:
     """`euclidean` on a reduced model."""
     if model.newton.norm <= radius:
         return model.newton
-    diagonal, shift = model.diagonal(), 0.0
-    for _ in range(MAX_ITERATIONS):
-        shifted = diagonal.curvature + shift
-        z = -diagonal.gradient / shifted  # (19)
-        norm = hypot(*z)
-        if not norm > radius * (1 + TOLERANCE):
-            break
-        direction = z / norm
-        shift += float(
-            np.divide(norm - radius, radius) / direction.dot(direction / shifted)
-        )  # −φ/φ′
-    return diagonal.step(z, norm, shift)
+    diagonal = model.diagonal()  # in which s is (19)
+    return diagonal.step(*solve_diagonal(diagonal.curvature, diagonal.gradient, radius, TOLERANCE))

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
-from scipy.linalg.blas import dnrm2
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import EPS, TINY, Array, as_square, as_vector
 from lsqn.subproblems._model import Step, check_radius
+from lsqn.subproblems._secular import MAX_ITERATIONS, newton_change, norm
 from lsqn.subproblems._truncated_cg import IndefiniteError, check_limits
-
-MAX_ITERATIONS = 100
 
 # A step that misses the boundary by less than this part is simply scaled to it.
 NEARLY = 1e-9
@@ -77,11 +75,6 @@ def exact_step(B: Array, g: Array, radius: float, tol: float) -> Step:
     except linalg.LinAlgError:  # beside such a σ, B is nothing
         s, shift, count = g / (norm(g) or 1.0) * -radius, inf, 0
     return Step(s, -float(s @ (g + 0.5 * (B @ s))), norm(s), shift, count)
-
-
-def norm(v: Array) -> float:
-    """‖v‖₂, without overflow."""
-    return float(dnrm2(v)) if len(v) else 0.0
 
 
 class Cholesky(NamedTuple):
@@ -148,8 +141,8 @@ def solve_secular(B: Array, g: Array, radius: float, tol: float, shift: float = 
             shift = max(10 * shift, EPS * norm(g) / radius, TINY)
             continue
         rising = length > radius
-        slope = norm(factor.half_solve(s / length)) ** 2 if length else 0.0
-        change = (length - radius) / radius / slope if slope else -shift
+        curvature = norm(factor.half_solve(s / length)) ** 2 if length else 0.0
+        change = newton_change(length, radius, curvature) if curvature else -shift
         if shift + change == shift:
             break
         shift = max(least, shift + change)

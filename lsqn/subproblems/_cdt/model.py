@@ -14,7 +14,8 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from lsqn.linalg.arrays import EPS, Array
-from lsqn.subproblems._more_sorensen import MAX_ITERATIONS, exact_step, norm
+from lsqn.subproblems._more_sorensen import exact_step
+from lsqn.subproblems._secular import norm, solve_diagonal
 
 
 class BreakdownError(ValueError):
@@ -93,15 +94,10 @@ class Rotated:
         """The shortest d that minimizes ‖Jd + c‖ within the radius, and the norm of `residual`."""
         if not self.c.any():
             return self.padded(self.c), 0.0
-        sigma, c, shift = self.sigma / self.sigma[0], self.c / self.sigma[0], 0.0
-        for _ in range(MAX_ITERATIONS):
-            shifted = sigma * sigma + shift
-            d = -sigma * c / shifted
-            if not (length := norm(d)) > radius * (1 + 4 * EPS):
-                break
-            unit = d / length
-            shift += float(np.divide(length - radius, radius) / (unit @ (unit / shifted)))
-        return self.padded(d), norm(self.c * (shift / shifted) if shift < np.inf else self.c)
+        sigma, c = self.sigma / self.sigma[0], self.c / self.sigma[0]
+        d, _, shift = solve_diagonal(sigma * sigma, sigma * c, radius, 4 * EPS)
+        left = self.c * (shift / (sigma * sigma + shift)) if shift < np.inf else self.c
+        return self.padded(d), norm(left)
 
     def along_null_space(self, start: Array, radius: float, tol: float) -> Solution:
         """Minimize the model without changing Jd, from a `start` in the range of Jᵀ."""

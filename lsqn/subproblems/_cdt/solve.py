@@ -12,7 +12,8 @@ from lsqn.subproblems._cdt.model import BreakdownError, Rotated, Solution
 from lsqn.subproblems._cdt.yuan import yuan
 from lsqn.subproblems._cdt.zhang import zhang
 from lsqn.subproblems._model import Step
-from lsqn.subproblems._more_sorensen import Cholesky, as_symmetric, exact_step, norm
+from lsqn.subproblems._more_sorensen import Cholesky, as_symmetric, exact_step
+from lsqn.subproblems._secular import norm
 
 SOLVERS = {"zhang": zhang, "yuan": yuan}
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from lsqn.linalg.arrays import EPS, TINY, Array
 from lsqn.subproblems._cdt.model import BreakdownError, Rotated, Solution
-from lsqn.subproblems._more_sorensen import Cholesky, norm
+from lsqn.subproblems._more_sorensen import Cholesky
+from lsqn.subproblems._secular import norm
 
 MAX_FACTORIZATIONS = 300
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.subproblems._cdt.model import BreakdownError, Rotated, Solution
-from lsqn.subproblems._more_sorensen import norm, solve_secular
+from lsqn.subproblems._more_sorensen import solve_secular
+from lsqn.subproblems._secular import norm
 from lsqn.subproblems._truncated_cg import to_boundary
 
 MAX_ITERATIONS = 200
