@@ -25,9 +25,10 @@ from lsqn.problem.objective import Objective
 from lsqn.problem.scipy_objects import as_nonlinear, labelled
 from lsqn.problem.user_code import UserCode
 
-# A derivative is wrong if it misses by this part of its size, beyond so many times the error of
-# the differences. Correct ones miss by about 1e-9.
-TOLERANCE, DOUBT = 1e-6, 10.0
+# A derivative is wrong if it misses by this part of its size (correct ones miss by about 1e-9),
+TOLERANCE = 1e-6
+# beyond this many times the error of the differences.
+DOUBT = 10.0
 
 # Differences that are uncertain by this part of the derivative confirm nothing.
 USELESS = 1e-2

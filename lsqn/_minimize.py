@@ -117,10 +117,9 @@ def minimize(
         monitor.callback = adapt_callback(callback, solver)
         if settings.checkpoint is not None:
             owners = [*solver.saved(), solver.state, problem.objective, monitor]
+            owners += stacked.nonlinear
             facts = fingerprint(name, settings, stacked, solver)
-            monitor.checkpoint = Checkpoint(
-                settings.checkpoint, owners + stacked.nonlinear, facts, comm
-            )
+            monitor.checkpoint = Checkpoint(settings.checkpoint, owners, facts, comm)
         with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
             return _solve(name, solver, monitor)
 

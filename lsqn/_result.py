@@ -34,33 +34,31 @@ def intermediate_result(method: Method) -> OptimizeResult:
 
 def adapt_callback(callback: Any, method: Method) -> Callable[[], bool] | None:
     """Any of SciPy's three forms of callback, as a function that returns whether to stop."""
-    problem, comm = method.problem, method.inner.comm
+    problem, state, comm = method.problem, method.state, method.inner.comm
     if not comm.any(callback is not None):
         return None
-    names = _required_parameters(callback)
+    names, call = _required_parameters(callback), problem.user.call
     detailed = comm.any(names == ["intermediate_result"] or len(names) == 2)
 
     def ask(result: OptimizeResult | None) -> bool:
         try:
             if names == ["intermediate_result"]:
-                problem.user.call(lambda: callback(intermediate_result=result))
+                call(lambda: callback(intermediate_result=result))
             elif len(names) == 2:  # trust-constr's callback(xk, state), which stops by True
-                return bool(
-                    problem.user.call(callback, problem.variables(method.state.point), result)
-                )
+                return bool(call(callback, problem.variables(state.point), result))
             else:
-                problem.user.call(callback, problem.variables(method.state.point))
+                call(callback, problem.variables(state.point))
         except StopIteration:
             return True
         return False
 
-    def call() -> bool:
+    def on_all_ranks() -> bool:
         result = intermediate_result(method) if detailed else None
         with comm.sharing_errors() as maxima:
             maxima.append(callback is not None and ask(result))
         return bool(maxima[0])
 
-    return call
+    return on_all_ranks
 
 
 def _required_parameters(function: Callable[..., Any]) -> list[str]:

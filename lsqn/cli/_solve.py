@@ -16,7 +16,11 @@ from lsqn.cli._arguments import parser
 from lsqn.cli._guard import Guarded, NoGradient, output_to_stderr
 from lsqn.cli._inputs import Job, load_job
 
-SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+# The exit codes.
+SOLVED = 0
+NOT_SOLVED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 OPTIONS = ("gtol", "ctol", "maxiter", "maxfun", "maxtime", "memory", "checkpoint")
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 REDRAW = 0.1
 BAR_WIDTH = 20
 
+ROW = "{:6d} {:7d} {:18.10e} {:11.3e} {:10.2e} {:9.2e} {:9.2e} {:8.2f}"
 HEADER = (
     f"{'iter':>6} {'nfev':>7} {'f':>18} {'optimality':>11} {'violation':>10} "
     f"{'step':>9} {'radius':>9} {'seconds':>8}"
@@ -43,10 +44,7 @@ class Display:
             if not self._begun:
                 print(HEADER)
                 self._begun = True
-            print(
-                "{:6d} {:7d} {:18.10e} {:11.3e} {:10.2e} {:9.2e} {:9.2e} {:8.2f}".format(*record),
-                flush=True,
-            )
+            print(ROW.format(*record), flush=True)
         self._worst = max(self._worst, record.optimality)
         self._best = min(self._best, record.optimality)
         if self._bar and (self._table or record.time >= self._drawn_at + REDRAW):
@@ -60,10 +58,8 @@ class Display:
 
     def _draw(self, record: Record) -> None:
         # The bar counts the digits of optimality that have been gained.
-        goal = max(self._gtol, 1e-300)
-        done = (
-            1.0 if self._best <= goal else log(self._worst / self._best) / log(self._worst / goal)
-        )
+        worst, best, goal = self._worst, self._best, max(self._gtol, 1e-300)
+        done = 1.0 if best <= goal else log(worst / best) / log(worst / goal)
         bar = "#" * int(BAR_WIDTH * done) if 0 <= done <= 1 else ""
         line = (
             f"[{bar:.<{BAR_WIDTH}}] iter {record.nit}  f {record.fun:.6e}  "

@@ -60,16 +60,9 @@ class Monitor:
 
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
-        record = Record(
-            state.nit,
-            self._objective.nfev,
-            state.point.fun,
-            state.point.optimality,
-            state.point.violation,
-            state.step_norm,
-            state.radius,
-            perf_counter() - self._started,
-        )
+        point, nfev, seconds = state.point, self._objective.nfev, perf_counter() - self._started
+        measures = (point.fun, point.optimality, point.violation)
+        record = Record(state.nit, nfev, *measures, state.step_norm, state.radius, seconds)
         if self._count == len(self._records):
             self._records = np.concatenate([self._records, self._records])
         self._records[self._count] = record
@@ -91,11 +84,8 @@ class Monitor:
 
     def history(self) -> dict[str, Any]:
         """One array for each scalar, with an entry for the first point and for each iteration."""
-        kinds = Record.__annotations__.items()
-        return {
-            name: column.astype(kind)
-            for (name, kind), column in zip(kinds, self._table.T, strict=True)
-        }
+        columns = zip(Record.__annotations__.items(), self._table.T, strict=True)
+        return {name: column.astype(kind) for (name, kind), column in columns}
 
     @property
     def _table(self) -> Array:

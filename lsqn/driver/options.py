@@ -36,21 +36,15 @@ class Options:
 
     def __post_init__(self) -> None:
         for name in ("gtol", "ctol", "maxtime"):
-            require_number(
-                name, getattr(self, name), "a number that is not negative", lambda x: x >= 0
-            )
-        require_number(
-            "maxiter", self.maxiter, "a whole number, at least 0", lambda x: _whole(x, 0)
-        )
-        require_number("maxfun", self.maxfun, "a whole number, at least 1", lambda x: _whole(x, 1))
+            self.require_number(name, "a number that is not negative", lambda x: x >= 0)
+        self.require_number("maxiter", "a whole number, at least 0", lambda x: _whole(x, 0))
+        self.require_number("maxfun", "a whole number, at least 1", lambda x: _whole(x, 1))
         if self.memory is not None:
-            expected = f"a whole number from 1 to {self.MOST_MEMORY}"
-            require_number(
-                "memory", self.memory, expected, lambda x: _whole(x, 1) and x <= self.MOST_MEMORY
-            )
+            expected = f"a whole number from 1 to {(most := self.MOST_MEMORY)}"
+            self.require_number("memory", expected, lambda x: _whole(x, 1) and x <= most)
         if self.initial_radius is not None:
             expected = "a positive, finite number"
-            require_number("initial_radius", self.initial_radius, expected, lambda x: 0 < x < inf)
+            self.require_number("initial_radius", expected, lambda x: 0 < x < inf)
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be a path, but is {type(self.checkpoint).__name__}")
         if self.warm_start is not None and not (
@@ -60,18 +54,16 @@ class Options:
         if isinstance(self.disp, str) and self.disp != "bar":
             raise ValueError(f"disp must be True, False or 'bar', but is {self.disp!r}")
 
+    def require_choice(self, name: str, choices: tuple[Any, ...]) -> None:
+        """Refuse an option that is not one of the `choices`."""
+        if not isinstance(value := getattr(self, name), Hashable) or value not in choices:
+            raise ValueError(f"{name} must be one of {choices}, but is {value!r}")
+
+    def require_number(self, name: str, expected: str, holds: Callable[[Any], Any]) -> None:
+        """Refuse an option that is not a real number which `holds`. `expected` says so in words."""
+        if not isinstance(value := getattr(self, name), Real) or not holds(value):
+            raise ValueError(f"{name} must be {expected}, but is {value!r}")
+
 
 def _whole(value: float, least: int) -> bool:
     return value >= least and (value == inf or value == int(value))
-
-
-def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    """Refuse an option that is not one of the `choices`."""
-    if not isinstance(value, Hashable) or value not in choices:
-        raise ValueError(f"{name} must be one of {choices}, but is {value!r}")
-
-
-def require_number(name: str, value: Any, expected: str, holds: Callable[[Any], Any]) -> None:
-    """Refuse an option that is not a real number which `holds`. `expected` says so in words."""
-    if not isinstance(value, Real) or not holds(value):
-        raise ValueError(f"{name} must be {expected}, but is {value!r}")

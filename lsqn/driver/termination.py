@@ -44,11 +44,8 @@ OPTIMALITY_PATIENCE = 100
 def is_solved(state: State, gtol: float, complementarity: float = TIGHTER) -> bool:
     """The termination test of every method. `complementarity` is its tolerance, in gtols."""
     point = state.point
-    return (
-        point.optimality <= gtol
-        and point.complementarity <= complementarity * gtol
-        and not len(point.violated(state.progress.allowance))
-    )
+    optimal = point.optimality <= gtol and point.complementarity <= complementarity * gtol
+    return optimal and not len(point.violated(state.progress.allowance))
 
 
 def conclude(state: State, problem: Problem, gtol: float) -> Halt:
@@ -107,10 +104,8 @@ def is_running_away(state: State, inner: InnerProduct) -> bool:
         return True
     if point.fun < -COLLAPSED * max(1.0, abs(progress.first_fun)):
         return True
-    slow = (
-        state.step_norm < NEGLIGIBLE_STEP * progress.size_bound
-        or state.nit > 2 * progress.closer_at + OPTIMALITY_PATIENCE
-    )
+    short = state.step_norm < NEGLIGIBLE_STEP * progress.size_bound
+    slow = short or state.nit > 2 * progress.closer_at + OPTIMALITY_PATIENCE
     return slow and progress.closer_at < state.nit and has_gone_far(state, inner)
 
 

@@ -57,9 +57,8 @@ class Filter:
     ) -> bool:
         """Whether (θ, φ) may go from `old` to `new`, in a step α of a direction with this slope."""
         (theta, phi), (new_theta, new_phi) = old, new
-        if not (
-            isfinite(new_phi) and new_phi - phi <= RISE * max(1.0, abs(phi), abs(alpha * slope))
-        ):
+        size = max(1.0, abs(phi), abs(alpha * slope))
+        if not (isfinite(new_phi) and new_phi - phi <= RISE * size):
             return False
         if ((new_theta >= self.pairs[:, 0]) & (new_phi >= self.pairs[:, 1] + noise)).any():
             return False
@@ -71,9 +70,8 @@ class Filter:
         """(22): add `old` to the filter, unless the step has passed Armijo's condition."""
         theta, phi = old
         if theta > 0 and not self._switches(theta, slope, alpha):
-            self.pairs = np.vstack(
-                [self.pairs, [(1 - THETA_MARGIN) * theta, phi - PHI_MARGIN * theta]]
-            )
+            corner = (1 - THETA_MARGIN) * theta, phi - PHI_MARGIN * theta
+            self.pairs = np.vstack([self.pairs, corner])
 
     def _switches(self, theta: float, slope: float, alpha: float) -> bool:
         """(19): whether φ promises so much more than θ that it must decrease."""

@@ -1,7 +1,7 @@
 """The user's Hessians."""
 
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, reduce
 from math import sqrt
 from typing import Any, ClassVar
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.hessians.protocol import HessianOperator, SecantPair
+from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair
 from lsqn.linalg.arrays import EPS, Array, as_product, as_square, largest, scale_columns
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Iterate
@@ -34,28 +34,11 @@ LEAST_SHIFT = 1e-30
 MOST_SHIFT = 1e30
 
 
-class Exact:
+class Exact(Hessian):
     """`hess` or `hessp`, and the constraints' `hess`. Where that is missing, J is differenced."""
-
-    B = None
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
         return Sum(self._problem, self._terms(point, v))
-
-    def reset(self, gamma: float) -> None:
-        return None
-
-    def update(self, pair: SecantPair) -> None:
-        return None
-
-    def warm_start(self, pairs: Iterable[tuple[Array, Array]]) -> None:
-        return None
-
-    def regularize(self) -> bool:
-        return False
 
     def _terms(self, point: Iterate, v: Array) -> list[Any]:
         x, terms = point.x, [self._of_objective(point.x)]
@@ -93,9 +76,7 @@ class Exact:
         n, call = self._problem.n, self._problem.user.call
         if not isinstance(H := as_square(H, name, n), LinearOperator):
             return H.copy()
-        return SymmetricOperator(
-            n, lambda p: as_product(call(operator.matmul, H, p.copy()), name, p)
-        )
+        return SymmetricOperator(n, lambda p: as_product(call(H.dot, p.copy()), name, p))
 
 
 class Shifted(Exact):
@@ -142,12 +123,8 @@ class Sum(HessianOperator):
         return lengths if self._shift is None else lengths + self._shift
 
     def riesz(self) -> LinearOperator:
-        inner = self._problem.inner
-        return (
-            self
-            if inner.plain
-            else SymmetricOperator(self.shape[0], lambda p: inner.riesz(self @ p))
-        )
+        n, inner = self._problem.n, self._problem.inner
+        return self if inner.plain else SymmetricOperator(n, lambda p: inner.riesz(self @ p))
 
     def _product(self, X: Array) -> Array:
         return self._unshifted(X) if self._shift is None else self._unshifted(X) + self._shift * X

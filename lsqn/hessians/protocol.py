@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from scipy.sparse.linalg import LinearOperator
 
@@ -10,6 +10,7 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.operators import LBFGS
 from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
 
 
 class HessianOperator(SymmetricOperator):
@@ -49,12 +50,18 @@ class SecantPair(NamedTuple):
     least_curvature: float = 0.0
 
 
-class Hessian(Protocol):
-    """A model of W. `B` is its quasi-Newton matrix, if it has one."""
+class Hessian:
+    """A model of W. One that does not depend on the past needs only `at`.
 
-    @property
-    def B(self) -> LBFGS | None: ...
+    `B` is its quasi-Newton matrix, if it has one.
+    """
 
+    B: LBFGS | None = None
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @abstractmethod
     def at(self, point: Iterate, v: Array) -> HessianOperator:
         """W at this point, with these multipliers."""
 
@@ -69,3 +76,4 @@ class Hessian(Protocol):
 
     def regularize(self) -> bool:
         """Make W more convex. Return whether that was possible."""
+        return False

@@ -6,7 +6,7 @@ from math import inf, sqrt
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.hessians.protocol import HessianOperator, SecantPair
+from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.operators import LBFGS
@@ -85,11 +85,12 @@ def lagrangian_change(
     return new.gradient[: problem.n] - problem.lagrangian_gradient(old, new_v)
 
 
-class QuasiNewton:
+class QuasiNewton(Hessian):
     """W = MB, for a damped L-BFGS matrix B: section 4.4 of Lalee, Nocedal and Plantenga (1998)."""
 
     def __init__(self, problem: Problem, memory: int | None) -> None:
-        self._problem, self.B = problem, new_matrix(problem.n, memory, problem.inner)
+        super().__init__(problem)
+        self.B: LBFGS = new_matrix(problem.n, memory, problem.inner)
         self._W = _Operator(self.B, problem)
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:

@@ -57,9 +57,10 @@ class Communicator:
 SERIAL = Communicator()
 
 
-# A rank that has failed waits this many seconds for the others, plus so many times as long as its
-# slowest call took. After that they must be waiting for it in another collective call.
-GRACE, CALLS = 10.0, 10.0
+# A rank that has failed waits this many seconds for the others,
+GRACE = 10.0
+# plus this many times its slowest call. After that they must be stuck in another collective call.
+CALLS = 10.0
 
 # Seconds for the launcher to forward an error message. An abort discards what it has not read.
 FORWARDING = 1.0

@@ -15,11 +15,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver.method import FIXED, HESSIANS, NONLINEAR, Pairs
-from lsqn.driver.options import Options, require_choice
+from lsqn.driver.options import Options
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import LEAST_SHRINK, MAX_REJECTIONS, MOST_SHRINK
 from lsqn.hessians.exact import Exact
-from lsqn.hessians.protocol import Hessian, SecantPair
+from lsqn.hessians.protocol import SecantPair
 from lsqn.hessians.quasi_newton import QuasiNewton, lagrangian_change
 from lsqn.linalg.arrays import TINY, Array, UnsupportedError, empty, length
 from lsqn.methods.equality import EqualityMethod
@@ -80,8 +80,8 @@ class ByrdOmojokunOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("vertical", self.vertical, VERTICAL)
-        require_choice("horizontal", self.horizontal, HORIZONTAL)
+        self.require_choice("vertical", VERTICAL)
+        self.require_choice("horizontal", HORIZONTAL)
 
 
 class ByrdOmojokun(EqualityMethod):
@@ -105,19 +105,15 @@ class ByrdOmojokun(EqualityMethod):
 
     def __init__(self, problem: Problem, options: ByrdOmojokunOptions) -> None:
         super().__init__(problem, options)
-        if options.metric is not None and options.horizontal.startswith("reduced"):
-            raise UnsupportedError(
-                f"metric is not supported with horizontal={options.horizontal!r}"
-            )
+        if options.metric is not None and (horizontal := options.horizontal).startswith("reduced"):
+            raise UnsupportedError(f"metric is not supported with horizontal={horizontal!r}")
         if options.vertical in ("dogleg-cg", "steihaug"):
             problem.constraints.solver = "lsqr"
-        known = (
-            part.hess is not None or callable(part.jac) for part in problem.constraints.nonlinear
-        )
-        exact = problem.has_hessian and all(known)
+        parts = problem.constraints.nonlinear
+        exact = problem.has_hessian and all(p.hess is not None or callable(p.jac) for p in parts)
         if exact and options.horizontal == "exact":
             raise ValueError("horizontal='exact' needs L-BFGS; leave it, or the Hessians, out")
-        self.hessian: Hessian = Exact(problem) if exact else QuasiNewton(problem, options.memory)
+        self.hessian = Exact(problem) if exact else QuasiNewton(problem, options.memory)
         self.B = self.hessian.B
         self.horizontal = Horizontal(options.horizontal, self.B)
         self.penalty = Penalty()

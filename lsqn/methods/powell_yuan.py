@@ -15,7 +15,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver.method import FIXED, NONLINEAR, Pairs
-from lsqn.driver.options import require_choice
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
@@ -52,8 +51,8 @@ class PowellYuanOptions(SubspaceOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("update", self.update, ("bfgs", "psb", "broyden"))
-        require_choice("cdt", self.cdt, tuple(SOLVERS))
+        self.require_choice("update", ("bfgs", "psb", "broyden"))
+        self.require_choice("cdt", tuple(SOLVERS))
 
 
 class PowellYuan(EqualityMethod):
@@ -98,7 +97,9 @@ class PowellYuan(EqualityMethod):
             ratio, penalty = -inf, self.penalty
             if trial is not None and self.problem.is_differentiable(trial, point.v):
                 predicted, penalty = self._predicted(model, d, s, Js, trial)  # step 2
-                ratio = self._ratio(model, d, s, Js, trial, predicted, penalty)  # step 3
+                expected = -float(point.gradient @ s) - 0.5 * float((model.B @ d) @ d)
+                at_fixed_v = Prediction(size, expected, expected, Js, 0.0)
+                ratio = self._ratio(trial, predicted, penalty, at_fixed_v)  # step 3
             state.radius = next_radius(state.radius, size, ratio)  # (1.16)
             if trial is not None and ratio > 0:  # (1.15)
                 self.penalty, state.blocked = DECAY * penalty, length(c + Js) > 0.5 * length(c)
@@ -136,29 +137,20 @@ class PowellYuan(EqualityMethod):
             penalty = max(penalty, 0.5 * float(d[:r] @ model.B[:r, :r] @ d[:r]) / reduction)
         return penalty * reduction - change, penalty
 
-    def _ratio(
-        self,
-        model: Rotated,
-        d: Array,
-        s: Array,
-        Js: Array,
-        trial: Iterate,
-        predicted: float,
-        penalty: float,
-    ) -> float:
-        """Step 3: ρ of (1.14). Between feasible points, the Lagrangian may overrule it."""
+    def _ratio(self, trial: Iterate, predicted: float, mu: float, at_fixed_v: Prediction) -> float:
+        """Step 3: ρ of (1.14). Between feasible points, the Lagrangian may overrule it.
+
+        The Lagrangian at fixed multipliers is the part whose change rounding in f can hide.
+        """
         point = self.state.point
-        # The part at fixed multipliers is the one that rounding in f can hide.
-        expected = -float(point.gradient @ s) - 0.5 * float((model.B @ d) @ d)
-        prediction = Prediction(norm(d), expected, expected, Js, 0.0)
-        merit = Merit(self.problem, point, prediction, self.state.progress.first_fun)
+        merit = Merit(self.problem, point, at_fixed_v, self.state.progress.first_fun)
         decrease = merit.lagrangian_decrease(trial)
         c, new_c = point.c - self.level, trial.c - self.level
         actual = decrease - float((trial.v - point.v) @ new_c)
-        actual += penalty * float((c - new_c) @ (c + new_c))
+        actual += mu * float((c - new_c) @ (c + new_c))
         ratio = reduction_ratio(actual, predicted) if isfinite(actual) else -inf
         if ratio < POOR and merit.both_feasible(trial):
-            return max(ratio, decrease / expected)
+            return max(ratio, decrease / at_fixed_v.lagrangian)
         return ratio
 
     def _update(self, new: Iterate) -> None:
@@ -183,9 +175,7 @@ class PowellYuan(EqualityMethod):
         if new_jacobian and len(point.c) and self.options.subspace:
             J = _matrix(point.jacobian.A)
             self.B.append_rows(J if isinstance(J, np.ndarray) else J.toarray())
-        self.B.append(
-            point.gradient
-        )  # without its part in the range of Jᵀ, which can hide the rest
+        self.B.append(point.gradient)  # ∇f less its part along Jᵀ, which can hide the rest
 
     def warm_start(self, pairs: Pairs) -> None:
         for pair in pairs:

@@ -62,11 +62,7 @@ def restore(method: Method, descend: Callable[[Array], Descent], violation: floa
 
     `violation` is that of the iterate, in the norm that `descend` minimizes from a given start.
     """
-    state, constraints, earlier = (
-        method.state,
-        method.problem.constraints,
-        method.state.progress.restored,
-    )
+    state, constraints = method.state, method.problem.constraints
     found = least_violated(method.problem, descend, state.point.x)
     elsewhere = not np.array_equal(found.x, state.point.x)
     if elsewhere and (found.violation < violation or found.stationary):
@@ -74,7 +70,7 @@ def restore(method: Method, descend: Callable[[Array], Descent], violation: floa
     method.restart()
     if state.point.feasible:
         return None
-    state.progress.restored = found.violation
+    earlier, state.progress.restored = state.progress.restored, found.violation
     detail = constraints.describe(state.point, state.progress.allowance)
     if found.stationary:
         return Halt(Status.INFEASIBLE, detail, LOCALLY_INFEASIBLE if constraints.nonlinear else "")
@@ -118,9 +114,8 @@ def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
 
     def jac(x: Array) -> Array:
         with suppress(NotFiniteError):
-            return problem.free_part(
-                problem.constraints.jacobian(x, latest.c).T @ (latest.c / size)
-            )
+            J = problem.constraints.jacobian(x, latest.c)
+            return problem.free_part(J.T @ (latest.c / size))
         return np.full(len(x), nan)
 
     options = Options(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)

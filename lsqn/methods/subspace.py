@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, ClassVar
 
-from lsqn.driver.options import Options, require_choice, require_number
+from lsqn.driver.options import Options
 from lsqn.linalg.memory import require_room
 from lsqn.operators import SubspaceMatrix
 from lsqn.operators._subspace import FullMatrix
@@ -33,9 +33,9 @@ class SubspaceOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("subspace", self.subspace, (True, False))
-        require_choice("update", self.update, UPDATES)
-        require_number("theta", self.theta, "a finite number", lambda x: abs(x) < inf)
+        self.require_choice("subspace", (True, False))
+        self.require_choice("update", UPDATES)
+        self.require_number("theta", "a finite number", lambda x: abs(x) < inf)
 
 
 def subspace_matrix(options: SubspaceOptions, n: int, m: int = 0) -> SubspaceMatrix:

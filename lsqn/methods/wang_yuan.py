@@ -14,7 +14,6 @@ from typing import ClassVar
 import numpy as np
 
 from lsqn.driver.method import FIXED, Pairs
-from lsqn.driver.options import require_choice
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
@@ -45,8 +44,8 @@ class WangYuanOptions(SubspaceOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("lingering", self.lingering, (True, False))
-        require_choice("reinitialization", self.reinitialization, tuple(f"r{k}" for k in range(7)))
+        self.require_choice("lingering", (True, False))
+        self.require_choice("reinitialization", tuple(f"r{k}" for k in range(7)))
 
 
 class WangYuan(EqualityMethod):

@@ -167,10 +167,8 @@ class LBFGS(SymmetricOperator):
     def curvature(self) -> Curvature:
         """The pairs (s, y), oldest first. They are not copied, so a later update changes them."""
         pairs = self._pairs
-        slots, unit = (
-            np.arange(pairs.added - pairs.count, pairs.added) % pairs.memory,
-            np.eye(len(pairs.rows)),
-        )
+        slots = np.arange(pairs.added - pairs.count, pairs.added) % pairs.memory
+        unit = np.eye(len(pairs.rows))
         return Curvature(pairs.rows, unit[S_ROWS][slots], unit[Y_ROWS][slots])
 
     def set_gradient(self, g: Array) -> None:
@@ -282,9 +280,8 @@ class LBFGS(SymmetricOperator):
         # The pairs can differ in length by many orders of magnitude.
         used = slice(1, 2 * pairs.count + 1)
         scale = 1.0 / np.sqrt(pairs.gram.diagonal()[used])
-        return partial(
-            _solve_used, small_dense.LU(middle[used, used] * scale * scale[:, None]), scale
-        )
+        balanced = small_dense.LU(middle[used, used] * scale * scale[:, None])
+        return partial(_solve_used, balanced, scale)
 
 
 def _solve_used(balanced: small_dense.LU, scale: Array, u: Array) -> Array:

@@ -6,7 +6,8 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels.vector import each_block
 
-S_ROWS, Y_ROWS = slice(1, None, 2), slice(2, None, 2)
+S_ROWS = slice(1, None, 2)
+Y_ROWS = slice(2, None, 2)
 
 # Inner products with y are taken as differences only while ‖y‖² is at least this part of ‖g‖².
 SMALLEST_DIFFERENCE = 1e-5

@@ -19,8 +19,10 @@ EXTRAPOLATED = "extrapolated"
 # The complex step suffers no cancellation, so it can be far below the rounding error of x.
 COMPLEX_STEP = 1e-20
 
-# Extrapolation divides the step by this, up to so many times.
-REDUCTION, LEVELS = 4.0, 10
+# Extrapolation divides the step by this,
+REDUCTION = 4.0
+# up to this many times.
+LEVELS = 10
 
 # Both give a number or an array. A `Line` is a function along x + t · step, of t.
 Function = Callable[[Any], Any]
@@ -130,13 +132,11 @@ class JacobianDifferences:
                 rows, within = self._pattern[:, group].tocoo().coords
                 columns = group[within]
             error = np.broadcast_to(error, c.shape)
-            entries.append(
-                (rows, columns, slopes[rows] / h[columns], error[rows] / abs(h[columns]))
-            )
+            step = h[columns]
+            entries.append((rows, columns, slopes[rows] / step, error[rows] / abs(step)))
         rows, columns, *values = map(np.concatenate, zip(*entries, strict=True))
-        J, errors = (
-            sparse.csr_array((v, (rows, columns)), (len(c), len(x)), float) for v in values
-        )
+        shape = len(c), len(x)
+        J, errors = (sparse.csr_array((v, (rows, columns)), shape, float) for v in values)
         return J, errors
 
 

@@ -9,15 +9,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn._status import Halt
-from lsqn.linalg.arrays import (
-    Array,
-    NotFiniteError,
-    first_not_finite,
-    largest,
-    length,
-    not_finite,
-    scale_columns,
-)
+from lsqn.linalg import arrays
+from lsqn.linalg.arrays import Array, NotFiniteError, first_not_finite, largest, length, not_finite
 from lsqn.linalg.projection import Projector
 from lsqn.problem.affine_set import PROJECTION_TOLERANCE
 from lsqn.problem.constraints import Constraints
@@ -113,7 +106,7 @@ class Problem:
             return self._constant
         J, equality = self.constraints.jacobian(x, c), self.constraints.equality
         if len(self.fixed):
-            free = scale_columns(J, self.free_part(np.ones(self.n)))
+            free = arrays.scale_columns(J, self.free_part(np.ones(self.n)))
             projector = self.constraints.factor(free, self.inner)
         elif equality is not None and equality.projection_solver == self.constraints.solver:
             projector = equality.projector_in(self.inner)  # which is kept for the next solve

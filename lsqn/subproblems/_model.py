@@ -101,9 +101,8 @@ class Model:
             parallel, square = basis.dot(self._products), float(self._products[0])
             remainder = max(square - parallel.dot(parallel), SMALLEST_REMAINDER * square)
             gradient = np.concatenate([parallel, [sqrt(remainder)]])
-            self._diagonal = Diagonal(
-                gradient, 1.0 / np.concatenate([values, [self._V.delta]]), basis
-            )
+            curvature = 1.0 / np.concatenate([values, [self._V.delta]])
+            self._diagonal = Diagonal(gradient, curvature, basis)
         return self._diagonal
 
 

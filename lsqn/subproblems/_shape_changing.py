@@ -41,7 +41,5 @@ def shape_changing(V: KKTInverse | LBFGS, g: Any, radius: float) -> Step:
 def shape_changing_step(model: Model, radius: float) -> ReducedStep:
     """`shape_changing` on a reduced model."""
     diagonal = model.diagonal()
-    z = np.minimum(
-        np.maximum(-diagonal.gradient / diagonal.curvature, -radius), radius
-    )  # (35), (36)
+    z = (-diagonal.gradient / diagonal.curvature).clip(-radius, radius)  # (35), (36)
     return diagonal.step(z, float(np.abs(z).max()))

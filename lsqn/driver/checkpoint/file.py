@@ -42,9 +42,8 @@ class Checkpoint:
         assert own == self._keys, f"the schema and SAVED differ in {own ^ self._keys}"
         self._path, self._owners, self._comm = Path(path).expanduser(), owners, comm
         self._problem = {"the number of ranks": comm.size, **problem}
-        self._files = (
-            [self._file(comm.rank, side) for side in "ab"] if comm.size > 1 else [self._path]
-        )
+        pair = [self._file(comm.rank, side) for side in "ab"]
+        self._files = pair if comm.size > 1 else [self._path]
         self._noted: Table | None = None
         self._side = 0  # which of the files holds the latest write that all have
         self._due, self._writes, self._run = 0.0, 0, comm.gather(secrets.token_hex(8))[0]
@@ -96,19 +95,16 @@ class Checkpoint:
         started, self._writes = perf_counter(), self._writes + 1
         header = {"format": "lsqn checkpoint", "version": schema.VERSION, "problem": self._problem}
         header |= {"run": self._run, "writes": self._writes}
-        table, side = (
-            {"header": json.dumps(header), **self._noted},
-            (self._side + 1) % len(self._files),
-        )
+        table = {"header": json.dumps(header), **self._noted}
+        side = (self._side + 1) % len(self._files)
         with self._comm.sharing_errors() as failures:
             try:
                 if not self._due:
                     remove_leftovers(self._files[side])
                 write_atomically(self._files[side], lambda stream: np.savez(stream, **table))
             except OSError as error:
-                warnings.warn(
-                    f"the checkpoint was not saved: {error}", RuntimeWarning, stacklevel=1
-                )
+                message = f"the checkpoint was not saved: {error}"
+                warnings.warn(message, RuntimeWarning, stacklevel=1)
                 failures.append(1.0)
             else:
                 failures.append(0.0)

@@ -22,9 +22,8 @@ def fingerprint(
     box, linear, metric = constraints.box, constraints.linear, method.inner.metric
     boxes = [o.limits for o in constraints.objects if isinstance(o, Linear)]
     linear_sides = [side for limits in boxes for side in (limits.lower, limits.upper)]
-    nonlinear_sides = [
-        _without_repeats(side) for part in constraints.nonlinear for side in part.given_limits
-    ]
+    given = (side for part in constraints.nonlinear for side in part.given_limits)
+    nonlinear_sides = [_without_repeats(side) for side in given]
     sides = [box.lower, box.upper, *linear_sides, *nonlinear_sides]
     common = {field.name for field in fields(Options)}
     own_options = {key: value for key, value in vars(options).items() if key not in common}

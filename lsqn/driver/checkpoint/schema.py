@@ -139,9 +139,8 @@ _NOT_RECORDED_IN_1 = (
 
 def _from_version_1(table: Table) -> Table:
     header = table["header"]
-    method = {"subspace": "wang_yuan", "powell-yuan": "powell_yuan"}.get(
-        header["problem"]["method"]
-    )
+    sections = {"subspace": "wang_yuan", "powell-yuan": "powell_yuan"}
+    method = sections.get(header["problem"]["method"])
 
     def renamed(key: str) -> str:
         for old, new in _PREFIXES_OF_1.items():

@@ -15,8 +15,10 @@ from lsqn.linalg.operator import Map
 # Nested dissection fills about this many entries per squared node of the largest separator.
 FILL = 14.0
 
-# A factorization may have this many such entries, or one for every so many bytes of memory.
-MOST_ENTRIES, BYTES = 3e7, 64
+# A factorization may have this many such entries,
+MOST_ENTRIES = 3e7
+# or one for every so many bytes of memory.
+BYTES = 64
 
 COARSEST = 300
 

@@ -38,10 +38,7 @@ class LU:
 
     def solve(self, right: Array) -> Array:
         """The solution, for a vector or a block of columns."""
-        solution: Array = (
-            lapack.dgetrs(self._factors, self._pivots, right)[0] if right.size else right
-        )
-        return solution
+        return lapack.dgetrs(self._factors, self._pivots, right)[0] if right.size else right
 
 
 def eigh(symmetric: Array) -> tuple[Array, Array]:

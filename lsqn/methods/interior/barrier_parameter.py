@@ -1,4 +1,4 @@
-"""The barrier parameter μ, after Nocedal, Wächter and Waltz (2009).
+"""The barrier parameter μ, after Nocedal, Wächter and Waltz (2009), and its τ.
 
 While the optimality error keeps falling, μ is adaptive: Mehrotra's rule chooses it anew in each
 iteration. Otherwise it is monotone: it is held until its barrier problem is solved, and then cut.
@@ -39,6 +39,12 @@ LEAD = 1e-4
 def mehrotra(mean: float, mean_after_affine_step: float) -> float:
     """μ = σ times the mean complementarity, with σ from what a step towards μ = 0 would leave."""
     return mean * max(min(mean_after_affine_step / mean, 1.0) ** 3, SIGMA_MIN)
+
+
+def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:
+    """The longest α ≤ 1 that takes no more than the part τ off any of the positive values."""
+    worst = float((-changes / values).max(initial=0.0))
+    return 1.0 if worst <= tau else tau / worst
 
 
 @dataclass

@@ -138,6 +138,10 @@ class BarrierProblem:
         box = Box(np.r_[x.lower, c.lower[which]], np.r_[x.upper, c.upper[which]])
         return Barrier(box, self.problem.mass)
 
+    def inside(self, x: Array) -> Array:
+        """x, moved clear of its bounds."""
+        return push_inside(x, self.bounds)
+
     def at(self, x: Array) -> BarrierIterate:
         """The point with this x, and with slacks well inside their limits."""
         c = self.constraints.values(x)
@@ -243,9 +247,3 @@ def push_inside(w: Array, box: Box, margin: Array | float = 0.0) -> Array:
     pushes = (np.minimum(push, most) for push in wanted)
     below, above = (np.where(np.isfinite(push), push, 0.0) for push in pushes)
     return np.clip(w, lower + below, upper - above)
-
-
-def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:
-    """The longest α ≤ 1 that takes no more than the part τ off any of the positive values."""
-    worst = float((-changes / values).max(initial=0.0))
-    return 1.0 if worst <= tau else tau / worst

@@ -8,12 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array, Indices, NotFiniteError, largest
-from lsqn.methods.interior.barrier_problem import (
-    Barrier,
-    BarrierIterate,
-    BarrierProblem,
-    push_inside,
-)
+from lsqn.methods.interior.barrier_problem import Barrier, BarrierIterate, BarrierProblem
 from lsqn.methods.interior.primal_dual import PrimalDual
 from lsqn.methods.restoration import STATIONARY, Descent
 from lsqn.problem.bounds import Box
@@ -71,7 +66,7 @@ class ElasticProblem(BarrierProblem):
 
 def descend(problem: BarrierProblem, goal: float, start: Array) -> Descent:
     """Run the primal-dual iteration on the elastic problem, until the violation is at `goal`."""
-    point = problem.at(push_inside(start, problem.bounds))
+    point = problem.at(problem.inside(start))
     if not goal < (size := problem.norm(point.excess)) < inf:
         return Descent(point.x, size)
     elastic, error = ElasticProblem(problem, size), inf

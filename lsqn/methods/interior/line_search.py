@@ -10,13 +10,8 @@ from lsqn.globalization.filter import Filter
 from lsqn.globalization.reduction import below_noise, noise_level
 from lsqn.globalization.trust_region import shrink_factor
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, largest, length
-from lsqn.methods.interior.barrier_parameter import BarrierParameter
-from lsqn.methods.interior.barrier_problem import (
-    BarrierIterate,
-    BarrierProblem,
-    Direction,
-    to_boundary,
-)
+from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.kkt_cg import KKTSolve
 
 # A search gives up after this many trials.
@@ -62,14 +57,10 @@ class LineSearch:
             trial = problem.beside(point, alpha * direction.w)
             if trials and np.array_equal(trial.w, point.w):
                 break
-            if (
-                not trials
-                and problem.constraints.nonlinear
-                and theta < problem.theta(trial, point) < inf
-            ):
-                trial = self._second_order_correction(
-                    trial, point.residual - alpha * direction.removed
-                )
+            curved = not trials and problem.constraints.nonlinear
+            if curved and theta < problem.theta(trial, point) < inf:
+                expected = point.residual - alpha * direction.removed
+                trial = self._second_order_correction(trial, expected)
             new_theta, new_phi = problem.theta(trial, point), inf
             if new_theta <= ceiling:
                 problem.evaluate_objective(trial)

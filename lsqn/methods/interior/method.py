@@ -12,12 +12,11 @@ from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method,
 from lsqn.driver.options import Options
 from lsqn.driver.termination import GAIN, large_multipliers
 from lsqn.hessians.exact import Shifted
-from lsqn.hessians.protocol import Hessian
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
-from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, push_inside
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.primal_dual import PrimalDual
 from lsqn.problem.bounds import Box
 from lsqn.problem.problem import Problem
@@ -48,7 +47,7 @@ class Interior(Method):
         # Differences of J for a missing Hessian could lead outside the bounds.
         known = (part.hess is not None for part in problem.constraints.nonlinear)
         exact = problem.has_hessian and all(known)
-        self.hessian: Hessian = Shifted(problem) if exact else QuasiNewton(problem, options.memory)
+        self.hessian = Shifted(problem) if exact else QuasiNewton(problem, options.memory)
         self.B, self.barrier_problem = self.hessian.B, BarrierProblem(problem)
         least_mu = max(LEAST_MU * options.gtol, 1e-100)
         self.iteration = PrimalDual(self.barrier_problem, self.hessian, least_mu)
@@ -91,7 +90,7 @@ class Interior(Method):
         return point
 
     def first_point(self) -> tuple[str, Halt | None]:
-        x0, x = self.problem.x0, push_inside(self.problem.x0, self.barrier_problem.bounds)
+        x0, x = self.problem.x0, self.barrier_problem.inside(self.problem.x0)
         self.state.point = self.barrier_problem.at(x)
         return "x0" if np.array_equal(x, x0) else "x0, moved inside the bounds", None
 

@@ -15,13 +15,8 @@ from lsqn.globalization.filter import NEARLY_FEASIBLE, Filter
 from lsqn.hessians.protocol import Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
 from lsqn.linalg.arrays import Array, empty, largest, length
-from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra
-from lsqn.methods.interior.barrier_problem import (
-    BarrierIterate,
-    BarrierProblem,
-    Direction,
-    to_boundary,
-)
+from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.kkt_cg import KKTSolve
 from lsqn.methods.interior.line_search import Accepted, LineSearch
 from lsqn.subproblems._truncated_cg import IndefiniteError
@@ -116,10 +111,9 @@ class PrimalDual:
         self.mu.set(mu or FIRST_MU * (change or 1.0))
         self.z = self.mu.value * problem.barrier.weight / point.gaps
         self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
-        self.radius, g = GROWTH * max(1.0, inner.max_norm(point.x)), inner.riesz(g)
-        self.hessian.reset(
-            first_curvature(inner.dot(g, g), radius or max(1.0, inner.norm(point.x)))
-        )
+        self.radius = GROWTH * max(1.0, inner.max_norm(point.x))
+        g, radius = inner.riesz(g), radius or max(1.0, inner.norm(point.x))
+        self.hessian.reset(first_curvature(inner.dot(g, g), radius))
         self.move_to(point)
         if known is None and len(point.c):
             self.v = self.fitted_multipliers()[0]
@@ -127,7 +121,7 @@ class PrimalDual:
 
     def step(self) -> bool:
         """Steps 2 to 8. Return False if no acceptable point can be found."""
-        problem, old = self.problem, self.point
+        problem, old, weight = self.problem, self.point, self.problem.barrier.weight
         while True:
             try:
                 direction = self._direction()  # steps 2 to 4
@@ -145,19 +139,15 @@ class PrimalDual:
         new, old_v = found.point, self.v
 
         alpha_dual = to_boundary(self.z, direction.z, self.mu.tau)  # step 6
-        central = self.mu.value * problem.barrier.weight / new.gaps
-        self.z = np.clip(
-            self.z + alpha_dual * direction.z, central / CENTRALITY, central * CENTRALITY
-        )
+        z, central = self.z + alpha_dual * direction.z, self.mu.value * weight / new.gaps
+        self.z = np.clip(z, central / CENTRALITY, central * CENTRALITY)
         self.v = self.v + alpha_dual * direction.v
         new.gradient = problem.gradient(new, self.v)
 
         self.hessian.update(self._secant_pair(found, old_v))  # step 7
         self.radius = max(self.radius, GROWTH * largest(new.x - old.x))
-        self.step_length, self.blocked = (
-            min(found.alpha, alpha_dual),
-            self._is_blocked(found, direction),
-        )
+        self.step_length = min(found.alpha, alpha_dual)
+        self.blocked = self._is_blocked(found, direction)
         self.largest_fun = max(self.largest_fun, abs(new.fun))
         self._factor(new)  # step 8
         return True
@@ -186,9 +176,8 @@ class PrimalDual:
         part = mu.part_to_remove(point.infeasibility) if linear else 1.0  # step 4
         normal, removed = part * normal, part * removed
         if affine is not None:
-            corrected = self._newton(
-                mu.value * weight - affine.gaps * affine.z, normal, removed, tol
-            )
+            target = mu.value * weight - affine.gaps * affine.z  # Mehrotra's corrector
+            corrected = self._newton(target, normal, removed, tol)
             if self._corrector_helps(corrected, predicted, errors):
                 return corrected
         return self._newton(mu.value * weight, normal, removed, tol)

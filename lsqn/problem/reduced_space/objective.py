@@ -66,12 +66,8 @@ class ReducedObjective(Objective):
         base = self._base()
         if len(base.x) and np.array_equal(base.x[self.Z.free], u):
             return base
-        return Iterate(
-            self._complete(u, base),
-            jac=np.full(self._shape, np.nan),
-            v=np.zeros(len(self._b)),
-            fun=self._trial.fun,
-        )
+        jac, v = np.full(self._shape, np.nan), np.zeros(len(self._b))
+        return Iterate(self._complete(u, base), fun=self._trial.fun, jac=jac, v=v)
 
     def derivative(self, point: Point, f: float) -> Array:
         Z, trial, base = self.Z, self._trial, self._base()
@@ -94,8 +90,6 @@ class ReducedObjective(Objective):
     def _complete(self, u: Array, base: Iterate) -> Array:
         Z, x = self.Z, np.empty(self._shape)
         guess = base.x[Z.basic] if len(base.x) else None
-        x[Z.free], x[Z.basic] = (
-            u,
-            Z.block.solve(self._b - Z.N @ u, False, guess, self._tolerance(base)),
-        )
+        x[Z.free] = u
+        x[Z.basic] = Z.block.solve(self._b - Z.N @ u, False, guess, self._tolerance(base))
         return x

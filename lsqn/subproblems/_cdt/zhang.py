@@ -70,9 +70,8 @@ def _solve(
     if shift > 0 and (length := norm(u := factor.half_solve(d))) > 0:
         along = float(u @ y) / length
         shift_slope, y = -along * size / length, y - along / length * u  # (2.13), (2.17)
-    return _Trial(
-        weight, d, shift, bound / size - 1, bound / size * float(y @ y), shift_slope
-    ), count
+    value, slope = bound / size - 1, bound / size * float(y @ y)
+    return _Trial(weight, d, shift, value, slope, shift_slope), count
 
 
 def _between(
