@@ -10,15 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import (
-    EPS,
-    Array,
-    NotFiniteError,
-    as_product,
-    as_square,
-    as_vector,
-    not_finite,
-)
+from lsqn.linalg import arrays
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector, not_finite
 from lsqn.problem import finite_differences as differences
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.objective import Objective
@@ -215,7 +208,9 @@ def _of_objective(
     if callable(hessp):
 
         def product(p: Array) -> Array:
-            return as_product(objective.user.call(hessp, x.copy(), p.copy(), *args), "hessp", p)
+            return arrays.as_product(
+                objective.user.call(hessp, x.copy(), p.copy(), *args), "hessp", p
+            )
 
         yield _second(line, "hessp", gradient, LinearOperator((n, n), product, dtype=float), first)
 

@@ -22,26 +22,14 @@ Pairs = Iterable[tuple[Array, Array]]
 
 
 class Method(ABC):
-    """One algorithm on one problem. `step` is the algorithm, and the rest prepares for it.
-
-    Attributes
-    ----------
-    OPTIONS, TAKES
-        The record of its options, and what it takes beyond Ax = b.
-    MOST_BLOCKED
-        The blocked steps in a row after which feasibility is restored.
-    SAVED
-        The checkpoint's keys for its own attributes.
-    B
-        Its quasi-Newton matrix, if it has one.
-    """
+    """One algorithm on one problem. `step` is the algorithm, and the rest prepares for it."""
 
     OPTIONS: ClassVar[type[Options]] = Options
-    TAKES: ClassVar[tuple[str, ...]] = ()
-    MOST_BLOCKED: ClassVar[int] = 25
-    SAVED: ClassVar[Mapping[str, str]] = {}
+    TAKES: ClassVar[tuple[str, ...]] = ()  # beyond Ax = b
+    MOST_BLOCKED: ClassVar[int] = 25  # the blocked steps in a row before feasibility is restored
+    SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
-    B: LBFGS | SubspaceMatrix | None
+    B: LBFGS | SubspaceMatrix | None  # its quasi-Newton matrix
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options, self.inner = problem, options, problem.inner

@@ -31,23 +31,13 @@ class HessianOperator(SymmetricOperator):
 
 
 class SecantPair(NamedTuple):
-    """An accepted step s, and the change y of the Lagrangian's gradient, multiplied by M⁻¹.
-
-    Attributes
-    ----------
-    tangential_square
-        Gives the squared length of the part of a vector along which x is free to move.
-    shortened
-        Whether a longer step was rejected.
-    least_curvature
-        The least that the model should assume.
-    """
+    """An accepted step s, and the change y of the Lagrangian's gradient, multiplied by M⁻¹."""
 
     s: Array
     y: Array
-    tangential_square: Callable[[Array], float]
-    shortened: bool = False
-    least_curvature: float = 0.0
+    tangential_square: Callable[[Array], float]  # ‖y‖² of the part along which x is free to move
+    shortened: bool = False  # whether a longer step was rejected
+    least_curvature: float = 0.0  # that the model should assume
 
 
 class Hessian:

@@ -38,6 +38,10 @@ class Communicator:
         """Each rank's object, by rank."""
         return [local]
 
+    def dot(self, u: Array, w: Array) -> float:
+        """uᵀw, for vectors that are held in slices."""
+        return float(self.sum(u @ w))
+
     def any(self, holds: bool) -> bool:
         """Whether something holds for any rank."""
         return bool(self.max(float(holds)))

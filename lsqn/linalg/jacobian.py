@@ -26,13 +26,8 @@ SAFE_SQUARES = (1e-280, 1e280)
 class Jacobian:
     """An m x n matrix A, as `as_matrix` returns it. It is neither copied nor changed.
 
-    Attributes
-    ----------
-    counts
-        The stored entries of each row.
-    lengths, scale
-        The length of each row; and one over that, or one for an empty row. The back ends factor
-        ``Â = diag(scale) A``.
+    For each row, `counts` has its stored entries, `lengths` its length, and `scale` one over that,
+    or one if it is empty. The back ends factor ``Â = diag(scale) A``.
     """
 
     comm = SERIAL  # the ranks that hold the other columns

@@ -64,18 +64,14 @@ def conjugate_gradients(
     Returns the iterate with the least residual, and whether that is `tol` times the first.
     Residuals are measured in the preconditioner's norm, in which they follow the error.
     """
-
-    def dot(u: Array, w: Array) -> float:
-        return float(comm.sum(u @ w))
-
     size, x = comm.max(float(np.abs(b).max(initial=0.0))), np.zeros(len(b))
     if not 0 < size < inf:
         return b.copy(), True
-    cg = ConjugateDirections(b / size, preconditioner, dot)
+    cg = ConjugateDirections(b / size, preconditioner, comm.dot)
     best, least, goal = x, cg.rt, tol * tol * cg.rt
     for _ in range(maxiter):
         Ap = A @ cg.p
-        if not (cg.rt > 0 and (curvature := dot(cg.p, Ap)) > 0):
+        if not (cg.rt > 0 and (curvature := comm.dot(cg.p, Ap)) > 0):
             break
         alpha = cg.rt / curvature
         x = x + alpha * cg.p

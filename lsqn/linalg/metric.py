@@ -30,20 +30,12 @@ NOT_POSITIVE = NOT_DEFINITE + "has an eigenvalue that is not positive"
 
 @dataclass(frozen=True)
 class Metric:
-    """M by its product and its solve.
-
-    Attributes
-    ----------
-    diagonal
-        For an operator, a stand-in of the same size.
-    matrix
-        None for an operator.
-    """
+    """M by its product and its solve."""
 
     times: Map
     solve: Map
-    diagonal: Array
-    matrix: Sparse | None = None
+    diagonal: Array  # for an operator, a positive vector of about that size
+    matrix: Sparse | None = None  # None for an operator
 
     @property
     def is_diagonal(self) -> bool:
@@ -113,11 +105,8 @@ def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metri
 
         return group_apply
 
-    def dot(u: Array, w: Array) -> float:
-        return float(comm.sum(u @ w))
-
-    rng, n, times = np.random.default_rng(comm.rank), len(group), on_group(M.matvec)
-    a, b = rng.standard_normal((2, n))
+    n, times, dot = len(group), on_group(M.matvec), comm.dot
+    a, b = np.random.default_rng(comm.rank).standard_normal((2, n))
     Ma, Mb = times(a), times(b)
     if not abs(dot(b, Ma) - dot(a, Mb)) <= SLACK * dot(np.abs(b), np.abs(Ma)):
         raise ValueError(NOT_DEFINITE + "is not symmetric")
@@ -141,7 +130,7 @@ def _watched(times: Map, n: int, comm: Communicator) -> LinearOperator:
     """M, with an error as soon as a product shows that it is not positive definite."""
 
     def definite_times(p: Array) -> Array:
-        if comm.sum(p @ (image := times(p))) <= 0 and comm.any(bool(p.any())):
+        if comm.dot(p, image := times(p)) <= 0 and comm.any(bool(p.any())):
             raise ValueError(NOT_POSITIVE)
         return image
 

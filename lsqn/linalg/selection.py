@@ -8,15 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import (
-    Array,
-    Matrix,
-    Sparse,
-    UnsupportedError,
-    as_operator,
-    as_real,
-    scale_columns,
-)
+from lsqn.linalg import arrays
+from lsqn.linalg.arrays import Array, Matrix, Sparse, UnsupportedError
 from lsqn.linalg.backends import amg, augmented, cholmod, definite, dense, iterative, superlu
 from lsqn.linalg.backends.backend import (
     Backend,
@@ -103,7 +96,7 @@ def for_projections(
 
     # With its columns scaled by the diagonal of M, A has an ordinary factorization.
     d = metric.diagonal**-0.5
-    scaled = Jacobian(scale_columns(A, d))
+    scaled = Jacobian(arrays.scale_columns(A, d))
     scaled = scaled if comm.size == 1 else InnerProductJacobian(scaled, InnerProduct(None, comm))
 
     def unscaled(make: Candidate) -> Candidate:
@@ -222,7 +215,9 @@ def _may_be_dense(A: Matrix) -> bool:
 def _at_any_tolerance(solve: Map) -> Solve:
     def checked(r: Array, tol: float) -> Array:
         x = solve(r.copy())
-        x = as_real(x[0] if isinstance(x, tuple) else x, "the result of solver")  # or (x, info)
+        x = arrays.as_real(
+            x[0] if isinstance(x, tuple) else x, "the result of solver"
+        )  # or (x, info)
         if x.size != r.size:
             raise ValueError(f"solver returned shape {x.shape}, but must return shape {r.shape}")
         return x.reshape(r.shape).copy()
@@ -233,7 +228,7 @@ def _at_any_tolerance(solve: Map) -> Solve:
 def _given_pair(solver: Any) -> tuple[Solve, Solve]:
     """An operator, a pair of functions, or factors such as SuperLU's."""
     if isinstance(solver, LinearOperator):
-        solver = (solver.matvec, as_operator(solver, "solver").rmatvec)
+        solver = (solver.matvec, arrays.as_operator(solver, "solver").rmatvec)
     elif hasattr(solver, "aspreconditioner"):  # pyamg's levels, for a symmetric block
         solver = (solver.aspreconditioner().matvec,) * 2
     elif hasattr(solver, "solve"):

@@ -30,15 +30,7 @@ MAX_ROUNDS = 100
 
 
 class Square:
-    """B, a sparse matrix or an operator, with a back end or the user's own `solver`.
-
-    Attributes
-    ----------
-    name
-        The back end in use.
-    exact
-        Whether one solve is accurate to rounding, whatever its tolerance.
-    """
+    """B, a sparse matrix or an operator, with the back end `name` or the user's own `solver`."""
 
     def __init__(self, B: Any, solver: Any, label: str) -> None:
         self._B, self._label = (B, B.T), label
@@ -47,7 +39,7 @@ class Square:
         self._weights = ((scale, 1.0), (1.0, 1.0 / scale))
         noise = np.random.default_rng(0).standard_normal(B.shape[0])
         self.name, *self._solves = selection.for_square(B, solver, scale, label)
-        self.exact = self.name not in ("amg", "lsqr")
+        self.exact = self.name not in ("amg", "lsqr")  # whether one solve is accurate to rounding
         for side in (0,) if self.name == "cholmod" else (0, 1):
             probe = noise / (weight := self._weights[side][0])
             with np.errstate(all="ignore"):

@@ -50,13 +50,7 @@ BESIDE_GRADIENT = 1e-7
 
 
 class EqualityMethod(Method):
-    """A trust-region method for c(x) = 0 whose iterates have least-squares multipliers.
-
-    Attributes
-    ----------
-    level
-        The method solves c(x) = `level`. That is zero until `is_degenerate`.
-    """
+    """A trust-region method for c(x) = 0 whose iterates have least-squares multipliers."""
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "equality.gradient": "state.point.gradient",
@@ -67,7 +61,7 @@ class EqualityMethod(Method):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
-        self.level: Array | float = 0.0
+        self.level: Array | float = 0.0  # the method solves c(x) = level; see `is_degenerate`
         self._ceiling = inf  # on ‖c‖ at a trial point
         self._longest: Array | float = 0.0  # the greatest length of each row of J so far
 

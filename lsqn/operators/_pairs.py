@@ -22,29 +22,19 @@ class Pairs:
     Every step is a combination of the rows. So one pass over W forms a step, and one more, the
     product with the next gradient, gives every new inner product. Small vectors and matrices
     always have an entry for each row, which is zero while the row is not in use.
-
-    Attributes
-    ----------
-    gram
-        W Wᵀ.
-    count
-        How many pairs are in use.
-    added
-        How many pairs were added since the ring was last empty.
-    newest
-        The row of the latest s. Its y is in the next.
     """
 
     def __init__(self, n: int, memory: int, inner: InnerProduct) -> None:
         self.inner, self.memory = inner, memory
         self.rows = np.zeros((2 * memory + 1, n))
         self.gradient = self.rows[0]
-        self.gram = np.zeros((2 * memory + 1, 2 * memory + 1))
+        self.gram = np.zeros((2 * memory + 1, 2 * memory + 1))  # WWᵀ
         self.clear()
 
     def clear(self) -> None:
         """Forget the pairs, and keep the gradient."""
-        self.added = self.newest = 0
+        self.added = 0  # the pairs since the ring was last empty, of which `count` are in use
+        self.newest = 0  # the row of the latest s. Its y is in the next.
         self._use(0)
         self.gram[1:] = self.gram[:, 1:] = 0.0
 

@@ -31,20 +31,13 @@ MAX_ITERATIONS = 500
 
 
 class AffineSet:
-    """Ax = b, through the one factorization in `projector`.
-
-    Attributes
-    ----------
-    goal
-        The right-hand side that corrections aim at: b, less any contradiction within ctol.
-    floor
-        Residuals that are not worth correcting.
-    """
+    """Ax = b, through the one factorization in `projector`."""
 
     def __init__(self, projector: Projector, b: Array, ctol: float, names: Constraints) -> None:
         self.projector, self._b, self._ctol, self._names = projector, b, ctol, names
         self._A = projector.jacobian
-        self.goal, self.floor = b, 4 * EPS * np.abs(b)
+        self.goal = b  # what corrections aim at: b, less any contradiction within ctol
+        self.floor = 4 * EPS * np.abs(b)  # residuals that are not worth correcting
 
     def nearest(self, start: Array) -> tuple[Iterate, Halt | None]:
         """The feasible point nearest to `start`; or the least violated point, and why."""

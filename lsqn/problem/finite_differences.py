@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lsqn.linalg.arrays import Array, Indices, Sparse
+from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
 from lsqn.problem.bounds import Box
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -24,14 +24,35 @@ REDUCTION = 4.0
 # up to this many times.
 LEVELS = 10
 
+# It stops at this error in an entry of a Jacobian, if rounding lets it get there.
+JACOBIAN_ERROR = 1e-10
+
 # Both give a number or an array. A `Line` is a function along x + t · step, of t.
 Function = Callable[[Any], Any]
 Line = Callable[[Any], Any]
 
 
-def sharpened(scheme: Any) -> Any:
-    """The most accurate scheme that can stand in for this one, or for a function."""
-    return EXTRAPOLATED if isinstance(scheme, str) and scheme != "cs" else scheme
+class Differentiable:
+    """A function of the user whose `jac` may be one of the `SCHEMES`."""
+
+    jac: Any
+    extrapolated = False  # whether extrapolation has taken the place of that scheme
+    precision = EPS  # that of the function's values
+
+    @property
+    def scheme(self) -> str:
+        """The one in use."""
+        return EXTRAPOLATED if self.extrapolated else self.jac
+
+    def sharpen(self) -> bool:
+        """Change to the most accurate differences. Return whether anything changed."""
+        before, self.extrapolated = self.extrapolated, self.jac in ("2-point", "3-point")
+        return self.extrapolated != before
+
+    def note_precision(self, value: Any) -> None:
+        """Notice a value in single precision."""
+        if getattr(value, "dtype", None) == np.float32:
+            self.precision = float(np.finfo(np.float32).eps)
 
 
 def steps(scheme: str, x: Array, f: float, precision: float) -> Array:
@@ -116,7 +137,7 @@ class JacobianDifferences:
         self._groups = free[:, None] if self._pattern is None else _group(self._pattern, free)
 
     def __call__(
-        self, scheme: str, fun: Any, x: Array, c: Array, noise: Array, precision: float, tol: float
+        self, scheme: str, fun: Any, x: Array, c: Array, noise: Array, precision: float
     ) -> tuple[Sparse, Sparse]:
         """J at x, where fun(x) = c ± `noise`; and each entry's error, if the scheme knows it."""
         h, none = steps(scheme, x, 1.0, precision), np.zeros(0, np.intp)
@@ -124,7 +145,7 @@ class JacobianDifferences:
         entries: list[tuple[Any, ...]] = [(none, none, none, none)]
         for group in self._groups:
             line = partial(along, fun, x, group, h[group], self._box)
-            slopes, error = slope(scheme, line, c, noise, tol * abs(h[group]).min())
+            slopes, error = slope(scheme, line, c, noise, JACOBIAN_ERROR * abs(h[group]).min())
             if self._pattern is None:
                 rows = np.flatnonzero(slopes)
                 columns = np.full(len(rows), group[0])

@@ -20,47 +20,32 @@ REPRODUCIBLE = 1e-8
 
 @dataclass(eq=False)
 class Iterate:
-    """`Problem` fills it in three stages, so that a bad trial point costs little.
-
-    Attributes
-    ----------
-    c, excess, violation, infeasibility
-        The first stage: the constraint values, their parts beyond the limits, the largest of
-        those parts, and the norm of the residual that the method reduces.
-    fun
-        The second stage: f.
-    jac, J
-        The third stage begins with M⁻¹∇f, where M is the metric, and the user's Jacobian.
-    jacobian, projector
-        J as the method multiplies with it, and the projector onto its null space.
-    v, z
-        The multipliers of the constraints, and of the fixed and then the other bounded variables.
-    gradient
-        That of the Lagrangian, with zeros for the fixed variables.
-    optimality, complementarity
-        The residuals of the optimality conditions, which `gtol` bounds.
-    terms, rounding
-        |J| |x| + |b|, the size of what is summed in each entry of c, and its rounding error.
-    """
+    """`Problem` fills it in three stages, so that a bad trial point costs little."""
 
     x: Array
     ctol: float = 0.0
+
+    # The first stage: the constraints.
     c: Array = field(default_factory=empty)
-    excess: Array = field(default_factory=empty)
-    violation: float = 0.0
-    infeasibility: float = 0.0
+    excess: Array = field(default_factory=empty)  # the part of c that is beyond its limits
+    violation: float = 0.0  # the largest excess
+    infeasibility: float = 0.0  # the norm of the residual that the method reduces
+
+    # The second: the objective.
     fun: float = nan
-    jac: Array = field(default_factory=empty)
-    J: Any = None
-    jacobian: Jacobian = field(init=False, repr=False)
-    projector: Projector = field(init=False, repr=False)
-    v: Array = field(default_factory=empty)
-    z: Array = field(default_factory=empty)
-    gradient: Array = field(default_factory=empty)
-    optimality: float = nan
+
+    # The third: the derivatives, and what follows from them.
+    jac: Array = field(default_factory=empty)  # M⁻¹∇f, where M is the metric
+    J: Any = None  # the Jacobian as the user gave it
+    jacobian: Jacobian = field(init=False, repr=False)  # J as the method multiplies with it
+    projector: Projector = field(init=False, repr=False)  # onto its null space
+    v: Array = field(default_factory=empty)  # the multipliers of the constraints
+    z: Array = field(default_factory=empty)  # of the fixed, and then the other bounded variables
+    gradient: Array = field(default_factory=empty)  # of the Lagrangian; zero in fixed variables
+    optimality: float = nan  # this and the next are what `gtol` bounds
     complementarity: float = 0.0
-    terms: Array = field(default_factory=empty)
-    rounding: Array = field(default_factory=empty)
+    terms: Array = field(default_factory=empty)  # |J| |x| + |b|, the size of what each cᵢ sums
+    rounding: Array = field(default_factory=empty)  # the rounding error of c
 
     @property
     def multipliers(self) -> Array:

@@ -8,61 +8,31 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import (
-    EPS,
-    Array,
-    Indices,
-    Sparse,
-    as_matrix,
-    as_operator,
-    as_real,
-    require_adjoint,
-)
-from lsqn.problem import finite_differences as differences
+from lsqn.linalg import arrays
+from lsqn.linalg.arrays import Array, Indices, Sparse, as_matrix, as_operator, as_real
 from lsqn.problem.bounds import Box
-from lsqn.problem.finite_differences import JacobianDifferences
+from lsqn.problem.finite_differences import Differentiable, JacobianDifferences
 from lsqn.problem.user_code import UserCode
-
-# Extrapolated differences stop at this error in an entry of J, if rounding lets them get there.
-WANTED_ERROR = 1e-10
 
 
 @dataclass
-class Nonlinear:
-    """c(x) − `target`, in the entries where `target` is not NaN.
-
-    Attributes
-    ----------
-    jac
-        A function, or a scheme of differences.
-    hess
-        A function of x and the multipliers, or None.
-    limits
-        Those of c(x) − `target`. They are zero for an equality.
-    box
-        The bounds of x, which finite differences stay inside.
-    size, active
-        The number of values, and those that constrain x. The first call of `fun` settles them.
-    errors
-        The error of each entry of the last Jacobian, if it came from differences.
-    """
+class Nonlinear(Differentiable):
+    """c(x) − `target`, in the entries where `target` is not NaN."""
 
     label: str
     fun: Any
-    jac: Any
-    hess: Any
+    jac: Any  # a function, or a scheme of differences
+    hess: Any  # a function of x and the multipliers, or None
     args: tuple[Any, ...]
-    pattern: Sparse | None
+    pattern: Sparse | None  # of the Jacobian
     target: Array
-    limits: Box
+    limits: Box  # of c(x) − target, which are zero for an equality
     user: UserCode
-    box: Box
-    size: int = -1
-    active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    errors: Sparse | None = None
+    box: Box  # the bounds of x, which finite differences stay inside
+    size: int = -1  # the number of values, which the first call of `fun` settles
+    active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # those with a limit
+    errors: Sparse | None = None  # of the entries of the last Jacobian, if it came from differences
     test_adjoint: bool = True  # whether the adjoint of an operator is still to be tested
-    extrapolated: bool = False  # whether finite differences are
-    precision: float = EPS  # that of the values
     _terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
     _differences: JacobianDifferences | None = None
 
@@ -103,7 +73,7 @@ class Nonlinear:
         J = as_operator(J, name) if isinstance(J, LinearOperator) else as_matrix(J, name)
         if isinstance(J, LinearOperator) and self.test_adjoint:
             self.test_adjoint = False
-            require_adjoint(J, name)
+            arrays.require_adjoint(J, name)
         if len(self.active) == self.size:
             return J
         selection = sparse.eye_array(self.size, format="csr")[self.active]
@@ -118,8 +88,7 @@ class Nonlinear:
     def _call(self, x: Any) -> Any:
         self.user.check_clock()
         result, name = self.user.call(self.fun, x, *self.args), f"the value of {self.label}"
-        if getattr(result, "dtype", None) == np.float32:
-            self.precision = float(np.finfo(np.float32).eps)
+        self.note_precision(result)
         if np.iscomplexobj(x) and not np.iscomplexobj(result):
             raise ValueError(f"jac='cs' needs {self.label} to be complex for a complex x")
         values = np.atleast_1d(result if np.iscomplexobj(x) else as_real(result, name))
@@ -148,22 +117,9 @@ class Nonlinear:
             pattern = None if self.pattern is None else self.pattern[self.active]
             self._differences = JacobianDifferences(len(x), self.box, pattern)
         values = residual + self.targets
+        noise = self.precision * (np.abs(values) + self._terms)
         J, self.errors = self._differences(
-            differences.sharpened(self.jac) if self.extrapolated else self.jac,
-            lambda z: self._call(z)[self.active],
-            x,
-            values,
-            self.precision * (np.abs(values) + self._terms),
-            self.precision,
-            WANTED_ERROR,
+            self.scheme, lambda z: self._call(z)[self.active], x, values, noise, self.precision
         )
         self._terms = abs(J) @ np.abs(x)
         return J
-
-    def sharpen(self) -> bool:
-        """Change to the most accurate differences. Return whether anything changed."""
-        before, self.extrapolated = (
-            self.extrapolated,
-            differences.sharpened(self.jac) is not self.jac,
-        )
-        return self.extrapolated != before

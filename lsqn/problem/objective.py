@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.linalg.arrays import EPS, Array, UnsupportedError, as_real
+from lsqn.linalg.arrays import Array, UnsupportedError, as_real
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.problem import finite_differences as differences
 from lsqn.problem.bounds import UNBOUNDED, Box
@@ -17,30 +17,17 @@ from lsqn.problem.user_code import UserCode
 Point = Callable[[], Array]
 
 
-class Objective:
-    """`fun` and `jac` as `minimize` takes them.
+class Objective(differences.Differentiable):
+    """`fun` and `jac` as `minimize` takes them, with gradients in the inner product `inner`.
 
-    Attributes
-    ----------
-    gradient_error
-        The error of the last gradient, if it came from extrapolated differences.
-    box
-        The bounds on the argument of `fun`, which finite differences stay inside.
-    gtol
-        The accuracy that extrapolated differences aim at.
-    inner
-        Where the gradients are represented.
-    stale
-        Whether the method holds values from a checkpoint, which no call has renewed yet.
-    precision
-        That of the values of `fun`.
+    Finite differences stay inside `box`, and when extrapolated they aim at the accuracy `gtol`.
     """
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "objective.nfev": "nfev",
         "objective.njev": "njev",
         "objective.gradient_error": "gradient_error",
-        "objective.extrapolated": "_extrapolated",
+        "objective.extrapolated": "extrapolated",
         "objective.precision": "precision",
     }
 
@@ -65,23 +52,22 @@ class Objective:
                 f"jac must be callable, True, None or one of {differences.SCHEMES}, but is {jac!r}"
             )
         self.fun, self.jac, self.args, self._shape = fun, jac, args, (n,)
-        self.maxfun, self.gtol, self.precision = maxfun, gtol, EPS
+        self.user, self.box, self.inner, self.maxfun, self.gtol = user, box, inner, maxfun, gtol
         self._returned: Any = None
-        self.user, self.box, self.inner = user, box, inner
-        self._extrapolated = self.stale = False
+        self._stale = False  # whether the method's values are from a checkpoint, and not renewed
         self.nfev = self.njev = 0
-        self.gradient_error = 0.0
+        self.gradient_error = 0.0  # of the last gradient, if it came from extrapolated differences
 
     def recheck(self, x: Array) -> float:
         """f at the point of a checkpoint. The call is not counted."""
         self.nfev, count = 0, self.nfev
         f = self.value(x.copy)
-        self.nfev, self.stale = count, True
+        self.nfev, self._stale = count, True
         return f
 
     def value(self, point: Point) -> float:
         """f at the point."""
-        self.stale, self._returned = False, None  # free the last gradient before the next is made
+        self._stale, self._returned = False, None  # free the last gradient before the next is made
         result = self._call(point())
         if self.jac is True:
             try:
@@ -93,8 +79,7 @@ class Objective:
                 ) from None
         if isinstance(result, float):
             return float(result)
-        if getattr(result, "dtype", None) == np.float32:
-            self.precision = float(np.finfo(np.float32).eps)
+        self.note_precision(result)
         return _as_number(result)
 
     def gradient(self, point: Point, f: float) -> Array:
@@ -109,13 +94,10 @@ class Objective:
             g = self.user.call(self.jac, point(), *self.args)
         else:
             fun = self._complex_value if self.jac == "cs" else self._real_value
-            scheme, metric = (
-                differences.sharpened(self.jac) if self._extrapolated else self.jac,
-                self.inner.metric,
-            )
+            metric = self.inner.metric
             gain = 1.0 if metric is None else float(np.sum(1.0 / metric.diagonal)) ** 0.5
             g, error = differences.gradient(
-                scheme, fun, point(), f, self.precision, self.gtol / gain, self.box
+                self.scheme, fun, point(), f, self.precision, self.gtol / gain, self.box
             )
             self.gradient_error = gain * error
         self.njev += 1
@@ -128,12 +110,8 @@ class Objective:
         return vector
 
     def sharpen(self) -> bool:
-        """Change to the most accurate differences. Return whether to evaluate again."""
-        before, self._extrapolated = (
-            self._extrapolated,
-            differences.sharpened(self.jac) is not self.jac,
-        )
-        return self._extrapolated != before or self.stale
+        """Return whether to evaluate again, which a point from a checkpoint needs too."""
+        return super().sharpen() or self._stale
 
     def _check_clock(self) -> None:
         self.user.check_clock()

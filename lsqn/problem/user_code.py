@@ -12,20 +12,13 @@ from lsqn._status import Halt, Status
 
 
 class UserCode:
-    """Every function of one problem is called through one of these.
-
-    Attributes
-    ----------
-    deadline
-        The reading of `perf_counter` at which the time is up.
-    raised
-        Whether the user's code has raised an exception.
-    """
+    """Every function of one problem is called through one of these."""
 
     def __init__(self) -> None:
         # The solver silences floating-point warnings for itself, but not for the user's code.
         self._call = np.errstate(**np.geterr())(operator.call)
-        self.deadline, self.raised = inf, False
+        self.deadline = inf  # the reading of `perf_counter` at which the time is up
+        self.raised = False  # whether the user's code has raised an exception
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function of the user."""

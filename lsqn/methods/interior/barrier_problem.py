@@ -104,20 +104,13 @@ class Barrier:
 
 
 class BarrierProblem:
-    """The functions of w. What depends on the number of constraints is built on first use.
+    """The functions of w. What depends on the number of constraints is built on first use."""
 
-    Attributes
-    ----------
-    weights
-        Of the constraints, in the norm of a residual.
-    elasticity
-        The curvature of the objective in any variables that follow the slacks.
-    """
-
-    elasticity = 0.0
+    elasticity = 0.0  # the curvature of the objective in any variables that follow the slacks
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.n, self.weights = problem, problem.n, empty()
+        self.problem, self.n = problem, problem.n
+        self.weights = empty()  # of the constraints, in the norm of a residual
         self.constraints, box = problem.constraints, problem.constraints.box
         self.bounds = box if len(box.lower) else Box(np.full(self.n, -inf), np.full(self.n, inf))
 

@@ -33,21 +33,13 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Rotated:
-    """Minimize gᵀd + ½dᵀBd subject to ‖d‖ ≤ Δ and ‖σ d[:r] + c‖² + `outside`² ≤ θ².
-
-    Attributes
-    ----------
-    sigma
-        The r singular values of J that are not zero.
-    outside
-        The length of the part of the user's c that no step can change.
-    """
+    """Minimize gᵀd + ½dᵀBd subject to ‖d‖ ≤ Δ and ‖σ d[:r] + c‖² + `outside`² ≤ θ²."""
 
     B: Array
     g: Array
-    sigma: Array
+    sigma: Array  # the r singular values of J that are not zero
     c: Array
-    outside: float
+    outside: float  # the length of the part of the user's c that no step can change
     reflectors: tuple[Array, Array] | None
 
     @classmethod
