@@ -1,5 +1,7 @@
 """Large-scale quasi-Newton trust-region methods for minimization under sparse constraints."""
 
+import sys
+
 from lsqn import operators, subproblems
 from lsqn._check_derivatives import check_derivatives
 from lsqn._minimize import minimize, scipy_method
@@ -8,6 +10,10 @@ from lsqn._status import Status
 from lsqn.problem.linear_equality import LinearEquality
 
 __version__ = "0.1.0"
+
+# Where the pickles of earlier releases look for these two classes.
+sys.modules["lsqn.methods.status"] = sys.modules[Status.__module__]
+sys.modules["lsqn._linear_equality"] = sys.modules[LinearEquality.__module__]
 
 __all__ = [
     "LinearEquality",

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pickle
 import pkgutil
 import tomllib
 from pathlib import Path
@@ -210,3 +211,12 @@ def test_the_extras_and_the_entry_point():
     project = tomllib.loads(text)["project"]
     assert {"cholmod", "amg", "mpi", "plot", "netlib"} <= {*project["optional-dependencies"]}
     assert pkgutil.resolve_name(project["scripts"]["lsqn"]) is main
+
+
+def test_a_result_and_a_constraint_that_the_release_pickled_still_work():
+    stored = Path(__file__).parent / "checkpoints" / "result-and-constraint.pickle"
+    first, total = pickle.loads(stored.read_bytes())
+    assert first.status is lsqn.Status.SOLVED
+    total.b, options = 6, {"warm_start": first, "metric": [1.0, 2.0, 3.0]}
+    result = lsqn.minimize(lambda x: x @ x**3, first.x, constraints=total, options=options)
+    assert result.x == pytest.approx([2, 2, 2], abs=1e-5)

@@ -38,11 +38,12 @@ class LinearEquality:
     array([1., 1.])
     """
 
+    _in_inner: Projector | None = None
+
     def __init__(self, A: Any, b: Any, *, solver: Any = "auto", state: Any = None) -> None:
         self._A, self._solver = as_constraint_matrix(A), solver
         self._state = None if state is None else as_columns(state, "state", *self._A.shape)
         (check_solver if state is None else check_block_solver)(solver, self._A)
-        self._in_inner: Projector | None = None
         self.b = b
 
     @property
@@ -102,8 +103,8 @@ class LinearEquality:
 
     def __getstate__(self) -> dict[str, Any]:
         # Factors cannot be pickled, so a copy in another process makes its own.
-        kept = {k: value for k, value in vars(self).items() if k not in ("projector", "basis")}
-        return {**kept, "_in_inner": None}
+        factors = ("projector", "basis", "_in_inner")
+        return {name: value for name, value in vars(self).items() if name not in factors}
 
     def __repr__(self) -> str:
         return f"LinearEquality(A of shape {self._A.shape}, solver={self._solver!r})"
