@@ -9,11 +9,11 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import TINY, Array, as_operator, as_vector, not_finite
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
-from lsqn.linalg.krylov import ConjugateDirections
+from lsqn.linalg.krylov import ConjugateDirections, conjugate_gradients
 from lsqn.linalg.operator import SymmetricOperator, as_symmetric_operator
 from lsqn.linalg.projection import Projector
 from lsqn.operators import NullSpaceProjector
@@ -30,7 +30,7 @@ PROJECTION_TOLERANCE = 1e-12
 VANISHED = 1e-14
 
 # Solves with CᵀC are this much more accurate than the iteration around them,
-INNER_SHARE = 1e-2
+INNER_ACCURACY = 1e-2
 # within these limits.
 INNER_TOLERANCES = (1e-14, 1e-6)
 
@@ -178,9 +178,9 @@ def steihaug(
 
 def inverse_gram(C: LinearOperator, tol: float) -> LinearOperator:
     """(CᵀC)⁻¹, accurate enough for an outer iteration that stops at `tol`."""
-    gram, (least, most) = C.T @ C, INNER_TOLERANCES
-    rtol = min(max(INNER_SHARE * tol, least), most)
-    return LinearOperator(gram.shape, lambda r: cg(gram, r, rtol=rtol)[0], dtype=float)
+    n, gram, (least, most) = C.shape[1], C.T @ C, INNER_TOLERANCES
+    tol = min(max(INNER_ACCURACY * tol, least), most)
+    return SymmetricOperator(n, lambda r: conjugate_gradients(gram, r, None, tol, 10 * n)[0])
 
 
 def projected_cg(

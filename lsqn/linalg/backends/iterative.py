@@ -100,6 +100,7 @@ def square_by_multigrid(B: Sparse, cycle: Map, symmetric: bool, scale: Array) ->
     """The solve with a square B. `scale` holds one over the length of each row."""
     if uneven := scale.max() > UNEVEN * scale.min():
         B = sparse.diags_array(scale) @ B
+    # SciPy's CG stops on the residual that refinement measures, so it takes fewer cycles than ours.
     weight, method = scale if uneven else 1.0, cg if symmetric and not uneven else bicgstab
     M = LinearOperator(B.shape, lambda r: cycle(r / weight), dtype=float)
 
