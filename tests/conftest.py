@@ -1,12 +1,9 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import settings
-from scipy.optimize import Bounds
 
-import lsqn
 from lsqn.linalg.backends import cholmod
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -52,29 +49,9 @@ def installed(request, monkeypatch):
     return request.param
 
 
-def with_a_barrier(name, monkeypatch):
-    """The interior method needs a bound to be itself, so each call of it gets a distant one."""
-    minimize = lsqn.minimize
-
-    def bounded(fun, x0, *arguments, bounds=None, **given):
-        if "interior" not in (given.get("method"), *arguments[1:2]):
-            return minimize(fun, x0, *arguments, bounds=bounds, **given)
-        lower, upper = np.full((2, np.size(x0)), [[-np.inf], [np.inf]])
-        if bounds is not None:
-            lower[:], upper[:] = bounds.lb, bounds.ub
-        upper[-2] = 1e16
-        result = minimize(fun, x0, *arguments, bounds=Bounds(lower, upper), **given)
-        result.v = result.v[:-1] if bounds is None else result.v
-        return result
-
-    if name == "interior":
-        monkeypatch.setattr(lsqn, "minimize", bounded)
-    return name
-
-
 @pytest.fixture(params=["ltr-sc", "ltr-l2", "byrd-omojokun", "subspace", "powell-yuan", "interior"])
-def method(request, monkeypatch):
-    return with_a_barrier(request.param, monkeypatch)
+def method(request):
+    return request.param
 
 
 @pytest.fixture(params=["ltr-sc", "ltr-l2"])
@@ -83,5 +60,5 @@ def ltr(request):
 
 
 @pytest.fixture(params=["byrd-omojokun", "powell-yuan", "interior"])
-def nonlinear(request, monkeypatch):
-    return with_a_barrier(request.param, monkeypatch)
+def nonlinear(request):
+    return request.param

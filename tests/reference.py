@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from hypothesis import strategies as st
 from scipy import linalg, sparse
+from scipy.optimize import Bounds
 
+import lsqn
 from lsqn.operators import LBFGS
 
 
@@ -99,6 +101,19 @@ def peak_bytes(function):
         return function(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def minimize_by(method, fun, x0, bounds=None, **given):
+    """`lsqn.minimize`. The interior method runs only if there is a bound, so it gets a far one."""
+    if method != "interior":
+        return lsqn.minimize(fun, x0, method=method, bounds=bounds, **given)
+    lower, upper = np.full((2, np.size(x0)), [[-np.inf], [np.inf]])
+    if bounds is not None:
+        lower[:], upper[:] = bounds.lb, bounds.ub
+    upper[-2] = 1e16
+    result = lsqn.minimize(fun, x0, method=method, bounds=Bounds(lower, upper), **given)
+    result.v = result.v[:-1] if bounds is None else result.v
+    return result
 
 
 def squares(x):

@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 import lsqn
 from lsqn import LinearEquality, Status, gallery
-from tests.reference import assert_close, assert_solves, peak_bytes, squares
+from tests.reference import assert_close, assert_solves, minimize_by, peak_bytes, squares
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def solve(method, solver):
     def run(A, b, fun=squares, x0=None):
         x0 = np.arange(1.0, np.shape(A)[1] + 1) if x0 is None else x0
         constraints = LinearEquality(A, b, solver=solver)
-        return lsqn.minimize(fun, x0, jac=True, method=method, constraints=constraints)
+        return minimize_by(method, fun, x0, jac=True, constraints=constraints)
 
     return run
 

@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 import lsqn
 from lsqn import Status
-from tests.reference import assert_close, squares
+from tests.reference import assert_close, minimize_by, squares
 
 START = np.array([-1.2, 1.0, -0.5, 0.8, 1.5, 1.4])
 
@@ -16,8 +16,8 @@ def solve(request, method):
     """Minimizes from START. The constraint holds at START, and at (1, …, 1)."""
     row = LinearConstraint([[0, 0, 0, 0, 4, -5]], -1, -1)
     constraints = row if request.param == "constrained" else ()
-    return lambda fun, x0=START, **given: lsqn.minimize(
-        fun, x0, method=method, constraints=constraints, **given
+    return lambda fun, x0=START, **given: minimize_by(
+        method, fun, x0, constraints=constraints, **given
     )
 
 
@@ -35,7 +35,7 @@ def iterates(solve, fun, jac):
 @pytest.mark.parametrize("jac", [lambda x: 1 - 1 / x, None])
 def test_a_step_outside_the_domain_shrinks(method, start, jac):
     with np.errstate(invalid="ignore", divide="ignore"):
-        result = lsqn.minimize(lambda x: np.sum(x - np.log(x)), start, jac=jac, method=method)
+        result = minimize_by(method, lambda x: np.sum(x - np.log(x)), start, jac=jac)
     assert result.success
     assert_close(result.x, 1, 1e-5)
 
@@ -149,19 +149,18 @@ def test_functions_without_a_floor_are_unbounded(solve, fun):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_the_scale_of_f_and_of_x_does_not_matter(method, scale):
-    in_f = lsqn.minimize(
+    in_f = minimize_by(
+        method,
         lambda x: (scale * rosen(x), scale * rosen_der(x)),
         START,
-        (),
-        method,
-        True,
+        jac=True,
         tol=1e-6 * scale,
     )
-    in_x = lsqn.minimize(
+    in_x = minimize_by(
+        method,
         lambda x: (rosen(x / scale), rosen_der(x / scale) / scale),
         START * scale,
         jac=True,
-        method=method,
         tol=1e-6 / scale,
     )
     assert in_f.success
@@ -228,25 +227,25 @@ def test_differences_of_a_single_precision_value_are_no_false_success():
 @pytest.mark.parametrize("x0", [[50, 2], [100, 50]])
 def test_curvature_from_far_away_is_forgotten(method, x0):
     with np.errstate(over="ignore"):
-        assert lsqn.minimize(lambda x: np.cosh(x).sum(), x0, jac=np.sinh, method=method).success
+        assert minimize_by(method, lambda x: np.cosh(x).sum(), x0, jac=np.sinh).success
 
 
 def test_extreme_scales_end_with_a_status(method):
-    kink = lsqn.minimize(
-        lambda x: abs(x).sum(), [1, 2.3], jac=np.sign, method=method, options={"maxiter": 2000}
+    kink = minimize_by(
+        method, lambda x: abs(x).sum(), [1, 2.3], jac=np.sign, options={"maxiter": 2000}
     )
     assert kink.fun < 1e-10
     with np.errstate(over="ignore", invalid="ignore"):
-        wide = lsqn.minimize(both, START, (), method, True, options={"initial_radius": 1e160})
+        wide = minimize_by(method, both, START, jac=True, options={"initial_radius": 1e160})
     assert wide.success
 
 
 def test_a_low_or_distant_minimum_is_not_unbounded(method):
-    low = lsqn.minimize(lambda x: (x @ x - 1e101, 2 * x), [1, 2], jac=True, method=method)
+    low = minimize_by(method, lambda x: (x @ x - 1e101, 2 * x), [1, 2], jac=True)
     assert low.success
     far = np.array([1e13, 3e13])
-    result = lsqn.minimize(
-        lambda x: ((x - far) @ (x - far), 2 * (x - far) + [1e-3, 0]), [0, 0], (), method, True
+    result = minimize_by(
+        method, lambda x: ((x - far) @ (x - far), 2 * (x - far) + [1e-3, 0]), [0, 0], jac=True
     )
     assert result.status == Status.STALLED  # no float is near enough to the minimum
     assert_close(result.x, far)

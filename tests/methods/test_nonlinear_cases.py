@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import lsqn
 from lsqn import Status
-from tests.reference import assert_close, squares
+from tests.reference import assert_close, minimize_by, squares
 
 
 def total(x):
@@ -21,8 +21,8 @@ def sphere(jac=lambda x: 2 * x, radius=3**0.5):
 
 @pytest.fixture
 def solve(nonlinear):
-    return lambda constraints, fun=total, x0=(2.0, -1.0, 0.5), **given: lsqn.minimize(
-        fun, x0, method=nonlinear, jac=True, constraints=constraints, **given
+    return lambda constraints, fun=total, x0=(2.0, -1.0, 0.5), **given: minimize_by(
+        nonlinear, fun, x0, jac=True, constraints=constraints, **given
     )
 
 
