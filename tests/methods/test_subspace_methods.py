@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from numpy.linalg import norm
+from scipy.linalg import block_diag
 from scipy.optimize import NonlinearConstraint
 
 import lsqn
@@ -11,6 +13,7 @@ from lsqn.subproblems._cdt.solve import SOLVERS
 from tests.reference import assert_close, assert_solves, peak_bytes, squares
 
 N = 60
+RULES = [f"r{k}" for k in range(7)]
 WEIGHTS = np.geomspace(1, 30, N)
 ROWS = NonlinearConstraint(
     lambda x: [x @ x, np.sin(x).sum()], [9, 2], [9, 2], lambda x: [2 * x, np.cos(x)]
@@ -46,11 +49,63 @@ def test_algorithm_3_1_takes_the_steps_of_algorithm_1_1(update, cdt):
 
 
 @pytest.mark.parametrize("lingering", [True, False])
-@pytest.mark.parametrize("rule", [f"r{k}" for k in range(7)])
+@pytest.mark.parametrize("rule", RULES)
 def test_every_variant_of_algorithm_3_converges(rule, lingering):
     result = path("subspace", (), reinitialization=rule, lingering=lingering)[1]
     assert result.success
     assert_close(result.x, 0.5, 1e-6)
+
+
+def sigma_of(rule, pairs, first):
+    """(40) of Wang and Yuan. Our r0 keeps the first σ, which the paper takes to be one."""
+    by_s, by_y = [s @ y / (s @ s) for s, y in pairs], [y @ y / (s @ y) for s, y in pairs]
+    return [first, by_y[0], by_s[-1], min(by_s), by_y[-1], by_s[0], min(by_y)][int(rule[1])]
+
+
+def replay_algorithm_3(points, gradients, rule, lingering, sigma):
+    """How far the worst step is from solving the subproblem of a dense Algorithm 3."""
+    Z, B = gradients[:1].T / np.linalg.norm(gradients[0]), np.array([[sigma]])
+    pairs, misses, grown = [], [], False
+    for s, g, new_g in zip(np.diff(points, axis=0), gradients, gradients[1:], strict=False):
+        s_bar, g_bar = Z.T @ s, Z.T @ g
+        left = B @ s_bar + g_bar  # which is −λs for some λ
+        left -= s_bar * (left @ s_bar) / (s_bar @ s_bar)
+        misses.append(norm(left) / norm(g) + norm(s - Z @ s_bar) / norm(s))
+        small = abs(s_bar[-1]) <= 0.1 * norm(s_bar) and abs(g_bar[-1]) < 0.8 * norm(g_bar)
+        if lingering and grown and small:  # step 6
+            Z, B = Z[:, :-1], B[:-1, :-1]
+        pairs.append((s, new_g - g))
+        z = new_g - Z @ (Z.T @ new_g)  # steps 7 and 8
+        z -= Z @ (Z.T @ z)
+        if grown := norm(z) > 1e-8 * norm(new_g):
+            Z, B = np.c_[Z, z / norm(z)], block_diag(B, sigma_of(rule, pairs, sigma))
+        s_bar, y = Z.T @ s, Z.T @ (new_g - g)
+        Bs = B @ s_bar
+        B = B - np.outer(Bs, Bs) / (s_bar @ Bs) + np.outer(y, y) / (s_bar @ y)  # step 9
+    return max(misses)
+
+
+# After a short first step, the next gradients add so little that lingering discards them.
+@pytest.mark.parametrize(("lingering", "radius"), [(True, 0.01), (False, 0.5)])
+@pytest.mark.parametrize("rule", RULES)
+def test_each_variant_takes_the_steps_of_a_dense_algorithm_3_and_no_other(rule, lingering, radius):
+    points = [np.cos(np.arange(N))]
+    options = {"reinitialization": rule, "lingering": lingering, "initial_radius": radius}
+    lsqn.minimize(
+        lambda x: (x @ (WEIGHTS * x) / 2, WEIGHTS * x),
+        points[0],
+        method="subspace",
+        jac=True,
+        callback=points.append,
+        options=options | {"maxiter": 20},
+    )
+    gradients = WEIGHTS * np.array(points)
+    sigma = norm(gradients[0]) / radius
+    assert replay_algorithm_3(points, gradients, rule, lingering, sigma) < 1e-6
+    for other in {*RULES} - {rule}:
+        assert replay_algorithm_3(points, gradients, other, lingering, sigma) > 1e-4
+    if lingering:
+        assert replay_algorithm_3(points, gradients, rule, not lingering, sigma) > 1e-4
 
 
 def test_a_small_cap_keeps_convergence():
