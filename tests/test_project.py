@@ -5,12 +5,17 @@ import importlib
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["linalg", "io", "operators", "subproblems", "", "gallery", "cli", "__main__"]
+# "" stands for the modules at the root.
+LAYERS = [
+    *("_status", "linalg", "io", "operators", "subproblems", "problem", "hessians"),
+    *("globalization", "driver", "methods", "", "gallery", "cli", "__main__"),
+]
 
 PUBLIC = {
     "lsqn": "LinearEquality Status check_derivatives minimize operators plot_history "
@@ -50,6 +55,11 @@ def test_imports_point_only_down():
                 for name in (prefix + alias.name for alias in node.names):
                     upward = name.startswith("lsqn") and layer(name) > layer(module)
                     assert not upward, f"{module} imports {name}"
+
+
+def test_no_folder_has_more_than_twelve_modules():
+    counts = Counter(path.parent for path in (ROOT / "lsqn").rglob("*.py") if path.stem[:2] != "__")
+    assert max(counts.values()) <= 12, counts.most_common(1)
 
 
 @pytest.mark.parametrize("module", PUBLIC)
