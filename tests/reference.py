@@ -6,10 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from hypothesis import strategies as st
 from scipy import linalg, sparse
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, NonlinearConstraint
 
 import lsqn
+from lsqn.driver.options import Options
 from lsqn.operators import LBFGS
+from lsqn.problem.objective import Objective
+from lsqn.problem.problem import Problem
+from lsqn.problem.scipy_objects import gather
+from lsqn.problem.user_code import UserCode
 
 
 def bfgs(pairs, n):
@@ -101,6 +106,29 @@ def peak_bytes(function):
         return function(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def small_problem(form=np.array):
+    """Minimize Σ exp(xᵢ) with x ≥ 0, Σ xᵢ = 3 and ‖x‖² ≤ 9. With its options, W(x, v) and J(x)."""
+
+    def J(x):
+        return np.array([np.ones(4), 2 * x])
+
+    def W(x, v):
+        return np.diag(np.exp(x) + 2 * v[1])
+
+    user, x0 = UserCode(), np.array([0.5, 1.0, 1.5, 0.2])
+    both = NonlinearConstraint(
+        lambda x: [x.sum(), x @ x], [3, -np.inf], [3, 9], J, lambda x, v: form(2 * v[1] * np.eye(4))
+    )
+    objective = Objective(lambda x: np.exp(x).sum(), np.exp, (), 4, user)
+    constraints = gather(both, Bounds(0, np.inf), 4, user)
+    return (
+        Problem(x0, objective, constraints, 1e-8, lambda x: form(np.diag(np.exp(x)))),
+        Options(),
+        W,
+        J,
+    )
 
 
 def minimize_by(method, fun, x0, bounds=None, **given):

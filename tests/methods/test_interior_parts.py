@@ -1,0 +1,48 @@
+"""The barrier parameter and the KKT solve, against their formulas."""
+
+import numpy as np
+import pytest
+
+from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
+from lsqn.methods.interior.method import Interior
+from tests.reference import assert_acts_as, small_problem
+
+
+@pytest.mark.parametrize(("after", "expected"), [(1, 0.25), (0, 2e-3), (5, 2)])
+def test_the_rule_of_mehrotra(after, expected):
+    assert mehrotra(2.0, after) == expected
+
+
+def test_a_step_keeps_a_part_of_every_gap():
+    gaps = np.array([1.0, 2.0, 4.0])
+    assert to_boundary(gaps, np.array([5.0, -8.0, -8.0]), 0.9) == pytest.approx(0.225)
+    assert to_boundary(gaps, np.array([5.0, -1.0, 0.0]), 0.9) == 1
+
+
+def test_mu_is_monotone_while_the_error_does_not_fall():
+    mu = BarrierParameter(least=0.05)
+
+    def after(error, barrier_error=np.inf):
+        mu.choose_mode(error, 1.0, lambda: barrier_error)
+        return mu.adaptive, pytest.approx(mu.value)
+
+    assert all(after(error)[0] for error in (1, 2, 3, 4, 3.5))
+    assert after(4) == after(4, 8.1) == (False, 0.8)
+    assert after(4, 7.9) == (False, 0.16)
+    assert after(4, 0) == (False, 0.05)
+    assert after(3.9)[0]
+
+
+def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix():
+    problem, options, W, J = small_problem()
+    method = Interior(problem, options)
+    method.first_point()
+    method.evaluate()
+    method.restart()
+    iteration, barrier = method.iteration, method.barrier_problem.barrier
+    H = np.diag(barrier.scatter(iteration.z / iteration.point.gaps))
+    x, v = iteration.point.x, iteration.v
+    shift = method.hessian.at(iteration.point, v).matrix - W(x, v)
+    H[:4, :4] += W(x, v) + shift
+    A = np.c_[J(x), [0, -1]]
+    assert_acts_as(iteration.kkt, np.linalg.inv(np.block([[H, A.T], [A, np.zeros((2, 2))]])), 1e-7)
