@@ -1,3 +1,3 @@
-"""The outer iterations and what they share. Internal: call `lsqn.minimize`."""
+"""One algorithm a file. Internal: call `lsqn.minimize`."""
 
 __all__: list[str] = []

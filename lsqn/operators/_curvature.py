@@ -1,4 +1,4 @@
-"""What a run has learnt about second derivatives, in a form that any method can start from."""
+"""The secant pairs of a run, in a form that any method can start from."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

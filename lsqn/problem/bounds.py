@@ -1,4 +1,4 @@
-"""Lower and upper limits: of rows, or of the variables, outside which nothing is evaluated."""
+"""Lower and upper limits: of constraints, or of the variables, outside which nothing is evaluated."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,14 +41,14 @@ class Box:
             return True
         return bool(np.all((self.lower[which] <= x[which]) & (x[which] <= self.upper[which])))
 
-    def inward(self, x: Array, h: Array, reach: float) -> Array:
-        """The steps h, turned round and halved until x + `reach` h is inside."""
+    def inward(self, x: Array, h: Array, farthest: float) -> Array:
+        """The steps h, turned round and halved until x + `farthest` h is inside."""
         if not len(self.limited):
             return h
         above, below = self.upper - x, x - self.lower
         room = np.where(self.lower < self.upper, np.maximum(above, below), np.inf)
-        h = np.minimum(h, np.exp2(np.floor(np.log2(room / reach / 2))))
-        return np.where(2 * reach * h <= above, h, -h)
+        h = np.minimum(h, np.exp2(np.floor(np.log2(room / farthest / 2))))
+        return np.where(2 * farthest * h <= above, h, -h)
 
 
 UNBOUNDED = Box(np.zeros(0), np.zeros(0))

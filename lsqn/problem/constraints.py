@@ -68,11 +68,6 @@ class Constraints:
         """Whether any constraint or variable has room between its limits."""
         return any(len(box.limited) for box in (self.box, *(o.limits for o in self.objects)))
 
-    @property
-    def has_jacobians(self) -> bool:
-        """Whether no Jacobian comes from finite differences."""
-        return all(callable(part.jac) for part in self.nonlinear)
-
     @cached_property
     def solver(self) -> Any:
         """The back end that the linear objects ask for. A method may assign another."""

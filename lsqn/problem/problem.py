@@ -129,8 +129,8 @@ class Problem:
 
     def fixed_multipliers(self, stationarity: Array) -> Array:
         """Those of the fixed variables, which balance their entries of ∇f + Jᵀv."""
-        if not self.constraints.has_jacobians:  # finite differences do not move them
-            return np.full(len(self.fixed), nan)
+        if not all(callable(part.jac) for part in self.constraints.nonlinear):
+            return np.full(len(self.fixed), nan)  # finite differences do not move them
         return -stationarity[self.fixed]
 
     def estimate_rounding(self, point: Iterate) -> None:

@@ -23,16 +23,9 @@ SAME = 1e-9
 
 
 class Checkpoint:
-    """The file of one run.
+    """The file of one run, with the state of the `owners` and the fingerprint of the `problem`.
 
-    Parameters
-    ----------
-    owners
-        The objects that hold the state.
-    problem
-        What must be the same for the state to make sense, by names that a user would know.
-    comm
-        Each rank has two files, and overwrites the older. So one write is always whole in all.
+    Under MPI each rank has two files, and overwrites the older. So one write is whole in all.
     """
 
     def __init__(

@@ -45,7 +45,7 @@ def factor(
     counts = np.diff(K.indptr)
     weights = np.where(counts > max(CROWDED_ROW, 10 * counts.mean()), CROWDED_WEIGHT, 1.0)
     K.data *= weights[K.indices]
-    order = symbolic.recall("augmented", K) if symbolic else None
+    order = symbolic.get("augmented", K) if symbolic else None
     if order is None:
         factors, order = lu(K, permc_spec="COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD), slice(None)
         if symbolic:

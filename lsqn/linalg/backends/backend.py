@@ -15,33 +15,19 @@ Solve = Callable[[Array, float], Array]
 
 @dataclass
 class Backend:
-    """One factorization of ÂÂᵀ + δI, where Â is A with rows of unit length.
+    """One factorization of ÂÂᵀ + δI, where Â is A with rows of unit length."""
 
-    Attributes
-    ----------
-    name
-        The value of `solver` that selects this back end.
-    solve
-        Maps r to (ÂÂᵀ + δI)⁻¹r.
-    regularization
-        δ. It keeps the matrix nonsingular when rows are dependent, and hides the singular
-        values of Â below √δ.
-    minimum_norm
-        Maps r to Âᵀ`solve`(r), if the factors give that directly. On an ill-conditioned Â the
-        product would cancel, and leave a residual far above rounding.
-    least_squares
-        Maps g and a tolerance to the w that minimizes ‖Âᵀw − g‖, for a back end that finds w
-        without `solve`. Its results are neither tested nor refined.
-    complaint
-        What to tell the user, once an inner iteration has failed.
-    """
-
-    name: str
-    solve: Callable[[Array], Array]
+    name: str  # the value of `solver` that selects it
+    solve: Callable[[Array], Array]  # maps r to (ÂÂᵀ + δI)⁻¹r
+    # δ keeps the matrix nonsingular if rows are dependent, and hides singular values below √δ.
     regularization: float
+    # Maps r to Âᵀ solve(r), if the factors give that directly. On an ill-conditioned Â the product
+    # would cancel, and leave a residual far above rounding.
     minimum_norm: Callable[[Array], Array] | None = None
+    # Maps g and a tolerance to the w that minimizes ‖Âᵀw − g‖, for a back end that finds w without
+    # `solve`. Its results are neither tested nor refined.
     least_squares: Callable[[Array, float], Array] | None = None
-    complaint: str = ""
+    complaint: str = ""  # what to tell the user, once an inner iteration has failed
 
     def rescaled(self, rows: Array, columns: Array) -> "Backend":
         """The back end for Â with its rows and columns divided by these factors.
@@ -71,7 +57,7 @@ class Symbolic:
     def __init__(self) -> None:
         self._kept: dict[str, tuple[Any, Any, Any]] = {}
 
-    def recall(self, name: str, matrix: sparse.csc_array) -> Any:
+    def get(self, name: str, matrix: sparse.csc_array) -> Any:
         """What was kept under `name` for this pattern, or None."""
         indptr, indices, analysis = self._kept.get(name, ((), (), None))
         same = np.array_equal(indptr, matrix.indptr) and np.array_equal(indices, matrix.indices)

@@ -62,7 +62,7 @@ def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> A
     cholmod, name = library(), "cholmod LLt" if definite else "cholmod LDLt"
     recent = hasattr(cholmod, "cho_factor")
     matrix = N if recent else sparse.csc_matrix(N)
-    factors = symbolic.recall(name, N) if symbolic else None
+    factors = symbolic.get(name, N) if symbolic else None
     if factors is None and recent:
         factors = cholmod.CholeskyFactor(N, supernodal_mode="auto" if definite else "simplicial")
     elif factors is None:

@@ -28,7 +28,7 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     N = N + REGULARIZATION * sparse.eye_array(size, format="csc")
     N.sort_indices()
     crowded = np.diff(N.indptr) > max(CROWDED_ROW, 10 * size**0.5)
-    order = symbolic.recall("splu", N) if symbolic else None
+    order = symbolic.get("splu", N) if symbolic else None
     if order is None and (crowded.all() or not crowded.any()):
         factors = lu(N, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
         solve, order = factors.solve, np.argsort(factors.perm_c)

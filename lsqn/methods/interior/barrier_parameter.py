@@ -1,4 +1,4 @@
-"""The barrier parameter μ, after Nocedal, Wächter and Waltz (2009), and its τ.
+"""The barrier parameter μ, and the fraction τ of the way to a bound that a step may go.
 
 While the optimality error keeps falling, μ is adaptive: Mehrotra's rule chooses it anew in each
 iteration. Otherwise it is monotone: it is held until its barrier problem is solved, and then cut.

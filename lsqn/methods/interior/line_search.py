@@ -1,4 +1,4 @@
-"""The filter line search of Wächter and Biegler (2006): step A-5 of their Algorithm A."""
+"""The filter line search of Wächter and Biegler (2006), with a second-order correction."""
 
 from dataclasses import dataclass
 from math import inf

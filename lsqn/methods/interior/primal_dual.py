@@ -1,8 +1,7 @@
 """The primal-dual iteration on a barrier problem.
 
-It has the filter line search of Wächter and Biegler (2006), the adaptive μ of Nocedal, Wächter and
-Waltz (2009), and the predictor and corrector of Mehrotra (1992). Step numbers are those of the box
-in docs/inequalities.md. Step 1, the termination test, is in the driver's loop.
+Step numbers are those of the box in docs/inequalities.md. Step 1, the termination test, is in the
+driver's loop.
 """
 
 from collections.abc import Mapping
