@@ -1,4 +1,4 @@
-"""Lower and upper limits: of constraints, or of the variables, outside which nothing is evaluated."""
+"""Lower and upper limits: of constraints, or of the variables, which no evaluation leaves."""
 
 from dataclasses import dataclass
 from functools import cached_property
