@@ -15,7 +15,7 @@ def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> Opt
     """The result of a run that `halt` has ended."""
     result = intermediate_result(method)
     if halt.status is Status.SOLVED:
-        halt = method.problem.objection(result, method.options.gtol) or halt
+        halt = method.problem.veto_success(result, method.options.gtol) or halt
     return OptimizeResult(
         message=str(halt),
         success=halt.status is Status.SOLVED,

@@ -84,12 +84,12 @@ class Loop:
         """
         method = self.method
         polished = method.polish()
-        if renewed := self.problem.sharpen() or polished is not None:
+        if renewed := self.problem.refine_derivatives() or polished is not None:
             method.move_to(polished)
             self.monitor.mark_resumable()
         measured, gtol = replace(self.state, point=method.measured()), self.options.gtol
         if termination.is_solved(measured, gtol, complementarity):
-            raise method.objection() or termination.conclude(measured, self.problem, gtol)
+            raise method.veto_success() or termination.conclude(measured, self.problem, gtol)
         return renewed
 
     def _recover(self) -> None:
@@ -100,7 +100,7 @@ class Loop:
             return
         if termination.has_gone_far(state, self.problem.inner):
             raise Halt(Status.UNBOUNDED)
-        if self.problem.sharpen():
+        if self.problem.refine_derivatives():
             method.move_to(None)
             method.restart()
         elif not state.point.feasible:
@@ -109,14 +109,14 @@ class Loop:
             method.restart()
         else:  # nothing has been gained since the last restart
             self._certify(complementarity=1.0)
-            raise Halt(Status.STALLED, method.obstacle())
+            raise Halt(Status.STALLED, method.stall_reason())
         progress.restarted_at = progress.gained_at = state.nit
 
     def _restore(self) -> None:
         """Run the feasibility phase, which counts as one iteration if it moves x."""
         state, start = self.state, self.state.point.x
         self._require_iterations()
-        failure = self.method.restore()
+        failure = self.method.restore_feasibility()
         if not np.array_equal(state.point.x, start):
             state.nit += 1
             state.step_norm = self.problem.inner.norm(state.point.x - start)

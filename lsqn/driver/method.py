@@ -18,7 +18,7 @@ FIXED = "equal bounds"
 INEQUALITIES = "bounds and inequalities"
 HESSIANS = "Hessians"
 
-Pairs = Iterable[tuple[Array, Array]]
+SecantPairs = Iterable[tuple[Array, Array]]
 
 
 class Method(ABC):
@@ -29,7 +29,7 @@ class Method(ABC):
     MOST_BLOCKED: ClassVar[int] = 25  # the blocked steps in a row before feasibility is restored
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
-    B: LBFGS | SubspaceMatrix | None  # its quasi-Newton matrix
+    B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options, self.inner = problem, options, problem.inner
@@ -51,7 +51,7 @@ class Method(ABC):
         """Begin at `state.point` with a new model. `radius` is the length of the first step."""
 
     @abstractmethod
-    def warm_start(self, pairs: Pairs) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         """Update the new model by the secant pairs (s, y) of an earlier run."""
 
     @abstractmethod
@@ -69,7 +69,7 @@ class Method(ABC):
         except NotFiniteError:
             raise Halt(Status.STALLED, "A function is not finite where the run leads.") from None
 
-    def restore(self) -> Halt | None:
+    def restore_feasibility(self) -> Halt | None:
         """Reduce the violation alone, and restart. Return why the run must end, if it must."""
         raise NotImplementedError  # a method that stays feasible is never asked
 
@@ -81,12 +81,12 @@ class Method(ABC):
         """`state.point`, with residuals that are computed from its x and multipliers alone."""
         return self.state.point
 
-    def objection(self) -> Halt | None:
+    def veto_success(self) -> Halt | None:
         """A reason to doubt a point that passes the termination test."""
         return None
 
     @abstractmethod
-    def obstacle(self) -> str:
+    def stall_reason(self) -> str:
         """Say so if the constraints are why `gtol` is out of reach."""
 
     def free_workspace(self) -> None:

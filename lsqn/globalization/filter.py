@@ -18,14 +18,14 @@ PHI_MARGIN = 1e-8
 ARMIJO = 1e-8
 
 # θ_min, in parts of the filter's unit. Only below it can a step be required to decrease φ.
-NEARLY_FEASIBLE = 1e-4
+THETA_MIN = 1e-4
 
 # s_φ and s_θ of the switching condition (19).
 PHI_POWER = 2.3
 THETA_POWER = 1.1
 
 # θ_max, in units. No trial point may have a larger θ.
-CEILING = 1e2
+THETA_MAX = 1e2
 
 # No trial point may raise φ by this many times its size.
 RISE = 1e3
@@ -45,7 +45,7 @@ class Filter:
     @property
     def ceiling(self) -> float:
         """The largest θ of a trial point."""
-        return CEILING * self.unit
+        return THETA_MAX * self.unit
 
     def admits(
         self,
@@ -76,4 +76,4 @@ class Filter:
     def _switches(self, theta: float, slope: float, alpha: float) -> bool:
         """(19): whether φ promises so much more than θ that it must decrease."""
         promise = alpha * np.float64(-slope) ** PHI_POWER if slope < 0 else -inf
-        return bool(theta <= NEARLY_FEASIBLE * self.unit and promise > theta**THETA_POWER)
+        return bool(theta <= THETA_MIN * self.unit and promise > theta**THETA_POWER)

@@ -18,14 +18,14 @@ from lsqn.problem.problem import Problem
 class Prediction(NamedTuple):
     """What the model expects of a step d of length `norm`.
 
-    `lagrangian` and `objective` are the decreases of f + vᵀc and of f. `change` is Jd, and
-    `reduction` the decrease of ‖c‖.
+    `lagrangian` and `objective` are the decreases of f + vᵀc and of f. `reduction` is the
+    decrease of ‖c‖.
     """
 
     norm: float
     lagrangian: float
     objective: float
-    change: Array
+    Jd: Array
     reduction: float
 
 
@@ -74,7 +74,7 @@ class Merit:
         hidden = max(abs(decrease), abs(model.objective)) <= noise
         if not (hidden and (feasible or gain > 0 or self.predicted <= noise)):
             return ratio
-        if not self.problem.is_differentiable(trial, point.v):
+        if not self.problem.try_differentiate(trial, point.v):
             return -inf
         decrease = self.lagrangian_decrease(trial)
         if feasible:

@@ -6,20 +6,20 @@ ROUNDING = 1e-13
 # Cancellation inside f makes larger errors. So in a step that is this short beside x, for which
 # any smooth f is nearly quadratic,
 SHORT_STEP = 1e-4
-# a change below this part of the largest f so far is doubted too.
+# a change below this part of an earlier f, such as the first, is doubted too.
 CANCELLATION = 1e-9
 
 # The relative change of the slope that stands clear of rounding.
 VISIBLE_CURVATURE = 1e-5
 
-# The same for x.
+# The relative change of x that does.
 VISIBLE_STEP = 1e-10
 
 
-def noise_level(f: float, largest: float, relative_step: float) -> float:
-    """The size below which a change of f may mean nothing. f was `largest` at an earlier point."""
+def noise_level(f: float, earlier: float, relative_step: float) -> float:
+    """The size below which a change of f may mean nothing. `earlier` is another value of f."""
     if relative_step <= SHORT_STEP:
-        return CANCELLATION * max(1.0, abs(f), abs(largest))
+        return CANCELLATION * max(1.0, abs(f), abs(earlier))
     return ROUNDING * abs(f)
 
 

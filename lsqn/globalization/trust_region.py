@@ -2,7 +2,7 @@
 
 from math import inf, isfinite
 
-# A ratio below this is poor: c₂ of Brust, Marcia and Petra.
+# A ratio below this is poor: c₆ of Brust, Marcia and Petra.
 POOR = 0.25
 
 # The radius after a poor step, in lengths of that step. A quasi-Newton step that is cut short

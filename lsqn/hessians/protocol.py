@@ -1,8 +1,8 @@
 """What a method asks of a model of W, the Hessian of the Lagrangian f + vᵀc."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 from scipy.sparse.linalg import LinearOperator
 
@@ -41,12 +41,10 @@ class SecantPair(NamedTuple):
 
 
 class Hessian:
-    """A model of W. One that does not depend on the past needs only `at`.
+    """A model of W. One that does not depend on the past needs only `at`."""
 
-    `B` is its quasi-Newton matrix, if it has one.
-    """
-
-    B: LBFGS | None = None
+    B: LBFGS | None = None  # its quasi-Newton matrix
+    SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver.method import FIXED, HESSIANS, NONLINEAR, Pairs
+from lsqn.driver.method import FIXED, HESSIANS, NONLINEAR, SecantPairs
 from lsqn.driver.options import Options
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import LEAST_SHRINK, MAX_REJECTIONS, MOST_SHRINK
@@ -52,7 +52,7 @@ DECAY = 0.1
 NEARLY_ALL = 0.9
 
 # Where f and its model are flat, any positive μ will do.
-ARBITRARY = 1e-8
+LEAST_PENALTY = 1e-8
 
 # A second-order correction is tried if it promises this ratio.
 PROMISING = 0.3
@@ -140,7 +140,7 @@ class ByrdOmojokun(EqualityMethod):
             if trial is not None and -inf < ratio < ETA and problem.constraints.nonlinear:
                 ratio, trial = self._second_order_correction(merit, ratio, trial)  # section 4.7
             if trial is not None and ratio >= ETA:
-                if problem.is_differentiable(trial, point.v):
+                if problem.try_differentiate(trial, point.v):
                     self.inside = rejections == 0 and model.norm < 0.99 * state.radius
                     state.radius = grown_radius(state.radius, model.norm, ratio)  # section 4.8
                     state.blocked = model.reduction < 0.5 * infeasibility
@@ -153,18 +153,18 @@ class ByrdOmojokun(EqualityMethod):
             self.penalty.reject()
         return False
 
-    def _composite_step(self, vertical: Vertical, W: LinearOperator) -> tuple[Array, Prediction]:
+    def _composite_step(self, subproblem: Vertical, W: LinearOperator) -> tuple[Array, Prediction]:
         """d = v + Zu, by (2.4) to (2.11)."""
         point, radius, dot = self.state.point, self.state.radius, self.inner.dot
-        v = vertical.at(ZETA * radius)  # section 4.1
-        Wv = W @ v.step if v.norm else v.step
-        room = radius * sqrt(1 - min(v.norm / radius, ZETA) ** 2)
+        v, v_norm, Jv, reduction = subproblem.at(ZETA * radius)  # section 4.1
+        Wv = W @ v if v_norm else v
+        room = radius * sqrt(1 - min(v_norm / radius, ZETA) ** 2)
         h = self.horizontal.solve(W, point.gradient + Wv, room, self._cg_tolerance())  # section 4.2
-        d = v.step + h.step
+        d, multipliers = v + h.step, point.v
         # ∇f can be far longer than its projection, so ∇fᵀd is found through the Lagrangian.
-        lagrangian = h.predicted - dot(point.gradient + 0.5 * Wv, v.step)
-        objective = lagrangian + float(point.v.dot(v.change))
-        return d, Prediction(sqrt(dot(d, d)), lagrangian, objective, v.change, v.reduction)
+        lagrangian = h.predicted - dot(point.gradient + 0.5 * Wv, v)
+        objective = lagrangian + float(multipliers.dot(Jv))
+        return d, Prediction(sqrt(dot(d, d)), lagrangian, objective, Jv, reduction)
 
     def _cg_tolerance(self) -> float:
         if self.B is not None:
@@ -180,7 +180,7 @@ class ByrdOmojokun(EqualityMethod):
         The paper corrects when the vertical step is short. Here the predicted ratio decides.
         """
         point, model = merit.point, merit.prediction
-        second_order = trial.c - (point.c + model.change)
+        second_order = trial.c - (point.c + model.Jd)
         correction = point.projector.correct(np.zeros(len(point.x)), second_order)
         size = self.inner.norm(correction) / model.norm
         expected = merit.ratio_if_corrected(trial, correction)
@@ -189,14 +189,14 @@ class ByrdOmojokun(EqualityMethod):
         if size < SHORT_CORRECTION and self._watchdog_allows(merit):
             self.watchdog = np.array([point.fun, merit.infeasibility])
             return expected, trial
-        corrected = self.problem.beside(trial, correction)  # (4.16)
+        corrected = self.problem.trial_at(trial, correction)  # (4.16)
         if not merit.reduction(corrected) > merit.reduction(trial):
             return ratio, trial
         self.problem.evaluate_objective(corrected)
         return max(ratio, merit.ratio(corrected)), corrected
 
     def _watchdog_allows(self, merit: Merit) -> bool:
-        """The merit function may rise only if it has fallen below where it last rose from."""
+        """An uncorrected step raises the merit function. The last such rise must be undone."""
         if not len(self.watchdog):
             return True
         fun, infeasibility = self.watchdog
@@ -213,11 +213,11 @@ class ByrdOmojokun(EqualityMethod):
         self.penalty, self.inside, self.watchdog = Penalty(), False, empty()
         self.first_error = max(self.state.point.optimality, self.state.point.infeasibility, TINY)
 
-    def warm_start(self, pairs: Pairs) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         self.hessian.warm_start(pairs)
 
     def saved(self) -> list[Any]:
-        return [*super().saved(), self.horizontal]
+        return [*super().saved(), self.horizontal, self.hessian]
 
 
 @dataclass
@@ -246,7 +246,7 @@ class Penalty:
         """The paper lowers μ only next to the constraints. Here any fast approach will do."""
         approaching = infeasibility < self.previous_infeasibility
         fast = approaching and model.reduction > NEARLY_ALL * infeasibility
-        return max(least, DECAY * self.value if fast else self.value) or ARBITRARY
+        return max(least, DECAY * self.value if fast else self.value) or LEAST_PENALTY
 
     def accept(self, value: float, infeasibility: float) -> None:
         """The step with this μ⁺, from a point with this ‖c‖, was taken."""

@@ -23,17 +23,16 @@ from lsqn.subproblems._vertical import Vertical
 # No trial point may have a ‖c‖ this many times that of the start.
 CEILING = 10.0
 
-# For that, the start counts as violated by what changing x by this part would do, or by one if
-# that is less.
+# A feasible start counts with the ‖c‖ that this relative change of x would cause, up to one.
 FIRST_CHANGE = 3e-3
 
-# The same at a restart.
+# That relative change at a restart.
 LATER_CHANGE = 1e-4
 
 # The first radius is this many lengths of the Newton step to the constraints,
-ROOM = 1.3
+RADIUS_PER_NEWTON_STEP = 1.3
 # unless that step changes the average variable by this many times the largest.
-FARTHEST = 10.0
+LONGEST_NEWTON_STEP = 10.0
 
 # The signs of degeneracy: in one step the multipliers grow by this factor,
 MULTIPLIER_GROWTH = 1.2
@@ -46,7 +45,7 @@ HIGHEST_LEVEL = 0.5
 # Multipliers are believed while this many rounding errors of J change Jᵀv by less than gtol,
 ROUNDING_ERRORS = 10.0
 # or by less than this part of ∇f.
-BESIDE_GRADIENT = 1e-7
+GRADIENT_FRACTION = 1e-7
 
 
 class EqualityMethod(Method):
@@ -80,7 +79,7 @@ class EqualityMethod(Method):
         Far from the constraints, a merit function can be unbounded below.
         """
         point = self.state.point
-        trial = self.problem.beside(point, step)
+        trial = self.problem.trial_at(point, step)
         ceiling = max(self._ceiling, 0.1 * NEARLY_FEASIBLE * length(point.terms))
         if not trial.infeasibility <= ceiling:
             return None
@@ -108,7 +107,7 @@ class EqualityMethod(Method):
 
     def evaluate(self, x: Array | None = None) -> None:
         point = self.state.point
-        if point.J is not None:  # the iterate stays whole until its successor is
+        if point.J is not None:  # fill a new point, so that a failure leaves the old one
             point = self.problem.at(point.x if x is None else x)
         self.problem.evaluate_objective(point)
         self.problem.differentiate(point)
@@ -134,18 +133,18 @@ class EqualityMethod(Method):
         self.problem.measure(point, *self.problem.linearize(point.x, point.c))
         return None if point.has_values(saved.c) else "the value of the constraints"
 
-    def restore(self) -> Halt | None:
+    def restore_feasibility(self) -> Halt | None:
         point = self.state.point
         descend = partial(restoration.descend_by_ltr, self.problem, point)
         return restoration.restore(self, descend, point.infeasibility)
 
-    def objection(self) -> Halt | None:
+    def veto_success(self) -> Halt | None:
         """Refuse multipliers that rest on constraint gradients which have all but vanished."""
         point = self.state.point
         lengths = np.minimum(self._longest, float((1.0 / point.jacobian.scale).max(initial=1.0)))
         doubt = ROUNDING_ERRORS * EPS * largest(point.v * lengths)
         slope = float(np.nanmax(np.abs(point.jac), initial=0.0))
-        believable = not doubt > max(self.options.gtol, BESIDE_GRADIENT * slope)
+        believable = not doubt > max(self.options.gtol, GRADIENT_FRACTION * slope)
         if believable or not self.problem.constraints.nonlinear:
             return None
         return Halt(
@@ -156,7 +155,7 @@ class EqualityMethod(Method):
             f"of {largest(point.v):.0e} meet gtol, which proves nothing.",
         )
 
-    def obstacle(self) -> str:
+    def stall_reason(self) -> str:
         point = self.state.point
         complaint = point.projector.backend.complaint
         return complaint or large_multipliers(point.jacobian, point.v, self.options.gtol, "J")
@@ -171,7 +170,11 @@ class EqualityMethod(Method):
             return max(1.0, self.inner.norm(point.x))
         size = max(1.0, self.inner.max_norm(point.x))
         vertical = Vertical(point.projector, point.c, "dogleg")
-        return max(size, ROOM * vertical.at(FARTHEST * size * sqrt(len(point.x))).norm)
+        return max(
+            size,
+            RADIUS_PER_NEWTON_STEP
+            * vertical.at(LONGEST_NEWTON_STEP * size * sqrt(len(point.x))).norm,
+        )
 
 
 def is_degenerate(old: Iterate, new: Iterate) -> bool:

@@ -1,7 +1,7 @@
 """LTRL2-LEC and LTRSC-LEC: Algorithms 1 and 2 of Brust, Marcia and Petra (2019).
 
 They minimize f(x) subject to Ax = b through feasible points, and differ only in their subproblem.
-Line numbers are those of Algorithm 1. From line 16 on, those of Algorithm 2 are one less. Line 1,
+Line numbers are those of Algorithm 1. From line 17 on, those of Algorithm 2 are one less. Line 1,
 the termination test, is in the driver's loop. docs/algorithms.md gives the reason for each
 departure from the paper.
 
@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lsqn._status import Halt
-from lsqn.driver.method import Method, Pairs
+from lsqn.driver.method import Method, SecantPairs
 from lsqn.driver.options import Options
 from lsqn.driver.termination import large_multipliers
 from lsqn.globalization.reduction import below_noise, noise_level
@@ -42,7 +42,7 @@ from lsqn.subproblems._shape_changing import shape_changing_step
 BACKTRACKS = 2
 
 # Rejections in a row before each further step is checked for being lost in the rounding of x.
-SUSPICIOUS = 3
+REJECTIONS_BEFORE_CHECK = 3
 
 # A step that is not this many times longer than its drift correction gives no usable pair.
 DOMINANCE = 10.0
@@ -100,7 +100,7 @@ class LTR(Method):
                     update(B, step, f, decrease)  # lines 30 to 32
                 return True
             del gradient  # before the next is made
-            if rejections >= SUSPICIOUS and not self._moves_x():
+            if rejections >= REJECTIONS_BEFORE_CHECK and not self._moves_x():
                 break
             factor = shrink_factor(step.slope, decrease)  # lines 21 to 23
             if rejections < BACKTRACKS:
@@ -234,7 +234,7 @@ class LTR(Method):
         self.state.radius = radius or max(1.0, self.inner.norm(self.state.point.x))
         self.B.reset(first_curvature(self.B.gram[0, 0], self.state.radius))
 
-    def warm_start(self, pairs: Pairs) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         for s, y in pairs:
             self.B.update(self.V.project(s), self.V.project(y))
 
@@ -253,7 +253,7 @@ class LTR(Method):
         bare = point if self.drift is None else self.drift.affine_set.measure(point.x)
         return replace(bare, fun=point.fun, jac=point.jac, v=point.v, optimality=optimality)
 
-    def obstacle(self) -> str:
+    def stall_reason(self) -> str:
         if (P := self.P) is None:
             return ""
         v = self.state.point.v

@@ -14,14 +14,14 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver.method import FIXED, NONLINEAR, Pairs
+from lsqn.driver.method import FIXED, NONLINEAR, SecantPairs
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
 from lsqn.linalg.arrays import Array, length
 from lsqn.linalg.memory import require_room
 from lsqn.methods.equality import EqualityMethod
-from lsqn.methods.subspace import SubspaceOptions, subspace_matrix
+from lsqn.methods.subspace import DENSE_COPIES, SubspaceOptions, subspace_matrix
 from lsqn.operators import SubspaceMatrix
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
@@ -63,7 +63,7 @@ class PowellYuan(EqualityMethod):
     SAVED: ClassVar[Mapping[str, str]] = {
         **EqualityMethod.SAVED,
         "powell_yuan.penalty": "penalty",
-        "powell_yuan.pairs": "pairs",
+        "powell_yuan.pairs": "updates",
     }
 
     options: PowellYuanOptions
@@ -74,14 +74,14 @@ class PowellYuan(EqualityMethod):
         m, n = len(problem.constraints.values(problem.x0)), problem.n
         self.B = subspace_matrix(options, n, m)
         advice = "use method='byrd-omojokun'"
-        require_room(6.0 * m * n, f"a dense Jacobian of shape {(m, n)}", advice)
+        require_room(DENSE_COPIES * m * n, f"a dense Jacobian of shape {(m, n)}", advice)
         self.penalty = 0.0
-        self.pairs = 0  # the updates since the last restart
+        self.updates = 0  # the updates since the last restart
 
     def reset_model(self, gamma: float) -> None:
         """Step 0."""
         self.B.reset(gamma)
-        self.penalty, self.pairs = 0.0, 0
+        self.penalty, self.updates = 0.0, 0
         self._extend_basis(self.state.point)
 
     def step(self) -> bool:
@@ -95,12 +95,12 @@ class PowellYuan(EqualityMethod):
                 break
             trial, Js = self.trial_point(s), point.jacobian.times(s)
             ratio, penalty = -inf, self.penalty
-            if trial is not None and self.problem.is_differentiable(trial, point.v):
+            if trial is not None and self.problem.try_differentiate(trial, point.v):
                 predicted, penalty = self._predicted(model, d, s, Js, trial)  # step 2
                 expected = -float(point.gradient @ s) - 0.5 * float((model.B @ d) @ d)
                 at_fixed_v = Prediction(size, expected, expected, Js, 0.0)
                 ratio = self._ratio(trial, predicted, penalty, at_fixed_v)  # step 3
-            state.radius = next_radius(state.radius, size, ratio)  # (1.16)
+            state.radius = updated_radius(state.radius, size, ratio)  # (1.16)
             if trial is not None and ratio > 0:  # (1.15)
                 self.penalty, state.blocked = DECAY * penalty, length(c + Js) > 0.5 * length(c)
                 self._update(trial)  # steps 4 to 6
@@ -116,9 +116,9 @@ class PowellYuan(EqualityMethod):
         reduced = convex(B.reduced, B.sigma)
         if self.options.update != "psb":  # only rounding can have made it indefinite
             B.reduced = reduced
-        # On the constraints only the null space matters, which short rows must not drop out of.
-        off = c.any() and self.problem.constraints.nonlinear
-        scale = np.ones(len(c)) if off else point.jacobian.scale
+        # At a feasible point the rows are scaled, or a short one would be taken for zero.
+        infeasible = c.any() and self.problem.constraints.nonlinear
+        scale = np.ones(len(c)) if infeasible else point.jacobian.scale
         J = scale[:, None] * B.restrict(_matrix(point.jacobian.A))
         return Rotated.of(reduced, B.coordinates(self.problem.free_part(point.jac)), J, scale * c)
 
@@ -132,7 +132,7 @@ class PowellYuan(EqualityMethod):
         change = slope + 0.5 * float(Bd[r:] @ d[r:]) + float((trial.v - point.v) @ (c + 0.5 * Js))
         if reduction > 0:
             if change > 0.5 * penalty * reduction:  # (3.27)
-                penalty = 2 * max(penalty, change / reduction)  # (3.28)
+                penalty = 2 * max(penalty, change / reduction)  # (3.28), with D written out
             # The prediction must cover the curvature across the constraints, which D leaves out.
             penalty = max(penalty, 0.5 * float(d[:r] @ model.B[:r, :r] @ d[:r]) / reduction)
         return penalty * reduction - change, penalty
@@ -158,9 +158,9 @@ class PowellYuan(EqualityMethod):
         old, B = self.state.point, self.B
         s, y = new.x - old.x, lagrangian_change(self.problem, old, new, old.v, new.v)
         curvature = abs(float(s @ y)) / float(s @ s or inf)
-        if self.pairs == 0 and in_range(curvature):
+        if self.updates == 0 and in_range(curvature):
             B.rescale(curvature)
-        self.pairs += 1
+        self.updates += 1
         compressed = B.make_room(len(new.c) + 1, B.coordinates(s)[None]) is not None
         if compressed and in_range(curvature):
             B.sigma = curvature
@@ -177,14 +177,14 @@ class PowellYuan(EqualityMethod):
             self.B.append_rows(J if isinstance(J, np.ndarray) else J.toarray())
         self.B.append(point.gradient)  # ∇f less its part along Jᵀ, which can hide the rest
 
-    def warm_start(self, pairs: Pairs) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         for pair in pairs:
-            self.pairs += self.B.update(*map(self.problem.free_part, pair))
+            self.updates += self.B.update(*map(self.problem.free_part, pair))
         self.B.make_room(len(self.state.point.c) + 1)
         self._extend_basis(self.state.point)
 
 
-def next_radius(radius: float, size: float, ratio: float) -> float:
+def updated_radius(radius: float, size: float, ratio: float) -> float:
     """(1.16), after a step of length `size`. An accepted step only halves it."""
     if ratio > 0.9:
         return max(radius, 4 * size)

@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lsqn.driver.method import FIXED, Pairs
+from lsqn.driver.method import FIXED, SecantPairs
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
@@ -57,7 +57,7 @@ class WangYuan(EqualityMethod):
         **EqualityMethod.SAVED,
         "wang_yuan.gradient": "reduced_gradient",
         "wang_yuan.grown": "grown",
-        "wang_yuan.pairs": "pairs",
+        "wang_yuan.pairs": "updates",
     }
 
     options: WangYuanOptions
@@ -71,13 +71,13 @@ class WangYuan(EqualityMethod):
         self.B.inner = self.inner
         self.reduced_gradient = empty()  # ḡ = Zᵀg
         self.grown = False  # whether the last gradient added a direction
-        self.pairs = 0  # the steps that have set σ since the last restart
+        self.updates = 0  # the steps that have set σ since the last restart
 
     def reset_model(self, gamma: float) -> None:
         """Step 1."""
         self.B.reset(gamma)
         self.reduced_gradient = self.B.append(self.state.point.gradient)
-        self.grown, self.pairs = False, 0
+        self.grown, self.updates = False, 0
 
     def step(self) -> bool:
         """Steps 2 to 9."""
@@ -90,8 +90,8 @@ class WangYuan(EqualityMethod):
             trial = self._feasible_trial(s)
             model = Prediction(step.norm, step.predicted, step.predicted, point.c, 0.0)
             ratio = Merit(self.problem, point, model, state.progress.first_fun).ratio(trial)  # η
-            if ratio > 0 and self.problem.is_differentiable(trial, point.v):  # step 5
-                state.radius = next_radius(state.radius, step.norm, ratio)  # step 4, for (32)
+            if ratio > 0 and self.problem.try_differentiate(trial, point.v):  # step 5
+                state.radius = next_radius(state.radius, step.norm, ratio)  # step 4, not by (32)
                 self._update(trial, s, step.step)  # steps 6 to 9
                 self.accept(trial, step.norm)
                 return True
@@ -106,7 +106,7 @@ class WangYuan(EqualityMethod):
         old, B, dot, reduced_g = self.state.point, self.B, self.inner.dot, self.reduced_gradient
         y = new.gradient - old.gradient
         sy = dot(s, y)
-        self._reinitialize(dot(s, s), sy, dot(y, y))  # step 8, early: step 7 appends σ to B̄
+        self._reinitialize(dot(s, s), sy, dot(y, y))  # σ of step 8, which `append` needs
 
         if self.options.lingering and self.grown and lingers(reduced_s, reduced_g):  # step 6
             B.discard_newest()
@@ -117,9 +117,9 @@ class WangYuan(EqualityMethod):
         def reproject(z: Array) -> Array:
             return new.projector.project(z, None, PROJECTION_TOLERANCE).vector
 
-        new_g = B.append(new.gradient, reproject if len(new.c) else None)  # step 7: (25)
+        new_g = B.append(new.gradient, reproject if len(new.c) else None)  # steps 7 and 8
         self.reduced_gradient, self.grown = new_g, len(new_g) > len(reduced_g)
-        if self.grown:  # step 8: (28). Both new entries are zero, unless a direction was left out.
+        if self.grown:  # (28). Both new entries are zero, unless a direction was left out.
             reduced_s = np.append(reduced_s, dot(B.newest_direction, s))
             reduced_g = np.append(reduced_g, dot(B.newest_direction, old.gradient))
 
@@ -136,23 +136,23 @@ class WangYuan(EqualityMethod):
         if not (sy > 0 and ss > 0) or rule == "r0":
             return
         sigma = yy / sy if rule in ("r1", "r4", "r6") else sy / ss
-        if self.pairs and rule not in ("r2", "r4"):
+        if self.updates and rule not in ("r2", "r4"):
             sigma = min(self.B.sigma, inf if rule in ("r1", "r5") else sigma)
         if in_range(sigma):
-            self.B.sigma, self.pairs = sigma, self.pairs + 1
+            self.B.sigma, self.updates = sigma, self.updates + 1
 
     def _feasible_trial(self, s: Array) -> Iterate:
         """x + s with f, put back on Ax = b if rounding has led away from it."""
         point = self.state.point
-        trial = self.problem.beside(point, s)
+        trial = self.problem.trial_at(point, s)
         allowed = np.maximum(TARGET_VIOLATION * point.ctol, point.rounding / 4)
         if not (np.abs(trial.c) <= allowed).all():
             back = point.projector.restore(np.zeros(len(s)), -trial.c)[0]
-            trial = self.problem.beside(trial, back)
+            trial = self.problem.trial_at(trial, back)
         self.problem.evaluate_objective(trial)
         return trial
 
-    def warm_start(self, pairs: Pairs) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         point, dot = self.state.point, self.inner.dot
         for pair in pairs:
             s, y = (point.projector @ self.problem.free_part(vector) for vector in pair)

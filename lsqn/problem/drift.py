@@ -25,7 +25,7 @@ from lsqn.problem.iterate import Iterate
 # Enough dimensions that sketches do not cancel by chance, and more directions than stored pairs.
 DIRECTIONS = np.random.default_rng(0).standard_normal((1009, 6)) / sqrt(6)
 
-# How far a step may point out of the null space. Its square does not show in the rank of the pairs.
+# How far a step may point out of the null space, relative to its length.
 STEP_TOLERANCE = 1e-8
 
 # The residual is measured after this many iterations,

@@ -44,7 +44,7 @@ class Differentiable:
         """The one in use."""
         return EXTRAPOLATED if self.extrapolated else self.jac
 
-    def sharpen(self) -> bool:
+    def refine_derivatives(self) -> bool:
         """Change to the most accurate differences. Return whether anything changed."""
         before, self.extrapolated = self.extrapolated, self.jac in ("2-point", "3-point")
         return self.extrapolated != before

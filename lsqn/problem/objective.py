@@ -109,9 +109,9 @@ class Objective(differences.Differentiable):
             raise ValueError(f"jac returned shape {vector.shape}, but x has shape {self._shape}")
         return vector
 
-    def sharpen(self) -> bool:
+    def refine_derivatives(self) -> bool:
         """Return whether to evaluate again, which a point from a checkpoint needs too."""
-        return super().sharpen() or self._stale
+        return super().refine_derivatives() or self._stale
 
     def _check_clock(self) -> None:
         self.user.check_clock()

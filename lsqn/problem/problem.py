@@ -60,7 +60,7 @@ class Problem:
         c = self.constraints.values(x)
         return Iterate(x, self.ctol, c, c, largest(c), length(c))
 
-    def beside(self, point: Iterate, step: Array) -> Iterate:
+    def trial_at(self, point: Iterate, step: Array) -> Iterate:
         """The point x + `step`. Fixed variables keep their exact values."""
         x = point.x + step
         x[self.fixed] = point.x[self.fixed]
@@ -91,7 +91,7 @@ class Problem:
         point.jac, point.v, point.gradient = jac, projection.multipliers, projection.vector
         self.measure(point, J, projector)
 
-    def is_differentiable(self, point: Iterate, guess: Array | None = None) -> bool:
+    def try_differentiate(self, point: Iterate, guess: Array | None = None) -> bool:
         """`differentiate`, unless that has been done. Return whether all is finite."""
         try:
             if point.J is None:
@@ -138,10 +138,10 @@ class Problem:
         point.terms = point.jacobian.terms(slice(None), point.x) + np.abs(self.constraints.targets)
         point.rounding = point.jacobian.precision * point.terms
 
-    def sharpen(self) -> bool:
+    def refine_derivatives(self) -> bool:
         """Change to the most accurate derivatives. Return whether to evaluate the point again."""
-        changes = [part.sharpen() for part in self.constraints.nonlinear]
-        return self.objective.sharpen() or any(changes)
+        changes = [part.refine_derivatives() for part in self.constraints.nonlinear]
+        return self.objective.refine_derivatives() or any(changes)
 
     def variables(self, point: Iterate) -> Array:
         """A copy of the user's x."""
@@ -163,6 +163,6 @@ class Problem:
             v=self.constraints.split(point.multipliers),
         )
 
-    def objection(self, result: OptimizeResult, gtol: float) -> Halt | None:
+    def veto_success(self, result: OptimizeResult, gtol: float) -> Halt | None:
         """A reason against a success that only the user's own form of the problem shows."""
         return None

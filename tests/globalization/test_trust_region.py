@@ -47,7 +47,7 @@ def test_byrd_omojokun_interpolates_the_ratio_of_a_rejected_step(ratio, expected
     [(8, 0.95, 32), (1, 0.95, 10), (8, 0.5, 10), (8, 0.05, 4), (8, -1, 2.5), (2, -inf, 1)],
 )
 def test_the_radius_of_powell_yuan(size, ratio, expected):
-    assert powell_yuan.next_radius(10, size, ratio) == expected
+    assert powell_yuan.updated_radius(10, size, ratio) == expected
 
 
 def test_only_a_short_step_doubts_more_than_the_last_digits_of_f():

@@ -33,7 +33,7 @@ LEAST_LEFT = 1e-8
 
 # The residual of linear constraints falls no further than to this part of μ, each beside its
 # largest value. So the multipliers stay bounded where the feasible set has no interior.
-LEAD = 1e-4
+RESIDUAL_PER_MU = 1e-4
 
 
 def mehrotra(mean: float, mean_after_affine_step: float) -> float:
@@ -85,5 +85,5 @@ class BarrierParameter:
         """How much of an infeasibility θ of linear constraints the next step should remove."""
         if not self.value > self.least:
             return 1.0
-        level = LEAD * self.first_theta * self.value / self.largest
+        level = RESIDUAL_PER_MU * self.first_theta * self.value / self.largest
         return 1 - level / theta if theta > level else 0.0

@@ -148,7 +148,7 @@ class BarrierProblem:
         least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
         return self.point(w, np.maximum(self.barrier.gaps(w), least), c)
 
-    def beside(self, point: BarrierIterate, d: Array) -> BarrierIterate:
+    def trial_at(self, point: BarrierIterate, d: Array) -> BarrierIterate:
         """The point w + d. A slack is reset to its constraint if that keeps half of its gaps."""
         barrier = self.barrier
         w, gaps = barrier.move(point, d)

@@ -25,7 +25,7 @@ INEXACT = 1e-6
 
 
 class Accepted(NamedTuple):
-    """A differentiated point, the part of the direction that led to it, and whether more fitted."""
+    """A differentiated point, its step length, and whether the bounds allowed a longer one."""
 
     point: BarrierIterate
     alpha: float
@@ -54,7 +54,7 @@ class LineSearch:
         alpha_max = to_boundary(point.gaps, direction.gaps, self.mu.tau)
         alpha = min(alpha_max, radius / longest)
         for trials in range(MAX_TRIALS):
-            trial = problem.beside(point, alpha * direction.w)
+            trial = problem.trial_at(point, alpha * direction.w)
             if trials and np.array_equal(trial.w, point.w):
                 break
             curved = not trials and problem.constraints.nonlinear
@@ -90,7 +90,7 @@ class LineSearch:
         gap_changes = problem.barrier.gap_changes(step)
         if to_boundary(point.gaps, gap_changes, 1 - 0.1 * (1 - tau)) < 1:
             step *= to_boundary(point.gaps, gap_changes, tau)
-        corrected = problem.beside(point, step)
+        corrected = problem.trial_at(point, step)
         return corrected if problem.theta(corrected, point) < problem.theta(trial, point) else trial
 
     def _noise(self, phi: float, slope: float, largest_fun: float, relative_step: float) -> float:

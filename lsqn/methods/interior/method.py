@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lsqn._status import Halt
-from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method, Pairs
+from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method, SecantPairs
 from lsqn.driver.options import Options
 from lsqn.driver.termination import GAIN, large_multipliers
 from lsqn.hessians.exact import Shifted
@@ -67,7 +67,7 @@ class Interior(Method):
         point = self._measure()
         state.step_norm, state.blocked = self.inner.norm(point.x - before), self.iteration.blocked
         error = max(point.optimality, point.complementarity, point.violation)
-        if error < GAIN * self._best_error:  # f and the optimality can both wait for μ
+        if error < GAIN * self._best_error:  # progress, even if f and the optimality stand still
             self._best_error, state.progress.gained_at = error, state.nit + 1
         return True
 
@@ -96,7 +96,7 @@ class Interior(Method):
 
     def evaluate(self, x: Array | None = None) -> None:
         problem, point, first = self.barrier_problem, self.point, self.point.J is None
-        if not first:  # the iterate stays whole until its successor is
+        if not first:  # fill a new point, so that a failure leaves the old one
             point = problem.point(point.w, point.gaps, point.c) if x is None else problem.at(x)
         problem.evaluate_objective(point)
         problem.differentiate(point)
@@ -115,7 +115,7 @@ class Interior(Method):
         progress = self.state.progress
         progress.least_infeasibility, progress.unblocked_at = inf, self.state.nit
 
-    def warm_start(self, pairs: Pairs) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         self.hessian.warm_start(pairs)
         self.iteration.move_to(self.point)
         self._measure()
@@ -136,18 +136,18 @@ class Interior(Method):
         self._measure()
         return None
 
-    def restore(self) -> Halt | None:
+    def restore_feasibility(self) -> Halt | None:
         problem = self.barrier_problem
         violation = problem.norm(self.point.excess)
         feasible = 0.5 * self.problem.ctol * float(problem.weights.min())
         goal = max(ENOUGH * min(violation, self.state.progress.restored), feasible)
         return restoration.restore(self, partial(elastic.descend, problem, goal), violation)
 
-    def obstacle(self) -> str:
+    def stall_reason(self) -> str:
         return large_multipliers(self.point.jacobian, self.point.v, self.options.gtol, "J")
 
     def saved(self) -> list[Any]:
-        return [self, self.iteration, self.hessian if self.B is None else self.B]
+        return [*super().saved(), self.iteration, self.hessian]
 
 
 def with_possible_signs(multipliers: Array, box: Box) -> Array:

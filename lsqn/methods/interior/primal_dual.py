@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lsqn.globalization.filter import NEARLY_FEASIBLE, Filter
+from lsqn.globalization.filter import THETA_MIN, Filter
 from lsqn.hessians.protocol import Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
 from lsqn.linalg.arrays import Array, empty, largest, length
@@ -42,12 +42,12 @@ SMALL_TOLERANCE = 1e-10
 SMALL = 200
 
 # W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
-FLATTEST = 1e-8
+LEAST_CURVATURE = 1e-8
 
 # A step is blocked if it removes less than this part of the residual that it aimed at,
 BLOCKED = 0.1
 # unless that is below this part of the terms of the constraints.
-SETTLED = 1e-10
+NEGLIGIBLE_RESIDUAL = 1e-10
 
 
 class Errors(NamedTuple):
@@ -198,7 +198,7 @@ class PrimalDual:
     def _corrector_helps(self, corrected: Direction, affine: Outcome, errors: Errors) -> bool:
         """Mehrotra's corrector is made for linear programs, and can do harm in others."""
         mu, outcome = self.mu.value, self._outcome(corrected)
-        feasible = errors.feasibility <= NEARLY_FEASIBLE * self.filter.unit
+        feasible = errors.feasibility <= THETA_MIN * self.filter.unit
         if feasible and self.problem.slope(self.point, self.v, mu, corrected) > 0:
             return False
         allowed = mu + 0.5 * (affine.complementarity + errors.complementarity)
@@ -208,14 +208,16 @@ class PrimalDual:
         problem, old, new = self.problem.problem, self.point, found.point
         y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
         slope = largest(problem.free_part(new.jac) / problem.mass)
-        flattest = FLATTEST * slope / max(1.0, largest(new.w))
+        flattest = LEAST_CURVATURE * slope / max(1.0, largest(new.w))
         return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
         problem, old = self.problem, self.point
         if problem.constraints.nonlinear and found.alpha >= BLOCKED:
             return False
-        wanted = BLOCKED * problem.norm(direction.removed) - SETTLED * problem.norm(old.terms)
+        wanted = BLOCKED * problem.norm(direction.removed) - NEGLIGIBLE_RESIDUAL * problem.norm(
+            old.terms
+        )
         return old.infeasibility - found.point.infeasibility < wanted
 
     def move_to(self, point: BarrierIterate) -> None:

@@ -57,9 +57,9 @@ class ReducedObjective(Objective):
         residual = self.Z.block.times(x[self.Z.basic]) + self.Z.N @ x[self.Z.free] - self._b
         return self._trial.fun + float(base.v @ residual)
 
-    def sharpen(self) -> bool:
+    def refine_derivatives(self) -> bool:
         rough, self._accurate = not (self._accurate or self.Z.block.exact), True
-        return super().sharpen() or rough
+        return super().refine_derivatives() or rough
 
     def lift(self, u: Array) -> Iterate:
         """The accepted point u in all variables, with ∇f in `jac` and the adjoint state in `v`."""

@@ -98,7 +98,7 @@ class ReducedProblem(Problem):
         result.constr_violation = self._measure(lifted.x).violation
         return result
 
-    def objection(self, result: OptimizeResult, gtol: float) -> Halt | None:
+    def veto_success(self, result: OptimizeResult, gtol: float) -> Halt | None:
         if not (point := self._measure(result.x)).feasible:
             return Halt(Status.ILL_CONDITIONED, self._full.constraints.describe(point), TOO_ROUGH)
         if not result.optimality <= gtol:
