@@ -26,7 +26,7 @@ class Method(ABC):
 
     OPTIONS: ClassVar[type[Options]] = Options
     TAKES: ClassVar[tuple[str, ...]] = ()  # beyond Ax = b
-    MOST_BLOCKED: ClassVar[int] = 25  # the blocked steps in a row before feasibility is restored
+    MOST_BLOCKED: ClassVar[float] = 25  # the blocked steps in a row before feasibility is restored
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix

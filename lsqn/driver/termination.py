@@ -89,7 +89,7 @@ def note_progress(state: State) -> None:
     progress.size_bound += state.step_norm
 
 
-def is_stuck(state: State, most_blocked: int) -> bool:
+def is_stuck(state: State, most_blocked: float) -> bool:
     """Whether steps are still accepted, but lead nowhere."""
     progress = state.progress
     return state.nit > min(progress.unblocked_at + most_blocked, 2 * progress.gained_at + PATIENCE)

@@ -1,7 +1,7 @@
 """The problems of the checkpoints in this folder, which released versions of lsqn wrote.
 
-The file NAME.vK is `solve(NAME, path, maxiter=STOPPED_AT)` under format version K. Neither a file
-nor its problem may ever change.
+The file NAME.vK is `solve(NAME, path, maxiter=STOPPED_AT)` under format version K, and
+NAME-late.vK the same with `maxiter=30`. Neither a file nor its problem may ever change.
 """
 
 import numpy as np

@@ -102,6 +102,20 @@ def test_format_version_1_opens(name, tmp_path):
     assert result.nit == STOPPED_AT + len(points)
 
 
+@pytest.mark.parametrize(
+    "file", sorted(Path(checkpoints.__file__).parent.glob("*-late.v1")), ids=lambda p: p.stem
+)
+def test_a_late_file_of_version_1_goes_on_as_an_unbroken_run(file, tmp_path):
+    name = file.stem.removesuffix("-late")
+    result, whole = (
+        checkpoints.solve(name, shutil.copy(file, tmp_path)),
+        checkpoints.solve(name, None),
+    )
+    assert result.success
+    assert abs(result.nit - whole.nit) <= 3
+    np.testing.assert_allclose(result.x, whole.x, atol=1e-5)
+
+
 def newer(path):
     with np.load(path) as archive:
         table = dict(archive)
