@@ -78,7 +78,8 @@ class Monitor:
             raise Halt(Status.CALLBACK)
 
     def close(self, message: str | None) -> None:
-        """End the display."""
+        """End the display, and let go of the checkpoint, which refers back to this object."""
+        self.checkpoint = None
         if self._display:
             self._display.close(message)
 

@@ -1,11 +1,14 @@
 """Guards of speed that need no clock: memory, passes, factorizations and evaluations."""
 
+import gc
+import weakref
 from collections import Counter
 from statistics import geometric_mean
 
 import numpy as np
 import pytest
 from scipy import optimize
+from scipy.sparse.linalg import aslinearoperator
 
 from lsqn import gallery
 from lsqn.linalg.backends import cholmod, superlu
@@ -14,7 +17,7 @@ from lsqn.linalg.kernels import vector
 from lsqn.linalg.projection import Projector
 from lsqn.operators import KKTInverse
 from lsqn.operators._pairs import Pairs
-from tests.reference import peak_bytes
+from tests.reference import minimize_by, peak_bytes
 
 
 @pytest.fixture
@@ -102,3 +105,20 @@ def test_blocks_and_threads_do_not_change_the_iterates(monkeypatch, make):
 def test_a_limit_on_the_threads_of_blas_holds_for_ours(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert vector.thread_count() == 1
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def test_no_jacobian_outlives_a_solve(nonlinear, form, tmp_path):
+    alive = weakref.WeakValueDictionary()
+
+    def jac(x):
+        return form(alive.setdefault(object(), 2 * x[None]))
+
+    given = {"constraints": optimize.NonlinearConstraint(lambda x: x @ x, 1, 1, jac)}
+    given["options"] = {"checkpoint": tmp_path / "run"}
+    gc.disable()
+    try:
+        assert minimize_by(nonlinear, np.sum, [1.0, 0.0, 2.0], jac=np.ones_like, **given).success
+        assert not alive
+    finally:
+        gc.enable()

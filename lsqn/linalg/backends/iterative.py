@@ -1,5 +1,6 @@
 """Back ends that factor nothing: LSQR, conjugate gradients, and a solver that the user gives."""
 
+import weakref
 from math import sqrt
 from typing import Any
 
@@ -40,18 +41,12 @@ def lsqr(jacobian: Jacobian) -> Backend:
     def solve(A: LinearOperator, b: Array, tol: float) -> Array:
         x, converged = krylov.lsqr(A, b, max(tol, ATTAINABLE), limit)
         if not converged:
-            backend.complaint = (
-                f"LSQR did not converge in {limit:,} iterations; give a solver for A."
-            )
+            owner.complaint = f"LSQR did not converge in {limit:,} iterations; give a solver for A."
         return x
 
-    backend = Backend(
-        "lsqr",
-        np.copy,
-        0.0,
-        minimum_norm=lambda r: solve(scaled, r, sqrt(ATTAINABLE)),
-        least_squares=lambda g, tol: solve(scaled.T, g, tol),
-    )
+    backend = Backend("lsqr", np.copy, 0.0, lambda r: solve(scaled, r, sqrt(ATTAINABLE)))
+    backend.least_squares = lambda g, tol: solve(scaled.T, g, tol)
+    owner = weakref.proxy(backend)  # a cycle would keep every Jacobian of a run alive
     return backend
 
 
