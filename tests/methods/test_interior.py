@@ -8,6 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import lsqn
 from lsqn import Status, gallery
+from lsqn._status import Halt
 from lsqn.linalg.backends import cholmod
 from tests.conftest import need_cholmod
 from tests.reference import assert_close, peak_bytes, squares
@@ -250,3 +251,25 @@ def test_limits_that_differ_by_rounding_are_equal():
 def test_a_wish_to_keep_rows_feasible_is_answered():
     with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
         lsqn.minimize(squares, [2], jac=True, constraints=LinearConstraint([1], 1, 3, True))
+
+
+def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point():
+    def solve(last):
+        calls = []
+
+        def hessp(x, p):
+            calls.append(0)
+            if len(calls) == last:
+                raise Halt(Status.MAX_TIME)
+            return optimize.rosen_hess_prod(x, p)
+
+        given = {"bounds": Bounds(-2, 0.9), "constraints": LinearConstraint(np.ones(5), 10)}
+        return lsqn.minimize(rosen, np.ones(5), jac=rosen_der, hessp=hessp, **given), len(calls)
+
+    whole, calls = solve(0)
+    assert whole.status == Status.INFEASIBLE
+    result = solve(calls - 3)[0]
+    assert result.status == Status.MAX_TIME
+    assert (result.fun, result.optimality) == tuple(
+        result.history[k][-1] for k in ("fun", "optimality")
+    )

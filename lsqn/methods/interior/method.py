@@ -53,6 +53,7 @@ class Interior(Method):
         self.iteration = PrimalDual(self.barrier_problem, self.hessian, least_mu)
         self.state.point = BarrierIterate(problem.x0, problem.ctol)
         self._best_error = inf
+        self._restart_at: BarrierIterate | None = None
 
     @property
     def point(self) -> BarrierIterate:
@@ -107,10 +108,11 @@ class Interior(Method):
             self.iteration.move_to(point)
             self._measure()
         else:
-            self.state.point = point  # its multipliers come with the restart
+            self._restart_at = point  # it has no multipliers before the restart
 
     def restart(self, radius: float | None = None) -> None:
-        self.iteration.start(self.point, radius=radius)
+        point, self._restart_at = self._restart_at or self.point, None
+        self.iteration.start(point, radius=radius)
         self._measure()
         progress = self.state.progress
         progress.least_infeasibility, progress.unblocked_at = inf, self.state.nit
