@@ -72,6 +72,8 @@ def restore(method: Method, descend: Callable[[Array], Descent], violation: floa
         return None
     earlier, state.progress.restored = state.progress.restored, found.violation
     detail = constraints.describe(state.point, state.progress.allowance)
+    if found.stationary and not (constraints.nonlinear or constraints.has_inequalities):
+        return Halt(Status.ILL_CONDITIONED, detail)  # a contradiction in Ax = b shows at the start
     if found.stationary:
         return Halt(Status.INFEASIBLE, detail, LOCALLY_INFEASIBLE if constraints.nonlinear else "")
     # Measured against the last restoration too, since the method may undo each of them.

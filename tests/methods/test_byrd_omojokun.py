@@ -148,3 +148,19 @@ def test_a_hessian_that_is_not_finite_is_named_and_loses_nothing():
     assert result.status == lsqn.Status.STALLED
     assert "hessp must be finite" in result.message
     assert result.fun < 17
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_consistent_system_is_not_called_infeasible_after_it_has_been_met(seed):
+    rng = np.random.default_rng(seed)
+    U, V = (np.linalg.qr(rng.standard_normal((n, 5)))[0] for n in (5, 12))
+    A, (z, target) = 1e6 * U @ np.diag(np.logspace(0, -14, 5)) @ V.T, rng.standard_normal((2, 12))
+    D = np.logspace(0, 2, 12)
+    result = lsqn.minimize(
+        lambda x: ((x - target) @ (D * (x - target)) / 2, D * (x - target)),
+        np.zeros(12),
+        method="byrd-omojokun",
+        jac=True,
+        constraints=lsqn.LinearEquality(A, A @ z),
+    )
+    assert result.status != lsqn.Status.INFEASIBLE or result.nit == 0
