@@ -43,9 +43,8 @@ def plot_history(result: Any, path: str | os.PathLike[str] | None = None) -> Any
             shown = np.isfinite(values) & ((values > 0) | (not logarithmic))
             if shown.any():
                 marker = "." if len(values) < 60 else ""
-                axes.plot(
-                    history["nit"], np.where(shown, values, np.nan), marker=marker, label=label
-                )
+                values = np.where(shown, values, np.nan)
+                axes.plot(history["nit"], values, marker=marker, label=label)
         axes.set(title=title, xlabel="iteration")
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.grid(alpha=0.3)

@@ -35,9 +35,8 @@ def as_json(report: dict[str, Any]) -> str:
 
 def check(arguments: Namespace) -> None:
     """Fail before the solve, not after it, and never write in place of another of the files."""
-    taken = {
-        path.resolve(): "an input" for path in (Path(arguments.problem), arguments.rhs) if path
-    }
+    inputs = (Path(arguments.problem), arguments.rhs)
+    taken = {path.resolve(): "an input" for path in inputs if path}
     for path in (arguments.output, arguments.checkpoint, arguments.plot):
         if path is not None:
             if path.resolve() in taken:

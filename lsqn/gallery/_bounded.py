@@ -32,9 +32,8 @@ def allocation(n: int = 100_000) -> NonlinearProblem:
     check_size(n, REACH)
     rng, routes, plants = np.random.default_rng(0), np.arange(n), -(-n // REACH)
     plant, offset = np.divmod(routes, REACH)
-    A = assemble(
-        (2 * plants + REACH - 1, n), (plant, routes, 1), (plants + plant + offset, routes, 1)
-    )
+    m = 2 * plants + REACH - 1
+    A = assemble((m, n), (plant, routes, 1), (plants + plant + offset, routes, 1))
     b, price, congestion = A @ rng.uniform(0, 2, n), rng.uniform(1, 5, n), rng.uniform(0.5, 1.5, n)
 
     def fun(x: Array) -> tuple[float, Array]:
@@ -44,9 +43,8 @@ def allocation(n: int = 100_000) -> NonlinearProblem:
     def hess(x: Array) -> sparse.csr_array:
         return sparse.diags_array(congestion * (2 + x) / (1 + x) ** 2, format="csr")
 
-    return NonlinearProblem(
-        "allocation", fun, np.ones(n), LinearConstraint(A, b, b), hess, Bounds(0, np.inf)
-    )
+    balance = LinearConstraint(A, b, b)
+    return NonlinearProblem("allocation", fun, np.ones(n), balance, hess, Bounds(0, np.inf))
 
 
 def linear_program(source: str | os.PathLike[str]) -> NonlinearProblem:
@@ -63,6 +61,7 @@ def linear_program(source: str | os.PathLike[str]) -> NonlinearProblem:
         if len(cost) == 0:
             raise ValueError("the matrix has no columns")
     name = str(source).lower() if known else path.name
+    x0 = np.zeros(len(cost))
     return NonlinearProblem(
-        name, lambda x: (float(cost @ x) + offset, cost), np.zeros(len(cost)), rows, None, bounds
+        name, lambda x: (float(cost @ x) + offset, cost), x0, rows, None, bounds
     )

@@ -31,13 +31,10 @@ def poisson_control(cells: int = 64, dimensions: int = 2, alpha: float = 1e-4) -
     if dimensions > 2:
         mass = sparse.diags_array((h[:-1] + h[1:]) / 2, format="csr")
     M = _product([mass] * dimensions)
-    K = sum(
-        _product([mass] * k + [stiffness] + [mass] * (dimensions - k - 1))
-        for k in range(dimensions)
-    )
-    target = reduce(
-        np.multiply.outer, [np.where(abs(inner - 0.4) < 0.2, 1.0, 0.0)] * dimensions
-    ).ravel()
+    terms = ([mass] * k + [stiffness] + [mass] * (dimensions - k - 1) for k in range(dimensions))
+    K = sum(map(_product, terms))
+    indicator = np.where(abs(inner - 0.4) < 0.2, 1.0, 0.0)
+    target = reduce(np.multiply.outer, [indicator] * dimensions).ravel()
     m = len(target)
 
     def fun(x: Array) -> tuple[float, Array]:
@@ -50,9 +47,8 @@ def poisson_control(cells: int = 64, dimensions: int = 2, alpha: float = 1e-4) -
         return np.asarray(spsolve(system, np.concatenate([np.zeros(m), M @ target])))
 
     A, metric = sparse.hstack([K, -M], format="csr"), sparse.block_diag([M, M], format="csr")
-    return Problem(
-        "poisson-control", fun, np.zeros(2 * m), A, np.zeros(m), solution, slice(m), metric
-    )
+    x0, b = np.zeros(2 * m), np.zeros(m)
+    return Problem("poisson-control", fun, x0, A, b, solution, slice(m), metric)
 
 
 def _tridiagonal(diagonal: Array, beside: Array) -> Sparse:

@@ -71,9 +71,8 @@ def orthregd(points: int = 100) -> NonlinearProblem:
     def jac(x: Array) -> Sparse:
         X, Y, T, square, slope = parts(x)
         p, q = 2 * (2 * T - square) * np.array([X, Y])
-        return assemble(
-            (points, n), (k, 0, -p), (k, 1, -q), (k, 2, -T * slope), (k, i, p), (k, j, q)
-        )
+        of_parameters = (k, 0, -p), (k, 1, -q), (k, 2, -T * slope)
+        return assemble((points, n), *of_parameters, (k, i, p), (k, j, q))
 
     def hess(x: Array, v: Array) -> Sparse:
         X, Y, T, square, slope = parts(x)

@@ -198,10 +198,8 @@ def _for_matrix(jacobian: Jacobian, solver: str, symbolic: Symbolic | None) -> l
 
 
 def _augmented(symbolic: Symbolic | None, M: Sparse | None = None) -> list[Candidate]:
-    return [
-        partial(augmented.factor, regularization=delta, symbolic=symbolic, M=M)
-        for delta in augmented.REGULARIZATIONS
-    ]
+    factor = partial(augmented.factor, symbolic=symbolic, M=M)
+    return [partial(factor, regularization=delta) for delta in augmented.REGULARIZATIONS]
 
 
 def _as_preconditioner(make: Candidate, jacobian: Jacobian) -> Backend:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg import selection
-from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.arrays import EPS, Array, length
 from lsqn.linalg.backends.backend import SingularBlockError
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.krylov import ConvergenceError
@@ -44,7 +44,7 @@ class Square:
             probe = noise / (weight := self._weights[side][0])
             with np.errstate(all="ignore"):
                 image = self._B[side] @ self._solves[side](probe, PROBE / 100)
-                left = _length(weight * image - noise) / (_length(noise) or 1.0)
+                left = length(weight * image - noise) / (length(noise) or 1.0)
             self.exact &= left <= EXACT
             if not left <= (0.5 if self.name == "user" else PROBE):
                 raise self._failure(side)
@@ -63,16 +63,16 @@ class Square:
         x = np.zeros(len(right)) if guess is None else guess
         r = right if guess is None else right - B @ x
         weight, gain = self._weights[transpose]
-        size = first = _length(weight * r)
+        size = first = length(weight * r)
         if not np.isfinite(first):
             return np.full(len(r), np.nan)
         for _ in range(MAX_ROUNDS):
-            terms = _length(weight * right) + _length(gain * x)
+            terms = length(weight * right) + length(gain * x)
             if size <= (goal := max(tol * first, FLOOR * terms)):
                 return x
             x = x + solve(r, min(max(goal / size / 2, TIGHTEST), PROBE))
             r = right - B @ x
-            previous, size = size, _length(weight * r)
+            previous, size = size, length(weight * r)
             if not size < 0.9 * previous:
                 break
         if not size <= max(goal, ACCEPTED * terms):
@@ -88,7 +88,3 @@ class Square:
             cause = "which is singular, or needs another solver"
             return ConvergenceError(f"solver={self.name!r} does not converge on {label}, {cause}")
         return SingularBlockError(f"{self._label} is singular to working precision")
-
-
-def _length(v: Array) -> float:
-    return float(np.linalg.norm(v))

@@ -64,11 +64,12 @@ class Iterate:
     @property
     def nearly_feasible(self) -> bool:
         """Whether each violation is within `ctol`, or small beside the terms of its constraint."""
-        return self._within(self.excess, NEARLY_FEASIBLE * self.terms)
+        return self.tolerates(self.excess, NEARLY_FEASIBLE * self.terms)
 
-    def tolerates(self, excess: Array) -> bool:
-        """`feasible`, for the excess of a point nearby."""
-        return self._within(excess, self.rounding)
+    def tolerates(self, excess: Array, allowed: Array | None = None) -> bool:
+        """Whether an excess from nearby is within `ctol` or `allowed`, by default the rounding."""
+        limit = self.rounding if allowed is None else allowed
+        return not len(excess) or bool((np.abs(excess) <= np.maximum(limit, self.ctol)).all())
 
     def violated(self, allowance: Array | float = inf) -> Indices:
         """The constraints that are not met, worst first. Rounding excuses up to `allowance`."""
@@ -83,6 +84,3 @@ class Iterate:
     def derivative(self, inner: InnerProduct) -> Array:
         """∇f itself, as a new array."""
         return inner.dual(self.jac.copy())
-
-    def _within(self, excess: Array, allowed: Array) -> bool:
-        return not len(excess) or bool((np.abs(excess) <= np.maximum(allowed, self.ctol)).all())

@@ -83,10 +83,8 @@ class Interior(Method):
         left = point.jac + point.J.T @ v
         point.v, point.z = v, np.concatenate([problem.fixed_multipliers(left), z[box.limited]])
         point.optimality = self.inner.measure(self.inner.riesz(problem.free_part(left + z)))
-        point.complementarity = max(
-            complementarity(v, point.c, limits, point.rounding),
-            complementarity(z / problem.mass, point.x, box, 0.0),
-        )
+        of_bounds = complementarity(z / problem.mass, point.x, box, 0.0)
+        point.complementarity = max(complementarity(v, point.c, limits, point.rounding), of_bounds)
         self.state.point, self.state.radius = point, self.iteration.radius
         return point
 

@@ -14,6 +14,7 @@ from lsqn.subproblems._cdt.zhang import zhang
 from lsqn.subproblems._model import Step
 from lsqn.subproblems._more_sorensen import Cholesky, as_symmetric, exact_step
 from lsqn.subproblems._secular import norm
+from lsqn.subproblems._truncated_cg import check_limits
 
 SOLVERS = {"zhang": zhang, "yuan": yuan}
 
@@ -102,8 +103,7 @@ def cdt(
         raise ValueError(
             f"radius must be positive and finite, and bound at least 0, not {radius} and {bound}"
         )
-    if not 0 <= tol < 1:
-        raise ValueError(f"tol must be at least 0 and below 1, but is {tol}")
+    check_limits(tol, None)
     if method not in SOLVERS:
         raise ValueError(f"method must be one of {tuple(SOLVERS)}, but is {method!r}")
     model = Rotated.of(B, g, J if isinstance(J, np.ndarray) else J.toarray(), c)
