@@ -61,14 +61,14 @@ class Monitor:
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
         point, nfev, seconds = state.point, self._objective.nfev, perf_counter() - self._started
-        measures = (point.fun, point.optimality, point.violation)
-        record = Record(state.nit, nfev, *measures, state.step_norm, state.radius, seconds)
+        f, optimality, violation = point.fun, point.optimality, point.violation
+        record = (state.nit, nfev, f, optimality, violation, state.step_norm, state.radius, seconds)
         if self._count == len(self._records):
             self._records = np.concatenate([self._records, self._records])
         self._records[self._count] = record
         self._count += 1
         if self._display:
-            self._display.show(record)
+            self._display.show(Record(*record))
         if self.checkpoint is not None:
             self.checkpoint.note()
             self.checkpoint.save_if_due()

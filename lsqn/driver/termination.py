@@ -74,18 +74,19 @@ def begin(state: State, problem: Problem) -> None:
 def note_progress(state: State) -> None:
     """Record what an accepted step has gained."""
     point, progress = state.point, state.progress
+    f, nit = point.fun, state.nit
     if gained := point.infeasibility < GAIN * progress.least_infeasibility:
         progress.least_infeasibility = point.infeasibility
         if not point.feasible:  # f and the optimality may well have been better further out
-            progress.reference_fun, progress.gained_at = point.fun, state.nit
+            progress.reference_fun, progress.gained_at = f, nit
     if gained or not state.blocked or point.feasible:
-        progress.unblocked_at = state.nit
-    progress.lowest_fun = min(progress.lowest_fun, point.fun)
-    if point.fun < progress.reference_fun - ROUNDING * abs(point.fun):
-        progress.reference_fun, progress.gained_at = point.fun, state.nit
+        progress.unblocked_at = nit
+    progress.lowest_fun = min(progress.lowest_fun, f)
+    if f < progress.reference_fun - ROUNDING * abs(f):
+        progress.reference_fun, progress.gained_at = f, nit
     if point.optimality < GAIN * progress.best_optimality:
         progress.best_optimality = point.optimality
-        progress.gained_at = progress.closer_at = state.nit
+        progress.gained_at = progress.closer_at = nit
     progress.size_bound += state.step_norm
 
 

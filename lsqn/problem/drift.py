@@ -103,7 +103,8 @@ class Drift:
         """Note a new gradient after a step of this length. `pair` is the row of s, if stored."""
         sketches, new = self._sketches, _sketch(gradient.error, nit)
         if pair is not None:
-            sketches[pair], sketches[pair + 1] = self._of_step, new - sketches[0]
+            sketches[pair] = self._of_step
+            np.subtract(new, sketches[0], out=sketches[pair + 1])
         sketches[0] = new
         self._path += length
 

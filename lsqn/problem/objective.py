@@ -54,6 +54,7 @@ class Objective(differences.Differentiable):
         self.fun, self.jac, self.args, self._shape = fun, jac, args, (n,)
         self.user, self.box, self.inner, self.maxfun, self.gtol = user, box, inner, maxfun, gtol
         self._returned: Any = None
+        self._reads_clock = True
         self._stale = False  # whether the method's values are from a checkpoint, and not renewed
         self.nfev = self.njev = 0
         self.gradient_error = 0.0  # of the last gradient, if it came from extrapolated differences
@@ -113,13 +114,11 @@ class Objective(differences.Differentiable):
         """Return whether to evaluate again, which a point from a checkpoint needs too."""
         return super().refine_derivatives() or self._stale
 
-    def _check_clock(self) -> None:
-        self.user.check_clock()
-
     def _call(self, x: Any) -> Any:
         if self.nfev >= self.maxfun:
             raise Halt(Status.MAX_EVALUATIONS)
-        self._check_clock()
+        if self._reads_clock:
+            self.user.check_clock()
         self.nfev += 1
         return self.user.call(self.fun, x, *self.args)
 
@@ -153,7 +152,7 @@ class DistributedObjective(Objective):
         super().__init__(*arguments)
         if isinstance(self.jac, str):
             raise UnsupportedError("finite differences are not supported with comm; pass jac")
-        self._late = False
+        self._late = self._reads_clock = False  # only the common reading in `value` counts
 
     def value(self, point: Point) -> float:
         if self.nfev >= self.maxfun:
@@ -175,9 +174,6 @@ class DistributedObjective(Objective):
                 f"{-minus_least:.9g} to {most:.9g}; sum them with comm.allreduce"
             )
         return most
-
-    def _check_clock(self) -> None:
-        """Only the common reading in `value` counts."""
 
     def derivative(self, point: Point, f: float) -> Array:
         if self.jac is True:

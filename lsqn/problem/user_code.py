@@ -35,5 +35,5 @@ class UserCode:
 
     def check_clock(self) -> None:
         """End the run if its time is up."""
-        if self.out_of_time:
+        if perf_counter() > self.deadline:
             raise Halt(Status.MAX_TIME)

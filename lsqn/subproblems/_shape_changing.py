@@ -41,5 +41,6 @@ def shape_changing(V: KKTInverse | LBFGS, g: Any, radius: float) -> Step:
 def shape_changing_step(model: Model, radius: float) -> ReducedStep:
     """`shape_changing` on a reduced model."""
     diagonal = model.diagonal()
-    z = (-diagonal.gradient / diagonal.curvature).clip(-radius, radius)  # (35), (36)
+    unbounded = -diagonal.gradient / diagonal.curvature
+    z = np.minimum(np.maximum(unbounded, -radius), radius)  # (35), (36)
     return diagonal.step(z, float(np.abs(z).max()))
