@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import linalg
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, largest
 from lsqn.linalg.communicator import SERIAL, Communicator
 
 # The residual has run away, on a contradictory system, once its square has grown by this factor.
@@ -64,7 +64,7 @@ def conjugate_gradients(
     Returns the iterate with the least residual, and whether that is `tol` times the first.
     Residuals are measured in the preconditioner's norm, in which they follow the error.
     """
-    size, x = comm.max(float(np.abs(b).max(initial=0.0))), np.zeros(len(b))
+    size, x = comm.max(largest(b)), np.zeros(len(b))
     if not 0 < size < inf:
         return b.copy(), True
     cg = ConjugateDirections(b / size, preconditioner, comm.dot)
@@ -90,7 +90,7 @@ def lsqr(
 
     If the system is `consistent`, only a small residual ends the iteration.
     """
-    size = float(np.abs(b).max(initial=0.0))
+    size = largest(b)
     if not (size > 0 and min(A.shape) > 0):
         return np.zeros(A.shape[1]), True
     atol = 0.0 if consistent else tol

@@ -11,7 +11,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import EPS, TINY, Array, as_square, as_vector
+from lsqn.linalg.arrays import EPS, TINY, Array, as_square, as_vector, largest
 from lsqn.subproblems._model import Step, check_radius
 from lsqn.subproblems._secular import MAX_ITERATIONS, newton_change, norm
 from lsqn.subproblems._truncated_cg import IndefiniteError, check_limits
@@ -61,7 +61,7 @@ def as_symmetric(B: Any, n: int) -> Array:
     B = as_square(B, "B", n)
     dense: Array = as_square(B @ np.eye(n), "B", n) if isinstance(B, LinearOperator) else B
     dense = dense if isinstance(dense, np.ndarray) else dense.toarray()
-    if np.abs(dense - dense.T).max(initial=0.0) > ASYMMETRY * np.abs(dense).max(initial=0.0):
+    if largest(dense - dense.T) > ASYMMETRY * largest(dense):
         raise ValueError("B must be symmetric")
     return 0.5 * (dense + dense.T)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsqn.linalg.arrays import TINY, Array
+from lsqn.linalg.arrays import TINY, Array, largest
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.linalg.projection import Projector
 from lsqn.subproblems._dogleg import Path
@@ -46,7 +46,7 @@ class Vertical:
     def __init__(self, projector: Projector, c: Array, kind: str) -> None:
         self._J, self._inner, self._kind = projector.jacobian, projector.inner, kind
         self._zero, self._path = np.zeros(self._J.shape[1]), None
-        self._size = float(np.abs(c).max(initial=0.0))
+        self._size = largest(c)
         self._c = c / (self._size or 1.0)  # to keep squares in range
         self._g = self._J.plus_transpose_times(self._zero, self._c)
         if kind != "steihaug" and self._size > 0:
