@@ -1,12 +1,13 @@
 """What the loop asks of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from lsqn._status import Halt, Status
 from lsqn.driver.options import Options
 from lsqn.driver.state import State
+from lsqn.hessians.protocol import SecantPairs
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.operators import LBFGS, SubspaceMatrix
 from lsqn.problem.iterate import Iterate
@@ -17,8 +18,6 @@ NONLINEAR = "nonlinear constraints"
 FIXED = "equal bounds"
 INEQUALITIES = "bounds and inequalities"
 HESSIANS = "Hessians"
-
-SecantPairs = Iterable[tuple[Array, Array]]
 
 
 class Method(ABC):

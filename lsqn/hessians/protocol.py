@@ -12,6 +12,12 @@ from lsqn.operators import LBFGS
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
+# The accuracy of the projection in `SecantPair.tangential_square`, which needs only a length.
+TANGENTIAL_TOLERANCE = 1e-3
+
+# The pairs (s, y) of an earlier run.
+SecantPairs = Iterable[tuple[Array, Array]]
+
 
 class HessianOperator(SymmetricOperator):
     """W at one point."""
@@ -59,7 +65,7 @@ class Hessian:
     def update(self, pair: SecantPair) -> None:
         """Take an accepted step into account."""
 
-    def warm_start(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         """Take the pairs (s, y) of an earlier run into account."""
 
     def regularize(self) -> bool:

@@ -1,12 +1,12 @@
 """Damped L-BFGS, and the rules for secant pairs that all quasi-Newton methods share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from math import inf, sqrt
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair
+from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair, SecantPairs
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.operators import LBFGS
@@ -114,7 +114,7 @@ class QuasiNewton(Hessian):
             sy = dot(s, y)
             B.rescale(max(pair.tangential_square(y) / sy, sy / ss))
 
-    def warm_start(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+    def warm_start(self, pairs: SecantPairs) -> None:
         for pair in pairs:
             self.B.update(*map(self._problem.free_part, pair))
 

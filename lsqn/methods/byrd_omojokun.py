@@ -14,12 +14,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver.method import FIXED, HESSIANS, NONLINEAR, SecantPairs
+from lsqn.driver.method import FIXED, HESSIANS, NONLINEAR
 from lsqn.driver.options import Options
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import LEAST_SHRINK, MAX_REJECTIONS, MOST_SHRINK
 from lsqn.hessians.exact import Exact
-from lsqn.hessians.protocol import SecantPair
+from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, SecantPair, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton, lagrangian_change
 from lsqn.linalg.arrays import TINY, Array, UnsupportedError, empty, length
 from lsqn.methods.equality import EqualityMethod
@@ -66,9 +66,6 @@ QUASI_NEWTON_TOLERANCE = 1e-3
 # With exact Hessians it follows the error, for quadratic convergence, between these limits.
 LOOSEST_TOLERANCE = 1e-2
 TIGHTEST_TOLERANCE = 1e-10
-
-# The accuracy of a projection of which only the length is needed.
-ROUGH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -206,7 +203,8 @@ class ByrdOmojokun(EqualityMethod):
         """Section 4.4, but with the new multipliers at both points."""
         old = self.state.point
         y = lagrangian_change(self.problem, old, new, old.v, new.v)
-        return SecantPair(new.x - old.x, y, lambda y: new.projector.project(y, None, ROUGH).square)
+        s, project = new.x - old.x, new.projector.project
+        return SecantPair(s, y, lambda y: project(y, None, TANGENTIAL_TOLERANCE).square)
 
     def reset_model(self, gamma: float) -> None:
         self.hessian.reset(gamma)

@@ -18,11 +18,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lsqn._status import Halt
-from lsqn.driver.method import Method, SecantPairs
+from lsqn.driver.method import Method
 from lsqn.driver.options import Options
 from lsqn.driver.termination import large_multipliers
 from lsqn.globalization.reduction import below_noise, noise_level
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, next_radius, shrink_factor
+from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damping, first_curvature, interpolating_factor, new_matrix
 from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
 from lsqn.linalg.kernels import vector

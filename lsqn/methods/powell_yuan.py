@@ -14,9 +14,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver.method import FIXED, NONLINEAR, SecantPairs
+from lsqn.driver.method import FIXED, NONLINEAR
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
+from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
 from lsqn.linalg.arrays import Array, length
 from lsqn.linalg.memory import require_room

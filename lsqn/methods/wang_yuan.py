@@ -13,9 +13,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from lsqn.driver.method import FIXED, SecantPairs
+from lsqn.driver.method import FIXED
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
+from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
 from lsqn.linalg.arrays import Array, UnsupportedError, empty
 from lsqn.methods.equality import EqualityMethod

@@ -9,7 +9,7 @@ from math import inf
 
 import numpy as np
 
-from lsqn.hessians.protocol import HessianOperator
+from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, HessianOperator
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.linalg.operator import SymmetricOperator
@@ -21,9 +21,6 @@ LEFT = 1e-2
 
 # The accuracy of projections that find multipliers.
 TOLERANCE = 1e-10
-
-# That of a projection of which only the length is needed.
-ROUGH = 1e-3
 
 
 class KKTSolve(SymmetricOperator):
@@ -77,7 +74,7 @@ class KKTSolve(SymmetricOperator):
         """yᵀMy, for the part of y along which no constraint or bound holds x back."""
         problem, n, D = self._problem.problem, self._problem.n, self.scaling
         scaled = D * np.r_[problem.inner.dual(y), np.zeros(len(D) - n)]
-        p = self._projector.project(scaled, None, ROUGH).vector[:n]
+        p = self._projector.project(scaled, None, TANGENTIAL_TOLERANCE).vector[:n]
         return float(np.sum((D[:n] * self._W_diagonal * p) ** 2 / problem.mass))
 
     def _product(self, X: Array) -> Array:

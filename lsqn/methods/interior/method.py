@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lsqn._status import Halt
-from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method, SecantPairs
+from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.driver.termination import GAIN, large_multipliers
 from lsqn.hessians.exact import Shifted
+from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array
 from lsqn.methods import restoration
