@@ -111,7 +111,7 @@ def minimize(
         require_agreement(comm, len(x), stacked, name, settings)
         with comm.sharing_errors():
             args = args if isinstance(args, tuple) else (args,)
-            problem = _problem((user, fun, jac, hess, hessp, args), x, stacked, settings, comm)
+            problem = _problem((fun, jac, hess, hessp), args, user, x, stacked, settings, comm)
         solver = set_up(name, problem, settings)
         monitor = Monitor(solver, started)
         monitor.callback = adapt_callback(callback, solver)
@@ -125,14 +125,16 @@ def minimize(
 
 
 def _problem(
-    given: tuple[Any, ...],
+    functions: tuple[Any, Any, Any, Any],
+    args: tuple[Any, ...],
+    user: UserCode,
     x0: Array,
     constraints: Constraints,
     options: Options,
     comm: Communicator,
 ) -> Problem:
     """The problem that the method sees: in all variables, or in those that are not a state."""
-    (user, fun, jac, hess, hessp, args), n, box = given, len(x0), constraints.box
+    (fun, jac, hess, hessp), n, box = functions, len(x0), constraints.box
     if len(box.fixed):
         x0 = x0.copy()
         x0[box.fixed] = box.lower[box.fixed]

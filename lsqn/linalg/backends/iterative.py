@@ -58,8 +58,9 @@ def conjugate_gradients(jacobian: Jacobian, preconditioner: Backend | None = Non
     if preconditioner is not None:
         name, limit = preconditioner.name, MAX_ITERATIONS
         M = SymmetricOperator(m, preconditioner.solve)
-    iterate = krylov.conjugate_gradients
-    return Backend(name, lambda r: iterate(normal, r, M, TOLERANCE, limit)[0], TOLERANCE)
+    return Backend(
+        name, lambda r: krylov.conjugate_gradients(normal, r, M, TOLERANCE, limit)[0], TOLERANCE
+    )
 
 
 def multigrid(jacobian: Jacobian) -> Backend:
@@ -108,6 +109,9 @@ def square_by_multigrid(B: Sparse, cycle: Map, symmetric: bool, scale: Array) ->
 def _scaled(jacobian: Jacobian) -> LinearOperator:
     """Â."""
     zero, scale = np.zeros(jacobian.shape[1]), jacobian.scale
-    times, plus = jacobian.times, jacobian.plus_transpose_times
-    products = (lambda x: scale * times(x)), (lambda w: plus(zero, scale * w))
-    return LinearOperator(jacobian.shape, *products, dtype=float)
+    return LinearOperator(
+        jacobian.shape,
+        lambda x: scale * jacobian.times(x),
+        lambda w: jacobian.plus_transpose_times(zero, scale * w),
+        dtype=float,
+    )
