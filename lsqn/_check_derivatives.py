@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector, not_finite
-from lsqn.problem import finite_differences as differences
+from lsqn.problem.differences import schemes
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.objective import Objective
 from lsqn.problem.scipy_objects import as_nonlinear, labelled
@@ -131,7 +131,7 @@ class _Line:
 
     def compare(self, name: str, function: Callable[[Array], Any], derivative: Any) -> Check:
         """Judge the claim that `function` has this `derivative`, a vector, matrix or operator."""
-        h = differences.steps("3-point", self.x, 1.0, self.precision)
+        h = schemes.steps("3-point", self.x, 1.0, self.precision)
         try:
             check = self._along(h * self.direction, name, function, derivative)
             if check.verdict == "ok" and h.max() > UNEVEN * h.min():
@@ -162,7 +162,7 @@ class _Line:
                     return np.full(here.shape, np.nan)
 
             wanted = factor * TOLERANCE / DOUBT * np.abs(claimed) + DOUBT * noise
-            found, doubt = differences.slope(differences.EXTRAPOLATED, along, here, noise, wanted)
+            found, doubt = schemes.slope(schemes.EXTRAPOLATED, along, here, noise, wanted)
             return found / factor, doubt / factor
 
         true, doubt = slope(1.0)

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array, Indices, Sparse, as_matrix, as_operator, as_real
 from lsqn.problem.bounds import Box
-from lsqn.problem.finite_differences import Differentiable, JacobianDifferences
+from lsqn.problem.differences.jacobian import JacobianDifferences
+from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.user_code import UserCode
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import Array, UnsupportedError, as_real
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
-from lsqn.problem import finite_differences as differences
 from lsqn.problem.bounds import UNBOUNDED, Box
+from lsqn.problem.differences import schemes
 from lsqn.problem.user_code import UserCode
 
 # Makes a fresh array of the point. The user's function may write into it, or keep it.
 Point = Callable[[], Array]
 
 
-class Objective(differences.Differentiable):
+class Objective(schemes.Differentiable):
     """`fun` and `jac` as `minimize` takes them, with gradients in the inner product `inner`.
 
     Finite differences stay inside `box`, and when extrapolated they aim at the accuracy `gtol`.
@@ -47,9 +47,9 @@ class Objective(differences.Differentiable):
             raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
         if isinstance(jac, bool | np.bool_) or jac is None:
             jac = True if jac else "2-point"
-        elif not (callable(jac) or (isinstance(jac, str) and jac in differences.SCHEMES)):
+        elif not (callable(jac) or (isinstance(jac, str) and jac in schemes.SCHEMES)):
             raise ValueError(
-                f"jac must be callable, True, None or one of {differences.SCHEMES}, but is {jac!r}"
+                f"jac must be callable, True, None or one of {schemes.SCHEMES}, but is {jac!r}"
             )
         self.fun, self.jac, self.args, self._shape = fun, jac, args, (n,)
         self.user, self.box, self.inner, self.maxfun, self.gtol = user, box, inner, maxfun, gtol
@@ -97,7 +97,7 @@ class Objective(differences.Differentiable):
             fun = self._complex_value if self.jac == "cs" else self._real_value
             metric = self.inner.metric
             gain = 1.0 if metric is None else float(np.sum(1.0 / metric.diagonal)) ** 0.5
-            g, error = differences.gradient(
+            g, error = schemes.gradient(
                 self.scheme, fun, point(), f, self.precision, self.gtol / gain, self.box
             )
             self.gradient_error = gain * error

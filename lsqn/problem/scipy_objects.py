@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from lsqn.linalg.arrays import EPS, Array, as_matrix, as_real, not_finite
-from lsqn.problem import finite_differences as differences
 from lsqn.problem.bounds import UNBOUNDED, Box
 from lsqn.problem.constraints import Constraints, Linear
+from lsqn.problem.differences import schemes
 from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.user_code import UserCode
@@ -70,10 +70,10 @@ def as_nonlinear(
     if not callable(fun):
         raise TypeError(f"fun of {label} must be callable, but is {type(fun).__name__}")
     jac = "2-point" if jac is None else jac
-    if not (callable(jac) or (isinstance(jac, str) and jac in differences.SCHEMES)):
+    if not (callable(jac) or (isinstance(jac, str) and jac in schemes.SCHEMES)):
         shown = repr(jac) if isinstance(jac, str | bool) else type(jac).__name__
         raise ValueError(
-            f"jac of {label} must be callable or one of {differences.SCHEMES}, but is {shown}"
+            f"jac of {label} must be callable or one of {schemes.SCHEMES}, but is {shown}"
         )
     target, relative = _around_targets(sides)
     return Nonlinear(label, fun, jac, hess, args, pattern, target, relative, user, box)
