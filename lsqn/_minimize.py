@@ -116,7 +116,7 @@ def minimize(
         monitor = Monitor(solver, started)
         monitor.callback = adapt_callback(callback, solver)
         if settings.checkpoint is not None:
-            owners = [*solver.saved(), solver.state, problem.objective, monitor]
+            owners = [*solver.saved(), solver.state, problem.scaling, problem.objective, monitor]
             owners += stacked.nonlinear
             facts = fingerprint(name, settings, stacked, solver)
             monitor.checkpoint = Checkpoint(settings.checkpoint, owners, facts, comm)
@@ -146,7 +146,7 @@ def _problem(
         else:
             metric = as_metric(options.metric, n, comm=comm)[0]
     kind, inner = Objective if comm.size == 1 else DistributedObjective, InnerProduct(metric, comm)
-    objective = kind(fun, jac, args, n, user, box, inner, options.maxfun, options.gtol)
+    objective = kind(fun, jac, args, n, user, box, inner, options.maxfun)
     problem = Problem(x0, objective, constraints, options.ctol, hess, hessp, args)
     if state_equation is not None:
         problem = ReducedProblem(problem, state_equation, options.metric)

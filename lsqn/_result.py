@@ -15,12 +15,13 @@ def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> Opt
     """The result of a run that `halt` has ended."""
     result = intermediate_result(method)
     if halt.status is Status.SOLVED:
-        halt = method.problem.veto_success(result, method.options.gtol) or halt
+        halt = method.problem.veto_success(result, method.state.tolerance.optimality) or halt
     return OptimizeResult(
         message=str(halt),
         success=halt.status is Status.SOLVED,
         status=halt.status,
         **result,
+        gtol=method.state.tolerance.optimality,
         method=name,
         history=monitor.history(),
         curvature=None if method.B is None else method.B.curvature(),

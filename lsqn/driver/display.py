@@ -31,14 +31,14 @@ class Record(NamedTuple):
 class Display:
     """What `disp` asks for."""
 
-    def __init__(self, table: bool, gtol: float) -> None:
-        self._table, self._gtol, self._begun = table, gtol, False
+    def __init__(self, table: bool) -> None:
+        self._table, self._begun = table, False
         self._bar = sys.stderr is not None and sys.stderr.isatty()
         self._drawn_at, self._width = -inf, 0
         self._worst, self._best = 0.0, inf
 
-    def show(self, record: Record) -> None:
-        """Report one iteration."""
+    def show(self, record: Record, gtol: float) -> None:
+        """Report one iteration, of a run that aims at `gtol`."""
         if self._table:
             self._erase()
             if not self._begun:
@@ -48,7 +48,7 @@ class Display:
         self._worst = max(self._worst, record.optimality)
         self._best = min(self._best, record.optimality)
         if self._bar and (self._table or record.time >= self._drawn_at + REDRAW):
-            self._draw(record)
+            self._draw(record, gtol)
 
     def close(self, message: str | None) -> None:
         """Remove the bar, and end the table with the message of the result."""
@@ -56,9 +56,9 @@ class Display:
         if self._table and message:
             print(message)
 
-    def _draw(self, record: Record) -> None:
+    def _draw(self, record: Record, gtol: float) -> None:
         # The bar counts the digits of optimality that have been gained.
-        worst, best, goal = self._worst, self._best, max(self._gtol, 1e-300)
+        worst, best, goal = self._worst, self._best, max(gtol, 1e-300)
         done = 1.0 if best <= goal else log(worst / best) / log(worst / goal)
         bar = "#" * int(BAR_WIDTH * done) if 0 <= done <= 1 else ""
         line = (

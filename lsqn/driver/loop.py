@@ -7,10 +7,11 @@ from typing import NoReturn
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.driver import termination
+from lsqn.driver import probes, termination, tolerance
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 from lsqn.linalg.arrays import NotFiniteError, not_finite
+from lsqn.problem.iterate import Iterate
 
 
 @dataclass
@@ -23,15 +24,20 @@ class Loop:
     def __post_init__(self) -> None:
         method = self.method
         self.state, self.problem, self.options = method.state, method.problem, method.options
+        self._stale_at = -1  # the iteration whose values are from a checkpoint, and not renewed
 
     def run(self) -> NoReturn:
         """Iterate until `Halt` is raised."""
         method, state = self.method, self.state
-        if not self.monitor.resume(method):
+        if self.monitor.resume(method):
+            self._stale_at = state.nit
+            self._is_solved()
+        else:
             self._start()
         while True:
             self.monitor.mark_resumable()
-            if termination.is_solved(state, self.options.gtol):
+            self._probe()
+            if termination.is_solved(state, state.tolerance):
                 self._certify()
             self._require_iterations()
             if not termination.is_stuck(state, method.MOST_BLOCKED) and self._step():
@@ -55,6 +61,7 @@ class Loop:
         if self.options.earlier_pairs:
             method.warm_start(self.options.earlier_pairs)
         termination.begin(state, self.problem)
+        self._is_solved()
         self.monitor.record(state)
 
     def _step(self) -> bool:
@@ -69,7 +76,8 @@ class Loop:
     def _record_step(self) -> None:
         state = self.state
         state.nit += 1
-        if unsolved := not termination.is_solved(state, self.options.gtol):
+        termination.note_step(state, self.problem)
+        if unsolved := not self._is_solved():
             termination.note_progress(state)
         self.monitor.record(state)
         if unsolved and termination.is_running_away(state, self.problem.inner):
@@ -77,26 +85,52 @@ class Loop:
                 raise Halt(Status.UNBOUNDED)
             self._restore()  # far from the constraints, a falling f proves nothing
 
-    def _certify(self, complementarity: float = termination.TIGHTER) -> bool:
+    def _is_solved(self, stalled: bool = False, point: Iterate | None = None) -> bool:
+        """Choose the tolerances for the iterate, or for this `point`, and test it."""
+        state = self.state if point is None else replace(self.state, point=point)
+        chosen = tolerance.choose(state, self.problem, self.options.gtol, stalled)
+        self.state.tolerance = chosen
+        self.problem.objective.gtol = chosen.optimality
+        return termination.is_solved(state, chosen)
+
+    def _probe(self, stalled: bool = False) -> None:
+        """Measure what the default tolerance depends on, if that may end the run."""
+        state, progress, problem = self.state, self.state.progress, self.problem
+        if self.options.gtol is not None or not state.point.optimality > 0:
+            return
+        if termination.is_solved(state, state.tolerance) or not state.point.feasible:
+            return
+        close = stalled or state.point.optimality <= tolerance.GTOL
+        if close and progress.probed_at < state.nit and (stalled or not progress.path):
+            probes.measure_curvature(state, problem)
+            self._is_solved()
+        if state.point.optimality > state.tolerance.optimality and not problem.is_differenced:
+            due = stalled or progress.noise_at < 0 or state.nit > progress.noise_at + 10
+            if due and (stalled or tolerance.may_be_rounding(state, problem)):
+                probes.measure_rounding(state, problem)
+                self._is_solved()
+
+    def _certify(self, stalled: bool = False) -> bool:
         """Stop if the point passes the test with accurate derivatives and residuals too.
 
         Otherwise, return whether it had to be evaluated again.
         """
         method = self.method
         polished = method.polish()
-        if renewed := self.problem.refine_derivatives() or polished is not None:
+        stale, self._stale_at = self._stale_at == self.state.nit, -1
+        if renewed := self.problem.refine_derivatives() or polished is not None or stale:
             method.move_to(polished)
             self.monitor.mark_resumable()
-        measured, gtol = replace(self.state, point=method.measured()), self.options.gtol
-        if termination.is_solved(measured, gtol, complementarity):
-            raise method.veto_success() or termination.conclude(measured, self.problem, gtol)
+        if self._is_solved(stalled, point := method.measured()):
+            measured = replace(self.state, point=point)
+            raise method.veto_success() or termination.conclude(measured, self.problem)
         return renewed
 
     def _recover(self) -> None:
         """Begin again with better derivatives, nearer the constraints, or with a new model."""
         method, state, progress = self.method, self.state, self.state.progress
-        acceptable = termination.is_solved(state, self.options.gtol, complementarity=1.0)
-        if acceptable and self._certify(complementarity=1.0):
+        self._probe(stalled=True)
+        if self._is_solved(stalled=True) and self._certify(stalled=True):
             return
         if termination.has_gone_far(state, self.problem.inner):
             raise Halt(Status.UNBOUNDED)
@@ -108,9 +142,10 @@ class Loop:
         elif progress.restarted_at < progress.gained_at:
             method.restart()
         else:  # nothing has been gained since the last restart
-            self._certify(complementarity=1.0)
+            self._certify(stalled=True)
             raise Halt(Status.STALLED, method.stall_reason())
         progress.restarted_at = progress.gained_at = state.nit
+        self._is_solved()
 
     def _restore(self) -> None:
         """Run the feasibility phase, which counts as one iteration if it moves x."""

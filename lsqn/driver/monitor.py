@@ -29,7 +29,7 @@ class Monitor:
         self.callback: Callable[[], bool] | None = None
         self.checkpoint: Checkpoint | None = None
         shown = options.disp and method.inner.comm.rank == 0
-        self._display = Display(options.disp != "bar", options.gtol) if shown else None
+        self._display = Display(options.disp != "bar") if shown else None
         self._records, self._count = np.empty((64, len(Record._fields))), 0
         self._started = perf_counter() if started is None else started
         self._deadline = self._started + options.maxtime
@@ -68,7 +68,7 @@ class Monitor:
         self._records[self._count] = record
         self._count += 1
         if self._display:
-            self._display.show(Record(*record))
+            self._display.show(Record(*record), state.tolerance.optimality)
         if self.checkpoint is not None:
             self.checkpoint.note()
             self.checkpoint.save_if_due()

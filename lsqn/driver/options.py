@@ -16,7 +16,7 @@ class Options:
 
     MOST_MEMORY: ClassVar[int] = 1000  # an active trust region costs its cube
 
-    gtol: float = 1e-6
+    gtol: float | None = None
     ctol: float = 1e-8
     maxiter: float = 100_000
     maxfun: float = inf
@@ -35,7 +35,7 @@ class Options:
         return () if self.warm_start is None else self.warm_start["curvature"] or ()
 
     def __post_init__(self) -> None:
-        for name in ("gtol", "ctol", "maxtime"):
+        for name in ("ctol", "maxtime", *["gtol"] * (self.gtol is not None)):
             self.require_number(name, "a number that is not negative", lambda x: x >= 0)
         self.require_number("maxiter", "a whole number, at least 0", lambda x: _whole(x, 0))
         self.require_number("maxfun", "a whole number, at least 1", lambda x: _whole(x, 1))

@@ -2,11 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from math import inf, nan
-from typing import ClassVar
+from math import inf, nan, sqrt
+from typing import ClassVar, NamedTuple
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, empty
 from lsqn.problem.iterate import Iterate
+
+
+class Secant(NamedTuple):
+    """The curvature `along` a step s, which is |sᵀy| / sᵀs, and the `whole` one, ‖y‖ / ‖s‖."""
+
+    along: float = 0.0
+    whole: float = 0.0
+
+    @classmethod
+    def of(cls, ss: float, sy: float, yy: float) -> "Secant":
+        """From the inner products of s and the change y of the gradient."""
+        return cls(abs(sy) / ss, sqrt(abs(yy) / ss)) if ss > 0 and abs(yy) / ss < inf else cls()
+
+
+class Tolerance(NamedTuple):
+    """The bounds of the termination test, and the `cause` if they are looser than usual."""
+
+    optimality: float
+    complementarity: float
+    gap: float = inf
+    cause: str = ""
 
 
 @dataclass
@@ -26,6 +47,14 @@ class Progress:
     unblocked_at: int = 0  # the last iteration that was not blocked, or gained in feasibility
     restored: float = inf  # the violation after the last restoration
     allowance: Array | float = inf  # the most violation of each constraint that rounding excuses
+    within_gtol_at: float = inf  # the first iteration whose optimality was within 1e-6
+    path: float = 0.0  # the summed length of the steps
+    steepest: float = 0.0  # the largest slope so far
+    curvatures: Array = field(default_factory=empty)  # along the latest steps
+    most_curvature: float = 0.0  # the largest that is known to hold nearby
+    probed_at: int = -1  # the last iteration at which the curvature was measured apart from a step
+    noise: float = 0.0  # the rounding error of the slope,
+    noise_at: int = -1  # and the iteration at which that was measured
 
 
 @dataclass
@@ -36,8 +65,10 @@ class State:
     nit: int = 0
     radius: float = nan
     step_norm: float = 0.0
+    curvature: Secant = Secant()  # noqa: RUF009
     blocked: bool = False  # whether the step fell far short of the constraints
     progress: Progress = field(default_factory=Progress)
+    tolerance: Tolerance = Tolerance(nan, nan)  # noqa: RUF009
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "state.x": "point.x",
@@ -64,4 +95,12 @@ class State:
         "progress.unblocked_at": "progress.unblocked_at",
         "progress.restored": "progress.restored",
         "progress.allowance": "progress.allowance",
+        "progress.within_gtol_at": "progress.within_gtol_at",
+        "progress.path": "progress.path",
+        "progress.steepest": "progress.steepest",
+        "progress.curvatures": "progress.curvatures",
+        "progress.most_curvature": "progress.most_curvature",
+        "progress.probed_at": "progress.probed_at",
+        "progress.noise": "progress.noise",
+        "progress.noise_at": "progress.noise_at",
     }

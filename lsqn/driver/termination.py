@@ -3,7 +3,8 @@
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.driver.state import State
+from lsqn.driver.state import Progress, Secant, State, Tolerance
+from lsqn.driver.tolerance import GTOL
 from lsqn.globalization.reduction import ROUNDING
 from lsqn.linalg.arrays import EPS, Array, largest
 from lsqn.linalg.inner_product import InnerProduct
@@ -12,9 +13,6 @@ from lsqn.problem.problem import Problem
 
 # A measure has gained when it has fallen to this part.
 GAIN = 0.9
-
-# While steps succeed, the complementarity is driven to this part of gtol.
-TIGHTER = 0.1
 
 # Rounding excuses the violation of a nonlinear constraint up to this many times ctol,
 ALLOWED_CTOLS = 100.0
@@ -40,35 +38,74 @@ PATIENCE = 200
 # The same for the optimality alone, before the run is checked for running away.
 OPTIMALITY_PATIENCE = 100
 
+# The curvature is noted along steps that are this long beside the path so far. Along shorter ones,
+# rounding or a kink can make it seem as large as one likes.
+VISIBLE_STEP = 1e-8
 
-def is_solved(state: State, gtol: float, complementarity: float = TIGHTER) -> bool:
-    """The termination test of every method. `complementarity` is its tolerance, in gtols."""
+# This many of the latest are kept,
+CURVATURES = 5
+# and the largest fades to this part in each step.
+FORGET = 0.9
+
+
+def is_solved(state: State, tolerance: Tolerance) -> bool:
+    """The termination test of every method."""
     point = state.point
-    optimal = point.optimality <= gtol and point.complementarity <= complementarity * gtol
-    return optimal and not len(point.violated(state.progress.allowance))
+    return (
+        point.optimality <= tolerance.optimality
+        and point.complementarity <= tolerance.complementarity
+        and point.gap <= tolerance.gap
+        and not len(point.violated(state.progress.allowance))
+    )
 
 
-def conclude(state: State, problem: Problem, gtol: float) -> Halt:
+def conclude(state: State, problem: Problem) -> Halt:
     """The end of a run whose point passes `is_solved`."""
-    point, box = state.point, problem.constraints.box
+    point, box, tolerance = state.point, problem.constraints.box, state.tolerance
     if len(box.lower) and box.excess(point.x).any():
         return Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
-    error = problem.objective.gradient_error + problem.constraints.gradient_error(point.v)
-    if error > gtol:
+    if (error := problem.derivative_error(point)) > tolerance.optimality:
         headline = f"Stalled: finite differences are uncertain by {error:.1e}, above gtol."
         return Halt(Status.STALLED, "Raise gtol, or pass jac.", headline)
-    allowance = "Rows above ctol are within their own rounding error."
-    return Halt(Status.SOLVED, allowance if point.violation > point.ctol else "")
+    allowance = "Rows above ctol are within their own rounding error." * (
+        point.violation > point.ctol
+    )
+    if not tolerance.cause:
+        return Halt(Status.SOLVED, allowance)
+    headline = (
+        f"Solved as accurately as the arithmetic allows: because of {tolerance.cause}, the "
+        f"tolerance on the optimality is {tolerance.optimality:.1e}."
+    )
+    return Halt(Status.SOLVED, allowance, headline)
 
 
 def begin(state: State, problem: Problem) -> None:
     """Take the first point as the one that progress is measured from."""
     point, progress = state.point, state.progress
     progress.first_size = progress.size_bound = max(1.0, problem.inner.max_norm(point.x))
+    progress.steepest = problem.slope(point)
     progress.first_fun = progress.lowest_fun = progress.reference_fun = point.fun
     if problem.constraints.nonlinear:
         size = np.abs(point.c) + point.terms
         progress.allowance = np.maximum(ALLOWED_CTOLS * point.ctol, ALLOWED_TERMS * size)
+
+
+def note_step(state: State, problem: Problem) -> None:
+    """Record what an accepted step has shown of the scales of the problem."""
+    progress = state.progress
+    progress.size_bound += state.step_norm
+    progress.path += state.step_norm
+    progress.steepest = max(progress.steepest, problem.slope(state.point))
+    if state.step_norm > VISIBLE_STEP * progress.path:
+        note_curvature(progress, state.curvature)
+    if state.point.optimality <= GTOL and state.point.feasible:
+        progress.within_gtol_at = min(progress.within_gtol_at, state.nit)
+
+
+def note_curvature(progress: Progress, curvature: Secant) -> None:
+    """Record the curvature along a step."""
+    progress.curvatures = np.array([*progress.curvatures[1 - CURVATURES :], curvature.along])
+    progress.most_curvature = max(curvature.whole, FORGET * progress.most_curvature)
 
 
 def note_progress(state: State) -> None:
@@ -87,7 +124,6 @@ def note_progress(state: State) -> None:
     if point.optimality < GAIN * progress.best_optimality:
         progress.best_optimality = point.optimality
         progress.gained_at = progress.closer_at = nit
-    progress.size_bound += state.step_norm
 
 
 def is_stuck(state: State, most_blocked: float) -> bool:

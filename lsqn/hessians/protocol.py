@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.operators import LBFGS
 from lsqn.problem.iterate import Iterate
@@ -44,6 +45,10 @@ class SecantPair(NamedTuple):
     tangential_square: Callable[[Array], float]  # ‖y‖² of the part along which x is free to move
     shortened: bool = False  # whether a longer step was rejected
     least_curvature: float = 0.0  # that the model should assume
+
+    def products(self, inner: InnerProduct) -> tuple[float, float, float]:
+        """sᵀs, sᵀy and yᵀy."""
+        return inner.dot(self.s, self.s), inner.dot(self.s, self.y), inner.dot(self.y, self.y)
 
 
 class Hessian:

@@ -79,6 +79,10 @@ class InnerProduct:
         """What `gtol` bounds: the infinity norm, or under a metric the dual norm of Mg."""
         return self.max_norm(gradient) if self.metric is None else self.norm(gradient)
 
+    def magnitude(self, v: Array) -> float:
+        """`measure`, but in the scaled variables, and of a step as well as of a gradient."""
+        return self.measure(v)
+
     def max_norm(self, v: Array) -> float:
         """The infinity norm of a vector without NaN."""
         return self.comm.max(self.local_max(v))

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver.method import FIXED, HESSIANS, NONLINEAR
 from lsqn.driver.options import Options
+from lsqn.driver.state import Secant
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import LEAST_SHRINK, MAX_REJECTIONS, MOST_SHRINK
 from lsqn.hessians.exact import Exact
@@ -142,7 +143,8 @@ class ByrdOmojokun(EqualityMethod):
                     state.radius = grown_radius(state.radius, model.norm, ratio)  # section 4.8
                     state.blocked = model.reduction < 0.5 * infeasibility
                     self.penalty.accept(penalty, infeasibility)
-                    self.hessian.update(self._secant_pair(trial))
+                    self.hessian.update(pair := self._secant_pair(trial))
+                    state.curvature = Secant.of(*pair.products(self.inner))
                     self.accept(trial, model.norm)
                     return True
                 ratio = -inf

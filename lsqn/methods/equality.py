@@ -144,7 +144,7 @@ class EqualityMethod(Method):
         lengths = np.minimum(self._longest, float((1.0 / point.jacobian.scale).max(initial=1.0)))
         doubt = ROUNDING_ERRORS * EPS * largest(point.v * lengths)
         slope = float(np.nanmax(np.abs(point.jac), initial=0.0))
-        believable = not doubt > max(self.options.gtol, GRADIENT_FRACTION * slope)
+        believable = not doubt > max(self.state.tolerance.optimality, GRADIENT_FRACTION * slope)
         if believable or not self.problem.constraints.nonlinear:
             return None
         return Halt(
@@ -158,7 +158,9 @@ class EqualityMethod(Method):
     def stall_reason(self) -> str:
         point = self.state.point
         complaint = point.projector.backend.complaint
-        return complaint or large_multipliers(point.jacobian, point.v, self.options.gtol, "J")
+        return complaint or large_multipliers(
+            point.jacobian, point.v, self.state.tolerance.optimality, "J"
+        )
 
     def _install(self, point: Iterate) -> None:
         self.state.point = point

@@ -20,6 +20,7 @@ import numpy as np
 from lsqn._status import Halt
 from lsqn.driver.method import Method
 from lsqn.driver.options import Options
+from lsqn.driver.state import Secant
 from lsqn.driver.termination import large_multipliers
 from lsqn.globalization.reduction import below_noise, noise_level
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, next_radius, shrink_factor
@@ -76,7 +77,9 @@ class LTR(Method):
             affine_set = AffineSet(self.P, equality.b, problem.ctol, problem.constraints)
             self.drift = Drift(affine_set, len(self.B.gram))
             point.jac, point.v = np.empty(problem.n), np.zeros(len(equality.b))
+            point.jacobian = self.P.jacobian
         point.jac.fill(nan)
+        point.stationarity = self.B.gradient
 
     def step(self) -> bool:
         """Lines 2 to 32."""
@@ -122,6 +125,8 @@ class LTR(Method):
         state, point, B, (g, Pg) = self.state, self.state.point, self.B, gradient
         if pair:
             point.optimality = B.advance(step.coefficients, self._s, Pg.vector, Pg.square, point.x)
+            i, entry = B.newest, B.gram.item
+            state.curvature = Secant.of(entry(i, i), entry(i, i + 1), entry(i + 1, i + 1))
         else:
             point.x += self._s
             B.set_gradient(Pg.vector)
@@ -253,13 +258,19 @@ class LTR(Method):
         finite = not self.inner.comm.any(first_not_finite(left) is not None)
         optimality = self.inner.measure(left) if finite else nan
         bare = point if self.drift is None else self.drift.affine_set.measure(point.x)
-        return replace(bare, fun=point.fun, jac=point.jac, v=point.v, optimality=optimality)
+        measured = replace(bare, fun=point.fun, jac=point.jac, v=point.v, optimality=optimality)
+        measured.stationarity = left
+        if self.P is not None:
+            measured.jacobian = self.P.jacobian
+        return measured
 
     def stall_reason(self) -> str:
         if (P := self.P) is None:
             return ""
         v = self.state.point.v
-        return P.backend.complaint or large_multipliers(P.jacobian, v, self.options.gtol, "A")
+        return P.backend.complaint or large_multipliers(
+            P.jacobian, v, self.state.tolerance.optimality, "A"
+        )
 
     def free_workspace(self) -> None:
         vars(self).pop("_s", None)

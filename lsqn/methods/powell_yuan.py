@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver.method import FIXED, NONLINEAR
+from lsqn.driver.state import Secant
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
 from lsqn.hessians.protocol import SecantPairs
@@ -156,9 +157,10 @@ class PowellYuan(EqualityMethod):
 
     def _update(self, new: Iterate) -> None:
         """Steps 4 to 6. The first step sets σ, and so does one that finds the basis full."""
-        old, B = self.state.point, self.B
+        old, B, dot = self.state.point, self.B, self.inner.dot
         s, y = new.x - old.x, lagrangian_change(self.problem, old, new, old.v, new.v)
-        curvature = abs(float(s @ y)) / float(s @ s or inf)
+        self.state.curvature = Secant.of(dot(s, s), dot(s, y), dot(y, y))
+        curvature = self.state.curvature.along
         if self.updates == 0 and in_range(curvature):
             B.rescale(curvature)
         self.updates += 1

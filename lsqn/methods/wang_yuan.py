@@ -14,6 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from lsqn.driver.method import FIXED
+from lsqn.driver.state import Secant
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians.protocol import SecantPairs
@@ -106,8 +107,9 @@ class WangYuan(EqualityMethod):
         """Steps 6 to 9, for the step s with the coordinates `reduced_s`."""
         old, B, dot, reduced_g = self.state.point, self.B, self.inner.dot, self.reduced_gradient
         y = new.gradient - old.gradient
-        sy = dot(s, y)
-        self._reinitialize(dot(s, s), sy, dot(y, y))  # σ of step 8, which `append` needs
+        ss, sy, yy = dot(s, s), dot(s, y), dot(y, y)
+        self.state.curvature = Secant.of(ss, sy, yy)
+        self._reinitialize(ss, sy, yy)  # σ of step 8, which `append` needs
 
         if self.options.lingering and self.grown and lingers(reduced_s, reduced_g):  # step 6
             B.discard_newest()

@@ -137,6 +137,12 @@ class Constraints:
             raise NotFiniteError("the products of a constraint's jac must be finite")
         return projector
 
+    def shortened(self, x: Array, step: Array) -> Array:
+        """The step, with each entry cut to half of the way to its bound."""
+        if not len(self.box.lower):
+            return step
+        return np.asarray(np.clip(step, (self.box.lower - x) / 2, (self.box.upper - x) / 2))
+
     def require_finite(self, c: Array, where: str) -> None:
         """Refuse a start at which c is not finite."""
         if (index := first_not_finite(c)) is not None:

@@ -42,8 +42,10 @@ class Iterate:
     v: Array = field(default_factory=empty)  # the multipliers of the constraints
     z: Array = field(default_factory=empty)  # of the fixed, and then the other bounded variables
     gradient: Array = field(default_factory=empty)  # of the Lagrangian; zero in fixed variables
+    stationarity: Array = field(default_factory=empty)  # M⁻¹(∇f + Jᵀv), with the bounds
     optimality: float = nan  # this and the next are what `gtol` bounds
     complementarity: float = 0.0
+    gap: float = 0.0  # the sum of the products of which that is the largest
     terms: Array = field(default_factory=empty)  # |J| |x| + |b|, the size of what each cᵢ sums
     rounding: Array = field(default_factory=empty)  # the rounding error of c
 
@@ -80,6 +82,10 @@ class Iterate:
     def has_values(self, c: Array) -> bool:
         """Whether c is that of this point, as far as another machine would reproduce it."""
         return not (np.abs(c - self.c) > REPRODUCIBLE * self.terms).any()
+
+    def riesz(self, inner: InnerProduct) -> Array:
+        """M⁻¹∇f, which must not be changed."""
+        return self.jac
 
     def derivative(self, inner: InnerProduct) -> Array:
         """∇f itself, as a new array."""

@@ -41,7 +41,6 @@ class Objective(schemes.Differentiable):
         box: Box = UNBOUNDED,
         inner: InnerProduct = EUCLIDEAN,
         maxfun: float = inf,
-        gtol: float = 0.0,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
@@ -52,10 +51,10 @@ class Objective(schemes.Differentiable):
                 f"jac must be callable, True, None or one of {schemes.SCHEMES}, but is {jac!r}"
             )
         self.fun, self.jac, self.args, self._shape = fun, jac, args, (n,)
-        self.user, self.box, self.inner, self.maxfun, self.gtol = user, box, inner, maxfun, gtol
+        self.user, self.box, self.inner, self.maxfun = user, box, inner, maxfun
+        self.gtol = 0.0
         self._returned: Any = None
         self._reads_clock = True
-        self._stale = False  # whether the method's values are from a checkpoint, and not renewed
         self.nfev = self.njev = 0
         self.gradient_error = 0.0  # of the last gradient, if it came from extrapolated differences
 
@@ -63,12 +62,12 @@ class Objective(schemes.Differentiable):
         """f at the point of a checkpoint. The call is not counted."""
         self.nfev, count = 0, self.nfev
         f = self.value(x.copy)
-        self.nfev, self._stale = count, True
+        self.nfev = count
         return f
 
     def value(self, point: Point) -> float:
         """f at the point."""
-        self._stale, self._returned = False, None  # free the last gradient before the next is made
+        self._returned = None  # free the last gradient before the next is made
         result = self._call(point())
         if self.jac is True:
             try:
@@ -109,10 +108,6 @@ class Objective(schemes.Differentiable):
         if vector.shape != self._shape:
             raise ValueError(f"jac returned shape {vector.shape}, but x has shape {self._shape}")
         return vector
-
-    def refine_derivatives(self) -> bool:
-        """Return whether to evaluate again, which a point from a checkpoint needs too."""
-        return super().refine_derivatives() or self._stale
 
     def _call(self, x: Any) -> Any:
         if self.nfev >= self.maxfun:

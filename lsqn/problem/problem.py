@@ -10,12 +10,21 @@ from scipy.optimize import OptimizeResult
 
 from lsqn._status import Halt
 from lsqn.linalg import arrays
-from lsqn.linalg.arrays import Array, NotFiniteError, first_not_finite, largest, length, not_finite
+from lsqn.linalg.arrays import (
+    EPS,
+    Array,
+    NotFiniteError,
+    first_not_finite,
+    largest,
+    length,
+    not_finite,
+)
 from lsqn.linalg.projection import Projector
 from lsqn.problem.affine_set import PROJECTION_TOLERANCE
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective
+from lsqn.problem.scaling import Scaling
 
 
 @dataclass(eq=False)
@@ -36,6 +45,7 @@ class Problem:
     def __post_init__(self) -> None:
         self.n, self.inner, self.user = len(self.x0), self.objective.inner, self.objective.user
         self.fixed = self.constraints.box.fixed  # the variables that no step may move
+        self.scaling = Scaling()
         self._constant: tuple[Any, Projector] | None = None
 
     @property
@@ -118,7 +128,8 @@ class Problem:
     def measure(self, point: Iterate, J: Any, projector: Projector) -> None:
         """Add the Jacobian to a point that has `jac` and `v`, and all that follows from them."""
         point.J, point.projector, point.jacobian = J, projector, projector.jacobian
-        point.optimality = self.inner.measure(self.lagrangian_gradient(point, point.v))
+        point.stationarity = self.lagrangian_gradient(point, point.v)
+        point.optimality = self.inner.measure(point.stationarity)
         if len(self.fixed):
             point.z = self.fixed_multipliers(point.jac + J.T @ point.v)
         self.estimate_rounding(point)
@@ -137,6 +148,53 @@ class Problem:
         """Add `terms` and `rounding` to a point that has its Jacobian."""
         point.terms = point.jacobian.terms(slice(None), point.x) + np.abs(self.constraints.targets)
         point.rounding = point.jacobian.precision * point.terms
+
+    def slope(self, point: Iterate) -> float:
+        """The optimality in the scaled variables."""
+        return point.optimality
+
+    def multiplier_rounding(self, point: Iterate) -> float:
+        """The rounding error of ∇f + Jᵀv."""
+        return 4 * EPS * largest(point.v * point.jacobian.lengths) if len(point.v) else 0.0
+
+    def derivative_error(self, point: Iterate, scaled: bool = False) -> float:
+        """The uncertainty of ∇f + Jᵀv, if it came from extrapolated differences."""
+        if not self.is_extrapolated:
+            return 0.0
+        return self.objective.gradient_error + self.constraints.gradient_error(point.v)
+
+    @cached_property
+    def _differenced(self) -> list[Any]:
+        functions = [self.objective, *self.constraints.nonlinear]
+        return [f for f in functions if f.jac in ("2-point", "3-point")]
+
+    @property
+    def is_differenced(self) -> bool:
+        return bool(self._differenced)
+
+    @property
+    def is_extrapolated(self) -> bool:
+        return self.is_differenced and self._differenced[0].extrapolated
+
+    @property
+    def precision(self) -> float:
+        return max((f.precision for f in self._differenced), default=EPS)
+
+    def gradient_change(self, point: Iterate, step: Array) -> Array | None:
+        """That of M⁻¹(∇f + Jᵀv) along a step, with the same v. None if it is not finite."""
+        x, objective = point.x + self.free_part(step), self.objective
+        if not isfinite(f := objective.value(x.copy)):
+            return None
+        change = objective.derivative(x.copy, f) - point.derivative(self.inner)
+        if self.constraints.nonlinear:
+            change -= point.J.T @ point.v
+            try:
+                change += self.constraints.jacobian(x, self.constraints.values(x)).T @ point.v
+            except NotFiniteError:
+                return None
+        change = self.free_part(change)
+        finite = not self.inner.comm.any(first_not_finite(change) is not None)
+        return self.inner.riesz(change) if finite else None
 
     def refine_derivatives(self) -> bool:
         """Change to the most accurate derivatives. Return whether to evaluate the point again."""

@@ -108,8 +108,8 @@ def test_format_version_1_opens(name, tmp_path):
 def test_a_late_file_of_version_1_goes_on_as_an_unbroken_run(file, tmp_path):
     name = file.stem.removesuffix("-late")
     result, whole = (
-        checkpoints.solve(name, shutil.copy(file, tmp_path)),
-        checkpoints.solve(name, None),
+        checkpoints.solve(name, shutil.copy(file, tmp_path), gtol=1e-6),
+        checkpoints.solve(name, None, gtol=1e-6),
     )
     assert result.success
     assert abs(result.nit - whole.nit) <= 3

@@ -218,9 +218,11 @@ def test_the_truncation_error_of_differences_is_removed(fun, jac, x0):
     assert np.abs(jac(result.x)).max() <= 2e-6
 
 
-def test_differences_of_a_single_precision_value_are_no_false_success():
-    result = lsqn.minimize(lambda x: np.float32(1000 + (x - 1) @ (x - 1)), [0, 0])
-    assert not result.success
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_differences_of_a_single_precision_value_are_no_false_success(tol):
+    result = lsqn.minimize(lambda x: np.float32(1000 + (x - 1) @ (x - 1)), [0, 0], tol=tol)
+    assert result.success == (tol is None)
+    assert "finite differences" in result.message
     assert_close(result.x, 1, 1e-3)
 
 
@@ -245,7 +247,11 @@ def test_a_low_or_distant_minimum_is_not_unbounded(method):
     assert low.success
     far = np.array([1e13, 3e13])
     result = minimize_by(
-        method, lambda x: ((x - far) @ (x - far), 2 * (x - far) + [1e-3, 0]), [0, 0], jac=True
+        method,
+        lambda x: ((x - far) @ (x - far), 2 * (x - far) + [1e-3, 0]),
+        [0, 0],
+        jac=True,
+        tol=1e-6,
     )
     assert result.status == Status.STALLED  # no float is near enough to the minimum
     assert_close(result.x, far)
@@ -255,4 +261,4 @@ def test_a_low_or_distant_minimum_is_not_unbounded(method):
 def test_differences_under_an_offset_succeed_only_within_the_tolerance(offset):
     result = lsqn.minimize(lambda x: rosen(x) + offset, [2, 0])
     assert_close(result.x, 1, 1e-3)
-    assert not result.success or np.abs(rosen_der(result.x)).max() <= 2e-6
+    assert not result.success or np.abs(rosen_der(result.x)).max() <= 2 * result.gtol

@@ -22,7 +22,9 @@ SECTIONS = {
     # Every method.
     "state": "x jac v c fun optimality violation complementarity radius step_norm nit",
     "progress": "first_fun lowest_fun reference_fun best_optimality gained_at closer_at "
-    "restarted_at first_size size_bound least_infeasibility unblocked_at restored allowance",
+    "restarted_at first_size size_bound least_infeasibility unblocked_at restored allowance "
+    "within_gtol_at path steepest curvatures most_curvature probed_at noise noise_at",
+    "scaling": "size",
     "objective": "nfev njev gradient_error extrapolated precision",
     "monitor": "table",
     # Each nonlinear constraint, as constraint0, constraint1, and so on.
@@ -45,7 +47,7 @@ SECTIONS = {
     "powell_yuan": "penalty pairs",
     # "interior".
     "interior": "w gaps weights best_error z v radius step_length largest_fun",
-    "barrier": "mu largest_mu first_theta adaptive errors",
+    "barrier": "mu least_mu largest_mu first_theta adaptive errors",
     "filter": "unit pairs",
 }
 
@@ -56,6 +58,16 @@ DEFAULTS: Table = {
     "progress.unblocked_at": 0,
     "progress.restored": inf,
     "progress.allowance": inf,
+    "progress.within_gtol_at": inf,
+    "progress.path": 0.0,
+    "progress.steepest": 0.0,
+    "progress.curvatures": np.zeros(0),
+    "progress.most_curvature": 0.0,
+    "progress.probed_at": -1,
+    "progress.noise": 0.0,
+    "progress.noise_at": -1,
+    "scaling.size": 1.0,
+    "barrier.least_mu": 1e-9,
 }
 
 # For each option that was added later, the value that gives the behaviour from before it.

@@ -49,6 +49,9 @@ class BarrierIterate(Iterate):
     residual: Array = field(default_factory=empty)
     residual_tolerance: Array = field(default_factory=empty)
 
+    def riesz(self, inner: InnerProduct) -> Array:
+        return inner.riesz(self.jac)
+
     def derivative(self, inner: InnerProduct) -> Array:
         return self.jac.copy()
 

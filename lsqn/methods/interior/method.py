@@ -14,7 +14,7 @@ from lsqn.driver.termination import GAIN, large_multipliers
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, largest
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
@@ -22,8 +22,8 @@ from lsqn.methods.interior.primal_dual import PrimalDual
 from lsqn.problem.bounds import Box
 from lsqn.problem.problem import Problem
 
-# μ falls to this part of gtol at most.
-LEAST_MU = 1e-3
+# μ falls to this part of the tolerance on the complementarity at most.
+LEAST_MU = 1e-2
 
 # A constraint whose gradient is longer than this at the start is scaled down to it.
 STEEPEST = 100.0
@@ -50,8 +50,7 @@ class Interior(Method):
         exact = problem.has_hessian and all(known)
         self.hessian = Shifted(problem) if exact else QuasiNewton(problem, options.memory)
         self.B, self.barrier_problem = self.hessian.B, BarrierProblem(problem)
-        least_mu = max(LEAST_MU * options.gtol, 1e-100)
-        self.iteration = PrimalDual(self.barrier_problem, self.hessian, least_mu)
+        self.iteration = PrimalDual(self.barrier_problem, self.hessian, 1e-100)
         self.state.point = BarrierIterate(problem.x0, problem.ctol)
         self._best_error = inf
         self._restart_at: BarrierIterate | None = None
@@ -64,14 +63,23 @@ class Interior(Method):
 
     def step(self) -> bool:
         state, before = self.state, self.point.x
+        self._limit_mu()
         if not self.iteration.step():
             return False
         point = self._measure()
         state.step_norm, state.blocked = self.inner.norm(point.x - before), self.iteration.blocked
+        state.curvature = self.iteration.curvature
         error = max(point.optimality, point.complementarity, point.violation)
         if error < GAIN * self._best_error:  # progress, even if f and the optimality stand still
             self._best_error, state.progress.gained_at = error, state.nit + 1
         return True
+
+    def _limit_mu(self) -> None:
+        """Let μ fall as far as the tolerances need. Its floor never rises."""
+        tolerance, mu = self.state.tolerance, self.iteration.mu
+        each = tolerance.gap / float(self.barrier_problem.barrier.weight.sum())
+        least = max(min(LEAST_MU * tolerance.complementarity, 0.1 * each), 1e-100)
+        mu.least = min(mu.least, least) if self.state.nit else least
 
     def _measure(self) -> BarrierIterate:
         """Take over the iteration's point, with the multipliers that fit it best.
@@ -83,9 +91,11 @@ class Interior(Method):
         v, z = with_possible_signs(v, limits), with_possible_signs(z[: problem.n], box)
         left = point.jac + point.J.T @ v
         point.v, point.z = v, np.concatenate([problem.fixed_multipliers(left), z[box.limited]])
-        point.optimality = self.inner.measure(self.inner.riesz(problem.free_part(left + z)))
-        of_bounds = complementarity(z / problem.mass, point.x, box, 0.0)
-        point.complementarity = max(complementarity(v, point.c, limits, point.rounding), of_bounds)
+        point.stationarity = self.inner.riesz(problem.free_part(left + z))
+        point.optimality = self.inner.measure(point.stationarity)
+        of_rows, of_bounds = products(v, point.c, limits, point.rounding), products(z, point.x, box)
+        point.complementarity = max(largest(of_rows), largest(of_bounds / problem.mass))
+        point.gap = float(of_rows.sum() + of_bounds.sum())
         self.state.point, self.state.radius = point, self.iteration.radius
         return point
 
@@ -145,7 +155,9 @@ class Interior(Method):
         return restoration.restore(self, partial(elastic.descend, problem, goal), violation)
 
     def stall_reason(self) -> str:
-        return large_multipliers(self.point.jacobian, self.point.v, self.options.gtol, "J")
+        return large_multipliers(
+            self.point.jacobian, self.point.v, self.state.tolerance.optimality, "J"
+        )
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.iteration, self.hessian]
@@ -157,8 +169,8 @@ def with_possible_signs(multipliers: Array, box: Box) -> Array:
     return np.asarray(np.clip(multipliers, -least, most))
 
 
-def complementarity(multipliers: Array, values: Array, box: Box, rounding: Array | float) -> float:
-    """The largest product of a multiplier with the distance to the limit of its sign."""
+def products(multipliers: Array, values: Array, box: Box, rounding: Array | float = 0.0) -> Array:
+    """Each multiplier times the distance to the limit of its sign."""
     gaps = np.where(multipliers > 0, box.upper - values, values - box.lower) - rounding
-    used = box.limited[multipliers[box.limited] != 0]
-    return float((np.abs(multipliers[used]) * gaps[used]).max(initial=0.0))
+    used = (box.lower < box.upper) & (multipliers != 0) & (gaps > 0)
+    return np.where(used, np.abs(multipliers) * gaps, 0.0)

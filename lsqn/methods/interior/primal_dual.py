@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from lsqn.driver.state import Secant
 from lsqn.globalization.filter import THETA_MIN, Filter
 from lsqn.hessians.protocol import Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
@@ -77,6 +78,7 @@ class PrimalDual:
         "interior.step_length": "step_length",
         "interior.largest_fun": "largest_fun",
         "barrier.mu": "mu.value",
+        "barrier.least_mu": "mu.least",
         "barrier.largest_mu": "mu.largest",
         "barrier.first_theta": "mu.first_theta",
         "barrier.adaptive": "mu.adaptive",
@@ -95,6 +97,7 @@ class PrimalDual:
         self.radius = inf  # on the change of each variable
         self.step_length = 0.0  # the lesser of the last primal and dual ones
         self.blocked = False  # whether the last step fell far short of the constraints
+        self.curvature = Secant()  # that of the Lagrangian along it
         self.largest_fun = 0.0  # |f| so far
 
     def start(
@@ -143,7 +146,8 @@ class PrimalDual:
         self.v = self.v + alpha_dual * direction.v
         new.gradient = problem.gradient(new, self.v)
 
-        self.hessian.update(self._secant_pair(found, old_v))  # step 7
+        self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
+        self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * largest(new.x - old.x))
         self.step_length = min(found.alpha, alpha_dual)
         self.blocked = self._is_blocked(found, direction)

@@ -41,7 +41,7 @@ class ReducedObjective(Objective):
 
     def __init__(self, full: Objective, Z: NullSpaceBasis, b: Array, inner: InnerProduct) -> None:
         functions = (full.fun, full.jac, full.args, Z.shape[0], full.user)
-        super().__init__(*functions, full.box, inner, full.maxfun, full.gtol)
+        super().__init__(*functions, full.box, inner, full.maxfun)
         self.Z, self._b = Z, b
         self.current: Point = lambda: np.zeros(0)
         self._kept, self._latest, self._trial = (Iterate(empty()) for _ in range(3))

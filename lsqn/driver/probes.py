@@ -1,0 +1,39 @@
+"""Evaluations beside a point, which measure what the steps have not shown."""
+
+import numpy as np
+
+from lsqn.driver import termination, tolerance
+from lsqn.driver.state import Secant, State
+from lsqn.linalg.arrays import EPS, Array
+from lsqn.problem.problem import Problem
+
+# The length of the step that measures the curvature, relative to x.
+CURVATURE_STEP = 1e-4
+
+# That which measures the rounding error of the gradient, relative to each variable.
+ROUNDING_STEP = 2 * EPS
+
+
+def measure_curvature(state: State, problem: Problem) -> None:
+    """Tell a start that is a solution from one at which f is merely small."""
+    point, progress, inner = state.point, state.progress, problem.inner
+    size = tolerance.sizes(state, problem)
+    progress.probed_at = state.nit
+    step = point.stationarity * (-CURVATURE_STEP * size.length / size.slope)
+    step = problem.constraints.shortened(point.x, step)
+    if (change := problem.gradient_change(point, step)) is not None:
+        curvature = Secant.of(
+            *(inner.dot(a, b) for a, b in ((step, step), (step, change), (change, change)))
+        )
+        termination.note_curvature(progress, curvature)
+        progress.steepest = max(progress.steepest, curvature.along * size.length)
+
+
+def measure_rounding(state: State, problem: Problem) -> None:
+    """Find how much the gradient changes when x moves to neighbouring numbers."""
+    point, progress = state.point, state.progress
+    signs = np.random.default_rng(0).choice([-ROUNDING_STEP, ROUNDING_STEP], problem.n)
+    step: Array = problem.constraints.shortened(point.x, signs * point.x)
+    change = problem.gradient_change(point, step)
+    progress.noise = 0.0 if change is None else problem.inner.magnitude(change)
+    progress.noise_at = state.nit
