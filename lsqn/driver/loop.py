@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.driver import probes, termination, tolerance
+from lsqn.driver import probes, rescaling, termination, tolerance
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 from lsqn.linalg.arrays import NotFiniteError, not_finite
@@ -40,6 +40,7 @@ class Loop:
             if termination.is_solved(state, state.tolerance):
                 self._certify()
             self._require_iterations()
+            rescaling.if_needed(method)
             if not termination.is_stuck(state, method.MOST_BLOCKED) and self._step():
                 self._record_step()
             else:
@@ -57,9 +58,13 @@ class Loop:
             raise failure or NotFiniteError(f"{error} (x is {where})") from None
         if failure is not None:
             raise failure
+        rescaling.at_start(method)
         method.restart(self.options.initial_radius)
-        if self.options.earlier_pairs:
-            method.warm_start(self.options.earlier_pairs)
+        if pairs := self.options.earlier_pairs:
+            inner = method.inner
+            method.warm_start(
+                pairs if inner.scales is None else ((s, inner.riesz(y)) for s, y in pairs)
+            )
         termination.begin(state, self.problem)
         self._is_solved()
         self.monitor.record(state)

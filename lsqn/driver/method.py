@@ -9,6 +9,7 @@ from lsqn.driver.options import Options
 from lsqn.driver.state import State
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.linalg.operator import Map
 from lsqn.operators import LBFGS, SubspaceMatrix
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
@@ -28,6 +29,7 @@ class Method(ABC):
     MOST_BLOCKED: ClassVar[float] = 25  # the blocked steps in a row before feasibility is restored
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
+    least_gain = 10.0
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -60,6 +62,31 @@ class Method(ABC):
     @abstractmethod
     def step(self) -> bool:
         """Move `state` to the next iterate. Return False if none can be found."""
+
+    @property
+    def can_rescale(self) -> bool:
+        """Whether it can work in scaled variables. A metric of the user is never replaced."""
+        return self.options.metric is None and self.problem.constraints.can_be_refactored
+
+    def use_scales(self, scales: Array) -> None:
+        """Change to the inner product of these scales, in which the state is already given."""
+        self.inner = self.problem.use_scales(scales)
+        if self.B is not None:
+            self.B.inner = self.inner
+
+    def rescale(self, scales: Array) -> None:
+        """Change to the inner product of these scales, and carry the point and the pairs over."""
+        old = self.inner
+        self.use_scales(scales)
+        self.carry_over(lambda gradient: self.inner.riesz(old.dual(gradient)))
+
+    @abstractmethod
+    def carry_over(self, convert: Map) -> None:
+        """Bring the point and the pairs into a new inner product. `convert` does so for M⁻¹g."""
+
+    def reweigh(self) -> None:
+        """Weight the constraints anew, if their sizes have changed beyond recognition."""
+        return None
 
     def move_to(self, x: Array | None) -> None:
         """`evaluate`, in the middle of a run."""

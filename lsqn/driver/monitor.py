@@ -47,6 +47,8 @@ class Monitor:
         f = self._objective.recheck(point.x)
         if not abs(f - point.fun) <= SAME * (abs(point.fun) + SAME * scale):
             self.checkpoint.refuse(f"the value of fun ({point.fun:.9g} there, {f:.9g} here)")
+        if len(scales := method.problem.scaling.variables):
+            method.use_scales(scales)
         if (difference := method.resume()) is not None:
             self.checkpoint.refuse(difference)
         self._started -= self._records[self._count - 1, -1]

@@ -27,6 +27,7 @@ def measure_curvature(state: State, problem: Problem) -> None:
         )
         termination.note_curvature(progress, curvature)
         progress.steepest = max(progress.steepest, curvature.along * size.length)
+        progress.fun_scale = max(progress.fun_scale, curvature.along * problem.scaling.size**2)
 
 
 def measure_rounding(state: State, problem: Problem) -> None:

@@ -47,6 +47,9 @@ class Progress:
     unblocked_at: int = 0  # the last iteration that was not blocked, or gained in feasibility
     restored: float = inf  # the violation after the last restoration
     allowance: Array | float = inf  # the most violation of each constraint that rounding excuses
+    fun_scale: float = 1.0  # the size of the terms of f, as far as it is known
+    rescaled_at: int = 0  # the last iteration that scaled the variables,
+    rescale_at: int = 0  # and the next that may
     within_gtol_at: float = inf  # the first iteration whose optimality was within 1e-6
     path: float = 0.0  # the summed length of the steps
     steepest: float = 0.0  # the largest slope so far
@@ -96,6 +99,9 @@ class State:
         "progress.restored": "progress.restored",
         "progress.allowance": "progress.allowance",
         "progress.within_gtol_at": "progress.within_gtol_at",
+        "progress.fun_scale": "progress.fun_scale",
+        "progress.rescaled_at": "progress.rescaled_at",
+        "progress.rescale_at": "progress.rescale_at",
         "progress.path": "progress.path",
         "progress.steepest": "progress.steepest",
         "progress.curvatures": "progress.curvatures",

@@ -82,8 +82,9 @@ def conclude(state: State, problem: Problem) -> Halt:
 def begin(state: State, problem: Problem) -> None:
     """Take the first point as the one that progress is measured from."""
     point, progress = state.point, state.progress
-    progress.first_size = progress.size_bound = max(1.0, problem.inner.max_norm(point.x))
+    progress.first_size = progress.size_bound = max(1.0, problem.inner.scaled_max(point.x))
     progress.steepest = problem.slope(point)
+    progress.fun_scale = max(abs(point.fun), problem.force(point) * problem.scaling.size)
     progress.first_fun = progress.lowest_fun = progress.reference_fun = point.fun
     if problem.constraints.nonlinear:
         size = np.abs(point.c) + point.terms
@@ -136,7 +137,7 @@ def is_running_away(state: State, inner: InnerProduct) -> bool:
     """Whether x or −f has grown beyond all reason, or very far and then ever more slowly."""
     point, progress = state.point, state.progress
     if progress.size_bound > DIVERGED * progress.first_size:
-        progress.size_bound = inner.max_norm(point.x)
+        progress.size_bound = inner.scaled_max(point.x)
     if progress.size_bound > DIVERGED * progress.first_size:
         return True
     if point.fun < -COLLAPSED * max(1.0, abs(progress.first_fun)):
@@ -150,10 +151,10 @@ def has_gone_far(state: State, inner: InnerProduct) -> bool:
     """Whether a run that makes no more progress has done so along an unbounded, feasible path."""
     point, progress = state.point, state.progress
     return (
-        point.fun < -FAR * max(1.0, abs(progress.first_fun))
+        point.fun < -FAR * max(progress.fun_scale, abs(progress.first_fun))
         and point.optimality >= progress.best_optimality
         and point.nearly_feasible
-        and inner.max_norm(point.x) > FAR * progress.first_size
+        and inner.scaled_max(point.x) > FAR * progress.first_size
     )
 
 

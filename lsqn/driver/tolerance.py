@@ -8,10 +8,13 @@ least curvature along the latest steps. docs/units.md has the whole rule.
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
 from lsqn.driver.state import State, Tolerance
 from lsqn.linalg.arrays import EPS
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
+from lsqn.problem.scaling import sample
 
 # No test is looser than this, in the user's units, unless rounding forbids it.
 GTOL = 1e-6
@@ -43,6 +46,8 @@ BALANCE = 1e-9
 EXTRA_ITERATIONS = 5
 # if the terms of the gradient are at least this large, so that f is not small.
 NOT_SMALL = 0.1
+STEEP = 1e3
+GROWN = 10.0
 
 # An optimality of up to this many `GTOL` may yet be improved by a restart, despite rounding.
 WITHIN_REACH = 100.0
@@ -83,7 +88,7 @@ class Sizes(NamedTuple):
 def sizes(state: State, problem: Problem) -> Sizes:
     """Measure a point."""
     point, inner, progress = state.point, problem.inner, state.progress
-    force = inner.magnitude(problem.free_part(point.riesz(inner)))
+    force = problem.force(point)
     length = max(inner.magnitude(point.x), min(problem.scaling.size, progress.path or inf))
     return Sizes(problem.slope(point), force, length, force + progress.most_curvature * length)
 
@@ -97,10 +102,14 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
         return _tolerance(point, GTOL, GTOL, stalled)
     size = sizes(state, problem)
     absolute = GTOL * size.slope / point.optimality if point.optimality > 0 else GTOL
-    relative = _relative(state, size, problem.inner.comm.sum(problem.n))
+    even = _even_length(state, problem, size)
+    relative = _relative(state, size, even, problem.inner.comm.sum(problem.n))
     waited = state.nit >= progress.within_gtol_at + EXTRA_ITERATIONS
-    if waited and min(size.terms, progress.steepest) >= NOT_SMALL * absolute / GTOL:
+    terms = min(size.force + progress.most_curvature * even, STEEP * progress.steepest)
+    if terms >= (NOT_SMALL if waited else STEEP) * absolute / GTOL:
         relative = max(relative, absolute)
+    if waited and size.length > GROWN * progress.first_size:
+        relative = max(relative, DEGENERATE_FALL * progress.steepest)
     if not progress.path:
         relative = max(relative, ACCEPTABLE * size.terms)
 
@@ -119,7 +128,7 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
         if bound < min(limit, max(size.slope, error)):
             bound, cause = limit, name
 
-    loosest = max(GTOL, rounding * size.length)
+    loosest = max(GTOL, EPS * size.force * size.length * (ROUNDING_ERRORS if stalled else 1.0))
     complementarity = min(loosest, max(relative, *limits.values()) * size.length)
     tolerance = _tolerance(point, GTOL * (bound / absolute), complementarity, stalled)
     return tolerance._replace(cause=cause)
@@ -130,7 +139,7 @@ def _rounding(state: State, problem: Problem, size: Sizes) -> float:
     progress = state.progress
     believable = min(MOST_ROUNDING * size.terms, ACCEPTABLE * max(progress.steepest, size.force))
     of_multipliers = problem.multiplier_rounding(state.point)
-    of_multipliers = min(of_multipliers, MOST_EXCUSED * size.force / ROUNDING_ERRORS)
+    of_multipliers = min(of_multipliers, ACCEPTABLE * size.force / ROUNDING_ERRORS)
     return EPS * size.force + of_multipliers + (progress.noise <= believable) * progress.noise
 
 
@@ -148,10 +157,24 @@ def may_be_rounding(state: State, problem: Problem) -> bool:
     return problem.slope(point) <= ROUNDING_ERRORS * EPS * terms or problem.is_extrapolated
 
 
-def _relative(state: State, size: Sizes, n: int) -> float:
+def _even_length(state: State, problem: Problem, size: Sizes) -> float:
+    """The length of x, less what is needed for the test to hold for large and small variables."""
+    point, inner, comm = state.point, problem.inner, problem.inner.comm
+    if inner.metric is not None and inner.scales is None:
+        return size.length
+    which = sample(problem.n)
+    scales = 1.0 if inner.scales is None else inner.scales[which]
+    sizes = np.maximum(np.abs(point.x[which]) / scales, min(problem.scaling.size, size.length))
+    total, count = comm.sum(np.array([np.log(sizes).sum(), len(sizes)]))
+    typical = float(np.exp(total / count))
+    weighted = inner.max_norm(point.stationarity[which] / scales * sizes)
+    return typical * min(1.0, typical * size.slope / (weighted or 1.0))
+
+
+def _relative(state: State, size: Sizes, length: float, n: int) -> float:
     """The bound on the slope that does not depend on units."""
     progress = state.progress
-    local, steepest = min(progress.curvatures, default=0.0) * size.length, progress.steepest
+    local, steepest = min(progress.curvatures, default=0.0) * length, progress.steepest
     return max(
         min((ACCURACY_IF_FEW if n <= FEW else ACCURACY) * local, LEAST_FALL * steepest),
         min(DEGENERATE_ACCURACY * local, DEGENERATE_FALL * steepest),

@@ -54,23 +54,29 @@ class Filter:
         slope: float,
         alpha: float,
         noise: float,
+        unit: float = 1.0,
     ) -> bool:
         """Whether (θ, φ) may go from `old` to `new`, in a step α of a direction with this slope."""
         (theta, phi), (new_theta, new_phi) = old, new
-        size = max(1.0, abs(phi), abs(alpha * slope))
+        size = max(unit, abs(phi), abs(alpha * slope))
         if not (isfinite(new_phi) and new_phi - phi <= RISE * size):
             return False
         if ((new_theta >= self.pairs[:, 0]) & (new_phi >= self.pairs[:, 1] + noise)).any():
             return False
-        if self._switches(theta, slope, alpha):
+        if self._switches(theta, slope / unit, alpha):
             return new_phi <= phi + ARMIJO * alpha * slope + noise
-        return new_theta < (1 - THETA_MARGIN) * theta or new_phi <= phi - PHI_MARGIN * theta + noise
+        return (
+            new_theta < (1 - THETA_MARGIN) * theta
+            or new_phi <= phi - PHI_MARGIN * theta * unit + noise
+        )
 
-    def accept(self, old: tuple[float, float], slope: float, alpha: float) -> None:
+    def accept(
+        self, old: tuple[float, float], slope: float, alpha: float, unit: float = 1.0
+    ) -> None:
         """(22): add `old` to the filter, unless the step has passed Armijo's condition."""
         theta, phi = old
-        if theta > 0 and not self._switches(theta, slope, alpha):
-            corner = (1 - THETA_MARGIN) * theta, phi - PHI_MARGIN * theta
+        if theta > 0 and not self._switches(theta, slope / unit, alpha):
+            corner = (1 - THETA_MARGIN) * theta, phi - PHI_MARGIN * theta * unit
             self.pairs = np.vstack([self.pairs, corner])
 
     def _switches(self, theta: float, slope: float, alpha: float) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from lsqn.globalization.reduction import below_noise, by_trapezoidal_rule, noise_level
 from lsqn.globalization.trust_region import POOR, reduction_ratio
-from lsqn.linalg.arrays import TINY, Array, length
+from lsqn.linalg.arrays import TINY, Array
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
@@ -33,13 +33,13 @@ class Prediction(NamedTuple):
 class Merit:
     """f + `penalty` ‖c − `level`‖ around one point, for one step.
 
-    `first_fun` is f at the start of the run, which sets the level of noise.
+    `fun_scale` is the size of the terms of f, which sets the level of noise.
     """
 
     problem: Problem
     point: Iterate
     prediction: Prediction
-    first_fun: float
+    fun_scale: float
     penalty: float = 0.0
     level: Array | float = 0.0
 
@@ -51,11 +51,11 @@ class Merit:
     @cached_property
     def infeasibility(self) -> float:
         """‖c − `level`‖ at the point."""
-        return length(self.point.c - self.level)
+        return self.problem.scaling.norm(self.point.c - self.level)
 
     def reduction(self, trial: Iterate) -> float:
         """The actual decrease of ‖c − `level`‖."""
-        return self.infeasibility - length(trial.c - self.level)
+        return self.infeasibility - self.problem.scaling.norm(trial.c - self.level)
 
     def ratio(self, trial: Iterate) -> float:
         """ρ. Where rounding hides the change of f, the trial point is differentiated for it."""
@@ -106,8 +106,8 @@ class Merit:
 
     @cached_property
     def _relative_step(self) -> float:
-        return self.prediction.norm / max(self.problem.inner.max_norm(self.point.x), TINY)
+        return self.prediction.norm / max(self.problem.inner.scaled_max(self.point.x), TINY)
 
     @property
     def _noise(self) -> float:
-        return noise_level(self.point.fun, self.first_fun, self._relative_step)
+        return noise_level(self.point.fun, self.fun_scale, self._relative_step)

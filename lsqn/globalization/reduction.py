@@ -17,9 +17,9 @@ VISIBLE_STEP = 1e-10
 
 
 def noise_level(f: float, earlier: float, relative_step: float) -> float:
-    """The size below which a change of f may mean nothing. `earlier` is another value of f."""
+    """The size below which a change of f may mean nothing. `earlier` is the size of its terms."""
     if relative_step <= SHORT_STEP:
-        return CANCELLATION * max(1.0, abs(f), abs(earlier))
+        return CANCELLATION * max(abs(f), abs(earlier))
     return ROUNDING * abs(f)
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair
-from lsqn.linalg.arrays import EPS, Array, as_product, as_square, largest, scale_columns
+from lsqn.linalg.arrays import EPS, Array, as_product, as_square, scale_columns
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Nonlinear
@@ -61,12 +61,12 @@ class Exact(Hessian):
         return SymmetricOperator(len(x), product)
 
     def _by_differences(self, part: Nonlinear, x: Array, c: Array, v: Array) -> LinearOperator:
-        here, size = np.array(part.jacobian(x, c).T @ v), max(1.0, largest(x))
+        here, size = np.array(part.jacobian(x, c).T @ v), self._problem.size_of(x)
 
         def product(p: Array) -> Array:
             if not p.any():
                 return p
-            h = sqrt(EPS) * size / largest(p)
+            h = sqrt(EPS) * size / self._problem.inner.scaled_max(p)
             change: Array = part.jacobian(x + h * self._problem.free_part(p), c).T @ v - here
             return change / h
 
@@ -87,7 +87,7 @@ class Shifted(Exact):
     _shift = _scale = 1.0
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
-        shift = self._shift * self._problem.mass
+        shift = self._shift * self._problem.diagonal
         return Sum(self._problem, self._terms(point, v), shift)
 
     def reset(self, gamma: float) -> None:
@@ -119,7 +119,8 @@ class Sum(HessianOperator):
 
     def diagonal(self) -> Array:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, self.shape[0]))
-        lengths: Array = np.sqrt(sum(self._unshifted(p) ** 2 for p in signs) / PROBES)
+        d = 1.0 if (scales := self._problem.inner.scales) is None else scales
+        lengths: Array = np.sqrt(sum(self._unshifted(d * p) ** 2 for p in signs) / PROBES) / d
         return lengths if self._shift is None else lengths + self._shift
 
     def riesz(self) -> LinearOperator:

@@ -132,7 +132,7 @@ class _Operator(HessianOperator):
         self._B, self._problem = B, problem
 
     def diagonal(self) -> Array:
-        return self._B.gamma * self._problem.mass
+        return self._B.gamma * self._problem.diagonal
 
     def riesz(self) -> LinearOperator:
         return self._B

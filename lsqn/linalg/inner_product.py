@@ -24,6 +24,8 @@ class InnerProduct:
     pool, and the two slow each other down when they take turns.
     """
 
+    scales: Array | None = None  # of the variables, if the metric is nothing but that
+
     def __init__(self, metric: "Metric | None" = None, comm: Communicator = SERIAL) -> None:
         self.metric, self.comm = metric, comm
         self.plain = metric is None and comm.size == 1
@@ -77,11 +79,19 @@ class InnerProduct:
 
     def measure(self, gradient: Array) -> float:
         """What `gtol` bounds: the infinity norm, or under a metric the dual norm of Mg."""
-        return self.max_norm(gradient) if self.metric is None else self.norm(gradient)
+        if self.metric is not None and self.scales is None:
+            return self.norm(gradient)
+        return self.max_norm(self.dual(gradient))
 
     def magnitude(self, v: Array) -> float:
         """`measure`, but in the scaled variables, and of a step as well as of a gradient."""
-        return self.measure(v)
+        return (
+            self.scaled_max(v) if self.metric is None or self.scales is not None else self.norm(v)
+        )
+
+    def scaled_max(self, v: Array) -> float:
+        """The infinity norm in the scaled variables."""
+        return self.max_norm(v if self.scales is None else v / self.scales)
 
     def max_norm(self, v: Array) -> float:
         """The infinity norm of a vector without NaN."""

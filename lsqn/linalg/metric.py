@@ -11,6 +11,7 @@ from lsqn.linalg import selection
 from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
 from lsqn.linalg.backends import definite
 from lsqn.linalg.communicator import SERIAL, Communicator
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients
 from lsqn.linalg.operator import Map, SymmetricOperator
 
@@ -59,6 +60,13 @@ def as_metric(given: Any, n: int, *groups: Indices, comm: Communicator = SERIAL)
     for i in np.flatnonzero(M.diagonal() <= 0)[:1]:
         raise ValueError(NOT_DEFINITE + f"has {M[i, i]} on its diagonal, at index {i}")
     return [_of_matrix(M[group][:, group]) for group in groups] or [_of_matrix(M)]
+
+
+def scaled_inner_product(scales: Array, comm: Communicator) -> InnerProduct:
+    """The Euclidean one of the variables x / `scales`."""
+    inner = InnerProduct(_of_matrix(sparse.diags_array(scales**-2.0, format="csr")), comm)
+    inner.scales = scales
+    return inner
 
 
 def embedded(block: Metric, where: Indices, n: int) -> Metric:

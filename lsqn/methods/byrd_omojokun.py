@@ -23,6 +23,7 @@ from lsqn.hessians.exact import Exact
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, SecantPair, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton, lagrangian_change
 from lsqn.linalg.arrays import TINY, Array, UnsupportedError, empty, length
+from lsqn.linalg.operator import Map
 from lsqn.methods.equality import EqualityMethod
 from lsqn.operators import LBFGS
 from lsqn.problem.iterate import Iterate
@@ -122,14 +123,16 @@ class ByrdOmojokun(EqualityMethod):
     def step(self) -> bool:
         """Try shorter and shorter steps, and take the first that decreases the merit function."""
         state, point, problem = self.state, self.state.point, self.problem
-        infeasibility = length(point.c - self.level)
+        weights, infeasibility = problem.scaling.weights, problem.scaling.norm(point.c - self.level)
         self.horizontal.prepare(point.projector, self.inside)  # the basis Z, by Heuristic I
-        vertical = Vertical(point.projector, self.residual(), self.options.vertical)
+        vertical = Vertical(point.projector, self.residual(), self.options.vertical, weights)
         W = self.hessian.at(point, point.v).riesz()  # section 4.4
         for rejections in range(MAX_REJECTIONS):
             d, model = self._composite_step(vertical, W)  # sections 4.1 and 4.2
-            penalty = self.penalty.propose(model, infeasibility, length(point.v))  # Algorithm 4.2
-            merit = Merit(problem, point, model, state.progress.first_fun, penalty, self.level)
+            penalty = self.penalty.propose(
+                model, infeasibility, length(point.v / weights)
+            )  # Algorithm 4.2
+            merit = Merit(problem, point, model, state.progress.fun_scale, penalty, self.level)
             promising = merit.predicted > 0 or model.lagrangian > 0
             if not (promising and model.norm > 0) or np.array_equal(point.x + d, point.x):
                 break
@@ -168,7 +171,7 @@ class ByrdOmojokun(EqualityMethod):
     def _cg_tolerance(self) -> float:
         if self.B is not None:
             return QUASI_NEWTON_TOLERANCE
-        error = max(self.state.point.optimality, self.state.point.infeasibility)
+        error = self.problem.relative_error(self.state.point)
         return max(min(LOOSEST_TOLERANCE, error / self.first_error), TIGHTEST_TOLERANCE)
 
     def _second_order_correction(
@@ -210,8 +213,21 @@ class ByrdOmojokun(EqualityMethod):
 
     def reset_model(self, gamma: float) -> None:
         self.hessian.reset(gamma)
-        self.penalty, self.inside, self.watchdog = Penalty(), False, empty()
-        self.first_error = max(self.state.point.optimality, self.state.point.infeasibility, TINY)
+        self.penalty, self.inside, self.watchdog = (
+            Penalty(LEAST_PENALTY * self.problem.scaling.fun),
+            False,
+            empty(),
+        )
+        self.first_error = max(self.problem.relative_error(self.state.point), TINY)
+
+    @property
+    def can_rescale(self) -> bool:
+        return super().can_rescale and not self.options.horizontal.startswith("reduced")
+
+    def carry_over(self, convert: Map) -> None:
+        super().carry_over(convert)
+        if self.B is not None:
+            self.B.convert(convert)
 
     def warm_start(self, pairs: SecantPairs) -> None:
         self.hessian.warm_start(pairs)
@@ -246,7 +262,7 @@ class Penalty:
         """The paper lowers μ only next to the constraints. Here any fast approach will do."""
         approaching = infeasibility < self.previous_infeasibility
         fast = approaching and model.reduction > NEARLY_ALL * infeasibility
-        return max(least, DECAY * self.value if fast else self.value) or LEAST_PENALTY
+        return max(least, DECAY * self.value if fast else self.value) or self.value
 
     def accept(self, value: float, infeasibility: float) -> None:
         """The step with this μ⁺, from a point with this ‖c‖, was taken."""

@@ -7,6 +7,7 @@ from math import inf, sqrt
 from typing import ClassVar
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn._status import Halt, Status
 from lsqn.driver.method import Method
@@ -14,10 +15,13 @@ from lsqn.driver.options import Options
 from lsqn.driver.termination import large_multipliers
 from lsqn.hessians.quasi_newton import first_curvature
 from lsqn.linalg.arrays import EPS, Array, largest, length
+from lsqn.linalg.communicator import SERIAL
+from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
 from lsqn.problem.affine_set import AffineSet
 from lsqn.problem.iterate import NEARLY_FEASIBLE, Iterate
 from lsqn.problem.problem import Problem
+from lsqn.problem.scaling import spread
 from lsqn.subproblems._vertical import Vertical
 
 # No trial point may have a ‖c‖ this many times that of the start.
@@ -28,6 +32,9 @@ FIRST_CHANGE = 3e-3
 
 # That relative change at a restart.
 LATER_CHANGE = 1e-4
+
+# The weights are chosen anew once they are off by this factor, one against another.
+OUTDATED = 100.0
 
 # The first radius is this many lengths of the Newton step to the constraints,
 RADIUS_PER_NEWTON_STEP = 1.3
@@ -55,6 +62,7 @@ class EqualityMethod(Method):
         "equality.gradient": "state.point.gradient",
         "equality.ceiling": "_ceiling",
         "equality.level": "level",
+        "equality.weights": "problem.scaling.weights",
         "equality.longest_rows": "_longest",
     }
 
@@ -80,7 +88,7 @@ class EqualityMethod(Method):
         """
         point = self.state.point
         trial = self.problem.trial_at(point, step)
-        ceiling = max(self._ceiling, 0.1 * NEARLY_FEASIBLE * length(point.terms))
+        ceiling = max(self._ceiling, 0.1 * NEARLY_FEASIBLE * self.problem.scaling.norm(point.terms))
         if not trial.infeasibility <= ceiling:
             return None
         self.problem.evaluate_objective(trial)
@@ -116,13 +124,31 @@ class EqualityMethod(Method):
     def restart(self, radius: float | None = None) -> None:
         state, point = self.state, self.state.point
         state.radius = radius or self._first_radius()
-        state.progress.least_infeasibility = point.infeasibility
         state.progress.unblocked_at = state.nit
         change = LATER_CHANGE if state.nit else FIRST_CHANGE
-        unit = change * length(1.0 / point.jacobian.scale) * max(1.0, self.inner.max_norm(point.x))
+        unit = change * sqrt(len(point.c))
+        point.infeasibility = state.progress.least_infeasibility = self.problem.scaling.norm(
+            point.c
+        )
         self._ceiling, self.level = CEILING * max(min(1.0, unit), point.infeasibility), 0.0
         square = self.inner.dot(point.gradient, point.gradient)
         self.reset_model(first_curvature(square, state.radius))
+
+    @property
+    def can_rescale(self) -> bool:
+        return super().can_rescale and not isinstance(self.state.point.J, LinearOperator)
+
+    def carry_over(self, convert: Map) -> None:
+        problem, point = self.problem, self.state.point
+        problem.project(point, convert(point.jac), *problem.linearize(point.x, point.c, point.J))
+
+    def reweigh(self) -> None:
+        problem, point = self.problem, self.state.point
+        if problem.constraints.nonlinear and not point.feasible:
+            weights = problem.constraint_weights(point)
+            if spread(weights / problem.scaling.weights, SERIAL) > OUTDATED:
+                problem.scaling.weights, self.state.progress.restored = weights, inf
+                self.restart()
 
     def resume(self) -> str | None:
         saved, point = self.state.point, self.problem.at(self.state.point.x)
@@ -169,9 +195,9 @@ class EqualityMethod(Method):
     def _first_radius(self) -> float:
         point = self.state.point
         if not self.problem.constraints.nonlinear:
-            return max(1.0, self.inner.norm(point.x))
-        size = max(1.0, self.inner.max_norm(point.x))
-        vertical = Vertical(point.projector, point.c, "dogleg")
+            return self.problem.first_radius(point.x)
+        size = self.problem.size_of(point.x)
+        vertical = Vertical(point.projector, point.c, "dogleg", self.problem.scaling.weights)
         return max(
             size,
             RADIUS_PER_NEWTON_STEP

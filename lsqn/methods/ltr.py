@@ -28,6 +28,7 @@ from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damping, first_curvature, interpolating_factor, new_matrix
 from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
 from lsqn.linalg.kernels import vector
+from lsqn.linalg.operator import Map
 from lsqn.linalg.projection import Projection
 from lsqn.operators import LBFGS, KKTInverse
 from lsqn.problem.affine_set import AffineSet
@@ -60,6 +61,7 @@ class LTR(Method):
     """What the two algorithms share."""
 
     TAKES = ("metric", "comm")
+    least_gain = 100.0
     MOST_BLOCKED = inf  # it never leaves the constraints
 
     subproblem: ClassVar[Callable[[Model, float], ReducedStep]]
@@ -170,7 +172,9 @@ class LTR(Method):
             return point.fun - f, True
         decrease = point.fun - f + self.inner.dot(point.jac, correction)
         dominant = DOMINANCE * self.inner.norm(correction) > step.norm
-        if dominant and abs(decrease) <= NEGLIGIBLE * max(1.0, abs(point.fun)):
+        if dominant and abs(decrease) <= NEGLIGIBLE * max(
+            self.state.progress.fun_scale, abs(point.fun)
+        ):
             self.state.progress.lowest_fun = f
             return step.predicted, False
         return decrease, True
@@ -196,10 +200,10 @@ class LTR(Method):
             return None
         point, progress = self.state.point, self.state.progress
         change = max(abs(decrease), step.predicted)
-        if change > noise_level(point.fun, progress.first_fun, 0.0):
+        if change > noise_level(point.fun, progress.fun_scale, 0.0):
             return None  # whatever the size of x, which would take a pass to find
-        relative_step = step.norm / max(self.inner.max_norm(point.x), TINY)
-        noise = noise_level(point.fun, progress.first_fun, relative_step)
+        relative_step = step.norm / max(self.inner.scaled_max(point.x), TINY)
+        noise = noise_level(point.fun, progress.fun_scale, relative_step)
         return relative_step if change <= noise and f <= progress.lowest_fun + noise else None
 
     def _moves_x(self) -> bool:
@@ -238,12 +242,37 @@ class LTR(Method):
             raise NotFiniteError("the gradient is too large to square; rescale fun")
 
     def restart(self, radius: float | None = None) -> None:
-        self.state.radius = radius or max(1.0, self.inner.norm(self.state.point.x))
+        self.state.radius = radius or self.problem.first_radius(self.state.point.x)
         self.B.reset(first_curvature(self.B.gram[0, 0], self.state.radius))
 
     def warm_start(self, pairs: SecantPairs) -> None:
         for s, y in pairs:
             self.B.update(self.V.project(s), self.V.project(y))
+
+    def use_scales(self, scales: Array) -> None:
+        super().use_scales(scales)
+        if (
+            self.drift is not None
+            and self.P is not None
+            and (equality := self.problem.constraints.equality) is not None
+        ):
+            stage, self.P = self.P.stage, equality.projector_in(self.inner)
+            self.P.stage, self.state.point.jacobian = stage, self.P.jacobian
+            self.V = KKTInverse(self.B, self.P, projected=True)
+            self.drift.use(self.P)
+
+    def carry_over(self, convert: Map) -> None:
+        point = self.state.point
+        g = convert(point.jac)
+        if self.drift is None:
+            self.B.set_gradient(g)
+        else:
+            Pg = self.drift.project_gradient(g, point.v, 0.0)
+            self.B.set_gradient(Pg.vector)
+            self.drift.record(Pg, self.state.nit, 0.0, None)
+            point.jac, point.v = g, Pg.multipliers
+        self.B.convert(lambda y: self.V.project(convert(y)))
+        point.optimality = self.inner.measure(self.B.gradient)
 
     def resume(self) -> None:
         if self.drift is None:
@@ -258,11 +287,8 @@ class LTR(Method):
         finite = not self.inner.comm.any(first_not_finite(left) is not None)
         optimality = self.inner.measure(left) if finite else nan
         bare = point if self.drift is None else self.drift.affine_set.measure(point.x)
-        measured = replace(bare, fun=point.fun, jac=point.jac, v=point.v, optimality=optimality)
-        measured.stationarity = left
-        if self.P is not None:
-            measured.jacobian = self.P.jacobian
-        return measured
+        feasibility = {name: getattr(bare, name) for name in ("excess", "violation", "rounding")}
+        return replace(point, **feasibility, stationarity=left, optimality=optimality)
 
     def stall_reason(self) -> str:
         if (P := self.P) is None:

@@ -20,7 +20,7 @@ from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
-from lsqn.linalg.arrays import Array, length
+from lsqn.linalg.arrays import Array
 from lsqn.linalg.memory import require_room
 from lsqn.methods.equality import EqualityMethod
 from lsqn.methods.subspace import DENSE_COPIES, SubspaceOptions, subspace_matrix
@@ -89,7 +89,7 @@ class PowellYuan(EqualityMethod):
     def step(self) -> bool:
         """Steps 1 to 6."""
         state, point, c = self.state, self.state.point, self.residual()
-        model = self._reduced_model(c)
+        model, size_of = self._reduced_model(c), self.problem.scaling.norm
         for _ in range(MAX_REJECTIONS):
             d = trial_step(model, state.radius, self.options.cdt)  # step 1
             s, size = self.B.expand(model.back(d)), norm(d)
@@ -99,12 +99,12 @@ class PowellYuan(EqualityMethod):
             ratio, penalty = -inf, self.penalty
             if trial is not None and self.problem.try_differentiate(trial, point.v):
                 predicted, penalty = self._predicted(model, d, s, Js, trial)  # step 2
-                expected = -float(point.gradient @ s) - 0.5 * float((model.B @ d) @ d)
+                expected = -self.inner.dot(point.gradient, s) - 0.5 * float((model.B @ d) @ d)
                 at_fixed_v = Prediction(size, expected, expected, Js, 0.0)
                 ratio = self._ratio(trial, predicted, penalty, at_fixed_v)  # step 3
             state.radius = updated_radius(state.radius, size, ratio)  # (1.16)
             if trial is not None and ratio > 0:  # (1.15)
-                self.penalty, state.blocked = DECAY * penalty, length(c + Js) > 0.5 * length(c)
+                self.penalty, state.blocked = DECAY * penalty, size_of(c + Js) > 0.5 * size_of(c)
                 self._update(trial)  # steps 4 to 6
                 self.accept(trial, size)
                 return True
@@ -120,7 +120,9 @@ class PowellYuan(EqualityMethod):
             B.reduced = reduced
         # At a feasible point the rows are scaled, or a short one would be taken for zero.
         infeasible = c.any() and self.problem.constraints.nonlinear
-        scale = np.ones(len(c)) if infeasible else point.jacobian.scale
+        scale = (
+            self.problem.scaling.weights * np.ones(len(c)) if infeasible else point.jacobian.scale
+        )
         J = scale[:, None] * B.restrict(_matrix(point.jacobian.A))
         return Rotated.of(reduced, B.coordinates(self.problem.free_part(point.jac)), J, scale * c)
 
@@ -129,8 +131,8 @@ class PowellYuan(EqualityMethod):
     ) -> tuple[float, float]:
         """Step 2: −D of (1.12), and the μ that makes it large enough."""
         point, r, penalty = self.state.point, len(model.c), self.penalty
-        c, slope, Bd = point.c - self.level, float(point.gradient @ s), model.B @ d
-        reduction = -float(Js @ (2 * c + Js))  # of ‖c‖²
+        c, slope, Bd = point.c - self.level, self.inner.dot(point.gradient, s), model.B @ d
+        reduction = -float(self.problem.scaling.weights**2 * Js @ (2 * c + Js))  # of ‖c‖²
         change = slope + 0.5 * float(Bd[r:] @ d[r:]) + float((trial.v - point.v) @ (c + 0.5 * Js))
         if reduction > 0:
             if change > 0.5 * penalty * reduction:  # (3.27)
@@ -145,11 +147,11 @@ class PowellYuan(EqualityMethod):
         The Lagrangian at fixed multipliers is the part whose change rounding in f can hide.
         """
         point = self.state.point
-        merit = Merit(self.problem, point, at_fixed_v, self.state.progress.first_fun)
+        merit = Merit(self.problem, point, at_fixed_v, self.state.progress.fun_scale)
         decrease = merit.lagrangian_decrease(trial)
         c, new_c = point.c - self.level, trial.c - self.level
         actual = decrease - float((trial.v - point.v) @ new_c)
-        actual += mu * float((c - new_c) @ (c + new_c))
+        actual += mu * float(self.problem.scaling.weights**2 * (c - new_c) @ (c + new_c))
         ratio = reduction_ratio(actual, predicted) if isfinite(actual) else -inf
         if ratio < POOR and merit.both_feasible(trial):
             return max(ratio, decrease / at_fixed_v.lagrangian)
@@ -179,6 +181,10 @@ class PowellYuan(EqualityMethod):
             J = _matrix(point.jacobian.A)
             self.B.append_rows(J if isinstance(J, np.ndarray) else J.toarray())
         self.B.append(point.gradient)  # ∇f less its part along Jᵀ, which can hide the rest
+
+    @property
+    def can_rescale(self) -> bool:
+        return super().can_rescale and self.options.subspace
 
     def warm_start(self, pairs: SecantPairs) -> None:
         for pair in pairs:

@@ -88,7 +88,7 @@ def least_violated(problem: Problem, descend: Callable[[Array], Descent], x: Arr
     for size in PERTURBATIONS:
         if not (best.stationary and problem.constraints.nonlinear):  # a linear violation is convex
             break
-        move = size * np.maximum(1.0, np.abs(best.x)) * rng.standard_normal(problem.n)
+        move = size * problem.scaling.sizes(best.x) * rng.standard_normal(problem.n)
         for sign in (1, -1):
             other = descend(best.x + sign * problem.free_part(move))
             if other.violation < ESCAPE * best.violation:
@@ -103,9 +103,11 @@ class _Reached(Exception):
 
 def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
     """Minimize ‖c‖² by L-BFGS from `start`. The goal and the scales are taken from `point`."""
-    size, latest = point.infeasibility, point
-    steepness = largest(point.c / point.jacobian.scale) / size  # the unit of the gradient of ‖c‖
-    steepness = max(steepness, size / max(1.0, largest(point.x)))
+    size, latest, squares = point.infeasibility, point, problem.scaling.weights**2
+    steepness = (
+        largest(squares * point.c / point.jacobian.scale) / size
+    )  # the unit of the gradient of ‖c‖
+    steepness = max(steepness, size / largest(problem.scaling.sizes(point.x)))
 
     def fun(x: Array) -> float:
         nonlocal latest
@@ -117,7 +119,7 @@ def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
     def jac(x: Array) -> Array:
         with suppress(NotFiniteError):
             J = problem.constraints.jacobian(x, latest.c)
-            return problem.free_part(J.T @ (latest.c / size))
+            return problem.free_part(J.T @ (squares * latest.c / size))
         return np.full(len(x), nan)
 
     options = Options(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)

@@ -91,7 +91,7 @@ class WangYuan(EqualityMethod):
                 break
             trial = self._feasible_trial(s)
             model = Prediction(step.norm, step.predicted, step.predicted, point.c, 0.0)
-            ratio = Merit(self.problem, point, model, state.progress.first_fun).ratio(trial)  # η
+            ratio = Merit(self.problem, point, model, state.progress.fun_scale).ratio(trial)  # η
             if ratio > 0 and self.problem.try_differentiate(trial, point.v):  # step 5
                 state.radius = next_radius(state.radius, step.norm, ratio)  # step 4, not by (32)
                 self._update(trial, s, step.step)  # steps 6 to 9
@@ -154,6 +154,10 @@ class WangYuan(EqualityMethod):
             trial = self.problem.trial_at(trial, back)
         self.problem.evaluate_objective(trial)
         return trial
+
+    @property
+    def can_rescale(self) -> bool:
+        return super().can_rescale and self.options.subspace
 
     def warm_start(self, pairs: SecantPairs) -> None:
         point, dot = self.state.point, self.inner.dot

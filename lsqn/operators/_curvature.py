@@ -19,6 +19,7 @@ class Curvature:
     rows: Array
     steps: Array | None
     changes: Array
+    scales: Array | None = None  # of the variables, if the run had any. The rows hold d²y for y.
 
     @cached_property
     def _coefficients(self) -> tuple[Array, Array]:
@@ -34,7 +35,7 @@ class Curvature:
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
         for s, y in zip(*self._coefficients, strict=True):
-            yield s @ self.rows, y @ self.rows
+            yield s @ self.rows, y @ self.rows / (1.0 if self.scales is None else self.scales**2)
 
     def __repr__(self) -> str:
         return "<pairs for warm_start>"

@@ -101,7 +101,7 @@ class LBFGS(SymmetricOperator):
     def _prepare(self, n: int, memory: int, inner: InnerProduct) -> None:
         super().__init__(n, blocks=True)
         self._pairs = Pairs(n, memory, inner)
-        self.inner, self.memory = inner, memory
+        self.memory = memory
         self.gradient = self._pairs.gradient  # g, the first row of W
         self.gram = self._pairs.gram  # WWᵀ, with zeros for the rows that are not in use
         self.version = 0  # counts the changes of B
@@ -110,6 +110,15 @@ class LBFGS(SymmetricOperator):
         self._SY, self._YY = self.gram[S_ROWS, Y_ROWS], self.gram[Y_ROWS, Y_ROWS]
         self._D = np.zeros(memory)
         self._gamma = 1.0
+
+    @property
+    def inner(self) -> InnerProduct:
+        """The inner product. Assigning another leaves `gram` as it is."""
+        return self._pairs.inner
+
+    @inner.setter
+    def inner(self, inner: InnerProduct) -> None:
+        self._pairs.inner = inner
 
     @property
     def gamma(self) -> float:
@@ -169,7 +178,25 @@ class LBFGS(SymmetricOperator):
         pairs = self._pairs
         slots = np.arange(pairs.added - pairs.count, pairs.added) % pairs.memory
         unit = np.eye(len(pairs.rows))
-        return Curvature(pairs.rows, unit[S_ROWS][slots], unit[Y_ROWS][slots])
+        return Curvature(pairs.rows, unit[S_ROWS][slots], unit[Y_ROWS][slots], self.inner.scales)
+
+    def latest(self, count: int, columns: slice) -> tuple[Array, Array]:
+        """Some columns of the latest s and y, oldest first, each pair divided by √(sᵀy)."""
+        pairs = self._pairs
+        rows = (
+            2 * (np.arange(pairs.added - min(count, pairs.count), pairs.added) % pairs.memory) + 1
+        )
+        W, sizes = pairs.rows[:, columns], np.sqrt(np.abs(self.gram[rows, rows + 1]))[:, None]
+        return W[rows] / sizes, W[rows + 1] / sizes
+
+    def convert(self, function: Callable[[Array], Array]) -> None:
+        """After a change of `inner`, replace each y by a `function` of it that keeps SᵀY."""
+        pairs, i = self._pairs, self.newest
+        for y in pairs.rows[Y_ROWS][: self.count]:
+            y[:] = function(y)
+        pairs.measure(*range(2 * self.count + 1))
+        if self.count:
+            self.rescale(self.gram.item(i + 1, i + 1) / (self.gram.item(i, i + 1) or inf))
 
     def set_gradient(self, g: Array) -> None:
         """Replace g. This takes one pass over W."""

@@ -101,7 +101,7 @@ class Pairs:
             self.measure(i)
         if yy < SMALLEST_DIFFERENCE * gg:
             self.measure(j)
-        return optimality
+        return optimality if self.inner.scales is None else self.inner.measure(self.gradient)
 
     def measure(self, *rows: int) -> None:
         """Compute the inner products of these rows directly, in one pass each."""

@@ -158,7 +158,7 @@ class SubspaceMatrix(SymmetricOperator):
     def curvature(self) -> Curvature:
         """Pairs (s, y) from which BFGS would make the positive part of B̄ again."""
         rows = self._rows if len(self._store) else np.eye(self.dimension, self.shape[0])
-        return Curvature(rows, None, self._reduced)
+        return Curvature(rows, None, self._reduced, self.inner.scales)
 
     def coordinates(self, X: Array) -> Array:
         """ZᵀX."""
@@ -205,16 +205,20 @@ class SubspaceMatrix(SymmetricOperator):
         """`append` for all rows of V: (3.2) to (3.6) of Grapiglia, Yuan and Yuan (2013)."""
         if self.dimension == self.shape[0]:
             return
+        d = 1.0 if self.inner.scales is None else self.inner.scales[:, None]
+        V = V * np.transpose(
+            d
+        )  # the rows are derivatives, and W holds them in the scaled variables
         lengths = np.hypot.reduce(V, axis=1, initial=0.0)
         W = (V / np.where(lengths > 0, lengths, 1.0)[:, None]).T
         for least in (NEW, REPEAT):  # the second round only restores orthogonality
-            W = W - self.expand(self.coordinates(W))
+            W = W - self.expand(self.coordinates(d * W)) / d
             W = W[:, np.linalg.norm(W, axis=0) > least]
             if W.size == 0:
                 return
             Q, R, _ = linalg.qr(W, mode="economic", pivoting=True, check_finite=False)
             W = Q[:, : np.count_nonzero(np.abs(R.diagonal()) > least)]
-        self._grow(W.shape[1])[:] = W.T
+        self._grow(W.shape[1])[:] = (d * W).T
 
     def discard_newest(self) -> None:
         """Remove the last column of Z."""

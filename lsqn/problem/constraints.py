@@ -22,6 +22,9 @@ from lsqn.problem.nonlinear_constraint import Nonlinear
 # A message names this many violated constraints.
 MOST_NAMED = 8
 
+# A nonlinear constraint has at least this part of its distance from its limits for its size.
+DISTANCE = 0.1
+
 
 class Linear:
     """One of the user's linear objects, of `size` rows. The `active` ones have a finite limit.
@@ -80,6 +83,12 @@ class Constraints:
                 f"the constraints are factored together, but ask for {sorted(solvers)}"
             )
         return solvers.pop() if solvers else "auto"
+
+    @property
+    def can_be_refactored(self) -> bool:
+        """Whether the back end works just as well when the columns are scaled."""
+        direct = isinstance(self.solver, str) and self.solver not in ("lsqr", "amg")
+        return direct and not any(isinstance(part.A, LinearOperator) for part in self.linear)
 
     @cached_property
     def equality(self) -> LinearEquality | None:
@@ -142,6 +151,18 @@ class Constraints:
         if not len(self.box.lower):
             return step
         return np.asarray(np.clip(step, (self.box.lower - x) / 2, (self.box.upper - x) / 2))
+
+    def sizes(self, c: Array, changes: Array) -> Array:
+        """The size of each constraint, from the `changes` that its gradient predicts.
+
+        A gradient can vanish by chance, so the distance of c from its limits counts too.
+        """
+        sizes, limits = changes.copy(), self.limits
+        distances = np.minimum(np.abs(c - limits.lower), np.abs(c - limits.upper))
+        for part, span in self.spans():
+            if isinstance(part, Nonlinear):
+                sizes[span] = np.maximum(changes[span], DISTANCE * distances[span])
+        return np.where(sizes > 1e-150, sizes, 1.0)
 
     def require_finite(self, c: Array, where: str) -> None:
         """Refuse a start at which c is not finite."""

@@ -18,7 +18,7 @@ from typing import ClassVar
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.projection import Projection
+from lsqn.linalg.projection import Projection, Projector
 from lsqn.problem.affine_set import PROJECTION_TOLERANCE, AffineSet
 from lsqn.problem.iterate import Iterate
 
@@ -56,6 +56,10 @@ class Drift:
         self._of_step = np.zeros(DIRECTIONS.shape[1])
         self._path = 0.0  # the summed length of the steps since the last correction
         self._due_at_path, self._due_at_iteration = 0.0, 0
+
+    def use(self, projector: Projector) -> None:
+        """Change to the projector of another inner product."""
+        self.affine_set.projector = self._projector = projector
 
     def project_gradient(self, g: Array, v: Array, square: float) -> Projection:
         """Project g. At a point nearby, the multipliers were v and ‖Pg‖² was `square`."""

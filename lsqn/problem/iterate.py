@@ -18,6 +18,9 @@ NEARLY_FEASIBLE = 1e-2
 REPRODUCIBLE = 1e-8
 
 
+NO_JACOBIAN = Jacobian(np.zeros((0, 0)))
+
+
 @dataclass(eq=False)
 class Iterate:
     """`Problem` fills it in three stages, so that a bad trial point costs little."""
@@ -37,7 +40,7 @@ class Iterate:
     # The third: the derivatives, and what follows from them.
     jac: Array = field(default_factory=empty)  # M⁻¹∇f, where M is the metric
     J: Any = None  # the Jacobian as the user gave it
-    jacobian: Jacobian = field(init=False, repr=False)  # J as the method multiplies with it
+    jacobian: Jacobian = NO_JACOBIAN  # J as the method multiplies with it
     projector: Projector = field(init=False, repr=False)  # onto its null space
     v: Array = field(default_factory=empty)  # the multipliers of the constraints
     z: Array = field(default_factory=empty)  # of the fixed, and then the other bounded variables

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn._status import Halt
 from lsqn.linalg import arrays
@@ -16,15 +17,17 @@ from lsqn.linalg.arrays import (
     NotFiniteError,
     first_not_finite,
     largest,
-    length,
     not_finite,
 )
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import as_jacobian
+from lsqn.linalg.metric import scaled_inner_product
 from lsqn.linalg.projection import Projector
 from lsqn.problem.affine_set import PROJECTION_TOLERANCE
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective
-from lsqn.problem.scaling import Scaling
+from lsqn.problem.scaling import Scaling, common_size, weights_for
 
 
 @dataclass(eq=False)
@@ -55,8 +58,42 @@ class Problem:
 
     @cached_property
     def mass(self) -> Array:
-        """The diagonal of the metric."""
-        return np.ones(self.n) if self.inner.metric is None else self.inner.metric.diagonal
+        """The diagonal of the user's metric."""
+        own = self.inner.metric if self.inner.scales is None else None
+        return np.ones(self.n) if own is None else own.diagonal
+
+    @property
+    def diagonal(self) -> Array:
+        """That of the metric in use, which may be a scaling instead."""
+        return self.mass if self.inner.metric is None else self.inner.metric.diagonal
+
+    def use_scales(self, scales: Array) -> InnerProduct:
+        """Measure steps in the variables x / `scales` from now on."""
+        self.inner = self.objective.inner = scaled_inner_product(scales, self.inner.comm)
+        self.scaling.variables, self._constant = scales, None
+        return self.inner
+
+    def choose_units(self, point: Iterate) -> None:
+        """Take the common size of x, and the sizes of f and c, from the first point."""
+        scaling, inner, force = self.scaling, self.inner, self.force(point)
+        scaling.size = common_size(inner.scaled_max(self.free_part(self.x0)), point.fun, force)
+        scaling.fun = force * self.size_of(point.x) or abs(point.fun) or 1.0
+        if point.J is not None and len(point.c):
+            scaling.weights = self.constraint_weights(point)
+
+    def constraint_weights(self, point: Iterate) -> Array:
+        """Those that suit the Jacobian at this point."""
+        scales, J = self.inner.scales, point.jacobian
+        lengths = (J if scales is None else as_jacobian(arrays.scale_columns(J.A, scales))).lengths
+        return weights_for(self.constraints.sizes(point.c, self.size_of(point.x) * lengths))
+
+    def size_of(self, x: Array) -> float:
+        """‖x‖∞ in the scaled variables, but no less than their typical size."""
+        return max(self.scaling.size, self.inner.scaled_max(x))
+
+    def first_radius(self, x: Array) -> float:
+        """The length of a first step that no constraint has a say in."""
+        return max(self.scaling.size, self.inner.norm(x))
 
     def free_part(self, vector: Array) -> Array:
         """The vector with zeros for the fixed variables."""
@@ -68,7 +105,7 @@ class Problem:
     def at(self, x: Array) -> Iterate:
         """The point x, with the values of constraints that are all equalities."""
         c = self.constraints.values(x)
-        return Iterate(x, self.ctol, c, c, largest(c), length(c))
+        return Iterate(x, self.ctol, c, c, largest(c), self.scaling.norm(c))
 
     def trial_at(self, point: Iterate, step: Array) -> Iterate:
         """The point x + `step`. Fixed variables keep their exact values."""
@@ -94,7 +131,12 @@ class Problem:
     def differentiate(self, point: Iterate, guess: Array | None = None) -> None:
         """Add the derivatives and the least-squares multipliers. Raises `NotFiniteError`."""
         jac = self.objective_gradient(point)
-        J, projector = self.linearize(point.x, point.c)
+        self.project(point, jac, *self.linearize(point.x, point.c), guess)
+
+    def project(
+        self, point: Iterate, jac: Array, J: Any, projector: Projector, guess: Array | None = None
+    ) -> None:
+        """Add the least-squares multipliers for these derivatives. Raises `NotFiniteError`."""
         projection = projector.project(self.free_part(jac), guess, PROJECTION_TOLERANCE)
         if not isfinite(projection.square):
             raise NotFiniteError("the gradient is too large to square; rescale fun")
@@ -110,11 +152,11 @@ class Problem:
             return False
         return True
 
-    def linearize(self, x: Array, c: Array) -> tuple[Any, Projector]:
+    def linearize(self, x: Array, c: Array, J: Any = None) -> tuple[Any, Projector]:
         """J(x), and its projector, which moves no fixed variable. A linear J is factored once."""
         if self._constant is not None:
             return self._constant
-        J, equality = self.constraints.jacobian(x, c), self.constraints.equality
+        J, equality = self.constraints.jacobian(x, c) if J is None else J, self.constraints.equality
         if len(self.fixed):
             free = arrays.scale_columns(J, self.free_part(np.ones(self.n)))
             projector = self.constraints.factor(free, self.inner)
@@ -151,11 +193,29 @@ class Problem:
 
     def slope(self, point: Iterate) -> float:
         """The optimality in the scaled variables."""
-        return point.optimality
+        return (
+            point.optimality
+            if self.inner.scales is None
+            else self.inner.magnitude(point.stationarity)
+        )
+
+    def relative_error(self, point: Iterate) -> float:
+        """The largest residual of the optimality conditions, without units."""
+        scaling = self.scaling
+        of_fun = max(self.slope(point) * scaling.size, point.complementarity) / scaling.fun
+        return max(of_fun, scaling.norm(point.excess))
+
+    def force(self, point: Iterate) -> float:
+        """‖∇f‖, in the same norm."""
+        return self.inner.magnitude(self.free_part(point.riesz(self.inner)))
 
     def multiplier_rounding(self, point: Iterate) -> float:
         """The rounding error of ∇f + Jᵀv."""
-        return 4 * EPS * largest(point.v * point.jacobian.lengths) if len(point.v) else 0.0
+        if not len(point.v):
+            return 0.0
+        if self.inner.scales is None or isinstance(A := point.jacobian.A, LinearOperator):
+            return 4 * EPS * largest(point.v * point.jacobian.lengths)
+        return 4 * EPS * self.inner.max_norm(self.inner.scales * (abs(A).T @ np.abs(point.v)))
 
     def derivative_error(self, point: Iterate, scaled: bool = False) -> float:
         """The uncertainty of ∇f + Jᵀv, if it came from extrapolated differences."""

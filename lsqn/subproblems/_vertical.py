@@ -41,20 +41,26 @@ class VerticalStep(NamedTuple):
 
 
 class Vertical:
-    """The subproblem of one iterate. It is prepared once, and then solved for each radius."""
+    """The subproblem of one iterate. It is prepared once, and then solved for each radius.
 
-    def __init__(self, projector: Projector, c: Array, kind: str) -> None:
+    The norm of the residual has these `weights`.
+    """
+
+    def __init__(
+        self, projector: Projector, c: Array, kind: str, weights: Array | float = 1.0
+    ) -> None:
         self._J, self._inner, self._kind = projector.jacobian, projector.inner, kind
         self._zero, self._path = np.zeros(self._J.shape[1]), None
-        self._size = largest(c)
-        self._c = c / (self._size or 1.0)  # to keep squares in range
-        self._g = self._J.plus_transpose_times(self._zero, self._c)
+        self._weights, self._size = weights, largest(weights * c)
+        c = c / (self._size or 1.0)  # to keep squares in range
+        self._c = weights * c
+        self._g = self._J.plus_transpose_times(self._zero, weights * self._c)
         if kind != "steihaug" and self._size > 0:
-            Jg = self._J.times(self._g)
+            Jg = weights * self._J.times(self._g)
             alpha = np.divide(self._inner.dot(self._g, self._g), Jg.dot(Jg))
             cauchy = -alpha * self._g if np.isfinite(alpha) else self._zero
-            target = NEWTON_TOLERANCE * np.abs(self._c * self._J.scale).max() / self._J.scale
-            newton = projector.restore(self._zero, -self._c, np.minimum(target, 1e-10))[0]
+            target = NEWTON_TOLERANCE * np.abs(c * self._J.scale).max() / self._J.scale
+            newton = projector.restore(self._zero, -c, np.minimum(target, 1e-10 / weights))[0]
             self._path = Path(cauchy, newton, self._inner)
 
     def at(self, radius: float) -> VerticalStep:
@@ -82,7 +88,7 @@ class Vertical:
 
     def _steihaug(self, radius: float, maxiter: int | None) -> VerticalStep:
         def product(p: Array) -> Array:
-            return self._J.plus_transpose_times(self._zero, self._J.times(p))
+            return self._J.plus_transpose_times(self._zero, self._weights**2 * self._J.times(p))
 
         limit = maxiter or 100 + 10 * min(self._J.shape)
         normal = SymmetricOperator(len(self._g), product)
@@ -90,8 +96,9 @@ class Vertical:
         return self._measure(found.step)
 
     def _measure(self, v: Array) -> VerticalStep:
-        c, Jv = self._c, self._J.times(v)
+        c, change = self._c, self._J.times(v)
+        Jv = self._weights * change
         after = c + Jv
         # The difference of the squares does not cancel when the step is short.
         reduction = -float(Jv.dot(c + after)) / (sqrt(c.dot(c)) + sqrt(after.dot(after)))
-        return VerticalStep(v, sqrt(self._inner.dot(v, v)), Jv, reduction)
+        return VerticalStep(v, sqrt(self._inner.dot(v, v)), change, reduction)

@@ -23,8 +23,9 @@ SECTIONS = {
     "state": "x jac v c fun optimality violation complementarity radius step_norm nit",
     "progress": "first_fun lowest_fun reference_fun best_optimality gained_at closer_at "
     "restarted_at first_size size_bound least_infeasibility unblocked_at restored allowance "
+    "fun_scale rescaled_at rescale_at "
     "within_gtol_at path steepest curvatures most_curvature probed_at noise noise_at",
-    "scaling": "size",
+    "scaling": "size variables fun",
     "objective": "nfev njev gradient_error extrapolated precision",
     "monitor": "table",
     # Each nonlinear constraint, as constraint0, constraint1, and so on.
@@ -39,7 +40,7 @@ SECTIONS = {
     # "ltr-sc" and "ltr-l2" under Ax = b.
     "drift": "errors path due_at_path due_at_iteration goal floor untried",
     # "byrd-omojokun", "subspace" and "powell-yuan".
-    "equality": "gradient ceiling level longest_rows",
+    "equality": "gradient ceiling level longest_rows weights",
     "byrd_omojokun": "inside first_error watchdog",
     "penalty": "value previous previous_infeasibility since_rejection",
     "horizontal": "basic condition",
@@ -59,6 +60,9 @@ DEFAULTS: Table = {
     "progress.restored": inf,
     "progress.allowance": inf,
     "progress.within_gtol_at": inf,
+    "progress.fun_scale": 1.0,
+    "progress.rescaled_at": 0,
+    "progress.rescale_at": 0,
     "progress.path": 0.0,
     "progress.steepest": 0.0,
     "progress.curvatures": np.zeros(0),
@@ -67,6 +71,9 @@ DEFAULTS: Table = {
     "progress.noise": 0.0,
     "progress.noise_at": -1,
     "scaling.size": 1.0,
+    "scaling.variables": np.zeros(0),
+    "scaling.fun": 1.0,
+    "equality.weights": 1.0,
     "barrier.least_mu": 1e-9,
 }
 

@@ -38,7 +38,7 @@ RESIDUAL_PER_MU = 1e-4
 
 def mehrotra(mean: float, mean_after_affine_step: float) -> float:
     """μ = σ times the mean complementarity, with σ from what a step towards μ = 0 would leave."""
-    return mean * max(min(mean_after_affine_step / mean, 1.0) ** 3, SIGMA_MIN)
+    return mean * max(min(mean_after_affine_step / (mean or 1.0), 1.0) ** 3, SIGMA_MIN)
 
 
 def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:
@@ -58,10 +58,9 @@ class BarrierParameter:
     adaptive: bool = True
     errors: Array = field(default_factory=empty)  # of the latest adaptive iterations
 
-    @property
-    def tau(self) -> float:
+    def tau(self, unit: float) -> float:
         """τ, the part of the way to a bound that a step may go."""
-        return 1 - min(1 - TAU_MIN, max(self.value, LEAST_LEFT))
+        return 1 - min(1 - TAU_MIN, max(self.value / unit, LEAST_LEFT))
 
     def set(self, mu: float) -> None:
         """Take a new value."""

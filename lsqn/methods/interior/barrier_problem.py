@@ -4,7 +4,7 @@ Each inequality gets a slack s, with cᵢ(x) − s = 0, so that all limits are b
 the distance of w from one of those bounds.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest, length, scale_columns, stack
+from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest, scale_columns, stack
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.problem.bounds import Box
@@ -22,6 +22,9 @@ from lsqn.problem.problem import Problem
 
 # A start is moved inside by this part of the size of its bound, or of the distance to the other.
 PUSH = 1e-2
+
+# A start this near a bound, relative to its size, is on it.
+ON_BOUND = 1e-13
 
 # A slack starts further inside, by this part of the violation of its constraint.
 MARGIN = 0.1
@@ -79,6 +82,7 @@ class Barrier:
         self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self.limit = np.concatenate([box.lower[below], box.upper[above]])
         self.weight = np.r_[mass, np.ones(len(box.lower) - len(mass))][self.index]
+        self.total = float(self.weight.sum()) or 1.0  # a constraint may turn out to be empty
 
     def scatter(self, values: Array) -> Array:
         """For each entry of w, the sum of the values of its bounds."""
@@ -113,9 +117,13 @@ class BarrierProblem:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, problem.n
-        self.weights = empty()  # of the constraints, in the norm of a residual
         self.constraints, box = problem.constraints, problem.constraints.box
         self.bounds = box if len(box.lower) else Box(np.full(self.n, -inf), np.full(self.n, inf))
+
+    @property
+    def weights(self) -> Array:
+        """Those of the constraints, in the norm of a residual."""
+        return np.broadcast_to(self.problem.scaling.weights, len(self.constraints.limits.lower))
 
     @cached_property
     def inequalities(self) -> Indices:
@@ -136,20 +144,38 @@ class BarrierProblem:
 
     def inside(self, x: Array) -> Array:
         """x, moved clear of its bounds."""
-        return push_inside(x, self.bounds)
+        return push_inside(x, self.bounds, self.problem.scaling.sizes(0 * x))
 
-    def at(self, x: Array) -> BarrierIterate:
+    def start_from(self, x0: Array) -> Array:
+        """x0, in which the variables that are not strictly inside their bounds are moved there."""
+        box, sizes = self.bounds, np.abs(x0)
+        gaps = np.minimum(x0 - box.lower, box.upper - x0)
+        nearest = np.abs(np.clip(x0, box.lower, box.upper))
+        sizes = np.where(nearest > 0, 0.0, min(1.0, largest(x0) or 1.0))
+        return np.where(gaps > ON_BOUND * np.abs(x0), x0, push_inside(x0, box, sizes))
+
+    def at(self, x: Array, c: Array | None = None) -> BarrierIterate:
         """The point with this x, and with slacks well inside their limits."""
-        c = self.constraints.values(x)
-        if not len(self.weights):
-            self.weights = np.ones(len(c))
+        c = self.constraints.values(x) if c is None else c
         limits = self.constraints.limits.select(self.inequalities, len(c))
         values = c[self.inequalities]
         w = np.zeros(len(self.barrier.box.lower))
         w[: self.n] = x
-        w[self.slacks] = push_inside(values, limits, MARGIN * np.abs(limits.excess(values)))
+        w[self.slacks] = push_inside(
+            values,
+            limits,
+            1 / self.weights[self.inequalities],
+            MARGIN * np.abs(limits.excess(values)),
+        )
         least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
         return self.point(w, np.maximum(self.barrier.gaps(w), least), c)
+
+    def with_new_slacks(self, point: BarrierIterate) -> BarrierIterate:
+        """A differentiated point, with the slacks that `at` would give it now."""
+        new = self.at(point.x, point.c)
+        return replace(
+            point, w=new.w, gaps=new.gaps, residual=new.residual, infeasibility=new.infeasibility
+        )
 
     def trial_at(self, point: BarrierIterate, d: Array) -> BarrierIterate:
         """The point w + d. A slack is reset to its constraint if that keeps half of its gaps."""
@@ -213,7 +239,7 @@ class BarrierProblem:
 
     def norm(self, residual: Array) -> float:
         """The weighted norm of a vector with an entry for each constraint."""
-        return length(self.weights * residual)
+        return self.problem.scaling.norm(residual)
 
     def scaled_jacobian(self, J: Any, scales: Array) -> Any:
         """That of the residual in w, with its columns multiplied by `scales`."""
@@ -235,11 +261,11 @@ class BarrierProblem:
         return self.inequalities, -scales
 
 
-def push_inside(w: Array, box: Box, margin: Array | float = 0.0) -> Array:
+def push_inside(w: Array, box: Box, sizes: Array | float, margin: Array | float = 0.0) -> Array:
     """The nearest point that keeps clear of the bounds, by `margin` if there is room."""
     lower, upper = box.lower, box.upper
     most = (upper - lower) * np.where(np.asarray(margin) > 0, 0.25, PUSH)
-    wanted = (np.maximum(PUSH * np.maximum(1.0, abs(side)), margin) for side in (lower, upper))
+    wanted = (np.maximum(PUSH * np.maximum(sizes, abs(side)), margin) for side in (lower, upper))
     pushes = (np.minimum(push, most) for push in wanted)
     below, above = (np.where(np.isfinite(push), push, 0.0) for push in pushes)
     return np.clip(w, lower + below, upper - above)

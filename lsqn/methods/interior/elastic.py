@@ -30,7 +30,7 @@ class ElasticProblem(BarrierProblem):
 
     def __init__(self, original: BarrierProblem, size: float) -> None:
         super().__init__(original.problem)
-        self.weights, self.elasticity = original.weights, 1 / size
+        self.elasticity = 1 / size
         box, free = original.barrier.box, np.full(len(self.weights), inf)
         wider = Box(np.r_[box.lower, -free], np.r_[box.upper, free])
         self.barrier = Barrier(wider, self.problem.mass)
@@ -74,7 +74,7 @@ def descend(problem: BarrierProblem, goal: float, start: Array) -> Descent:
     iteration = PrimalDual(elastic, QuasiNewton(problem.problem, MEMORY), least_mu)
     with suppress(NotFiniteError):
         elastic.differentiate(point := elastic.at(point.x))
-        iteration.start(point, 0.1 * size / float(elastic.barrier.weight.sum()))
+        iteration.start(point, 0.1 * size / elastic.barrier.total)
         for _ in range(MAX_ITERATIONS):
             problem.problem.user.check_clock()
             point = iteration.point
@@ -92,7 +92,7 @@ def relative_gradient(problem: BarrierProblem, point: BarrierIterate) -> float:
     room = np.where(g > 0, x - problem.bounds.lower, problem.bounds.upper - x)
     if problem.constraints.nonlinear or isinstance(J, LinearOperator):
         steepness = largest(squares * point.excess / point.jacobian.scale) / size
-        move: Array | float = min(size / steepness, max(1.0, largest(x)))
+        move: Array | float = min(size / steepness, largest(problem.problem.scaling.sizes(x)))
     else:  # linear constraints hold however far x moves, so each variable gets its own scale
         lengths = np.sqrt((J * J).T @ squares)
         move = size * (1 / np.where(lengths > 0, lengths, 1.0))

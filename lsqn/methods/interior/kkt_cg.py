@@ -75,7 +75,7 @@ class KKTSolve(SymmetricOperator):
         problem, n, D = self._problem.problem, self._problem.n, self.scaling
         scaled = D * np.r_[problem.inner.dual(y), np.zeros(len(D) - n)]
         p = self._projector.project(scaled, None, TANGENTIAL_TOLERANCE).vector[:n]
-        return float(np.sum((D[:n] * self._W_diagonal * p) ** 2 / problem.mass))
+        return float(np.sum((D[:n] * self._W_diagonal * p) ** 2 / problem.diagonal))
 
     def _product(self, X: Array) -> Array:
         first, second = np.split(-X, [len(self.scaling)])

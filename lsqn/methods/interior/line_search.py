@@ -9,7 +9,7 @@ import numpy as np
 from lsqn.globalization.filter import Filter
 from lsqn.globalization.reduction import below_noise, noise_level
 from lsqn.globalization.trust_region import shrink_factor
-from lsqn.linalg.arrays import EPS, Array, NotFiniteError, largest, length
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError, length
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.kkt_cg import KKTSolve
@@ -42,16 +42,18 @@ class LineSearch:
     mu: BarrierParameter
     filter: Filter
     kkt: KKTSolve
+    unit: float  # of f
 
     def along(self, direction: Direction, radius: float, largest_fun: float) -> Accepted | None:
         """Backtrack until the filter admits a point. No variable may move further than `radius`."""
         problem, point, mu = self.problem, self.point, self.mu.value
         here = theta, phi = problem.theta(point, point), problem.phi(point, mu)
         slope = problem.slope(point, self.v, mu, direction)
-        longest = max(largest(direction.w[: problem.n]), 1e-300)
-        noise = self._noise(phi, slope, largest_fun, longest / max(largest(point.x), 1e-300))
+        scaled_max = problem.problem.inner.scaled_max
+        longest = max(scaled_max(direction.w[: problem.n]), 1e-300)
+        noise = self._noise(phi, slope, largest_fun, longest / max(scaled_max(point.x), 1e-300))
         ceiling = self.filter.ceiling + INEXACT * problem.norm(point.terms)
-        alpha_max = to_boundary(point.gaps, direction.gaps, self.mu.tau)
+        alpha_max = to_boundary(point.gaps, direction.gaps, self.mu.tau(self.unit))
         alpha = min(alpha_max, radius / longest)
         for trials in range(MAX_TRIALS):
             trial = problem.trial_at(point, alpha * direction.w)
@@ -65,7 +67,7 @@ class LineSearch:
             if new_theta <= ceiling:
                 problem.evaluate_objective(trial)
                 new_phi = problem.phi(trial, mu)
-            if self.filter.admits(here, (new_theta, new_phi), slope, alpha, noise):
+            if self.filter.admits(here, (new_theta, new_phi), slope, alpha, noise, self.unit):
                 try:
                     problem.differentiate(trial)
                 except NotFiniteError:
@@ -73,7 +75,7 @@ class LineSearch:
                 else:
                     clear = phi - new_phi > noise or new_theta < theta
                     if clear or self._confirmed_by_gradients(trial, phi - new_phi):
-                        self.filter.accept(here, slope, alpha)
+                        self.filter.accept(here, slope, alpha, self.unit)
                         return Accepted(trial, alpha, alpha < alpha_max)
             risen = slope < 0 and new_phi > phi
             alpha *= shrink_factor(alpha * slope, phi - new_phi) if risen else 0.5
@@ -81,10 +83,10 @@ class LineSearch:
 
     def _second_order_correction(self, trial: BarrierIterate, expected: Array) -> BarrierIterate:
         """Bring the residual back to the `expected` one, if that is a short move and lowers θ."""
-        problem, point, n, tau = self.problem, self.point, self.problem.n, self.mu.tau
+        problem, point, n, tau = self.problem, self.point, self.problem.n, self.mu.tau(self.unit)
         step = trial.w - point.w
         change = self.kkt.scaling * self.kkt.normal_step(trial.residual - expected)
-        if not length(change[:n]) <= length(step[:n]):
+        if not problem.problem.inner.norm(change[:n]) <= problem.problem.inner.norm(step[:n]):
             return trial
         step += change
         gap_changes = problem.barrier.gap_changes(step)
@@ -98,7 +100,7 @@ class LineSearch:
         point = self.point
         noise = NOISE * max(abs(phi), abs(point.fun))
         noise += float(np.abs(self.v) @ point.residual_tolerance)
-        wider = noise_level(point.fun, largest_fun, relative_step)
+        wider = noise_level(point.fun, max(largest_fun, self.unit), relative_step)
         return max(noise, wider) if abs(slope) <= wider else noise  # f cannot judge such a step
 
     def _confirmed_by_gradients(self, trial: BarrierIterate, by_values: float) -> bool:

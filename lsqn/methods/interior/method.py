@@ -11,10 +11,12 @@ from lsqn._status import Halt
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.driver.termination import GAIN, large_multipliers
+from lsqn.driver.tolerance import GTOL, TIGHTER
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array, largest
+from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
@@ -25,8 +27,6 @@ from lsqn.problem.problem import Problem
 # μ falls to this part of the tolerance on the complementarity at most.
 LEAST_MU = 1e-2
 
-# A constraint whose gradient is longer than this at the start is scaled down to it.
-STEEPEST = 100.0
 
 # A restoration ends at this part of the least violation so far.
 ENOUGH = 1e-2
@@ -69,7 +69,7 @@ class Interior(Method):
         point = self._measure()
         state.step_norm, state.blocked = self.inner.norm(point.x - before), self.iteration.blocked
         state.curvature = self.iteration.curvature
-        error = max(point.optimality, point.complementarity, point.violation)
+        error = self.problem.relative_error(point)
         if error < GAIN * self._best_error:  # progress, even if f and the optimality stand still
             self._best_error, state.progress.gained_at = error, state.nit + 1
         return True
@@ -77,9 +77,9 @@ class Interior(Method):
     def _limit_mu(self) -> None:
         """Let μ fall as far as the tolerances need. Its floor never rises."""
         tolerance, mu = self.state.tolerance, self.iteration.mu
-        each = tolerance.gap / float(self.barrier_problem.barrier.weight.sum())
-        least = max(min(LEAST_MU * tolerance.complementarity, 0.1 * each), 1e-100)
-        mu.least = min(mu.least, least) if self.state.nit else least
+        if self.point.feasible:  # before that, a lower μ could close the gaps too early
+            each = tolerance.gap / self.barrier_problem.barrier.total
+            mu.least = max(min(mu.least, LEAST_MU * tolerance.complementarity, 0.1 * each), 1e-100)
 
     def _measure(self) -> BarrierIterate:
         """Take over the iteration's point, with the multipliers that fit it best.
@@ -100,7 +100,7 @@ class Interior(Method):
         return point
 
     def first_point(self) -> tuple[str, Halt | None]:
-        x0, x = self.problem.x0, self.barrier_problem.inside(self.problem.x0)
+        x0, x = self.problem.x0, self.barrier_problem.start_from(self.problem.x0)
         self.state.point = self.barrier_problem.at(x)
         return "x0" if np.array_equal(x, x0) else "x0, moved inside the bounds", None
 
@@ -111,9 +111,8 @@ class Interior(Method):
         problem.evaluate_objective(point)
         problem.differentiate(point)
         if first:
-            problem.weights = np.minimum(1.0, STEEPEST * point.jacobian.scale)
-            point.infeasibility = problem.norm(point.residual)
-        elif x is None:
+            return
+        if x is None:
             self.iteration.move_to(point)
             self._measure()
         else:
@@ -121,6 +120,11 @@ class Interior(Method):
 
     def restart(self, radius: float | None = None) -> None:
         point, self._restart_at = self._restart_at or self.point, None
+        if not len(self.iteration.z):  # the slacks of the first point were set without the weights
+            point = self.barrier_problem.with_new_slacks(point)
+            gtol = self.options.gtol
+            gtol = GTOL * min(1.0, self.problem.scaling.fun) if gtol is None else gtol
+            self.iteration.mu.least = max(LEAST_MU * TIGHTER * gtol, 1e-100)
         self.iteration.start(point, radius=radius)
         self._measure()
         progress = self.state.progress
@@ -130,6 +134,17 @@ class Interior(Method):
         self.hessian.warm_start(pairs)
         self.iteration.move_to(self.point)
         self._measure()
+
+    @property
+    def can_rescale(self) -> bool:
+        return self.options.metric is None  # its equations are factored anew in any case
+
+    def carry_over(self, convert: Map) -> None:
+        if self.B is not None and self.B.count:
+            self.B.convert(convert)
+        if len(self.iteration.z):  # before that, the point has nothing but derivatives
+            self.iteration.move_to(self.point)
+            self._measure()
 
     def resume(self) -> str | None:
         problem, saved = self.barrier_problem, self.point

@@ -14,7 +14,7 @@ from lsqn.driver.state import Secant
 from lsqn.globalization.filter import THETA_MIN, Filter
 from lsqn.hessians.protocol import Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
-from lsqn.linalg.arrays import Array, empty, largest, length
+from lsqn.linalg.arrays import Array, empty, length
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.kkt_cg import KKTSolve
@@ -23,6 +23,8 @@ from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The first μ, in parts of the change of f over a typical variable's own size.
 FIRST_MU = 0.1
+
+UNIT = 0.1
 
 # κ_Σ: each z · gap stays within this factor of μ.
 CENTRALITY = 1e10
@@ -71,7 +73,7 @@ class PrimalDual:
     """The iterate `point` with its multipliers: v of the constraints, and z > 0 of the gaps."""
 
     SAVED: ClassVar[Mapping[str, str]] = {
-        "interior.weights": "problem.weights",
+        "interior.weights": "problem.problem.scaling.weights",
         "interior.z": "z",
         "interior.v": "v",
         "interior.radius": "radius",
@@ -100,6 +102,11 @@ class PrimalDual:
         self.curvature = Secant()  # that of the Lagrangian along it
         self.largest_fun = 0.0  # |f| so far
 
+    @property
+    def unit(self) -> float:
+        """The change of f that counts as much as a θ of one."""
+        return UNIT * self.problem.problem.scaling.fun
+
     def start(
         self, point: BarrierIterate, mu: float | None = None, radius: float | None = None
     ) -> None:
@@ -108,13 +115,15 @@ class PrimalDual:
         known = problem.first_multipliers(point)
         self.v = np.zeros(len(point.c)) if known is None else known
         g = problem.gradient(point, self.v)[: problem.n]
-        change = float(np.abs(g) @ np.maximum(1.0, np.abs(point.x)) / problem.problem.mass.sum())
+        change = float(
+            np.abs(g) @ problem.problem.scaling.sizes(point.x) / problem.problem.mass.sum()
+        )
         self.mu = BarrierParameter(self.mu.least, first_theta=point.infeasibility)
-        self.mu.set(mu or FIRST_MU * (change or 1.0))
+        self.mu.set(mu or FIRST_MU * (change or problem.problem.scaling.fun))
         self.z = self.mu.value * problem.barrier.weight / point.gaps
         self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
-        self.radius = GROWTH * max(1.0, inner.max_norm(point.x))
-        g, radius = inner.riesz(g), radius or max(1.0, inner.norm(point.x))
+        self.radius = GROWTH * problem.problem.size_of(point.x)
+        g, radius = inner.riesz(g), radius or problem.problem.first_radius(point.x)
         self.hessian.reset(first_curvature(inner.dot(g, g), radius))
         self.move_to(point)
         if known is None and len(point.c):
@@ -135,12 +144,12 @@ class PrimalDual:
         if not np.isfinite(direction.w).all():
             return False
 
-        search = LineSearch(problem, old, self.v, self.mu, self.filter, self.kkt)
+        search = LineSearch(problem, old, self.v, self.mu, self.filter, self.kkt, self.unit)
         if (found := search.along(direction, self.radius, self.largest_fun)) is None:  # step 5
             return False
         new, old_v = found.point, self.v
 
-        alpha_dual = to_boundary(self.z, direction.z, self.mu.tau)  # step 6
+        alpha_dual = to_boundary(self.z, direction.z, self.mu.tau(self.unit))  # step 6
         z, central = self.z + alpha_dual * direction.z, self.mu.value * weight / new.gaps
         self.z = np.clip(z, central / CENTRALITY, central * CENTRALITY)
         self.v = self.v + alpha_dual * direction.v
@@ -148,7 +157,7 @@ class PrimalDual:
 
         self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
-        self.radius = max(self.radius, GROWTH * largest(new.x - old.x))
+        self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
         self.step_length = min(found.alpha, alpha_dual)
         self.blocked = self._is_blocked(found, direction)
         self.largest_fun = max(self.largest_fun, abs(new.fun))
@@ -197,12 +206,12 @@ class PrimalDual:
         gaps, z = self.point.gaps, self.z
         primal, dual = to_boundary(gaps, direction.gaps), to_boundary(z, direction.z)
         total = (gaps + primal * direction.gaps) @ (z + dual * direction.z)
-        return Outcome(primal, dual, float(total / self.problem.barrier.weight.sum()))
+        return Outcome(primal, dual, float(total / self.problem.barrier.total))
 
     def _corrector_helps(self, corrected: Direction, affine: Outcome, errors: Errors) -> bool:
         """Mehrotra's corrector is made for linear programs, and can do harm in others."""
         mu, outcome = self.mu.value, self._outcome(corrected)
-        feasible = errors.feasibility <= THETA_MIN * self.filter.unit
+        feasible = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
         if feasible and self.problem.slope(self.point, self.v, mu, corrected) > 0:
             return False
         allowed = mu + 0.5 * (affine.complementarity + errors.complementarity)
@@ -211,8 +220,8 @@ class PrimalDual:
     def _secant_pair(self, found: Accepted, old_v: Array) -> SecantPair:
         problem, old, new = self.problem.problem, self.point, found.point
         y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
-        slope = largest(problem.free_part(new.jac) / problem.mass)
-        flattest = LEAST_CURVATURE * slope / max(1.0, largest(new.w))
+        slope = problem.inner.scaled_max(problem.free_part(new.jac) / problem.diagonal)
+        flattest = LEAST_CURVATURE * slope / problem.size_of(new.x)
         return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
@@ -244,11 +253,12 @@ class PrimalDual:
         """Those of the barrier problem for this μ."""
         problem, point, barrier = self.problem, self.point, self.problem.barrier
         mass, left = problem.problem.mass, point.gradient - barrier.scatter(barrier.sign * self.z)
-        left[: problem.n] /= np.sqrt(mass)
+        left[: problem.n] *= problem.problem.size_of(point.x) / np.sqrt(problem.problem.diagonal)
+        left[problem.slacks] /= problem.weights[problem.inequalities]
         return Errors(
             length(left) / sqrt(mass.sum()),
-            problem.theta(point, point) / sqrt(max(1, len(point.c))),
-            float(np.abs(self.z * point.gaps - mu * barrier.weight).sum() / barrier.weight.sum()),
+            self.unit * problem.theta(point, point) / sqrt(max(1, len(point.c))),
+            float(np.abs(self.z * point.gaps - mu * barrier.weight).sum() / barrier.total),
         )
 
 

@@ -1,0 +1,81 @@
+"""When units are chosen: at the start, and again when the run shows the need."""
+
+import numpy as np
+
+from lsqn.driver.method import Method
+from lsqn.linalg.arrays import Array
+from lsqn.operators import LBFGS
+from lsqn.problem import scaling
+
+# The need is first looked for after this many iterations,
+FIRST_LOOK = 6
+# and then each time that the iterations since the last change have grown by this part.
+SPACING = 0.25
+
+# Scales are fitted to this many of the latest pairs, and to no fewer than half as many.
+PAIRS = 8
+
+# They are adopted if they bring the changes of the gradient this much nearer to their steps.
+BETTER_FIT = 10.0
+
+# The columns of the pairs that are copied at a time.
+BLOCK = 20_000
+
+
+def at_start(method: Method) -> None:
+    """Choose the units from the first point, which has its derivatives."""
+    if method.can_rescale and (scales := _first_scales(method)) is not None:
+        method.rescale(scales)
+    method.problem.choose_units(method.state.point)
+
+
+def _first_scales(method: Method) -> Array | None:
+    problem, point, earlier = method.problem, method.state.point, method.options.earlier_pairs
+    if earlier and earlier.scales is not None:
+        return earlier.scales
+    x0, box, comm = problem.x0, problem.constraints.box, problem.inner.comm
+    gradient = problem.free_part(point.jac)
+    if point.J is None and not len(box.lower):  # a sample spares a large, even problem the passes
+        which = scaling.sample(problem.n)
+        extremes = [f(v) for v in (x0, gradient) for f in (np.argmin, np.argmax) if len(v)]
+        some = np.r_[np.arange(*which.indices(problem.n)), extremes].astype(int)
+        if scaling.from_start(np.abs(x0[some]), gradient[some], None, comm) is None:
+            return None
+    sizes = problem.free_part(scaling.given_sizes(x0, box))
+    return scaling.from_start(sizes, gradient, point.J, comm)
+
+
+def if_needed(method: Method) -> None:
+    """Now and then, see whether the units still suit the problem."""
+    nit, progress = method.state.nit, method.state.progress
+    if nit < max(progress.rescale_at, FIRST_LOOK):
+        return
+    progress.rescale_at = nit + max(2, int(SPACING * (nit - progress.rescaled_at)))
+    if (scales := _by_curvature(method)) is not None:
+        method.rescale(scales)
+        progress.rescale_at, progress.rescaled_at = nit + 2, nit
+        progress.curvatures, progress.most_curvature = progress.curvatures[:0], 0.0
+    method.reweigh()
+
+
+def _by_curvature(method: Method) -> Array | None:
+    """New scales, if a diagonal matrix explains much of the curvature that has been observed."""
+    B, n, comm, old = method.B, method.problem.n, method.inner.comm, method.inner.scales
+    if not (isinstance(B, LBFGS) and 2 * B.count >= PAIRS and method.can_rescale):
+        return None
+
+    def pairs(columns: slice) -> tuple[Array, Array]:
+        S, Y = B.latest(PAIRS, columns)
+        return (S, Y) if old is None else (S / old[columns], Y / old[columns])
+
+    S, Y = pairs(scaling.sample(n))
+    half = len(S) // 2  # scales from the older pairs have to predict the newer ones
+    trial = scaling.from_logs(scaling.fitted_logs(S[:half], Y[:half]), comm)
+    needed = method.least_gain if old is None else BETTER_FIT
+    if not scaling.gain(S[half:], Y[half:], trial, comm) > needed:
+        return None
+    blocks = (scaling.fitted_logs(*pairs(slice(k, k + BLOCK))) for k in range(0, n or 1, BLOCK))
+    scales = scaling.from_logs(np.concatenate(list(blocks)), comm)
+    step, shrunk = S[-1], S[-1] / scales[scaling.sample(n)]
+    scales *= np.sqrt(comm.dot(shrunk, shrunk) / comm.dot(step, step))  # so the radius still holds
+    return scales if old is None else scales * old
