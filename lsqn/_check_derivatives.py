@@ -131,7 +131,7 @@ class _Line:
 
     def compare(self, name: str, function: Callable[[Array], Any], derivative: Any) -> Check:
         """Judge the claim that `function` has this `derivative`, a vector, matrix or operator."""
-        h = schemes.steps("3-point", self.x, 1.0, self.precision)
+        h = schemes.steps("3-point", np.maximum(1.0, np.abs(self.x)), self.precision)
         try:
             check = self._along(h * self.direction, name, function, derivative)
             if check.verdict == "ok" and h.max() > UNEVEN * h.min():

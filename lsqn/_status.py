@@ -53,4 +53,4 @@ class Halt(Exception):
 
     def __init__(self, status: Status, detail: str = "", headline: str = "") -> None:
         super().__init__(f"{headline or MESSAGES[status]} {detail}".strip())
-        self.status = status
+        self.status, self.detail = status, detail

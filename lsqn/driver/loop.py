@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.driver import probes, rescaling, termination, tolerance
+from lsqn.driver import diagnosis, probes, rescaling, termination, tolerance
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 from lsqn.linalg.arrays import NotFiniteError, not_finite
@@ -36,10 +36,17 @@ class Loop:
             self._start()
         while True:
             self.monitor.mark_resumable()
+            if tolerance.needs_better_differences(state, self.problem):
+                self.problem.refine_derivatives()
+                method.move_to(None)
+                self._is_solved()
+                continue
             self._probe()
             if termination.is_solved(state, state.tolerance):
                 self._certify()
             self._require_iterations()
+            if (reach := termination.crawl(state, self.problem)) is not None:
+                self._look_for_cause(reach)
             rescaling.if_needed(method)
             if not termination.is_stuck(state, method.MOST_BLOCKED) and self._step():
                 self._record_step()
@@ -109,7 +116,7 @@ class Loop:
         if close and progress.probed_at < state.nit and (stalled or not progress.path):
             probes.measure_curvature(state, problem)
             self._is_solved()
-        if state.point.optimality > state.tolerance.optimality and not problem.is_differenced:
+        if state.point.optimality > state.tolerance.optimality and not problem.differenced:
             due = stalled or progress.noise_at < 0 or state.nit > progress.noise_at + 10
             if due and (stalled or tolerance.may_be_rounding(state, problem)):
                 probes.measure_rounding(state, problem)
@@ -148,9 +155,33 @@ class Loop:
             method.restart()
         else:  # nothing has been gained since the last restart
             self._certify(stalled=True)
-            raise Halt(Status.STALLED, method.stall_reason())
+            raise self._explain_stall()
         progress.restarted_at = progress.gained_at = state.nit
         self._is_solved()
+
+    def _look_for_cause(self, reach: float) -> None:
+        """Steps are accepted, but gain next to nothing. Stop if a function is to blame."""
+        point, problem = self.state.point, self.problem
+        finding = diagnosis.examine(point, problem, reach)
+        if (finding is None or finding.minor) and problem.refine_derivatives():
+            self.method.move_to(None)
+            self._is_solved()
+            return
+        if (finding is None or finding.minor) and point.feasible:
+            finding = diagnosis.uncertain_differences(point, problem, point.optimality)
+        if finding is not None and not finding.minor:
+            self._probe(stalled=True)
+            self._certify(stalled=True)
+            raise finding.halt()
+
+    def _explain_stall(self, detail: str = "") -> Halt:
+        point, problem, gtol = self.state.point, self.problem, self.state.tolerance.optimality
+        finding = diagnosis.examine(point, problem)
+        if finding is None or finding.minor:
+            finding = diagnosis.uncertain_differences(point, problem, gtol) or finding
+        if finding is not None:
+            return finding.halt(detail)
+        return Halt(Status.STALLED, detail or self.method.stall_reason())
 
     def _restore(self) -> None:
         """Run the feasibility phase, which counts as one iteration if it moves x."""
@@ -161,6 +192,8 @@ class Loop:
             state.nit += 1
             state.step_norm = self.problem.inner.norm(state.point.x - start)
             self.monitor.record(state)
+        if failure is not None and failure.status is Status.STALLED:
+            raise self._explain_stall(failure.detail)
         if failure is not None:
             raise failure
 

@@ -20,7 +20,7 @@ def measure_curvature(state: State, problem: Problem) -> None:
     size = tolerance.sizes(state, problem)
     progress.probed_at = state.nit
     step = point.stationarity * (-CURVATURE_STEP * size.length / size.slope)
-    step = problem.constraints.shortened(point.x, step)
+    step = problem.constraints.shortened(point.x, problem.tangent(point, step))
     if (change := problem.gradient_change(point, step)) is not None:
         curvature = Secant.of(
             *(inner.dot(a, b) for a, b in ((step, step), (step, change), (change, change)))

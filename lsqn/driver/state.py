@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from math import inf, nan, sqrt
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from lsqn.linalg.arrays import Array, empty
 from lsqn.problem.iterate import Iterate
 
@@ -47,6 +49,9 @@ class Progress:
     unblocked_at: int = 0  # the last iteration that was not blocked, or gained in feasibility
     restored: float = inf  # the violation after the last restoration
     allowance: Array | float = inf  # the most violation of each constraint that rounding excuses
+    stretch: Array = field(
+        default_factory=lambda: np.array([0, nan, 0, inf])
+    )  # nit, f, path at its start
     fun_scale: float = 1.0  # the size of the terms of f, as far as it is known
     rescaled_at: int = 0  # the last iteration that scaled the variables,
     rescale_at: int = 0  # and the next that may
@@ -102,6 +107,7 @@ class State:
         "progress.fun_scale": "progress.fun_scale",
         "progress.rescaled_at": "progress.rescaled_at",
         "progress.rescale_at": "progress.rescale_at",
+        "progress.stretch": "progress.stretch",
         "progress.path": "progress.path",
         "progress.steepest": "progress.steepest",
         "progress.curvatures": "progress.curvatures",

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lsqn._status import Halt, Status
+from lsqn.driver import diagnosis
 from lsqn.driver.state import Progress, Secant, State, Tolerance
 from lsqn.driver.tolerance import GTOL
 from lsqn.globalization.reduction import ROUNDING
@@ -38,9 +39,20 @@ PATIENCE = 200
 # The same for the optimality alone, before the run is checked for running away.
 OPTIMALITY_PATIENCE = 100
 
-# The curvature is noted along steps that are this long beside the path so far. Along shorter ones,
+# A run crawls if, in this many iterations
+STRETCH = 15
+# or this part of all so far,
+STRETCH_GROWTH = 0.2
+# the optimality has not fallen to this part,
+CONVERGING = 0.7
+# f has changed by less than this part,
+LEVEL = 1e-3
+# and x has gone less than this part of its size.
+CRAWL = 0.3
+
+# The curvature is noted along steps that are this long beside x, or the path. Along shorter ones,
 # rounding or a kink can make it seem as large as one likes.
-VISIBLE_STEP = 1e-8
+VISIBLE_STEP = 1e-6
 
 # This many of the latest are kept,
 CURVATURES = 5
@@ -64,9 +76,13 @@ def conclude(state: State, problem: Problem) -> Halt:
     point, box, tolerance = state.point, problem.constraints.box, state.tolerance
     if len(box.lower) and box.excess(point.x).any():
         return Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
-    if (error := problem.derivative_error(point)) > tolerance.optimality:
-        headline = f"Stalled: finite differences are uncertain by {error:.1e}, above gtol."
-        return Halt(Status.STALLED, "Raise gtol, or pass jac.", headline)
+    if (doubt := diagnosis.uncertain_differences(point, problem, tolerance.optimality)) is not None:
+        return doubt.halt()
+    if tolerance.cause and (problem.differenced or problem.inner.scales is not None):
+        # Noise or a kink would be taken for curvature, and so excuse anything.
+        finding = diagnosis.examine(point, problem)
+        if finding is not None and not finding.minor:
+            return finding.halt()
     allowance = "Rows above ctol are within their own rounding error." * (
         point.violation > point.ctol
     )
@@ -97,7 +113,8 @@ def note_step(state: State, problem: Problem) -> None:
     progress.size_bound += state.step_norm
     progress.path += state.step_norm
     progress.steepest = max(progress.steepest, problem.slope(state.point))
-    if state.step_norm > VISIBLE_STEP * progress.path:
+    step = state.step_norm / VISIBLE_STEP
+    if step > progress.path or step > problem.inner.scaled_max(state.point.x):
         note_curvature(progress, state.curvature)
     if state.point.optimality <= GTOL and state.point.feasible:
         progress.within_gtol_at = min(progress.within_gtol_at, state.nit)
@@ -131,6 +148,21 @@ def is_stuck(state: State, most_blocked: float) -> bool:
     """Whether steps are still accepted, but lead nowhere."""
     progress = state.progress
     return state.nit > min(progress.unblocked_at + most_blocked, 2 * progress.gained_at + PATIENCE)
+
+
+def crawl(state: State, problem: Problem) -> float | None:
+    """If a stretch of iterations has just ended and led nowhere, its length relative to x."""
+    point, progress = state.point, state.progress
+    began, fun, path, optimality = progress.stretch
+    if state.nit < began + max(STRETCH, STRETCH_GROWTH * state.nit):
+        return None
+    progress.stretch = np.array([state.nit, point.fun, progress.path, progress.best_optimality])
+    gained = abs(progress.first_fun - point.fun)
+    level = abs(fun - point.fun) <= max(LEVEL * min(abs(point.fun), gained), ROUNDING * gained)
+    if not (level and progress.best_optimality > CONVERGING * optimality):
+        return None
+    length = float(progress.path - path) / problem.size_of(point.x)
+    return max(length, VISIBLE_STEP) if length <= CRAWL else None
 
 
 def is_running_away(state: State, inner: InnerProduct) -> bool:

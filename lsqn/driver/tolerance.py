@@ -63,6 +63,8 @@ ROUNDING_ERRORS = 100.0
 
 # A change of the gradient between neighbouring numbers is taken for rounding up to this part of
 # its terms. Beyond that, there is a kink.
+DIFFERENCE_MARGIN = 4.0
+QUOTIENT_ERRORS = 10.0
 MOST_ROUNDING = 1e6 * EPS
 
 # Rounding in Jᵀv, and the error of finite differences, excuse up to this part of the terms.
@@ -113,7 +115,8 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
     if not progress.path:
         relative = max(relative, ACCEPTABLE * size.terms)
 
-    rounding, error = _rounding(state, problem, size), problem.derivative_error(point, scaled=True)
+    rounding, errors = _rounding(state, problem, size), problem.derivative_error(point)
+    error = problem.inner.magnitude(errors) if len(errors) else 0.0
     limits = {}
     if stalled:
         limits[STALL] = min(absolute, ACCEPTABLE * size.terms)
@@ -121,8 +124,11 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
         limits[ROUNDING] = rounding * (ROUNDING_ERRORS if stalled else 1.0)
     else:
         limits[ROUNDING] = min(rounding, absolute)
-    if _is_explained(error, state, problem, size):
-        limits[DIFFERENCES] = error * (4.0 if stalled else 1.0)
+    if error and _is_explained(error, state, problem, size):
+        errors *= DIFFERENCE_MARGIN if stalled else 1.0
+        beyond = np.maximum(np.abs(point.stationarity) - errors, 0.0)  # no entry excuses another
+        if problem.inner.magnitude(beyond) <= max(min(absolute, relative), *limits.values()):
+            limits[DIFFERENCES] = max(error, size.slope)
     bound, cause = min(absolute, relative), ""
     for name, limit in limits.items():
         if bound < min(limit, max(size.slope, error)):
@@ -130,7 +136,12 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
 
     loosest = max(GTOL, EPS * size.force * size.length * (ROUNDING_ERRORS if stalled else 1.0))
     complementarity = min(loosest, max(relative, *limits.values()) * size.length)
-    tolerance = _tolerance(point, GTOL * (bound / absolute), complementarity, stalled)
+    optimality = GTOL * (bound / absolute)
+    if size.slope <= bound:  # whatever the rounding of that quotient
+        optimality = max(optimality, point.optimality)
+    if error and error <= bound:
+        optimality = max(optimality, problem.inner.measure(problem.derivative_error(point)))
+    tolerance = _tolerance(point, optimality, complementarity, stalled)
     return tolerance._replace(cause=cause)
 
 
@@ -147,7 +158,21 @@ def _is_explained(error: float, state: State, problem: Problem, size: Sizes) -> 
     """Whether the precision of the functions accounts for this error of finite differences."""
     terms = size.terms + abs(state.point.fun) / size.length
     small = error <= MOST_EXCUSED * max(size.terms, state.progress.steepest)
-    return small and error <= DIFFERENCE_ERRORS * problem.precision ** (2 / 3) * terms
+    return (
+        small
+        and error
+        <= DIFFERENCE_ERRORS * max(f.precision for f in problem.differenced) ** (2 / 3) * terms
+    )
+
+
+def needs_better_differences(state: State, problem: Problem) -> bool:
+    """Whether the error of plain difference quotients has begun to show in the optimality."""
+    if not problem.differenced or problem.is_extrapolated or not state.point.nearly_feasible:
+        return False
+    size, scheme = sizes(state, problem), problem.differenced[0]
+    error = scheme.precision ** (1 / 2 if scheme.jac == "2-point" else 2 / 3)
+    close = state.point.complementarity <= ACCEPTABLE**0.5 * size.terms * size.length
+    return bool(close and size.slope < QUOTIENT_ERRORS * error * size.terms)
 
 
 def may_be_rounding(state: State, problem: Problem) -> bool:

@@ -17,7 +17,7 @@ from lsqn.linalg.projection import Projector
 from lsqn.problem.bounds import UNBOUNDED, Box
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear_equality import LinearEquality
-from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.problem.nonlinear_constraint import Differenced, Nonlinear
 
 # A message names this many violated constraints.
 MOST_NAMED = 8
@@ -59,12 +59,16 @@ class Constraints:
     """
 
     def __init__(
-        self, objects: list[Linear | Nonlinear], box: Box = UNBOUNDED, has_bounds: bool = False
+        self,
+        objects: list[Linear | Nonlinear],
+        box: Box = UNBOUNDED,
+        has_bounds: bool = False,
+        n: int = 0,
     ) -> None:
         self.objects, self.box, self._has_bounds = objects, box, has_bounds
         self.linear = [o.equality for o in objects if isinstance(o, Linear) and o.active.size]
         self.nonlinear = [o for o in objects if isinstance(o, Nonlinear)]
-        self._symbolic = Symbolic()
+        self.n, self._symbolic = n, Symbolic()
 
     @property
     def has_inequalities(self) -> bool:
@@ -130,13 +134,38 @@ class Constraints:
     def jacobian(self, x: Array, c: Array) -> Any:
         """J(x), where c = c(x). Raises `NotFiniteError`."""
         blocks = []
-        for part, span in self.spans():
-            if isinstance(part, Linear):
-                blocks.append(part.equality.A)
+        for block, span in self._blocks:
+            if isinstance(block, Linear):
+                blocks.append(block.equality.A)
             else:
-                J = part.jacobian(x, c[span])
+                J = block.jacobian(x, c[span])
                 blocks.append(J if isinstance(J, LinearOperator) else J.copy())
         return stack(blocks, len(x))
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Linear | Nonlinear | Differenced, slice]]:
+        """`spans`, with each run of constraints that lack a `jac` as one."""
+        runs: list[tuple[list[Any], slice]] = []
+        for part, span in self.spans():
+            last = runs[-1][0][-1] if runs else None
+            if (
+                isinstance(last, Nonlinear)
+                and isinstance(part, Nonlinear)
+                and Differenced.can_join(last, part)
+            ):
+                runs[-1][0].append(part)
+                runs[-1] = runs[-1][0], slice(runs[-1][1].start, span.stop)
+            else:
+                runs.append(([part], span))
+        return [
+            (
+                run[0]
+                if isinstance(run[0], Linear) or callable(run[0].jac)
+                else Differenced(run, self.n),
+                span,
+            )
+            for run, span in runs
+        ]
 
     def factor(self, J: Any, inner: InnerProduct, rough: bool = False) -> Projector:
         """The projector of a matrix with the pattern of J. Raises `NotFiniteError`."""
@@ -169,13 +198,16 @@ class Constraints:
         if (index := first_not_finite(c)) is not None:
             raise not_finite("the constraints", c[index], f"{where}, {self.name(np.array(index))}")
 
-    def gradient_error(self, v: Array) -> float:
-        """The uncertainty of Jᵀv, if J came from extrapolated differences."""
-        total: Any = 0.0
-        for part, span in self.spans():
-            if isinstance(part, Nonlinear) and part.errors is not None:
-                total = total + part.errors.T @ np.abs(v[span])
-        return float(np.max(total))
+    def gradient_errors(self, v: Array) -> Iterator[tuple[str, Array]]:
+        """The uncertainty of Jᵀv from each block of differences, by its worst function."""
+        for block, span in self._blocks:
+            if isinstance(block, Differenced) and block.errors is not None and len(v[span]):
+                row = span.start + np.argmax(np.abs(v[span]) * block.errors.sum(axis=1))
+                yield self.owner(int(row)).label, block.errors.T @ np.abs(v[span])
+
+    def owner(self, row: int) -> Any:
+        """The part that an entry of c belongs to."""
+        return next(part for part, span in self.spans() if row < span.stop)
 
     def split(self, multipliers: Array) -> list[Array]:
         """Those of each object, and those of the bounds last. Any that are missing are zero."""
@@ -200,6 +232,13 @@ class Constraints:
             group = f"row{'s' * (numbers.size > 1)} {', '.join(map(str, numbers))}"
             groups.append(group if len(self.objects) == 1 else f"{group} of constraint {k}")
         return "; ".join(groups)
+
+    def name_function(self, row: int) -> str:
+        """The function of an entry of c, with its row if it has several."""
+        part = self.owner(row)
+        if part.size == 1:
+            return str(part.label)
+        return self.name(np.array([row])) + " of the constraint" * (len(self.objects) == 1)
 
     def describe(self, point: Iterate, allowance: Array | float = inf) -> str:
         """A sentence that names the worst of the violated constraints."""

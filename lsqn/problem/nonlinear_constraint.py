@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
-from lsqn.linalg.arrays import Array, Indices, Sparse, as_matrix, as_operator, as_real
+from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse, as_matrix, as_operator, as_real
 from lsqn.problem.bounds import Box
-from lsqn.problem.differences.jacobian import JacobianDifferences
+from lsqn.problem.differences.jacobian import Differences
 from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.user_code import UserCode
 
@@ -32,14 +33,13 @@ class Nonlinear(Differentiable):
     box: Box  # the bounds of x, which finite differences stay inside
     size: int = -1  # the number of values, which the first call of `fun` settles
     active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # those with a limit
-    errors: Sparse | None = None  # of the entries of the last Jacobian, if it came from differences
     test_adjoint: bool = True  # whether the adjoint of an operator is still to be tested
-    _terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
-    _differences: JacobianDifferences | None = None
+    terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "constraint{}.extrapolated": "extrapolated",
-        "constraint{}.terms": "_terms",
+        "constraint{}.terms": "terms",
+        "constraint{}.sizes": "sizes",
         "constraint{}.precision": "precision",
     }
 
@@ -53,14 +53,12 @@ class Nonlinear(Differentiable):
 
     def values(self, x: Array) -> Array:
         """The active entries of c(x) − `target`."""
-        values: Array = self._call(x.copy())[self.active] - self.targets
+        values: Array = self.call(x.copy())[self.active] - self.targets
         return values
 
     def jacobian(self, x: Array, residual: Array) -> Any:
-        """J(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
+        """`jac`(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
         name, n = f"jac of {self.label}", len(x)
-        if not callable(self.jac):
-            return as_matrix(self._by_differences(x, residual), name)
         J = self.user.call(self.jac, x.copy(), *self.args)
         if not (isinstance(J, LinearOperator) or sparse.issparse(J)):
             J = as_real(J, name)
@@ -86,7 +84,8 @@ class Nonlinear(Differentiable):
         weights[self.active] = v
         return self.user.call(self.hess, x.copy(), weights)
 
-    def _call(self, x: Any) -> Any:
+    def call(self, x: Any) -> Any:
+        """All values of `fun`, checked."""
         self.user.check_clock()
         result, name = self.user.call(self.fun, x, *self.args), f"the value of {self.label}"
         self.note_precision(result)
@@ -108,19 +107,61 @@ class Nonlinear(Differentiable):
             )
         return values
 
-    def _by_differences(self, x: Array, residual: Array) -> Sparse:
-        if self._differences is None:
-            if self.pattern is not None and self.pattern.shape != (self.size, len(x)):
-                raise ValueError(
-                    f"finite_diff_jac_sparsity of {self.label} has shape {self.pattern.shape}, "
-                    f"but must have shape {(self.size, len(x))}"
-                )
-            pattern = None if self.pattern is None else self.pattern[self.active]
-            self._differences = JacobianDifferences(len(x), self.box, pattern)
-        values = residual + self.targets
-        noise = self.precision * (np.abs(values) + self._terms)
-        J, self.errors = self._differences(
-            self.scheme, lambda z: self._call(z)[self.active], x, values, noise, self.precision
+
+class Differenced:
+    """Neighbouring constraints without a `jac`, which are differenced as one function."""
+
+    def __init__(self, parts: list[Nonlinear], n: int) -> None:
+        first, self.parts = parts[0], parts
+        if first.pattern is not None and first.pattern.shape != (first.size, n):
+            raise ValueError(
+                f"finite_diff_jac_sparsity of {first.label} has shape {first.pattern.shape}, "
+                f"but must have shape {(first.size, n)}"
+            )
+        pattern = None if first.pattern is None else first.pattern[first.active]
+        self._differences = Differences(first, n, first.box, pattern)
+        starts = list(accumulate((part.size for part in parts), initial=0))
+        self._calls = [
+            (p.fun, p.args, slice(k, k + p.size)) for p, k in zip(parts, starts, strict=False)
+        ]
+        self._size = starts[-1]
+        self._active = np.concatenate([k + p.active for p, k in zip(parts, starts, strict=False)])
+        self._targets = np.concatenate([part.targets for part in parts])
+        self._ends = np.cumsum([len(part.active) for part in parts])[:-1]
+        self.errors: Sparse | None = None  # of the entries of the last Jacobian
+
+    @staticmethod
+    def can_join(a: Nonlinear, b: Nonlinear) -> bool:
+        """Whether two constraints take the same steps."""
+        plain = a.is_differenced and a.pattern is None and b.pattern is None
+        return plain and (a.jac, a.precision) == (b.jac, b.precision)
+
+    def jacobian(self, x: Array, residual: Array) -> Matrix:
+        """J(x) in the active rows. Raises `NotFiniteError`."""
+        values, first = residual + self._targets, self.parts[0]
+        terms = np.concatenate([part.terms + np.zeros(len(part.active)) for part in self.parts])
+        noise = first.precision * (np.abs(values) + terms)
+        found = self._differences(self._values, x, values, noise, first.box)
+        places, shape = (found.rows, found.columns), (len(values), len(x))
+        J, self.errors = (
+            sparse.csr_array((v, places), shape, float) for v in (found.values, found.errors)
         )
-        self._terms = abs(J) @ np.abs(x)
-        return J
+        for part, own in zip(self.parts, np.split(abs(J) @ np.abs(x), self._ends), strict=True):
+            part.terms = own
+        for row in found.rows[~np.isfinite(found.values)][:1]:
+            first = self.parts[np.searchsorted(self._ends, row, side="right")]
+        return as_matrix(J, f"jac of {first.label}")
+
+    def _values(self, x: Any) -> Any:
+        first = self.parts[0]
+        if len(self.parts) == 1:
+            return first.call(x)[self._active]
+        first.user.check_clock()
+        return first.user.call(self._call_all, x)[self._active]
+
+    def _call_all(self, x: Array) -> Array:
+        """Without the checks, which each function has passed at the point itself."""
+        values = np.empty(self._size)
+        for fun, args, place in self._calls:
+            values[place] = fun(x.copy(), *args)
+        return values

@@ -11,6 +11,7 @@ from lsqn.linalg.arrays import Array, UnsupportedError, as_real
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.problem.bounds import UNBOUNDED, Box
 from lsqn.problem.differences import schemes
+from lsqn.problem.differences.jacobian import Differences
 from lsqn.problem.user_code import UserCode
 
 # Makes a fresh array of the point. The user's function may write into it, or keep it.
@@ -29,6 +30,7 @@ class Objective(schemes.Differentiable):
         "objective.gradient_error": "gradient_error",
         "objective.extrapolated": "extrapolated",
         "objective.precision": "precision",
+        "objective.sizes": "sizes",
     }
 
     def __init__(
@@ -56,7 +58,8 @@ class Objective(schemes.Differentiable):
         self._returned: Any = None
         self._reads_clock = True
         self.nfev = self.njev = 0
-        self.gradient_error = 0.0  # of the last gradient, if it came from extrapolated differences
+        self.gradient_error: Any = 0.0  # of each entry of the last gradient, if it was extrapolated
+        self.room: Callable[[Array], Box] = lambda x: box  # for the steps of differences
 
     def recheck(self, x: Array) -> float:
         """f at the point of a checkpoint. The call is not counted."""
@@ -93,15 +96,27 @@ class Objective(schemes.Differentiable):
         elif callable(self.jac):
             g = self.user.call(self.jac, point(), *self.args)
         else:
-            fun = self._complex_value if self.jac == "cs" else self._real_value
-            metric = self.inner.metric
-            gain = 1.0 if metric is None else float(np.sum(1.0 / metric.diagonal)) ** 0.5
-            g, error = schemes.gradient(
-                self.scheme, fun, point(), f, self.precision, self.gtol / gain, self.box
-            )
-            self.gradient_error = gain * error
+            g = self._by_differences(point(), f)
         self.njev += 1
         return self._checked(g)
+
+    def _by_differences(self, x: Array, f: float) -> Array:
+        """Fixed variables are not moved, and get NaN."""
+        fun, inner = self._complex_value if self.jac == "cs" else self._real_value, self.inner
+        accuracy = np.full(len(x), self.gtol / 4)
+        if inner.scales is not None:
+            accuracy *= inner.scales.min() / inner.scales
+        elif inner.metric is not None:
+            accuracy /= np.sqrt(np.sum(1.0 / inner.metric.diagonal))
+        values, differences = np.array([f]), Differences(self, len(x), self.box)
+        found = differences(fun, x, values, self.precision * np.abs(values), self.room(x), accuracy)
+        g, self.gradient_error = np.full(len(x), nan), np.zeros(len(x))
+        g[found.columns], self.gradient_error[found.columns] = found.values, found.errors
+        return g
+
+    def error_of_derivative(self) -> Array:
+        """That of each entry of the last `derivative`."""
+        return np.broadcast_to(self.gradient_error, self._shape)
 
     def _checked(self, g: Any) -> Array:
         vector = np.ascontiguousarray(as_real(g, "the gradient from jac"))

@@ -25,6 +25,7 @@ from lsqn.linalg.metric import scaled_inner_product
 from lsqn.linalg.projection import Projector
 from lsqn.problem.affine_set import PROJECTION_TOLERANCE
 from lsqn.problem.constraints import Constraints
+from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective
 from lsqn.problem.scaling import Scaling, common_size, weights_for
@@ -93,7 +94,9 @@ class Problem:
 
     def first_radius(self, x: Array) -> float:
         """The length of a first step that no constraint has a say in."""
-        return max(self.scaling.size, self.inner.norm(x))
+        radius = max(self.scaling.size, self.inner.norm(x))
+        inferred = self.inner.scales is not None or self.scaling.size < 1
+        return radius / 2 if inferred else radius  # a whole one could take such variables to zero
 
     def free_part(self, vector: Array) -> Array:
         """The vector with zeros for the fixed variables."""
@@ -217,28 +220,38 @@ class Problem:
             return 4 * EPS * largest(point.v * point.jacobian.lengths)
         return 4 * EPS * self.inner.max_norm(self.inner.scales * (abs(A).T @ np.abs(point.v)))
 
-    def derivative_error(self, point: Iterate, scaled: bool = False) -> float:
-        """The uncertainty of ∇f + Jᵀv, if it came from extrapolated differences."""
+    def derivative_errors(self, point: Iterate) -> dict[str, Array]:
+        """The uncertainty of `stationarity` that each function's extrapolated differences cause."""
         if not self.is_extrapolated:
-            return 0.0
-        return self.objective.gradient_error + self.constraints.gradient_error(point.v)
+            return {}
+        errors = dict(self.constraints.gradient_errors(point.v))
+        if self.objective.is_differenced:
+            errors["fun"] = self.objective.error_of_derivative()
+        return {name: error / self.diagonal for name, error in errors.items()}
+
+    def derivative_error(self, point: Iterate) -> Array:
+        """Their sum, which is empty if there are none."""
+        errors = list(self.derivative_errors(point).values())
+        return np.sum(errors, axis=0) if errors else arrays.empty()
 
     @cached_property
-    def _differenced(self) -> list[Any]:
+    def differenced(self) -> list[Differentiable]:
+        """The functions that have no derivative of their own."""
         functions = [self.objective, *self.constraints.nonlinear]
-        return [f for f in functions if f.jac in ("2-point", "3-point")]
-
-    @property
-    def is_differenced(self) -> bool:
-        return bool(self._differenced)
+        return [function for function in functions if function.is_differenced]
 
     @property
     def is_extrapolated(self) -> bool:
-        return self.is_differenced and self._differenced[0].extrapolated
+        """Whether there are finite differences, and they know their errors."""
+        return bool(self.differenced) and self.differenced[0].extrapolated
 
-    @property
-    def precision(self) -> float:
-        return max((f.precision for f in self._differenced), default=EPS)
+    def tangent(self, point: Iterate, step: Array) -> Array:
+        """The part of a step that keeps to Ax = b, for the methods that never leave it."""
+        step, equality = self.free_part(step), self.constraints.equality
+        if equality is None or self.constraints.has_inequalities:
+            return step
+        projector = point.projector if point.J is not None else equality.projector_in(self.inner)
+        return self.free_part(projector @ step)
 
     def gradient_change(self, point: Iterate, step: Array) -> Array | None:
         """That of M⁻¹(∇f + Jᵀv) along a step, with the same v. None if it is not finite."""

@@ -61,12 +61,14 @@ class Scaling:
 
 
 def given_sizes(x0: Array, box: Box) -> Array:
-    """What the start says of each variable's size, or else its bounds; zero if neither does."""
-    sizes = np.abs(x0)
-    if len(box.lower) and not sizes.all():
-        sides = np.nan_to_num(np.abs([box.lower, box.upper]), posinf=0.0)
-        return np.where(sizes > 0, sizes, sides.max(axis=0))
-    return sizes
+    """What the start says of each variable's size, or else its bounds; zero if neither does.
+
+    Bounds that are far apart say nothing, since people write those for infinity.
+    """
+    if not len(box.lower):
+        return np.abs(x0)
+    sizes, widths = np.abs(np.clip(x0, box.lower, box.upper)), box.upper - box.lower
+    return np.where((sizes == 0) & (widths <= 1), widths, sizes)
 
 
 def common_size(start: float, fun: float, slope: float) -> float:

@@ -36,7 +36,7 @@ def gather(constraints: Any, bounds: Any, n: int, user: UserCode) -> Constraints
         objects.append(linear := _as_linear(given, label))
         if (shape := linear.equality.A.shape)[1] != n:
             raise ValueError(f"A of {label} has shape {shape}, but x0 has shape ({n},)")
-    return Constraints(objects, box, has_bounds=bounds is not None)
+    return Constraints(objects, box, bounds is not None, n)
 
 
 def labelled(constraints: Any) -> list[tuple[str, Any]]:

@@ -23,13 +23,13 @@ SECTIONS = {
     "state": "x jac v c fun optimality violation complementarity radius step_norm nit",
     "progress": "first_fun lowest_fun reference_fun best_optimality gained_at closer_at "
     "restarted_at first_size size_bound least_infeasibility unblocked_at restored allowance "
-    "fun_scale rescaled_at rescale_at "
+    "stretch fun_scale rescaled_at rescale_at "
     "within_gtol_at path steepest curvatures most_curvature probed_at noise noise_at",
     "scaling": "size variables fun",
-    "objective": "nfev njev gradient_error extrapolated precision",
+    "objective": "nfev njev gradient_error extrapolated precision sizes",
     "monitor": "table",
     # Each nonlinear constraint, as constraint0, constraint1, and so on.
-    "constraint": "extrapolated terms precision",
+    "constraint": "extrapolated terms precision sizes",
     # A problem with a state block.
     "reduced_space": "accurate kept.x kept.jac kept.v kept.fun "
     "latest.x latest.jac latest.v latest.fun",
@@ -63,6 +63,7 @@ DEFAULTS: Table = {
     "progress.fun_scale": 1.0,
     "progress.rescaled_at": 0,
     "progress.rescale_at": 0,
+    "progress.stretch": np.array([0, np.nan, 0, inf]),
     "progress.path": 0.0,
     "progress.steepest": 0.0,
     "progress.curvatures": np.zeros(0),
@@ -70,6 +71,7 @@ DEFAULTS: Table = {
     "progress.probed_at": -1,
     "progress.noise": 0.0,
     "progress.noise_at": -1,
+    "objective.sizes": np.zeros(0),
     "scaling.size": 1.0,
     "scaling.variables": np.zeros(0),
     "scaling.fun": 1.0,
@@ -96,7 +98,9 @@ def upgrade(table: Table) -> Table:
         table = MIGRATIONS[version](table)
     header = table["header"]
     problem = OPTION_DEFAULTS | header["problem"]
-    return DEFAULTS | table | {"header": header | {"version": VERSION, "problem": problem}}
+    numbered = (key.removesuffix("terms") for key in table if key.endswith(".terms"))
+    defaults = DEFAULTS | {f"{section}sizes": np.zeros(0) for section in numbered}
+    return defaults | table | {"header": header | {"version": VERSION, "problem": problem}}
 
 
 # Version 1 named its keys after attributes. The first prefix that matches is replaced.

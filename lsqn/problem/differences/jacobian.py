@@ -1,50 +1,146 @@
-"""A Jacobian by differences, in groups of columns."""
+"""A gradient or a Jacobian by differences, with steps that suit each variable and function."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.problem.bounds import Box
-from lsqn.problem.differences.schemes import REDUCTION, along, slope, steps
+from lsqn.problem.differences import schemes
+from lsqn.problem.differences.schemes import Differentiable, Function
 
-# Extrapolation stops at this error in an entry of a Jacobian, if rounding lets it get there.
-JACOBIAN_ERROR = 1e-10
+# A variable that starts above this has the size 1 at least,
+ORDINARY = 0.1
+# and keeps this part of its start however near it comes to zero.
+KEPT = 1e-2
+
+# A small variable may merely start near zero. So its first step grows by this factor, up to that
+# for the size 1,
+GROWTH = 32.0
+# until it changes a function by this many of its rounding errors.
+RESOLVED = 1e5
+
+# A large constant can hide the change in all variables. Then all steps grow until one shows this
+# many rounding errors,
+VISIBLE = 1e4
+# or a central step would be this part of its variable.
+LONGEST = 0.25
+
+# Extrapolation of a Jacobian stops at this many rounding errors of the first quotient.
+ENOUGH = 3.0
 
 
-class JacobianDifferences:
-    """Groups of columns that share no row. Without a `pattern`, each column is its own group."""
+class Entries(NamedTuple):
+    """Of a derivative: their places, values and errors, and the step that each was taken with."""
 
-    def __init__(self, n: int, box: Box, pattern: Sparse | None) -> None:
-        free, self._box = np.delete(np.arange(n), box.fixed), box
+    rows: Indices
+    columns: Indices
+    values: Array
+    errors: Array
+    steps: Array
+
+
+def first_sizes(x: Array, box: Box) -> Array:
+    """The size of each variable: that of its start, or else of its bounds if those are narrow."""
+    sizes = np.abs(x)
+    if len(box.lower):
+        sizes = np.where(sizes > 0, sizes, np.minimum(1.0, box.upper - box.lower))
+    return np.where((sizes > 0) & (sizes < ORDINARY), sizes, np.maximum(1.0, KEPT * sizes))
+
+
+class Differences:
+    """Groups of columns that share no row. Without a `pattern`, each column is its own group.
+
+    `owner` has the scheme and the precision, and keeps the sizes that the first call settles.
+    """
+
+    def __init__(
+        self, owner: Differentiable, n: int, box: Box, pattern: Sparse | None = None
+    ) -> None:
+        free, self._owner = np.delete(np.arange(n), box.fixed), owner
         self._pattern = None if pattern is None else sparse.csc_array(pattern)
         self._groups = free[:, None] if self._pattern is None else _group(self._pattern, free)
 
     def __call__(
-        self, scheme: str, fun: Any, x: Array, c: Array, noise: Array, precision: float
-    ) -> tuple[Sparse, Sparse]:
-        """J at x, where fun(x) = c ± `noise`; and each entry's error, if the scheme knows it."""
-        h, none = steps(scheme, x, 1.0, precision), np.zeros(0, np.intp)
-        h = self._box.inward(x, h, REDUCTION**2)
-        entries: list[tuple[Any, ...]] = [(none, none, none, none)]
-        for group in self._groups:
-            line = partial(along, fun, x, group, h[group], self._box)
-            slopes, error = slope(scheme, line, c, noise, JACOBIAN_ERROR * abs(h[group]).min())
+        self,
+        fun: Function,
+        x: Array,
+        values: Array,
+        noise: Array,
+        box: Box,
+        accuracy: Array | None = None,
+    ) -> Entries:
+        """The derivative at x, where fun(x) = `values` ± `noise`. No step leaves the `box`.
+
+        Extrapolation aims at this `accuracy` in each column, or else goes as far as it can.
+        """
+        owner = self._owner
+        sizes = owner.sizes if len(owner.sizes) else first_sizes(x, box)
+        take = partial(self._take, fun, x, values, noise, box, accuracy)
+        found, room = take(sizes, self._groups), LONGEST / owner.precision ** (1 / 3)
+        while not len(owner.sizes) and owner.is_differenced:
+            clearest = self._clearest(found, x, values)
+            grows = (clearest < RESOLVED) & (sizes < 1)
+            if any(grows[group].any() for group in self._groups):
+                sizes = np.where(grows, np.minimum(GROWTH * sizes, 1.0), sizes)
+                again = take(sizes, [group for group in self._groups if grows[group].any()])
+                redone = np.isin(found.columns, again.columns) | grows[found.columns]
+                found = Entries(*(np.r_[a[~redone], b] for a, b in zip(found, again, strict=True)))
+            elif room > GROWTH and clearest.max() < VISIBLE and values.any():
+                sizes, room = GROWTH * np.maximum(sizes, np.abs(x)), room / GROWTH
+                found = take(sizes, self._groups)
+            else:
+                break
+        if (
+            len(owner.sizes) and sizes.max() > 1 and not owner.extrapolated
+        ):  # steps that are too long
+            shrinks = (sizes > 1) & (self._clearest(found, x, values) > GROWTH * RESOLVED)
+            sizes = np.where(shrinks, np.maximum(sizes / GROWTH, 1.0), sizes)
+        owner.sizes = sizes
+        return found
+
+    def _take(
+        self,
+        fun: Function,
+        x: Array,
+        values: Array,
+        noise: Array,
+        box: Box,
+        accuracy: Array | None,
+        sizes: Array,
+        groups: Sequence[Indices] | Indices,
+    ) -> Entries:
+        scheme, none = self._owner.scheme, np.zeros(0, np.intp)
+        h = schemes.steps(scheme, np.maximum(sizes, np.abs(x)), self._owner.precision)
+        h = box.inward(x, h, schemes.REDUCTION**2)
+        pieces: list[tuple[Any, ...]] = [(none, none, none, none)]
+        for group in groups:
+            line = partial(schemes.along, fun, x, group, h[group], box)
+            wanted = ENOUGH * noise if accuracy is None else abs(h[group[0]]) * accuracy[group[0]]
+            slopes, errors = schemes.slope(scheme, line, values, noise, wanted)
+            errors = errors + np.zeros(len(values))
             if self._pattern is None:
-                rows = np.flatnonzero(slopes)
-                columns = np.full(len(rows), group[0])
+                rows = np.arange(1) if len(values) == 1 else np.flatnonzero(slopes)
+                columns = group.repeat(len(rows))
             else:
                 rows, within = self._pattern[:, group].tocoo().coords
                 columns = group[within]
-            error = np.broadcast_to(error, c.shape)
-            step = h[columns]
-            entries.append((rows, columns, slopes[rows] / step, error[rows] / abs(step)))
-        rows, columns, *values = map(np.concatenate, zip(*entries, strict=True))
-        shape = len(c), len(x)
-        J, errors = (sparse.csr_array((v, (rows, columns)), shape, float) for v in values)
-        return J, errors
+            pieces.append((rows, columns, slopes[rows], errors[rows]))
+        rows, columns, slopes, errors = map(np.concatenate, zip(*pieces, strict=True))
+        return Entries(rows, columns, slopes / h[columns], errors / abs(h[columns]), h[columns])
+
+    def _clearest(self, found: Entries, x: Array, values: Array) -> Array:
+        """For each variable, the largest change that its step has made, in rounding errors."""
+        terms = np.abs(values) + np.bincount(
+            found.rows, np.abs(found.values * x[found.columns]), len(values)
+        )
+        changes = np.abs(found.values * found.steps) / (self._owner.precision * terms[found.rows])
+        clearest = np.zeros(len(x))
+        np.fmax.at(clearest, found.columns, changes)
+        return clearest
 
 
 def _group(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:

@@ -1,7 +1,7 @@
 """Difference quotients along a line, and their extrapolation."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from math import inf, nan
 from typing import Any
 
@@ -23,6 +23,9 @@ REDUCTION = 4.0
 # up to this many times.
 LEVELS = 10
 
+# Once the error is this part of the first quotients, it can only grow again through noise.
+SETTLED = 1e-3
+
 
 # Both give a number or an array. A `Line` is a function along x + t · step, of t.
 Function = Callable[[Any], Any]
@@ -35,6 +38,12 @@ class Differentiable:
     jac: Any
     extrapolated = False  # whether extrapolation has taken the place of that scheme
     precision = EPS  # that of the function's values
+    sizes = np.zeros(0)  # the least size of each variable for its step, once the first are taken
+
+    @property
+    def is_differenced(self) -> bool:
+        """Whether its derivatives have the errors of a difference quotient."""
+        return self.jac in ("2-point", "3-point")
 
     @property
     def scheme(self) -> str:
@@ -43,7 +52,7 @@ class Differentiable:
 
     def refine_derivatives(self) -> bool:
         """Change to the most accurate differences. Return whether anything changed."""
-        before, self.extrapolated = self.extrapolated, self.jac in ("2-point", "3-point")
+        before, self.extrapolated = self.extrapolated, self.is_differenced
         return self.extrapolated != before
 
     def note_precision(self, value: Any) -> None:
@@ -52,29 +61,11 @@ class Differentiable:
             self.precision = float(np.finfo(np.float32).eps)
 
 
-def steps(scheme: str, x: Array, f: float, precision: float) -> Array:
-    """The step in each variable: a power of two, so that adding it to x is exact.
-
-    A large f has a large rounding error, so its steps are longer.
-    """
-    relative = (precision * max(1.0, abs(f))) ** (1 / 2 if scheme == "2-point" else 1 / 3)
-    h: Array = np.exp2(np.round(np.log2(relative * np.maximum(1.0, np.abs(x)))))
+def steps(scheme: str, sizes: Array, precision: float) -> Array:
+    """The step in variables of these sizes: a power of two, so that adding it to x is exact."""
+    relative = precision ** (1 / 2 if scheme == "2-point" else 1 / 3)
+    h: Array = np.exp2(np.round(np.log2(relative * sizes)))
     return h
-
-
-def gradient(
-    scheme: str, fun: Function, x: Array, f: float, precision: float, gtol: float, box: Box
-) -> tuple[Array, float]:
-    """The gradient at x, and its error if the scheme knows it. f = fun(x) has that `precision`.
-
-    Fixed variables are not moved, and get NaN.
-    """
-    g, errors = np.full(len(x), np.nan), np.zeros(len(x))
-    h = box.inward(x, steps(scheme, x, f, precision), REDUCTION**2)
-    for i in np.delete(np.arange(len(x)), box.fixed):
-        line = partial(along, fun, x, i, h[i], box)
-        g[i], errors[i] = slope(scheme, line, f, precision * abs(f), abs(h[i]) * gtol / 4)
-    return g / h, float(np.abs(errors / h).max())
 
 
 def along(fun: Function, x: Array, which: Any, step: Any, box: Box, t: Any) -> Any:
@@ -89,7 +80,7 @@ def slope(scheme: str, line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any
     if scheme == EXTRAPOLATED:
         return _extrapolate(line, f, noise, wanted)
     if scheme == "cs":
-        return line(COMPLEX_STEP * 1j).imag / COMPLEX_STEP, 0.0
+        return np.atleast_1d(line(COMPLEX_STEP * 1j)).imag / COMPLEX_STEP, 0.0
     return _quotient(line, f, 1.0, central=scheme == "3-point"), 0.0
 
 
@@ -110,16 +101,20 @@ def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
 def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
     """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
     t = REDUCTION**2  # the error of a level shows only at the next, where rounding is larger
+    line = cache(line)
     coarse = previous = best = _quotient(line, f, t)
-    least = np.full(np.shape(best), inf)
+    settled = SETTLED * (np.abs(line(t) - f) + np.abs(line(-t) - f)) / t
+    least, done = np.full(np.shape(best), inf), np.zeros(np.shape(best), bool)
     for _ in range(LEVELS):
         t /= REDUCTION
         rounding = noise / (2 * t)
-        if ((least <= wanted) | (rounding >= least)).all():
+        if (done | (least <= wanted) | (rounding >= least)).all():
             break
         fine = _quotient(line, f, t)
         estimate = fine + (fine - coarse) / (REDUCTION**2 - 1)
         error = np.abs(estimate - previous) + rounding
-        best, least = np.where(error < least, estimate, best), np.fmin(error, least)
+        done = done | ((error > least) & (least < settled))  # noise that was not known has set in
+        better = (error < least) & ~done
+        best, least = np.where(better, estimate, best), np.where(better, error, least)
         coarse, previous = fine, estimate
     return best, least

@@ -78,6 +78,11 @@ class ReducedObjective(Objective):
         self._kept, self._latest = base, Iterate(trial.x, fun=trial.fun, jac=g, v=v)
         return np.asarray(g[Z.free] + Z.N.T @ v)
 
+    def error_of_derivative(self) -> Array:
+        """The errors in the state count as much as the largest in the free variables would."""
+        errors = super().error_of_derivative()
+        return np.asarray(np.maximum(errors[self.Z.free], errors[self.Z.basic].max()))
+
     def _base(self) -> Iterate:
         latest = self._latest
         accepted = len(latest.x) and np.array_equal(latest.x[self.Z.free], self.current())
