@@ -8,6 +8,8 @@ from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
+from lsqn import _scipy_names as scipy_names
+from lsqn.driver.checkpoint.file import stored_facts
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import UnsupportedError
@@ -29,15 +31,16 @@ METHODS: dict[str, type[Method]] = {
     "interior": Interior,
 }
 
-# What the options of other solvers, and the flags of the command, are called here.
+# What the options of IPOPT, and the flags of the command, are called here.
 OTHER_NAMES = {
-    **dict.fromkeys(("verbose", "iprint", "print_level"), "disp"),
-    **dict.fromkeys(("maxcor", "limited_memory_max_history"), "memory"),
-    "initial_tr_radius": "initial_radius",
-    "ftol": "gtol",
-    "maxfev": "maxfun",
+    "print_level": "disp",
+    "limited_memory_max_history": "memory",
+    "tol": "gtol",
     "solver": "LinearEquality(A, b, solver=...)",
 }
+
+# An unknown option gets a hint if it is this similar to a known one.
+SIMILAR = 0.7
 
 
 def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) -> str:
@@ -48,9 +51,14 @@ def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) 
     default = "byrd-omojokun" if second or needs else "ltr-sc"
     if constraints.has_inequalities:
         default, needs = "interior", [INEQUALITIES, *needs]
-    if method is None:
-        return default
     name = method.lower() if isinstance(method, str) else None
+    if method is None or name in scipy_names.GRADIENT_METHODS:
+        return default
+    if name in scipy_names.DERIVATIVE_FREE:
+        raise ValueError(
+            f"method {method!r} is derivative-free, and lsqn has no such method. If your functions "
+            "are smooth, leave method out, and finite differences are used. If not, keep SciPy."
+        )
     if name is None or name not in METHODS:
         raise ValueError(f"unknown method {method!r}; leave it out, or choose from {list(METHODS)}")
     for need in needs:
@@ -70,19 +78,52 @@ def read_options(options: Any, tol: float | None, method: str) -> Options:
     record = METHODS[method].OPTIONS
     names = [field.name for field in fields(record)]
     known: dict[str, Any] = {} if tol is None else {"gtol": tol}
-    for name, value in (options or {}).items():
-        if name in ("metric", "comm") and value is not None and name not in METHODS[method].TAKES:
+    ignored = []
+    for name, value in scipy_names.translate(options or {}).items():
+        if name in ("metric", "comm") and name not in METHODS[method].TAKES:
             able = [other for other, entry in METHODS.items() if name in entry.TAKES]
             raise UnsupportedError(
                 f"the option {name!r} is not supported by method {method!r}, only by {able}"
             )
-        if name not in names:
-            nearest = OTHER_NAMES.get(name) or get_close_matches(str(name), names, 1, 0.0)[0]
-            message = f"Unknown solver option {name!r} is ignored; the nearest known is {nearest!r}"
-            warnings.warn(message, OptimizeWarning, stacklevel=3)
-        elif value is not None:
+        if name in names:
             known[name] = value
+        else:
+            ignored.append(repr(name) + _hint(str(name), names))
+    if ignored:
+        message = f"Unknown solver options are ignored: {', '.join(ignored)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
     return record(**known)
+
+
+def _hint(name: str, names: list[str]) -> str:
+    if name in scipy_names.WITHOUT_COUNTERPART.split():
+        return ""
+    nearest = (
+        [OTHER_NAMES[name]] if name in OTHER_NAMES else get_close_matches(name, names, 1, SIMILAR)
+    )
+    return f" (did you mean {nearest[0]!r}?)" if nearest else ""
+
+
+def usable_hessians(
+    hess: Any, hessp: Any, method: str, constraints: Constraints, options: Options
+) -> tuple[Any, Any]:
+    """`hess` and `hessp`, or None for both, with a warning, if the run cannot use them."""
+    if not (callable(hess) or callable(hessp)) or HESSIANS not in METHODS[method].TAKES:
+        return None, None
+    lacking = [part for part in constraints.nonlinear if part.hess is None]
+    if bare := [part.label for part in lacking if not callable(part.jac)]:
+        cause = f"{bare[0]} has neither a hess nor a jac"
+    elif (
+        lacking
+        and options.checkpoint is not None
+        and stored_facts(options.checkpoint).get("memory")
+    ):
+        cause = "the checkpoint is from a run without it"
+    else:
+        return hess, hessp
+    name = "hess" if callable(hess) else "hessp"
+    warnings.warn(f"lsqn does not use {name}, because {cause}", RuntimeWarning, stacklevel=3)
+    return None, None
 
 
 def set_up(name: str, problem: Problem, options: Options) -> Method:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from lsqn._dispatch import choose_method, read_options, set_up
+from lsqn._dispatch import choose_method, read_options, set_up, usable_hessians
 from lsqn._result import adapt_callback, final_result
 from lsqn._status import Halt, Status
 from lsqn.driver.agreement import require_agreement
@@ -106,6 +106,7 @@ def minimize(
             stacked = gather(constraints, bounds, len(x), user)
             name = choose_method(method, hess, hessp, stacked)
             settings = read_options(options, tol, name)
+            hess, hessp = usable_hessians(hess, hessp, name, stacked, settings)
             if not (callback is None or callable(callback)):
                 raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
         require_agreement(comm, len(x), stacked, name, settings)
@@ -114,7 +115,7 @@ def minimize(
             problem = _problem((fun, jac, hess, hessp), args, user, x, stacked, settings, comm)
         solver = set_up(name, problem, settings)
         monitor = Monitor(solver, started)
-        monitor.callback = adapt_callback(callback, solver)
+        monitor.callback = adapt_callback(callback, solver, monitor)
         if settings.checkpoint is not None:
             owners = [*solver.saved(), solver.state, problem.scaling, problem.objective, monitor]
             owners += stacked.nonlinear
@@ -147,6 +148,9 @@ def _problem(
             metric = as_metric(options.metric, n, comm=comm)[0]
     kind, inner = Objective if comm.size == 1 else DistributedObjective, InnerProduct(metric, comm)
     objective = kind(fun, jac, args, n, user, box, inner, options.maxfun)
+    objective.room = constraints.room
+    for function in (objective, *constraints.nonlinear):
+        function.take_steps(options.eps, options.finite_diff_rel_step, n)
     problem = Problem(x0, objective, constraints, options.ctol, hess, hessp, args)
     if state_equation is not None:
         problem = ReducedProblem(problem, state_equation, options.metric)

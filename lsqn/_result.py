@@ -2,18 +2,26 @@
 
 from collections.abc import Callable
 from inspect import Parameter, signature
+from math import nan
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from lsqn._scipy_names import slsqp_multipliers
 from lsqn._status import Halt, Status
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 
+# Fields of trust-constr's result, for the methods that have no value of their own.
+NOT_APPLICABLE = {
+    **dict.fromkeys(("constr_penalty", "barrier_parameter", "barrier_tolerance"), nan),
+    **dict.fromkeys(("cg_niter", "cg_stop_cond"), 0),
+}
+
 
 def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> OptimizeResult:
     """The result of a run that `halt` has ended."""
-    result = intermediate_result(method)
+    result = intermediate_result(method, monitor)
     if halt.status is Status.SOLVED:
         halt = method.problem.veto_success(result, method.state.tolerance.optimality) or halt
     return OptimizeResult(
@@ -21,19 +29,30 @@ def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> Opt
         success=halt.status is Status.SOLVED,
         status=halt.status,
         **result,
-        gtol=method.state.tolerance.optimality,
         method=name,
         history=monitor.history(),
         curvature=None if method.B is None else method.B.curvature(),
+        hess_inv=method.inverse_hessian(),
+        **({} if monitor.points is None else {"allvecs": monitor.points}),
     )
 
 
-def intermediate_result(method: Method) -> OptimizeResult:
-    """A copy of the iterate, with the residuals computed from it."""
-    return method.problem.report(method.measured(), method.state.nit)
+def intermediate_result(method: Method, monitor: Monitor) -> OptimizeResult:
+    """A copy of the iterate, with the residuals computed from it, and SciPy's further fields."""
+    state, point, constraints = method.state, method.measured(), method.problem.full.constraints
+    result = method.problem.report(point, state.nit)
+    result.update(gtol=state.tolerance.optimality, grad=result.jac, niter=state.nit)
+    result.constr = constraints.each_value(result.x, point.c, method.inner.comm)
+    for count in ("nfev", "njev", "nhev"):  # linear constraints and bounds take no calls
+        counts = [getattr(part, count, 0) for part in constraints.objects]
+        result[f"constr_{count}"] = counts + [0] * (len(result.constr) - len(counts))
+    result.multipliers = slsqp_multipliers(constraints, result.v)
+    result.update(tr_radius=state.radius, execution_time=monitor.seconds)
+    result.update(NOT_APPLICABLE | method.details())
+    return result
 
 
-def adapt_callback(callback: Any, method: Method) -> Callable[[], bool] | None:
+def adapt_callback(callback: Any, method: Method, monitor: Monitor) -> Callable[[], bool] | None:
     """Any of SciPy's three forms of callback, as a function that returns whether to stop."""
     problem, state, comm = method.problem, method.state, method.inner.comm
     if not comm.any(callback is not None):
@@ -54,7 +73,7 @@ def adapt_callback(callback: Any, method: Method) -> Callable[[], bool] | None:
         return False
 
     def on_all_ranks() -> bool:
-        result = intermediate_result(method) if detailed else None
+        result = intermediate_result(method, monitor) if detailed else None
         with comm.sharing_errors() as maxima:
             maxima.append(callback is not None and ask(result))
         return bool(maxima[0])

@@ -27,10 +27,8 @@ MESSAGES = {
     Status.MAX_TIME: "Stopped at the time limit. Raise maxtime, or continue from x.",
     Status.CALLBACK: "Stopped because the callback asked for it. Continue from x to go on.",
     Status.STALLED: (
-        "Stalled: no step makes progress, and the tolerances are not met. Check that each jac is "
-        "the derivative (gradient) of its function, with lsqn.check_derivatives, and that all "
-        "functions are smooth and finite near x. If so, rounding errors or dependent constraint "
-        "gradients limit the accuracy: raise gtol or ctol, or rescale the problem."
+        "Stalled: no step makes progress, and the tolerances are not met. Rounding errors or "
+        "dependent constraint gradients may limit the accuracy; if so, raise gtol or ctol."
     ),
     Status.INFEASIBLE: (
         "The constraints are infeasible: they contradict each other, at least to working "
@@ -42,7 +40,7 @@ MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "The constraints are too ill conditioned to be met within ctol. Rescale the variables, "
-        "remove nearly dependent rows, use solver='auto', or raise ctol."
+        "remove nearly dependent rows, or raise ctol."
     ),
     Status.INTERRUPTED: "Interrupted. Continue from x to go on.",
 }

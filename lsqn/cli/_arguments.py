@@ -65,7 +65,7 @@ def parser() -> argparse.ArgumentParser:
         help="default: ltr-sc, or interior with --limits",
     )
     add("--solver", type=str.lower, choices=SOLVERS, default="auto", help="the factorization of A")
-    add("--gtol", "--tol", type=float, help="the bound on optimality (default: 1e-6)")
+    add("--gtol", "--tol", type=float, help="the bound on optimality (default: 1e-6, or to suit f)")
     add("--ctol", type=float, help="the bound on violation beyond rounding (default: 1e-8)")
     add("--maxiter", type=count, metavar="N", help="the limit on iterations (default: 100000)")
     add("--maxfun", type=count, metavar="N", help="the limit on evaluations")

@@ -22,6 +22,10 @@ NOT_SOLVED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
+REPORTED = (
+    "message success status fun optimality constr_violation complementarity gtol "
+    "nit nfev njev method"
+)
 OPTIONS = ("gtol", "ctol", "maxiter", "maxfun", "maxtime", "memory", "checkpoint")
 
 
@@ -86,7 +90,7 @@ def _solve(
         "problem": job.name,
         "n": n,
         "m": m,
-        **{key: value for key, value in result.items() if isinstance(value, int | float | str)},
+        **{key: result[key] for key in REPORTED.split()},
         "solver": job.constraints.projector.solver if factored else "auto",
         "seconds": perf_counter() - started,
     }

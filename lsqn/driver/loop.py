@@ -181,7 +181,10 @@ class Loop:
             finding = diagnosis.uncertain_differences(point, problem, gtol) or finding
         if finding is not None:
             return finding.halt(detail)
-        return Halt(Status.STALLED, detail or self.method.stall_reason())
+        detail = detail or self.method.stall_reason()
+        if not detail and len(problem.differenced) <= len(problem.constraints.nonlinear):
+            detail = "lsqn.check_derivatives can tell whether a derivative is wrong."
+        return Halt(Status.STALLED, detail)
 
     def _restore(self) -> None:
         """Run the feasibility phase, which counts as one iteration if it moves x."""

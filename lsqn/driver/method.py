@@ -4,9 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from scipy.sparse.linalg import LinearOperator
+
 from lsqn._status import Halt, Status
 from lsqn.driver.options import Options
 from lsqn.driver.state import State
+from lsqn.hessians.inverse import from_pairs
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.linalg.operator import Map
@@ -27,9 +30,9 @@ class Method(ABC):
     OPTIONS: ClassVar[type[Options]] = Options
     TAKES: ClassVar[tuple[str, ...]] = ()  # beyond Ax = b
     MOST_BLOCKED: ClassVar[float] = 25  # the blocked steps in a row before feasibility is restored
+    LEAST_GAIN: ClassVar[float] = 10.0  # that a first scaling by curvature has to promise
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
-    least_gain = 10.0
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -114,6 +117,18 @@ class Method(ABC):
     @abstractmethod
     def stall_reason(self) -> str:
         """Say so if the constraints are why `gtol` is out of reach."""
+
+    def details(self) -> dict[str, float]:
+        """Its own values of those fields of trust-constr's result that not every method has."""
+        return {}
+
+    def inverse_hessian(self) -> LinearOperator:
+        """That of the model which the method has now."""
+        B, n = self.B, self.problem.n
+        assert B is not None
+        return from_pairs(
+            n, B.curvature(), B.gamma if isinstance(B, LBFGS) else B.sigma, self.inner
+        )
 
     def free_workspace(self) -> None:
         """The run has ended, and its result needs memory."""

@@ -28,11 +28,18 @@ class Monitor:
         self._objective, options = method.problem.objective, method.options
         self.callback: Callable[[], bool] | None = None
         self.checkpoint: Checkpoint | None = None
+        self._problem = method.problem
+        self.points: list[Array] | None = [] if options.return_all else None
         shown = options.disp and method.inner.comm.rank == 0
         self._display = Display(options.disp != "bar") if shown else None
         self._records, self._count = np.empty((64, len(Record._fields))), 0
         self._started = perf_counter() if started is None else started
         self._deadline = self._started + options.maxtime
+
+    @property
+    def seconds(self) -> float:
+        """Since the run began."""
+        return perf_counter() - self._started
 
     @property
     def has_point(self) -> bool:
@@ -62,13 +69,15 @@ class Monitor:
 
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
-        point, nfev, seconds = state.point, self._objective.nfev, perf_counter() - self._started
+        point, nfev, seconds = state.point, self._objective.nfev, self.seconds
         f, optimality, violation = point.fun, point.optimality, point.violation
         record = (state.nit, nfev, f, optimality, violation, state.step_norm, state.radius, seconds)
         if self._count == len(self._records):
             self._records = np.concatenate([self._records, self._records])
         self._records[self._count] = record
         self._count += 1
+        if self.points is not None:
+            self.points.append(self._problem.variables(point))
         if self._display:
             self._display.show(Record(*record), state.tolerance.optimality)
         if self.checkpoint is not None:
@@ -80,8 +89,8 @@ class Monitor:
             raise Halt(Status.CALLBACK)
 
     def close(self, message: str | None) -> None:
-        """End the display, and let go of the checkpoint, which refers back to this object."""
-        self.checkpoint = None
+        """End the display, and let go of what refers back to this object."""
+        self.checkpoint = self.callback = None
         if self._display:
             self._display.close(message)
 

@@ -28,6 +28,9 @@ class Options:
     checkpoint: Any = None
     warm_start: Any = None
     comm: Any = None
+    eps: Any = None
+    finite_diff_rel_step: Any = None
+    return_all: bool = False
 
     @property
     def earlier_pairs(self) -> Curvature | tuple[()]:

@@ -71,7 +71,7 @@ def _by_curvature(method: Method) -> Array | None:
     S, Y = pairs(scaling.sample(n))
     half = len(S) // 2  # scales from the older pairs have to predict the newer ones
     trial = scaling.from_logs(scaling.fitted_logs(S[:half], Y[:half]), comm)
-    needed = method.least_gain if old is None else BETTER_FIT
+    needed = method.LEAST_GAIN if old is None else BETTER_FIT
     if not scaling.gain(S[half:], Y[half:], trial, comm) > needed:
         return None
     blocks = (scaling.fitted_logs(*pairs(slice(k, k + BLOCK))) for k in range(0, n or 1, BLOCK))

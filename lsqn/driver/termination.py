@@ -100,7 +100,7 @@ def begin(state: State, problem: Problem) -> None:
     point, progress = state.point, state.progress
     progress.first_size = progress.size_bound = max(1.0, problem.inner.scaled_max(point.x))
     progress.steepest = problem.slope(point)
-    progress.fun_scale = max(abs(point.fun), problem.force(point) * problem.scaling.size)
+    progress.fun_scale = max(abs(point.fun), problem.gradient_norm(point) * problem.scaling.size)
     progress.first_fun = progress.lowest_fun = progress.reference_fun = point.fun
     if problem.constraints.nonlinear:
         size = np.abs(point.c) + point.terms

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Mapping
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from math import sqrt
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn.hessians.inverse import InverseHessian, from_terms
 from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair
 from lsqn.linalg.arrays import EPS, Array, as_product, as_square, scale_columns
 from lsqn.linalg.operator import SymmetricOperator
@@ -37,8 +38,21 @@ MOST_SHIFT = 1e30
 class Exact(Hessian):
     """`hess` or `hessp`, and the constraints' `hess`. Where that is missing, J is differenced."""
 
+    FORMED = 0  # up to this n, such a Hessian is formed as a matrix
+
+    latest: list[Any] | None = None  # the terms of the last W
+
     def at(self, point: Iterate, v: Array) -> HessianOperator:
-        return Sum(self._problem, self._terms(point, v))
+        self.latest = self._terms(point, v)
+        return Sum(self._problem, self.latest)
+
+    def inverse(self, point: Iterate) -> LinearOperator:
+        """That of the last W. If there has been none, W at this point is evaluated on first use."""
+        n = self._problem.n
+        if self.latest is not None:
+            return from_terms(n, self.latest)
+        inverse = cache(lambda: from_terms(n, self._terms(point, point.v)))
+        return InverseHessian(n, lambda g: inverse() @ g, portable=False)
 
     def _terms(self, point: Iterate, v: Array) -> list[Any]:
         x, terms = point.x, [self._of_objective(point.x)]
@@ -53,24 +67,35 @@ class Exact(Hessian):
     def _of_objective(self, x: Array) -> Any:
         problem, call = self._problem, self._problem.user.call
         if callable(problem.hess):
+            problem.nhev += 1
             return self._checked(call(problem.hess, x.copy(), *problem.args), "hess")
 
         def product(p: Array) -> Array:
+            problem.nhev += 1
             return as_product(call(problem.hessp, x.copy(), p.copy(), *problem.args), "hessp", p)
 
         return SymmetricOperator(len(x), product)
 
-    def _by_differences(self, part: Nonlinear, x: Array, c: Array, v: Array) -> LinearOperator:
-        here, size = np.array(part.jacobian(x, c).T @ v), self._problem.size_of(x)
+    def _by_differences(self, part: Nonlinear, x: Array, c: Array, v: Array) -> Any:
+        problem, box = self._problem, self._problem.constraints.box
+        here, size = np.array(part.jacobian(x, c).T @ v), problem.size_of(x)
+
+        def change(step: Array) -> Any:
+            return part.jacobian(box.clip(x + step), c).T @ v - here if step.any() else 0.0 * here
 
         def product(p: Array) -> Array:
-            if not p.any():
-                return p
-            h = sqrt(EPS) * size / self._problem.inner.scaled_max(p)
-            change: Array = part.jacobian(x + h * self._problem.free_part(p), c).T @ v - here
-            return change / h
+            h = sqrt(EPS) * size / (problem.inner.scaled_max(p) or 1.0)
+            step = h * problem.free_part(p)
+            if not len(box.limited):
+                return np.asarray(change(step) / h)
+            # Where a bound is in the way, that part of the step is taken backwards.
+            backwards = np.where(box.excess(x + 2 * step) != 0, step, 0.0)
+            return np.asarray((change(step - backwards) - change(-backwards)) / h)
 
-        return SymmetricOperator(len(x), product)
+        if len(x) > self.FORMED:
+            return SymmetricOperator(len(x), product)
+        H = np.array([product(unit) for unit in np.eye(len(x))])
+        return (H + H.T) / 2
 
     def _checked(self, H: Any, name: str) -> Any:
         n, call = self._problem.n, self._problem.user.call
@@ -84,11 +109,14 @@ class Shifted(Exact):
 
     SAVED: ClassVar[Mapping[str, str]] = {"hessian.shift": "_shift", "hessian.scale": "_scale"}
 
+    FORMED = 100  # an interior step takes several solves, and so more than n products
+
     _shift = _scale = 1.0
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
         shift = self._shift * self._problem.diagonal
-        return Sum(self._problem, self._terms(point, v), shift)
+        self.latest = self._terms(point, v)
+        return Sum(self._problem, self.latest, shift)
 
     def reset(self, gamma: float) -> None:
         self._shift, self._scale = FIRST_SHIFT * gamma, gamma

@@ -108,14 +108,13 @@ class ByrdOmojokun(EqualityMethod):
             raise UnsupportedError(f"metric is not supported with horizontal={horizontal!r}")
         if options.vertical in ("dogleg-cg", "steihaug"):
             problem.constraints.solver = "lsqr"
-        parts = problem.constraints.nonlinear
-        exact = problem.has_hessian and all(p.hess is not None or callable(p.jac) for p in parts)
+        exact = problem.has_hessian
         if exact and options.horizontal == "exact":
             raise ValueError("horizontal='exact' needs L-BFGS; leave it, or the Hessians, out")
         self.hessian = Exact(problem) if exact else QuasiNewton(problem, options.memory)
         self.B = self.hessian.B
         self.horizontal = Horizontal(options.horizontal, self.B)
-        self.penalty = Penalty()
+        self.penalty, self.cg_iterations = Penalty(), 0
         self.inside = False  # whether the last step was accepted at once, and inside the region
         self.first_error = inf  # the larger of the optimality and ‖c‖ at the start
         self.watchdog = empty()  # f and ‖c‖ before the last step that was left uncorrected
@@ -163,6 +162,7 @@ class ByrdOmojokun(EqualityMethod):
         room = radius * sqrt(1 - min(v_norm / radius, ZETA) ** 2)
         h = self.horizontal.solve(W, point.gradient + Wv, room, self._cg_tolerance())  # section 4.2
         d, multipliers = v + h.step, point.v
+        self.cg_iterations += h.iterations
         # ∇f can be far longer than its projection, so ∇fᵀd is found through the Lagrangian.
         lagrangian = h.predicted - dot(point.gradient + 0.5 * Wv, v)
         objective = lagrangian + float(multipliers.dot(Jv))
@@ -231,6 +231,14 @@ class ByrdOmojokun(EqualityMethod):
 
     def warm_start(self, pairs: SecantPairs) -> None:
         self.hessian.warm_start(pairs)
+
+    def details(self) -> dict[str, float]:
+        return {"constr_penalty": self.penalty.value, "cg_niter": self.cg_iterations}
+
+    def inverse_hessian(self) -> LinearOperator:
+        if isinstance(self.hessian, Exact):
+            return self.hessian.inverse(self.state.point)
+        return super().inverse_hessian()
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.horizontal, self.hessian]

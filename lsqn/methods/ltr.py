@@ -61,7 +61,7 @@ class LTR(Method):
     """What the two algorithms share."""
 
     TAKES = ("metric", "comm")
-    least_gain = 100.0
+    LEAST_GAIN = 100.0  # a scaling costs it a factorization, and more passes in each iteration
     MOST_BLOCKED = inf  # it never leaves the constraints
 
     subproblem: ClassVar[Callable[[Model, float], ReducedStep]]

@@ -84,7 +84,11 @@ class AffineSet:
         return target
 
     def _describe(self, point: Iterate) -> str:
-        return f"{self._names.describe(point)} {self.projector.backend.complaint}".strip()
+        advice = "Try solver='auto'." * (
+            self._names.solver != "auto" and not self.projector.accurate
+        )
+        parts = self._names.describe(point), self.projector.backend.complaint or advice
+        return " ".join(parts).strip()
 
     def _contradicts(self, point: Iterate, violated: Indices, size: float) -> bool:
         own = self.projector.inner.max_norm(point.x[self._A.columns(violated)])

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Indices
+from lsqn.linalg.arrays import Array, Indices, Sparse
+
+# A variable with less room than this part of its size cannot be differenced within it.
+HELD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,10 @@ class Box:
         """How far each value is above its upper limit, or, if negative, below its lower one."""
         return np.asarray(values - np.clip(values, self.lower, self.upper))
 
+    def clip(self, x: Array) -> Array:
+        """The nearest point inside."""
+        return np.clip(x, self.lower, self.upper) if len(self.lower) else x
+
     def holds(self, x: Array, which: Any) -> bool:
         """Whether these entries of x are within their bounds."""
         if not len(self.limited):
@@ -52,3 +59,44 @@ class Box:
 
 
 UNBOUNDED = Box(np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Linear inequalities with `keep_feasible`: `limits` on Ax that no evaluation leaves."""
+
+    A: Sparse
+    limits: Box
+
+    def has_inside(self, x: Array) -> bool:
+        """Whether x meets them all strictly."""
+        return bool((np.minimum(*self._gaps(x)) > 0).all())
+
+    def part_allowed(self, x: Array, step: Array) -> float:
+        """The part of a step, up to all of it, that goes half of the way to the nearest limit."""
+        (below, above), change = self._gaps(x), self.A @ step
+        return float(np.nanmin(np.where(change > 0, above, below) / np.abs(2 * change), initial=1))
+
+    def room(self, x: Array, box: Box) -> Box:
+        """How far each variable can move alone. One that is held on both sides gets its `box`."""
+        entries, (below, above) = self.A.tocoo(), self._gaps(x)
+        (rows, columns), rising = entries.coords, entries.data > 0
+        down, up = (
+            (x - box.lower, box.upper - x) if len(box.lower) else np.full((2, len(x)), np.inf)
+        )
+        narrow_down, narrow_up = down.copy(), up.copy()
+        for room, towards in ((narrow_up, rising), (narrow_down, ~rising)):
+            gaps = np.where(towards, above[rows], below[rows])
+            np.fmin.at(room, columns, gaps / np.abs(2 * entries.data))
+        held = np.maximum(narrow_down, narrow_up) < HELD * np.abs(x)
+        held |= np.maximum(narrow_down, narrow_up) < HELD**2 * min(1.0, np.abs(x).max() or 1.0)
+        lower, upper = x - np.where(held, down, narrow_down), x + np.where(held, up, narrow_up)
+        return (
+            Box(np.maximum(lower, box.lower), np.minimum(upper, box.upper))
+            if len(box.lower)
+            else Box(lower, upper)
+        )
+
+    def _gaps(self, x: Array) -> tuple[Array, Array]:
+        values = self.A @ x
+        return np.maximum(values - self.limits.lower, 0), np.maximum(self.limits.upper - values, 0)

@@ -7,14 +7,16 @@ from math import inf
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array, Indices, NotFiniteError, first_not_finite, not_finite, stack
 from lsqn.linalg.backends.backend import Symbolic
+from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.projection import Projector
-from lsqn.problem.bounds import UNBOUNDED, Box
+from lsqn.problem.bounds import UNBOUNDED, Box, Kept
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Differenced, Nonlinear
@@ -35,6 +37,7 @@ class Linear:
     def __init__(self, equality: LinearEquality, size: int, active: Indices, limits: Box) -> None:
         self.equality, self.size, self.active, self.limits = equality, size, active, limits
         self.targets = equality.b
+        self.keep = np.zeros(len(active), bool)  # which of them are inequalities with keep_feasible
 
     @classmethod
     def of(cls, equality: LinearEquality) -> "Linear":
@@ -105,6 +108,37 @@ class Constraints:
         return LinearEquality(A, _join([part.b for part in self.linear]), solver=self.solver)
 
     @cached_property
+    def kept(self) -> Kept | None:
+        """The linear inequalities that have `keep_feasible`, if there are any."""
+        parts = [o for o in self.objects if isinstance(o, Linear) and o.keep.any()]
+        if not parts:
+            return None
+        A = sparse.vstack([sparse.csr_array(o.equality.A)[o.keep] for o in parts], format="csr")
+        sides = ([o.limits.lower[o.keep] for o in parts], [o.limits.upper[o.keep] for o in parts])
+        return Kept(A, Box(*map(_join, sides)))
+
+    @cached_property
+    def kept_rows(self) -> Indices:
+        """Their places in c."""
+        places = (
+            span.start + np.flatnonzero(part.keep)
+            for part, span in self.spans()
+            if isinstance(part, Linear)
+        )
+        return np.concatenate([np.zeros(0, np.intp), *places])
+
+    def only_kept(self) -> "Constraints":
+        """Those, as ordinary constraints, and the bounds."""
+        assert self.kept is not None
+        m = self.kept.A.shape[0]
+        rows = Linear(LinearEquality(self.kept.A, 0.0), m, np.arange(m), self.kept.limits)
+        return Constraints([rows], self.box, n=self.n)
+
+    def room(self, x: Array) -> Box:
+        """Where a step of finite differences from x may go."""
+        return self.box if self.kept is None else self.kept.room(x, self.box)
+
+    @cached_property
     def parts(self) -> list[Linear | Nonlinear]:
         """What is evaluated: the objects that constrain x, or `equality` in place of them all."""
         if len(self.linear) > 1 and self.equality is not None:
@@ -137,6 +171,8 @@ class Constraints:
         for block, span in self._blocks:
             if isinstance(block, Linear):
                 blocks.append(block.equality.A)
+            elif isinstance(block, Differenced):
+                blocks.append(block.jacobian(x, c[span], self.room(x)))
             else:
                 J = block.jacobian(x, c[span])
                 blocks.append(J if isinstance(J, LinearOperator) else J.copy())
@@ -176,10 +212,10 @@ class Constraints:
         return projector
 
     def shortened(self, x: Array, step: Array) -> Array:
-        """The step, with each entry cut to half of the way to its bound."""
-        if not len(self.box.lower):
-            return step
-        return np.asarray(np.clip(step, (self.box.lower - x) / 2, (self.box.upper - x) / 2))
+        """The step, cut to half of the way to any bound or kept limit."""
+        if len(self.box.lower):
+            step = np.clip(step, (self.box.lower - x) / 2, (self.box.upper - x) / 2)
+        return step if self.kept is None else self.kept.part_allowed(x, step) * step
 
     def sizes(self, c: Array, changes: Array) -> Array:
         """The size of each constraint, from the `changes` that its gradient predicts.
@@ -221,6 +257,17 @@ class Constraints:
             result[-1][active[: len(own)]] = own
             start += len(active)
         return result
+
+    def each_value(self, x: Array, c: Array, comm: Communicator) -> list[Array]:
+        """The values of each object, with NaN where it has no limit, and x for the bounds."""
+        spans, values = {id(part): span for part, span in self.spans()}, []
+        for part in self.objects:
+            values.append(np.full(part.size, np.nan))
+            if isinstance(part, Nonlinear):
+                values[-1][part.active] = c[spans[id(part)]] + part.targets
+            elif part.active.size:
+                values[-1][part.active] = comm.sum(part.equality.A @ x)
+        return [*values, x] if self._has_bounds else values
 
     def name(self, which: Indices) -> str:
         """Entries of c, as the user numbers them."""

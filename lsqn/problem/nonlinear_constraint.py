@@ -36,6 +36,10 @@ class Nonlinear(Differentiable):
     test_adjoint: bool = True  # whether the adjoint of an operator is still to be tested
     terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
 
+    nfev: int = 0
+    njev: int = 0
+    nhev: int = 0
+
     SAVED: ClassVar[Mapping[str, str]] = {
         "constraint{}.extrapolated": "extrapolated",
         "constraint{}.terms": "terms",
@@ -59,6 +63,7 @@ class Nonlinear(Differentiable):
     def jacobian(self, x: Array, residual: Array) -> Any:
         """`jac`(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
         name, n = f"jac of {self.label}", len(x)
+        self.njev += 1
         J = self.user.call(self.jac, x.copy(), *self.args)
         if not (isinstance(J, LinearOperator) or sparse.issparse(J)):
             J = as_real(J, name)
@@ -80,6 +85,7 @@ class Nonlinear(Differentiable):
 
     def hessian(self, x: Array, v: Array) -> Any:
         """Σ vᵢ∇²cᵢ(x), as `hess` returns it."""
+        self.nhev += 1
         weights = np.zeros(self.size)
         weights[self.active] = v
         return self.user.call(self.hess, x.copy(), weights)
@@ -87,6 +93,7 @@ class Nonlinear(Differentiable):
     def call(self, x: Any) -> Any:
         """All values of `fun`, checked."""
         self.user.check_clock()
+        self.nfev += 1
         result, name = self.user.call(self.fun, x, *self.args), f"the value of {self.label}"
         self.note_precision(result)
         if np.iscomplexobj(x) and not np.iscomplexobj(result):
@@ -124,7 +131,7 @@ class Differenced:
         self._calls = [
             (p.fun, p.args, slice(k, k + p.size)) for p, k in zip(parts, starts, strict=False)
         ]
-        self._size = starts[-1]
+        self._size, self._joint_calls = starts[-1], 0
         self._active = np.concatenate([k + p.active for p, k in zip(parts, starts, strict=False)])
         self._targets = np.concatenate([part.targets for part in parts])
         self._ends = np.cumsum([len(part.active) for part in parts])[:-1]
@@ -134,20 +141,25 @@ class Differenced:
     def can_join(a: Nonlinear, b: Nonlinear) -> bool:
         """Whether two constraints take the same steps."""
         plain = a.is_differenced and a.pattern is None and b.pattern is None
-        return plain and (a.jac, a.precision) == (b.jac, b.precision)
+        return (
+            plain
+            and a.relative_step is b.relative_step
+            and (a.jac, a.precision) == (b.jac, b.precision)
+        )
 
-    def jacobian(self, x: Array, residual: Array) -> Matrix:
+    def jacobian(self, x: Array, residual: Array, box: Box) -> Matrix:
         """J(x) in the active rows. Raises `NotFiniteError`."""
         values, first = residual + self._targets, self.parts[0]
         terms = np.concatenate([part.terms + np.zeros(len(part.active)) for part in self.parts])
         noise = first.precision * (np.abs(values) + terms)
-        found = self._differences(self._values, x, values, noise, first.box)
+        found = self._differences(self._values, x, values, noise, box)
         places, shape = (found.rows, found.columns), (len(values), len(x))
         J, self.errors = (
             sparse.csr_array((v, places), shape, float) for v in (found.values, found.errors)
         )
         for part, own in zip(self.parts, np.split(abs(J) @ np.abs(x), self._ends), strict=True):
-            part.terms = own
+            part.terms, part.njev, part.nfev = own, part.njev + 1, part.nfev + self._joint_calls
+        self._joint_calls = 0
         for row in found.rows[~np.isfinite(found.values)][:1]:
             first = self.parts[np.searchsorted(self._ends, row, side="right")]
         return as_matrix(J, f"jac of {first.label}")
@@ -157,6 +169,7 @@ class Differenced:
         if len(self.parts) == 1:
             return first.call(x)[self._active]
         first.user.check_clock()
+        self._joint_calls += 1
         return first.user.call(self._call_all, x)[self._active]
 
     def _call_all(self, x: Array) -> Array:

@@ -49,7 +49,7 @@ class Problem:
     def __post_init__(self) -> None:
         self.n, self.inner, self.user = len(self.x0), self.objective.inner, self.objective.user
         self.fixed = self.constraints.box.fixed  # the variables that no step may move
-        self.scaling = Scaling()
+        self.scaling, self.nhev = Scaling(), 0
         self._constant: tuple[Any, Projector] | None = None
 
     @property
@@ -76,9 +76,9 @@ class Problem:
 
     def choose_units(self, point: Iterate) -> None:
         """Take the common size of x, and the sizes of f and c, from the first point."""
-        scaling, inner, force = self.scaling, self.inner, self.force(point)
-        scaling.size = common_size(inner.scaled_max(self.free_part(self.x0)), point.fun, force)
-        scaling.fun = force * self.size_of(point.x) or abs(point.fun) or 1.0
+        scaling, inner, slope = self.scaling, self.inner, self.gradient_norm(point)
+        scaling.size = common_size(inner.scaled_max(self.free_part(self.x0)), point.fun, slope)
+        scaling.fun = slope * self.size_of(point.x) or abs(point.fun) or 1.0
         if point.J is not None and len(point.c):
             scaling.weights = self.constraint_weights(point)
 
@@ -208,7 +208,7 @@ class Problem:
         of_fun = max(self.slope(point) * scaling.size, point.complementarity) / scaling.fun
         return max(of_fun, scaling.norm(point.excess))
 
-    def force(self, point: Iterate) -> float:
+    def gradient_norm(self, point: Iterate) -> float:
         """‖∇f‖, in the same norm."""
         return self.inner.magnitude(self.free_part(point.riesz(self.inner)))
 
@@ -274,6 +274,11 @@ class Problem:
         changes = [part.refine_derivatives() for part in self.constraints.nonlinear]
         return self.objective.refine_derivatives() or any(changes)
 
+    @property
+    def full(self) -> "Problem":
+        """The problem in all of the user's variables."""
+        return self
+
     def variables(self, point: Iterate) -> Array:
         """A copy of the user's x."""
         return point.x.copy()
@@ -292,6 +297,10 @@ class Problem:
             x=point.x.copy(),
             jac=point.derivative(self.inner) if differentiated else np.full(self.n, nan),
             v=self.constraints.split(point.multipliers),
+            nhev=self.full.nhev,
+            lagrangian_grad=self.inner.dual(point.stationarity.copy())
+            if len(point.stationarity) == self.n
+            else np.full(self.n, nan),
         )
 
     def veto_success(self, result: OptimizeResult, gtol: float) -> Halt | None:

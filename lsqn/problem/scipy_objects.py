@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,10 @@ def gather(constraints: Any, bounds: Any, n: int, user: UserCode) -> Constraints
     box = UNBOUNDED if bounds is None else _as_box(bounds, n)
     objects: list[Linear | Nonlinear] = []
     for label, given in labelled(constraints):
-        if np.any(getattr(given, "keep_feasible", False)):
-            message = f"keep_feasible of {label} is ignored: only bounds are kept during a run"
+        if isinstance(given, NonlinearConstraint) and np.any(given.keep_feasible):
+            message = (
+                f"keep_feasible of {label} is ignored: only bounds and linear inequalities are kept"
+            )
             warnings.warn(message, OptimizeWarning, stacklevel=3)
         if isinstance(given, NonlinearConstraint | Mapping):
             objects.append(as_nonlinear(given, label, user, box))
@@ -76,7 +79,9 @@ def as_nonlinear(
             f"jac of {label} must be callable or one of {schemes.SCHEMES}, but is {shown}"
         )
     target, relative = _around_targets(sides)
-    return Nonlinear(label, fun, jac, hess, args, pattern, target, relative, user, box)
+    constraint = Nonlinear(label, fun, jac, hess, args, pattern, target, relative, user, box)
+    constraint.relative_step = getattr(given, "finite_diff_rel_step", None)
+    return constraint
 
 
 def _as_linear(given: Any, label: str) -> Linear:
@@ -88,7 +93,10 @@ def _as_linear(given: Any, label: str) -> Linear:
     b, limits = _around_targets(_sides(given.lb, given.ub, label))
     active = np.flatnonzero(~np.isnan(b := np.broadcast_to(b, m)))
     equality = LinearEquality(A if active.size == m else as_matrix(A)[active], b[active])
-    return Linear(equality, m, active, limits.select(active, m))
+    linear = Linear(equality, m, active, limits.select(active, m))
+    asked = np.broadcast_to(given.keep_feasible, m)[active].astype(bool)
+    linear.keep = asked & (linear.limits.lower < linear.limits.upper)
+    return linear
 
 
 def _around_targets(sides: Box) -> tuple[Array, Box]:
@@ -117,14 +125,25 @@ def _sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
 
 
 def _as_box(bounds: Any, n: int) -> Box:
-    scalar = isinstance(bounds, Bounds)  # which SciPy broadcasts
+    """As in SciPy, one pair of bounds serves all variables."""
     if not isinstance(bounds, Bounds):
         try:
-            pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
-            bounds = Bounds(*np.array(pairs, dtype=float).reshape(-1, 2).T)
+            pairs = bounds if isinstance(bounds, np.ndarray) else list(bounds) or [(None, None)]
+            pairs = [pairs] if len(pairs) == 2 and all(map(_is_number, pairs)) else pairs
+            sides = [(_side(a, -np.inf), _side(b, np.inf)) for a, b in pairs]
+            bounds = Bounds(*np.array(sides, dtype=float).reshape(-1, 2).T)
         except (TypeError, ValueError):
             raise ValueError("bounds must be a Bounds object or pairs (lower, upper)") from None
-    sides = _sides(bounds.lb, bounds.ub, "bounds", "index")
-    if sides.lower.size != n and not (scalar and sides.lower.size == 1):
-        raise ValueError(f"bounds has {sides.lower.size} entries, but x0 has shape ({n},)")
-    return sides.select(np.arange(n), n)
+    box = _sides(bounds.lb, bounds.ub, "bounds", "index")
+    if box.lower.size not in (1, n):
+        raise ValueError(f"bounds has {box.lower.size} entries, but x0 has shape ({n},)")
+    return box.select(np.arange(n), n)
+
+
+def _is_number(side: Any) -> bool:
+    return side is None or isinstance(side, Real) or getattr(side, "size", None) == 1
+
+
+def _side(side: Any, absent: float) -> Any:
+    """A limit may be None, or an array of one element."""
+    return absent if side is None else side if isinstance(side, Real) else np.asarray(side).item()

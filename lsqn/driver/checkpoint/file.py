@@ -143,6 +143,15 @@ class Checkpoint:
         return ValueError(f"the checkpoint {self._path} {cause}. Remove it, or name another file.")
 
 
+def stored_facts(path: Any) -> Table:
+    """The fingerprint in a file. It is empty if there is none to read; `load` then says why."""
+    try:
+        with Path(path).expanduser().open("rb") as stream, np.load(stream) as archive:
+            return dict(json.loads(archive["header"].item())["problem"])
+    except Exception:
+        return {}
+
+
 def _close(here: list[Any], there: Any) -> bool:
     if np.shape(there) != np.shape(here) or isinstance(here[0], str):
         return bool(here == there)

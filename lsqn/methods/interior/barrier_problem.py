@@ -116,7 +116,7 @@ class BarrierProblem:
     elasticity = 0.0  # the curvature of the objective in any variables that follow the slacks
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.n = problem, problem.n
+        self.problem, self.n, self.cg_iterations = problem, problem.n, 0
         self.constraints, box = problem.constraints, problem.constraints.box
         self.bounds = box if len(box.lower) else Box(np.full(self.n, -inf), np.full(self.n, inf))
 
@@ -167,6 +167,12 @@ class BarrierProblem:
             1 / self.weights[self.inequalities],
             MARGIN * np.abs(limits.excess(values)),
         )
+        if (
+            self.constraints.kept is not None
+        ):  # these start without a residual, and so never get one
+            kept = np.isin(self.inequalities, self.constraints.kept_rows)
+            inside = kept & (limits.lower < values) & (values < limits.upper)
+            w[self.slacks] = np.where(inside, values, w[self.slacks])
         least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
         return self.point(w, np.maximum(self.barrier.gaps(w), least), c)
 
@@ -214,6 +220,7 @@ class BarrierProblem:
         point.jacobian = as_jacobian(point.J)
         self.problem.estimate_rounding(point)
         allowed = RESIDUAL_TOLERANCE * point.ctol * np.minimum(1.0, 1 / point.jacobian.scale)
+        allowed[self.constraints.kept_rows] = 0.0
         point.residual_tolerance = np.maximum(allowed, EPS * point.terms + 1e-300)
 
     def first_multipliers(self, point: BarrierIterate) -> Array | None:
@@ -223,6 +230,11 @@ class BarrierProblem:
     def gradient(self, point: BarrierIterate, v: Array) -> Array:
         """That of the Lagrangian f + vᵀ(c − s), in w."""
         return np.concatenate([self.problem.lagrangian_gradient(point, v), -v[self.inequalities]])
+
+    def leaves_kept(self, trial: BarrierIterate, point: BarrierIterate) -> bool:
+        """Whether a step breaks a constraint with `keep_feasible` that held."""
+        rows = self.constraints.kept_rows
+        return bool(len(rows) and ((trial.excess[rows] != 0) & (point.excess[rows] == 0)).any())
 
     def phi(self, point: BarrierIterate, mu: float) -> float:
         """φ, the barrier function."""

@@ -62,7 +62,9 @@ class KKTSolve(SymmetricOperator):
         """
         D, P = self.scaling, self._projector
         g, H = D * g, SymmetricOperator(len(D), self._scaled_product)
-        step = u + truncated_cg(H, g + H @ u, inf, tol, projector=P).step
+        found = truncated_cg(H, g + H @ u, inf, tol, projector=P)
+        self._problem.cg_iterations += found.iterations
+        step = u + found.step
         return D * step, P.project(g + H @ step, None, TOLERANCE).multipliers
 
     def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:

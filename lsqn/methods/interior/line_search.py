@@ -64,7 +64,7 @@ class LineSearch:
                 expected = point.residual - alpha * direction.removed
                 trial = self._second_order_correction(trial, expected)
             new_theta, new_phi = problem.theta(trial, point), inf
-            if new_theta <= ceiling:
+            if new_theta <= ceiling and not problem.leaves_kept(trial, point):
                 problem.evaluate_objective(trial)
                 new_phi = problem.phi(trial, mu)
             if self.filter.admits(here, (new_theta, new_phi), slope, alpha, noise, self.unit):

@@ -6,21 +6,24 @@ from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn._status import Halt
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.driver.termination import GAIN, large_multipliers
 from lsqn.driver.tolerance import GTOL, TIGHTER
-from lsqn.hessians.exact import Shifted
+from lsqn.hessians.exact import Exact, Shifted
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array, largest
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
+from lsqn.methods.interior.barrier_parameter import SOLVED
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.primal_dual import PrimalDual
+from lsqn.methods.interior.strictly_feasible import strictly_feasible
 from lsqn.problem.bounds import Box
 from lsqn.problem.problem import Problem
 
@@ -45,10 +48,9 @@ class Interior(Method):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
-        # Differences of J for a missing Hessian could lead outside the bounds.
-        known = (part.hess is not None for part in problem.constraints.nonlinear)
-        exact = problem.has_hessian and all(known)
-        self.hessian = Shifted(problem) if exact else QuasiNewton(problem, options.memory)
+        self.hessian = (
+            Shifted(problem) if problem.has_hessian else QuasiNewton(problem, options.memory)
+        )
         self.B, self.barrier_problem = self.hessian.B, BarrierProblem(problem)
         self.iteration = PrimalDual(self.barrier_problem, self.hessian, 1e-100)
         self.state.point = BarrierIterate(problem.x0, problem.ctol)
@@ -101,11 +103,13 @@ class Interior(Method):
 
     def first_point(self) -> tuple[str, Halt | None]:
         x0, x = self.problem.x0, self.barrier_problem.start_from(self.problem.x0)
+        x = strictly_feasible(self.problem, x)
         self.state.point = self.barrier_problem.at(x)
         return "x0" if np.array_equal(x, x0) else "x0, moved inside the bounds", None
 
     def evaluate(self, x: Array | None = None) -> None:
         problem, point, first = self.barrier_problem, self.point, self.point.J is None
+        x = x if x is None else strictly_feasible(self.problem, x)
         if not first:  # fill a new point, so that a failure leaves the old one
             point = problem.point(point.w, point.gaps, point.c) if x is None else problem.at(x)
         problem.evaluate_objective(point)
@@ -173,6 +177,15 @@ class Interior(Method):
         return large_multipliers(
             self.point.jacobian, self.point.v, self.state.tolerance.optimality, "J"
         )
+
+    def details(self) -> dict[str, float]:
+        mu, count = self.iteration.mu.value, self.barrier_problem.cg_iterations
+        return {"barrier_parameter": mu, "barrier_tolerance": SOLVED * mu, "cg_niter": count}
+
+    def inverse_hessian(self) -> LinearOperator:
+        if isinstance(self.hessian, Exact):
+            return self.hessian.inverse(self.state.point)
+        return super().inverse_hessian()
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.iteration, self.hessian]

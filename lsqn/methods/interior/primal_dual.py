@@ -24,6 +24,7 @@ from lsqn.subproblems._truncated_cg import IndefiniteError
 # The first μ, in parts of the change of f over a typical variable's own size.
 FIRST_MU = 0.1
 
+# This part of the typical change of f counts as much as a θ of one.
 UNIT = 0.1
 
 # κ_Σ: each z · gap stays within this factor of μ.

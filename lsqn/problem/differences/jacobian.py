@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lsqn.linalg.arrays import Array, Indices, Sparse
+from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
 from lsqn.problem.bounds import Box
 from lsqn.problem.differences import schemes
 from lsqn.problem.differences.schemes import Differentiable, Function
@@ -81,7 +81,7 @@ class Differences:
         sizes = owner.sizes if len(owner.sizes) else first_sizes(x, box)
         take = partial(self._take, fun, x, values, noise, box, accuracy)
         found, room = take(sizes, self._groups), LONGEST / owner.precision ** (1 / 3)
-        while not len(owner.sizes) and owner.is_differenced:
+        while not len(owner.sizes) and owner.is_differenced and owner.given_steps(sizes) is None:
             clearest = self._clearest(found, x, values)
             grows = (clearest < RESOLVED) & (sizes < 1)
             if any(grows[group].any() for group in self._groups):
@@ -114,13 +114,14 @@ class Differences:
         groups: Sequence[Indices] | Indices,
     ) -> Entries:
         scheme, none = self._owner.scheme, np.zeros(0, np.intp)
-        h = schemes.steps(scheme, np.maximum(sizes, np.abs(x)), self._owner.precision)
+        h, levels = self._steps(x, np.maximum(sizes, np.abs(x)))
         h = box.inward(x, h, schemes.REDUCTION**2)
+        h = np.where(x + h != x, (x + h) - x, h)  # as rounding leaves it
         pieces: list[tuple[Any, ...]] = [(none, none, none, none)]
         for group in groups:
             line = partial(schemes.along, fun, x, group, h[group], box)
             wanted = ENOUGH * noise if accuracy is None else abs(h[group[0]]) * accuracy[group[0]]
-            slopes, errors = schemes.slope(scheme, line, values, noise, wanted)
+            slopes, errors = schemes.slope(scheme, line, values, noise, wanted, levels)
             errors = errors + np.zeros(len(values))
             if self._pattern is None:
                 rows = np.arange(1) if len(values) == 1 else np.flatnonzero(slopes)
@@ -131,6 +132,14 @@ class Differences:
             pieces.append((rows, columns, slopes[rows], errors[rows]))
         rows, columns, slopes, errors = map(np.concatenate, zip(*pieces, strict=True))
         return Entries(rows, columns, slopes / h[columns], errors / abs(h[columns]), h[columns])
+
+    def _steps(self, x: Array, sizes: Array) -> tuple[Array, int]:
+        """The steps, and how often extrapolation may shorten them: never below long ones given."""
+        owner = self._owner
+        h, given = schemes.steps(owner.scheme, sizes, owner.precision), owner.given_steps(sizes)
+        if given is None or (owner.extrapolated and (given <= h).all()):
+            return h, schemes.LEVELS
+        return np.maximum(given, h if owner.extrapolated else 4 * EPS * np.abs(x)), 2
 
     def _clearest(self, found: Entries, x: Array, values: Array) -> Array:
         """For each variable, the largest change that its step has made, in rounding errors."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.arrays import EPS, Array, as_vector
 from lsqn.problem.bounds import Box
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -39,6 +39,25 @@ class Differentiable:
     extrapolated = False  # whether extrapolation has taken the place of that scheme
     precision = EPS  # that of the function's values
     sizes = np.zeros(0)  # the least size of each variable for its step, once the first are taken
+
+    absolute_step: Any = None  # the user's choice of either, as one number or one for each variable
+    relative_step: Any = None
+
+    def take_steps(self, absolute: Any, relative: Any, n: int) -> None:
+        """Check `eps` and `finite_diff_rel_step`, and use them unless it has its own."""
+        if self.relative_step is not None:
+            absolute, relative = None, self.relative_step
+        for name, value in (("eps", absolute), ("finite_diff_rel_step", relative)):
+            sizes = np.ones(1) if value is None else np.abs(as_vector(value, name))
+            if len(sizes) not in (1, n) or not sizes.all():
+                raise ValueError(f"{name} must be one number or {n}, and not zero, but is {value}")
+        self.absolute_step, self.relative_step = absolute, relative
+
+    def given_steps(self, sizes: Array) -> Array | None:
+        """Those that the user has asked for, in variables of these sizes."""
+        if self.relative_step is not None:
+            return np.asarray(np.abs(self.relative_step) * sizes)
+        return None if self.absolute_step is None else np.abs(self.absolute_step) + 0 * sizes
 
     @property
     def is_differenced(self) -> bool:
@@ -75,10 +94,12 @@ def along(fun: Function, x: Array, which: Any, step: Any, box: Box, t: Any) -> A
     return fun(moved) if box.holds(moved.real, which) else nan
 
 
-def slope(scheme: str, line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
+def slope(
+    scheme: str, line: Line, f: Any, noise: Any, wanted: Any, levels: int = LEVELS
+) -> tuple[Any, Any]:
     """The derivative of `line` at 0, where it is f ± `noise`; and its error, or 0 if unknown."""
     if scheme == EXTRAPOLATED:
-        return _extrapolate(line, f, noise, wanted)
+        return _extrapolate(line, f, noise, wanted, levels)
     if scheme == "cs":
         return np.atleast_1d(line(COMPLEX_STEP * 1j)).imag / COMPLEX_STEP, 0.0
     return _quotient(line, f, 1.0, central=scheme == "3-point"), 0.0
@@ -98,14 +119,14 @@ def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
     return np.where(np.isfinite(both), both, np.where(np.isfinite(ahead), ahead, behind))
 
 
-def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any) -> tuple[Any, Any]:
+def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any, levels: int) -> tuple[Any, Any]:
     """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
     t = REDUCTION**2  # the error of a level shows only at the next, where rounding is larger
     line = cache(line)
     coarse = previous = best = _quotient(line, f, t)
     settled = SETTLED * (np.abs(line(t) - f) + np.abs(line(-t) - f)) / t
     least, done = np.full(np.shape(best), inf), np.zeros(np.shape(best), bool)
-    for _ in range(LEVELS):
+    for _ in range(levels):
         t /= REDUCTION
         rounding = noise / (2 * t)
         if (done | (least <= wanted) | (rounding >= least)).all():

@@ -43,6 +43,7 @@ class ReducedObjective(Objective):
         functions = (full.fun, full.jac, full.args, Z.shape[0], full.user)
         super().__init__(*functions, full.box, inner, full.maxfun)
         self.Z, self._b = Z, b
+        self.absolute_step, self.relative_step = full.absolute_step, full.relative_step
         self.current: Point = lambda: np.zeros(0)
         self._kept, self._latest, self._trial = (Iterate(empty()) for _ in range(3))
         self._accurate = False

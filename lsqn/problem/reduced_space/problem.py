@@ -70,6 +70,10 @@ class ReducedProblem(Problem):
         assert isinstance(stacked, Linear)
         self._A, self._b = stacked.matrix, stacked.targets
 
+    @property
+    def full(self) -> Problem:
+        return self._full
+
     def variables(self, point: Iterate) -> Array:
         return self.objective.lift(point.x).x.copy()
 
@@ -94,7 +98,9 @@ class ReducedProblem(Problem):
         else:
             optimality = np.sqrt(result.optimality**2 + adjoint @ metric.solve(adjoint))
         result.update(x=lifted.x.copy(), fun=lifted.fun, jac=lifted.jac.copy())
-        result.optimality = float(optimality)
+        result.optimality, on_free = float(optimality), result.lagrangian_grad
+        result.lagrangian_grad = np.empty(len(lifted.x))
+        result.lagrangian_grad[Z.basic], result.lagrangian_grad[Z.free] = adjoint, on_free
         result.constr_violation = self._measure(lifted.x).violation
         return result
 
@@ -127,7 +133,8 @@ def _carry_over(constraints: Constraints, equality: LinearEquality) -> list[Line
             target = own.b - own.A @ base
             lower[active] = target + linear.limits.lower
             upper[active] = target + linear.limits.upper
-        carried.append(LinearConstraint(A, lower, upper))
+        keep = np.isin(np.arange(size), active[linear.keep])
+        carried.append(LinearConstraint(A, lower, upper, keep))
     return carried
 
 
@@ -138,10 +145,12 @@ def _reduced_hessian(full: Problem, objective: ReducedObjective) -> Any:
     def hess(u: Array) -> LinearOperator:
         x = objective.lift(u).x
         if callable(full.hess):
+            full.nhev += 1
             H = as_square(full.hess(x.copy(), *full.args), "hess", full.n).dot
         else:
 
             def H(p: Array) -> Array:
+                full.nhev += 1
                 return as_product(full.hessp(x.copy(), p, *full.args), "hessp", p)
 
         return SymmetricOperator(Z.shape[1], lambda p: Z.rmatvec(H(Z.matvec(p))))

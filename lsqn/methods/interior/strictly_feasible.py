@@ -1,0 +1,44 @@
+"""A point strictly inside the linear inequalities that have `keep_feasible`, found without f."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsqn.hessians.quasi_newton import QuasiNewton
+from lsqn.linalg.arrays import Array
+from lsqn.methods.interior.barrier_problem import BarrierProblem
+from lsqn.methods.interior.primal_dual import PrimalDual
+from lsqn.problem.objective import Objective
+from lsqn.problem.problem import Problem
+from lsqn.problem.user_code import UserCode
+
+# Constraints that leave no interior are met to rounding within about this many iterations.
+MAX_ITERATIONS = 50
+
+# The first μ, in parts of the squared size of a variable. It decides how far inside x ends.
+FIRST_MU = 1e-4
+
+
+def strictly_feasible(problem: Problem, start: Array) -> Array:
+    """Project `start`, which is inside the bounds, and stop at the first point that will do."""
+    kept, size = problem.constraints.kept, problem.size_of(start)
+    if kept is None or kept.has_inside(start):
+        return start
+
+    def distance(x: Array) -> tuple[float, Array]:
+        return 0.5 * float((x - start) @ (x - start)), x - start
+
+    objective = Objective(distance, True, (), problem.n, UserCode())
+    nearest = replace(
+        problem, x0=start, objective=objective, constraints=problem.constraints.only_kept()
+    )
+    barrier = BarrierProblem(nearest)
+    barrier.evaluate_objective(point := barrier.at(start))
+    barrier.differentiate(point)
+    nearest.choose_units(point)
+    iteration = PrimalDual(barrier, QuasiNewton(nearest, 1), 1e-100)
+    iteration.start(barrier.with_new_slacks(point), FIRST_MU * size**2)
+    for _ in range(MAX_ITERATIONS):
+        if not iteration.step() or kept.has_inside(iteration.point.x):
+            break
+    return np.array(iteration.point.x)
