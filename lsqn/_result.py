@@ -21,7 +21,7 @@ NOT_APPLICABLE = {
 
 def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> OptimizeResult:
     """The result of a run that `halt` has ended."""
-    result = intermediate_result(method, monitor)
+    result = intermediate_result(method, monitor, last=True)
     if halt.status is Status.SOLVED:
         halt = method.problem.veto_success(result, method.state.tolerance.optimality) or halt
     return OptimizeResult(
@@ -37,10 +37,12 @@ def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> Opt
     )
 
 
-def intermediate_result(method: Method, monitor: Monitor) -> OptimizeResult:
+def intermediate_result(method: Method, monitor: Monitor, last: bool = False) -> OptimizeResult:
     """A copy of the iterate, with the residuals computed from it, and SciPy's further fields."""
     state, point, constraints = method.state, method.measured(), method.problem.full.constraints
     result = method.problem.report(point, state.nit)
+    if not last or result.x.base is not None:  # a run that has ended can hand over its own x
+        result.x = result.x.copy()
     result.update(gtol=state.tolerance.optimality, grad=result.jac, niter=state.nit)
     result.constr = constraints.each_value(result.x, point.c, method.inner.comm)
     for count in ("nfev", "njev", "nhev"):  # linear constraints and bounds take no calls

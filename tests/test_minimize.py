@@ -128,7 +128,7 @@ def test_it_is_silent_unless_asked_for_a_table(capsys):
     assert (last, err) == (result.message, "")
 
 
-@pytest.mark.parametrize(("given", "known"), [("max_iter", "maxiter"), ("maxcor", "memory")])
+@pytest.mark.parametrize(("given", "known"), [("max_iter", "maxiter"), ("print_level", "disp")])
 def test_an_unknown_option_warns_with_the_nearest_name(given, known):
     with pytest.warns(OptimizeWarning, match=f"'{given}'.*'{known}'"):
         assert run(options={given: 0}).success
@@ -178,7 +178,9 @@ def test_what_is_not_supported_is_refused_by_name(given, name):
         ({"fun": lambda x: 0.0}, "must return a pair"),
         ({"jac": None}, "pass jac=True"),
         ({"jac": "exact"}, "jac must be callable"),
-        ({"method": "SLSQP"}, "unknown method 'SLSQP'"),
+        ({"method": "ipopt"}, "unknown method 'ipopt'"),
+        ({"method": "Nelder-Mead"}, "'Nelder-Mead' is derivative-free"),
+        ({"options": {"eps": 0}}, "eps must be"),
         ({"tol": np.nan}, "gtol must be"),
         ({"options": {"maxiter": -1}}, "maxiter must be"),
         ({"options": {"maxfun": 2.5}}, "maxfun must be"),

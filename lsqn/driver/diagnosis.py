@@ -54,6 +54,25 @@ class Finding(NamedTuple):
         return Halt(Status.STALLED, detail, f"Stalled: {self.text}")
 
 
+def why_stalled(point: Iterate, problem: Problem, gtol: float, detail: str) -> Halt:
+    """The end of a run that finds no step. `detail` is what the method knows of the cause."""
+    finding = examine(point, problem)
+    if finding is None or finding.minor:
+        finding = uncertain_differences(point, problem, gtol) or finding
+    if finding is not None:
+        return finding.halt(detail)
+    if not detail and len(problem.differenced) <= len(problem.constraints.nonlinear):
+        detail = "lsqn.check_derivatives can tell whether a derivative is wrong."
+    return Halt(Status.STALLED, detail)
+
+
+def why_crawling(point: Iterate, problem: Problem, reach: float) -> Finding | None:
+    """A fault that more steps would not get past."""
+    if (finding := examine(point, problem, reach)) is not None and not finding.minor:
+        return finding
+    return uncertain_differences(point, problem, point.optimality) if point.feasible else None
+
+
 def examine(point: Iterate, problem: Problem, reach: float = inf) -> Finding | None:
     """The worst fault of f, or of a nonlinear constraint that matters at this point.
 

@@ -31,23 +31,16 @@ class Loop:
         method, state = self.method, self.state
         if self.monitor.resume(method):
             self._stale_at = state.nit
-            self._is_solved()
+            self._test()
         else:
             self._start()
         while True:
             self.monitor.mark_resumable()
-            if tolerance.needs_better_differences(state, self.problem):
-                self.problem.refine_derivatives()
-                method.move_to(None)
-                self._is_solved()
-                continue
-            self._probe()
+            self._sharpen_test()
             if termination.is_solved(state, state.tolerance):
                 self._certify()
             self._require_iterations()
-            if (reach := termination.crawl(state, self.problem)) is not None:
-                self._look_for_cause(reach)
-            rescaling.if_needed(method)
+            self._review()
             if not termination.is_stuck(state, method.MOST_BLOCKED) and self._step():
                 self._record_step()
             else:
@@ -68,12 +61,9 @@ class Loop:
         rescaling.at_start(method)
         method.restart(self.options.initial_radius)
         if pairs := self.options.earlier_pairs:
-            inner = method.inner
-            method.warm_start(
-                pairs if inner.scales is None else ((s, inner.riesz(y)) for s, y in pairs)
-            )
+            method.warm_start(pairs.in_scales(method.inner.scales))
         termination.begin(state, self.problem)
-        self._is_solved()
+        self._test()
         self.monitor.record(state)
 
     def _step(self) -> bool:
@@ -89,7 +79,7 @@ class Loop:
         state = self.state
         state.nit += 1
         termination.note_step(state, self.problem)
-        if unsolved := not self._is_solved():
+        if unsolved := not self._test():
             termination.note_progress(state)
         self.monitor.record(state)
         if unsolved and termination.is_running_away(state, self.problem.inner):
@@ -97,7 +87,7 @@ class Loop:
                 raise Halt(Status.UNBOUNDED)
             self._restore()  # far from the constraints, a falling f proves nothing
 
-    def _is_solved(self, stalled: bool = False, point: Iterate | None = None) -> bool:
+    def _test(self, stalled: bool = False, point: Iterate | None = None) -> bool:
         """Choose the tolerances for the iterate, or for this `point`, and test it."""
         state = self.state if point is None else replace(self.state, point=point)
         chosen = tolerance.choose(state, self.problem, self.options.gtol, stalled)
@@ -105,22 +95,37 @@ class Loop:
         self.problem.objective.gtol = chosen.optimality
         return termination.is_solved(state, chosen)
 
-    def _probe(self, stalled: bool = False) -> None:
-        """Measure what the default tolerance depends on, if that may end the run."""
-        state, progress, problem = self.state, self.state.progress, self.problem
-        if self.options.gtol is not None or not state.point.optimality > 0:
-            return
-        if termination.is_solved(state, state.tolerance) or not state.point.feasible:
-            return
-        close = stalled or state.point.optimality <= tolerance.GTOL
-        if close and progress.probed_at < state.nit and (stalled or not progress.path):
-            probes.measure_curvature(state, problem)
-            self._is_solved()
-        if state.point.optimality > state.tolerance.optimality and not problem.differenced:
-            due = stalled or progress.noise_at < 0 or state.nit > progress.noise_at + 10
-            if due and (stalled or tolerance.may_be_rounding(state, problem)):
-                probes.measure_rounding(state, problem)
-                self._is_solved()
+    def _sharpen_test(self, stalled: bool = False) -> None:
+        """Get the derivatives and the measurements that the test needs near a solution."""
+        state, problem = self.state, self.problem
+        if tolerance.needs_better_differences(state, problem):
+            self._refine_derivatives()
+        for probe in probes.due(state, problem, self.options.gtol is None, stalled):
+            if not termination.is_solved(state, state.tolerance):
+                probe(state, problem)
+                self._test()
+
+    def _refine_derivatives(self) -> bool:
+        """Change to the most accurate derivatives. Return whether there were better ones."""
+        if refined := self.problem.refine_derivatives():
+            self.method.move_to(None)
+            self._test()
+            self.monitor.mark_resumable()
+        return refined
+
+    def _review(self) -> None:
+        """Now and then, stop if a function makes the run crawl, and see if the units still suit."""
+        state, problem = self.state, self.problem
+        if (reach := termination.crawl(state, problem)) is not None:
+            finding = diagnosis.why_crawling(state.point, problem, reach)
+            if finding is not None:
+                self._sharpen_test(stalled=True)
+                self._certify(stalled=True)
+                raise finding.halt()
+            self._refine_derivatives()
+        if rescaling.if_needed(self.method):
+            self._test()
+            self.monitor.mark_resumable()
 
     def _certify(self, stalled: bool = False) -> bool:
         """Stop if the point passes the test with accurate derivatives and residuals too.
@@ -133,7 +138,7 @@ class Loop:
         if renewed := self.problem.refine_derivatives() or polished is not None or stale:
             method.move_to(polished)
             self.monitor.mark_resumable()
-        if self._is_solved(stalled, point := method.measured()):
+        if self._test(stalled, point := method.measured()):
             measured = replace(self.state, point=point)
             raise method.veto_success() or termination.conclude(measured, self.problem)
         return renewed
@@ -141,13 +146,12 @@ class Loop:
     def _recover(self) -> None:
         """Begin again with better derivatives, nearer the constraints, or with a new model."""
         method, state, progress = self.method, self.state, self.state.progress
-        self._probe(stalled=True)
-        if self._is_solved(stalled=True) and self._certify(stalled=True):
+        self._sharpen_test(stalled=True)
+        if self._test(stalled=True) and self._certify(stalled=True):
             return
         if termination.has_gone_far(state, self.problem.inner):
             raise Halt(Status.UNBOUNDED)
-        if self.problem.refine_derivatives():
-            method.move_to(None)
+        if self._refine_derivatives():
             method.restart()
         elif not state.point.feasible:
             self._restore()
@@ -155,36 +159,13 @@ class Loop:
             method.restart()
         else:  # nothing has been gained since the last restart
             self._certify(stalled=True)
-            raise self._explain_stall()
+            raise self._explain_stall(method.stall_reason())
         progress.restarted_at = progress.gained_at = state.nit
-        self._is_solved()
+        self._test()
 
-    def _look_for_cause(self, reach: float) -> None:
-        """Steps are accepted, but gain next to nothing. Stop if a function is to blame."""
-        point, problem = self.state.point, self.problem
-        finding = diagnosis.examine(point, problem, reach)
-        if (finding is None or finding.minor) and problem.refine_derivatives():
-            self.method.move_to(None)
-            self._is_solved()
-            return
-        if (finding is None or finding.minor) and point.feasible:
-            finding = diagnosis.uncertain_differences(point, problem, point.optimality)
-        if finding is not None and not finding.minor:
-            self._probe(stalled=True)
-            self._certify(stalled=True)
-            raise finding.halt()
-
-    def _explain_stall(self, detail: str = "") -> Halt:
-        point, problem, gtol = self.state.point, self.problem, self.state.tolerance.optimality
-        finding = diagnosis.examine(point, problem)
-        if finding is None or finding.minor:
-            finding = diagnosis.uncertain_differences(point, problem, gtol) or finding
-        if finding is not None:
-            return finding.halt(detail)
-        detail = detail or self.method.stall_reason()
-        if not detail and len(problem.differenced) <= len(problem.constraints.nonlinear):
-            detail = "lsqn.check_derivatives can tell whether a derivative is wrong."
-        return Halt(Status.STALLED, detail)
+    def _explain_stall(self, detail: str) -> Halt:
+        point, gtol = self.state.point, self.state.tolerance.optimality
+        return diagnosis.why_stalled(point, self.problem, gtol, detail)
 
     def _restore(self) -> None:
         """Run the feasibility phase, which counts as one iteration if it moves x."""

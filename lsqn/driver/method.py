@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, ClassVar
 
 from scipy.sparse.linalg import LinearOperator
@@ -87,9 +88,9 @@ class Method(ABC):
     def carry_over(self, convert: Map) -> None:
         """Bring the point and the pairs into a new inner product. `convert` does so for M⁻¹g."""
 
-    def reweigh(self) -> None:
-        """Weight the constraints anew, if their sizes have changed beyond recognition."""
-        return None
+    def reweigh(self) -> bool:
+        """Weight the constraints anew if their sizes have changed much. Return whether it did."""
+        return False
 
     def move_to(self, x: Array | None) -> None:
         """`evaluate`, in the middle of a run."""
@@ -107,8 +108,10 @@ class Method(ABC):
         return None
 
     def measured(self) -> Iterate:
-        """`state.point`, with residuals that are computed from its x and multipliers alone."""
-        return self.state.point
+        """`state.point`, with residuals of its own, computed from x and the multipliers alone."""
+        point = copy(self.state.point)
+        point.stationarity = point.stationarity.copy()
+        return point
 
     def veto_success(self) -> Halt | None:
         """A reason to doubt a point that passes the termination test."""

@@ -1,10 +1,13 @@
 """Evaluations beside a point, which measure what the steps have not shown."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from lsqn.driver import termination, tolerance
 from lsqn.driver.state import Secant, State
 from lsqn.linalg.arrays import EPS, Array
+from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
 # The length of the step that measures the curvature, relative to x.
@@ -12,6 +15,29 @@ CURVATURE_STEP = 1e-4
 
 # That which measures the rounding error of the gradient, relative to each variable.
 ROUNDING_STEP = 2 * EPS
+
+# That error is measured at most once in this many iterations.
+ROUNDING_INTERVAL = 10
+
+Probe = Callable[[State, Problem], None]
+
+
+def due(state: State, problem: Problem, by_default: bool, stalled: bool) -> Iterator[Probe]:
+    """The measurements that could end the run here. `by_default` says that there is no `gtol`."""
+    point, progress = state.point, state.progress
+    at_start = by_default and not progress.path and point.optimality <= tolerance.GTOL
+    if (stalled or at_start) and progress.probed_at < state.nit and _is_open(point):
+        yield measure_curvature
+    if by_default and point.optimality > state.tolerance.optimality and not problem.differenced:
+        outdated = progress.noise_at < 0 or state.nit > progress.noise_at + ROUNDING_INTERVAL
+        if (stalled or (outdated and tolerance.may_be_rounding(state, problem))) and _is_open(
+            point
+        ):
+            yield measure_rounding
+
+
+def _is_open(point: Iterate) -> bool:
+    return point.optimality > 0 and point.feasible
 
 
 def measure_curvature(state: State, problem: Problem) -> None:
@@ -27,7 +53,9 @@ def measure_curvature(state: State, problem: Problem) -> None:
         )
         termination.note_curvature(progress, curvature)
         progress.steepest = max(progress.steepest, curvature.along * size.length)
-        progress.fun_scale = max(progress.fun_scale, curvature.along * problem.scaling.size**2)
+        change_of_f = curvature.along * problem.scaling.size**2
+        progress.fun_scale = max(progress.fun_scale, change_of_f)
+        problem.scaling.fun = max(problem.scaling.fun, change_of_f)
 
 
 def measure_rounding(state: State, problem: Problem) -> None:

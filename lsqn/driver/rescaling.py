@@ -11,6 +11,7 @@ from lsqn.problem import scaling
 FIRST_LOOK = 6
 # and then each time that the iterations since the last change have grown by this part.
 SPACING = 0.25
+LEAST_SPACING = 2
 
 # Scales are fitted to this many of the latest pairs, and to no fewer than half as many.
 PAIRS = 8
@@ -45,17 +46,17 @@ def _first_scales(method: Method) -> Array | None:
     return scaling.from_start(sizes, gradient, point.J, comm)
 
 
-def if_needed(method: Method) -> None:
-    """Now and then, see whether the units still suit the problem."""
+def if_needed(method: Method) -> bool:
+    """Now and then, see whether the units still suit the problem. Return whether they changed."""
     nit, progress = method.state.nit, method.state.progress
     if nit < max(progress.rescale_at, FIRST_LOOK):
-        return
-    progress.rescale_at = nit + max(2, int(SPACING * (nit - progress.rescaled_at)))
+        return False
+    progress.rescale_at = nit + max(LEAST_SPACING, int(SPACING * (nit - progress.rescaled_at)))
     if (scales := _by_curvature(method)) is not None:
         method.rescale(scales)
-        progress.rescale_at, progress.rescaled_at = nit + 2, nit
+        progress.rescale_at, progress.rescaled_at = nit + LEAST_SPACING, nit
         progress.curvatures, progress.most_curvature = progress.curvatures[:0], 0.0
-    method.reweigh()
+    return method.reweigh() or scales is not None
 
 
 def _by_curvature(method: Method) -> Array | None:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, cached_property, reduce
 from math import sqrt
 from typing import Any, ClassVar
@@ -51,6 +52,7 @@ class Exact(Hessian):
         n = self._problem.n
         if self.latest is not None:
             return from_terms(n, self.latest)
+        point = replace(point, x=point.x.copy())
         inverse = cache(lambda: from_terms(n, self._terms(point, point.v)))
         return InverseHessian(n, lambda g: inverse() @ g, portable=False)
 

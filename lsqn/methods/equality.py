@@ -142,13 +142,15 @@ class EqualityMethod(Method):
         problem, point = self.problem, self.state.point
         problem.project(point, convert(point.jac), *problem.linearize(point.x, point.c, point.J))
 
-    def reweigh(self) -> None:
+    def reweigh(self) -> bool:
         problem, point = self.problem, self.state.point
-        if problem.constraints.nonlinear and not point.feasible:
-            weights = problem.constraint_weights(point)
-            if spread(weights / problem.scaling.weights, SERIAL) > OUTDATED:
-                problem.scaling.weights, self.state.progress.restored = weights, inf
-                self.restart()
+        if not problem.constraints.nonlinear or point.feasible:
+            return False
+        weights = problem.constraint_weights(point)
+        if outdated := spread(weights / problem.scaling.weights, SERIAL) > OUTDATED:
+            problem.scaling.weights, self.state.progress.restored = weights, inf
+            self.restart()
+        return outdated
 
     def resume(self) -> str | None:
         saved, point = self.state.point, self.problem.at(self.state.point.x)

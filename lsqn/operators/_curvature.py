@@ -37,5 +37,9 @@ class Curvature:
         for s, y in zip(*self._coefficients, strict=True):
             yield s @ self.rows, y @ self.rows / (1.0 if self.scales is None else self.scales**2)
 
+    def in_scales(self, scales: Array | None) -> Iterator[tuple[Array, Array]]:
+        """The pairs, as a run with these scales of its variables holds them."""
+        return ((s, y if scales is None else y * scales**2) for s, y in self)
+
     def __repr__(self) -> str:
         return "<pairs for warm_start>"

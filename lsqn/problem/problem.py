@@ -284,8 +284,9 @@ class Problem:
         return point.x.copy()
 
     def report(self, point: Iterate, nit: int) -> OptimizeResult:
-        """A copy of the point in the user's terms."""
-        differentiated = len(point.jac) == self.n
+        """A measured point in the user's terms. It shares `x` and `stationarity` with the point."""
+        jac = point.derivative(self.inner) if len(point.jac) == self.n else np.full(self.n, nan)
+        left = point.stationarity
         return OptimizeResult(
             fun=point.fun,
             optimality=point.optimality,
@@ -294,13 +295,11 @@ class Problem:
             nit=nit,
             nfev=self.objective.nfev,
             njev=self.objective.njev,
-            x=point.x.copy(),
-            jac=point.derivative(self.inner) if differentiated else np.full(self.n, nan),
-            v=self.constraints.split(point.multipliers),
             nhev=self.full.nhev,
-            lagrangian_grad=self.inner.dual(point.stationarity.copy())
-            if len(point.stationarity) == self.n
-            else np.full(self.n, nan),
+            x=point.x,
+            jac=jac,
+            v=self.constraints.split(point.multipliers),
+            lagrangian_grad=jac if left is point.jac or not len(left) else self.inner.dual(left),
         )
 
     def veto_success(self, result: OptimizeResult, gtol: float) -> Halt | None:

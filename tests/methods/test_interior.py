@@ -209,7 +209,7 @@ def test_memory_is_proportional_and_the_pattern_is_analysed_once(monkeypatch):
     [
         ([(0, 1), (2, 1)], "index 1 of bounds has lb = 2.0 above ub = 1.0"),
         (Bounds([0, np.nan], 1), "NaN at index 1"),
-        ([(0, 1)], r"1 entries, but x0 has shape \(2,\)"),
+        ([(0, 1)] * 3, r"3 entries, but x0 has shape \(2,\)"),
         (Bounds([0, 0, 0]), r"3 entries, but x0 has shape \(2,\)"),
     ],
 )
@@ -248,9 +248,10 @@ def test_limits_that_differ_by_rounding_are_equal():
     assert_close(result.x, [0.3, 0.15, 0.15], 1e-5)
 
 
-def test_a_wish_to_keep_rows_feasible_is_answered():
+def test_a_wish_to_keep_a_nonlinear_constraint_feasible_is_answered():
+    kept = NonlinearConstraint(sum, 1, 3, keep_feasible=True)
     with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
-        lsqn.minimize(squares, [2], jac=True, constraints=LinearConstraint([1], 1, 3, True))
+        lsqn.minimize(squares, [2], jac=True, constraints=kept)
 
 
 def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point():
