@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import lalee, largest, pde, ranks, report, scale, subspace
+from benchmarks import control, lalee, largest, pde, ranks, report, scale, subspace, units
 from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.suites import SUITES
@@ -23,6 +23,8 @@ TABLES = {
     "scale": ("Own time and memory", scale.measure),
     "largest": ("Time and memory at a million variables", largest.measure),
     "pde": ("Poisson control", pde.measure),
+    "units": ("Hock–Schittkowski problems in other units", units.measure),
+    "control": ("The error of PDE controls at a success", control.measure),
     "ranks": ("Two ranks against one", ranks.measure),
     "lalee": ("Evaluations beside those of Lalee, Nocedal and Plantenga", lalee.measure),
     "subspace": ("Subspace against full space, at the size of PRIMAL4", subspace.measure),

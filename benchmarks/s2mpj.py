@@ -43,9 +43,9 @@ def equality_names() -> list[str]:
     return sorted(name for name, row in free if 0 < int(row["m_eq"]) < int(row["dim"]))
 
 
-def hock_schittkowski_names() -> list[str]:
-    """Those of that collection that have bounds or inequalities."""
-    names = (name for name, row in table().items() if _has_inequalities(row))
+def hock_schittkowski_names(equalities: bool = False) -> list[str]:
+    """Those of that collection that have bounds or inequalities, and the others if asked."""
+    names = (name for name, row in table().items() if equalities or _has_inequalities(row))
     return sorted((n for n in names if re.fullmatch(r"HS\d+", n)), key=lambda n: int(n[2:]))
 
 

@@ -1,0 +1,163 @@
+"""The error of the control when a PDE-constrained problem ends with the default tolerances.
+
+Each problem is on the unit square. Its solution comes from direct solves, without lsqn.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import skfem
+from scipy import linalg, sparse
+from scipy.optimize import Bounds
+from scipy.sparse.linalg import splu, spsolve
+from skfem.models import laplace, mass
+from skfem.models.general import divergence
+from skfem.models.poisson import vector_laplace
+
+import lsqn
+from benchmarks.report import table
+
+
+class Control(NamedTuple):
+    """The `arguments` of `minimize`, and the `exact` control, which is the end of x."""
+
+    arguments: dict[str, Any]
+    metric: Any
+    exact: Any
+    mass: Any
+
+    def solve(self, with_metric: bool) -> tuple[Any, float]:
+        """The result, and the relative L² error of its control."""
+        options = {"metric": self.metric if with_metric else None}
+        result = lsqn.minimize(**self.arguments, jac=True, options=options)
+        miss = result.x[-len(self.exact) :] - self.exact
+        return result, np.sqrt(miss @ (self.mass @ miss) / (self.exact @ (self.mass @ self.exact)))
+
+
+def tracking(
+    K: Any, B: Any, Q: Any, M: Any, target: Any, alpha: float, limit: float = np.inf
+) -> Control:
+    """Minimize ½‖y − target‖²_Q + ½α‖u‖²_M with Ky = Bu and |u| ≤ limit. Then M is diagonal."""
+    m, k = B.shape
+
+    def fun(x: Any) -> tuple[float, Any]:
+        miss, u = x[:m] - target, x[m:]
+        gradient = np.r_[Q @ miss, alpha * (M @ u)]
+        return 0.5 * np.r_[miss, u] @ gradient, gradient
+
+    def with_active(signs: Any, alpha: float) -> tuple[Any, Any]:
+        """u, and what it would be without the limits, if these controls are at their limits."""
+        free = sparse.diags_array(1.0 * (signs == 0))
+        held = sparse.diags_array(1.0 * (signs != 0))
+        rows = [[Q, None, K.T], [None, alpha * free @ M + held, -free @ B.T], [K, -B, None]]
+        right = np.r_[Q @ target, signs * min(limit, 1e300), np.zeros(m)]
+        found = spsolve(sparse.block_array(rows, format="csc"), right)
+        return found[m : m + k], B.T @ found[m + k :] / (alpha * M.diagonal())
+
+    signs, bounded = np.zeros(k), limit < np.inf
+    for step in np.geomspace(1e-3, alpha, 10) if bounded else [alpha]:  # a semismooth Newton method
+        for _ in range(30):
+            exact, unlimited = with_active(signs, step)
+            before, signs = signs, np.sign(unlimited) * (np.abs(unlimited) > limit)
+            if (before == signs).all():
+                break
+    assert (before == signs).all()
+    limits = np.r_[np.full(m, np.inf), np.full(k, limit)]
+    arguments = {
+        "fun": fun,
+        "x0": np.zeros(m + k),
+        "constraints": lsqn.LinearEquality(sparse.hstack([K, -B]), 0, state=range(m)),
+        "bounds": Bounds(-limits, limits) if bounded else None,
+    }
+    on_state = Q + sparse.diags_array(M.diagonal().mean() * (Q.diagonal() == 0))
+    return Control(arguments, sparse.block_diag([on_state, M]), exact, M)
+
+
+def _mesh(cells: int) -> Any:
+    return skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
+
+
+def scalar(cells: int, alpha: float, wavenumber: float = 0.0, limit: float = np.inf) -> Control:
+    """Control of −Δy − wavenumber² y = u."""
+    mesh = _mesh(cells)
+    basis, inner = skfem.Basis(mesh, skfem.ElementTriP1()), mesh.interior_nodes()
+    K, M = (sparse.csr_array(form.assemble(basis))[inner][:, inner] for form in (laplace, mass))
+    M = sparse.diags_array(M.sum(axis=1), format="csr")
+    x, y = mesh.p[:, inner]
+    target = np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y) * np.exp(2 * x) / 6
+    return tracking(K - wavenumber**2 * M, M, M, M, target, alpha, limit)
+
+
+def stokes(cells: int, alpha: float = 1e-4) -> Control:
+    """A force that makes a Stokes flow follow a vortex, on Taylor–Hood elements."""
+    velocity = skfem.Basis(_mesh(cells // 2), skfem.ElementVector(skfem.ElementTriP2()))
+    pressure = velocity.with_element(skfem.ElementTriP1())
+    inner = velocity.complement_dofs(velocity.get_dofs())
+    vector_mass = skfem.BilinearForm(lambda u, v, _: (u * v).sum(axis=0))
+    A, M = (
+        sparse.csr_array(f.assemble(velocity))[inner][:, inner]
+        for f in (vector_laplace, vector_mass)
+    )
+    D = sparse.csr_array(divergence.assemble(velocity, pressure))[1:][:, inner]
+    K, zero = sparse.block_array([[A, -D.T], [-D, None]]), sparse.csr_array(2 * D.shape[:1])
+    vortex = velocity.project(lambda x: np.array([0.5 - x[1], x[0] - 0.5]))[inner]
+    B, Q = sparse.vstack([M, 0 * D]), sparse.block_diag([M, zero], format="csr")
+    return tracking(K, B, Q, M, np.r_[vortex, np.zeros(D.shape[0])], alpha)
+
+
+def inversion(cells: int, alpha: float = 1e-8) -> Control:
+    """Find m in −∇·(eᵐ∇y) = 1 from y with 1% noise, under an H¹ penalty. y is eliminated."""
+    mesh = _mesh(cells)
+    basis, inner = skfem.Basis(mesh, skfem.ElementTriP1()), mesh.interior_nodes()
+    S, M = (sparse.csr_array(form.assemble(basis)) for form in (laplace, mass))
+    edges = sparse.triu(S, 1, format="coo")  # each has the conductivity of its midpoint
+    each, shape = np.arange(edges.nnz), (edges.nnz, S.shape[0])
+    ends = [sparse.csr_array((np.ones(edges.nnz), (each, side)), shape) for side in edges.coords]
+    D, mean = (ends[0] - ends[1])[:, inner], (ends[0] + ends[1]) / 2
+    Q, load, R = M[inner][:, inner], M.sum(axis=1)[inner], alpha * (S + M)
+
+    def state(m: Any) -> tuple[Any, Any, Any]:
+        """y, the solve with the stiffness matrix, and the derivative of its product with y."""
+        conductivity = -edges.data * np.exp(mean @ m)
+        solve = splu((D.T @ sparse.diags_array(conductivity) @ D).tocsc()).solve
+        y = solve(load)
+        return y, solve, D.T @ sparse.diags_array(conductivity * (D @ y)) @ mean
+
+    data = state(np.exp(-20 * ((mesh.p.T - [0.6, 0.4]) ** 2).sum(axis=1)))[0]
+    data += 0.01 * data.max() * np.random.default_rng(0).standard_normal(len(data))
+
+    def fun(m: Any) -> tuple[float, Any]:
+        y, solve, C = state(m)
+        weighted = Q @ (y - data)
+        return 0.5 * (weighted @ (y - data) + m @ (R @ m)), R @ m - C.T @ solve(weighted)
+
+    exact = np.zeros(S.shape[0])
+    for _ in range(12):  # Gauss–Newton
+        _, solve, C = state(exact)
+        F = solve(C.toarray())
+        exact -= (step := linalg.solve(F.T @ (Q @ F) + R, fun(exact)[1], assume_a="pos"))
+    assert np.abs(step).max() < 1e-6
+    return Control({"fun": fun, "x0": np.zeros(len(exact))}, S + M, exact, M)
+
+
+PROBLEMS: dict[str, Callable[[int], Control]] = {
+    "Poisson, α = 1e-4": lambda cells: scalar(cells, 1e-4),
+    "Poisson, α = 1e-6": lambda cells: scalar(cells, 1e-6),
+    "Stokes": stokes,
+    "Helmholtz": lambda cells: scalar(cells, 1e-4, wavenumber=10.0),
+    "Nearly bang-bang, α = 1e-6": lambda cells: scalar(cells, 1e-6, limit=30.0),
+    "Coefficient inversion": inversion,
+}
+
+
+def _cells(problem: Control) -> Iterator[Any]:
+    for with_metric in (True, False):
+        result, error = problem.solve(with_metric)
+        yield from (result.nfev if result.success else "failed", f"{error:.0e}")
+
+
+def measure(quick: bool) -> str:
+    sizes = (16,) if quick else (24, 48)
+    rows = [[name, f"{n}²", *_cells(make(n))] for name, make in PROBLEMS.items() for n in sizes]
+    return table(["Problem", "Cells", "Evaluations", "Error", "Without metric", "Error"], rows)
