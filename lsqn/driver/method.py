@@ -31,7 +31,7 @@ class Method(ABC):
     OPTIONS: ClassVar[type[Options]] = Options
     TAKES: ClassVar[tuple[str, ...]] = ()  # beyond Ax = b
     MOST_BLOCKED: ClassVar[float] = 25  # the blocked steps in a row before feasibility is restored
-    LEAST_GAIN: ClassVar[float] = 10.0  # that a first scaling by curvature has to promise
+    SCALING_COST: ClassVar[float] = 0.0  # which the gain of a scaling, times nit, has to exceed
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix

@@ -4,7 +4,6 @@ import numpy as np
 
 from lsqn.driver.method import Method
 from lsqn.linalg.arrays import Array
-from lsqn.operators import LBFGS
 from lsqn.problem import scaling
 
 # The need is first looked for after this many iterations,
@@ -62,7 +61,7 @@ def if_needed(method: Method) -> bool:
 def _by_curvature(method: Method) -> Array | None:
     """New scales, if a diagonal matrix explains much of the curvature that has been observed."""
     B, n, comm, old = method.B, method.problem.n, method.inner.comm, method.inner.scales
-    if not (isinstance(B, LBFGS) and 2 * B.count >= PAIRS and method.can_rescale):
+    if B is None or not method.can_rescale:
         return None
 
     def pairs(columns: slice) -> tuple[Array, Array]:
@@ -70,9 +69,11 @@ def _by_curvature(method: Method) -> Array | None:
         return (S, Y) if old is None else (S / old[columns], Y / old[columns])
 
     S, Y = pairs(scaling.sample(n))
+    if 2 * len(S) < PAIRS:
+        return None
     half = len(S) // 2  # scales from the older pairs have to predict the newer ones
     trial = scaling.from_logs(scaling.fitted_logs(S[:half], Y[:half]), comm)
-    needed = method.LEAST_GAIN if old is None else BETTER_FIT
+    needed = max(BETTER_FIT, method.SCALING_COST / method.state.nit if old is None else 0.0)
     if not scaling.gain(S[half:], Y[half:], trial, comm) > needed:
         return None
     blocks = (scaling.fitted_logs(*pairs(slice(k, k + BLOCK))) for k in range(0, n or 1, BLOCK))

@@ -61,7 +61,7 @@ class LTR(Method):
     """What the two algorithms share."""
 
     TAKES = ("metric", "comm")
-    LEAST_GAIN = 100.0  # a scaling costs it a factorization, and more passes in each iteration
+    SCALING_COST = 2000.0  # a factorization, and more passes in each iteration
     MOST_BLOCKED = inf  # it never leaves the constraints
 
     subproblem: ClassVar[Callable[[Model, float], ReducedStep]]

@@ -22,6 +22,7 @@ from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.memory import require_room
+from lsqn.linalg.operator import Map
 from lsqn.methods.equality import EqualityMethod
 from lsqn.methods.subspace import DENSE_COPIES, SubspaceOptions, subspace_matrix
 from lsqn.operators import SubspaceMatrix
@@ -185,6 +186,11 @@ class PowellYuan(EqualityMethod):
     @property
     def can_rescale(self) -> bool:
         return super().can_rescale and self.options.subspace
+
+    def carry_over(self, convert: Map) -> None:
+        super().carry_over(convert)
+        if self.B.dimension:  # the basis is no longer orthonormal
+            self.reset_model(self.state.curvature.along or self.B.sigma)
 
     def warm_start(self, pairs: SecantPairs) -> None:
         for pair in pairs:

@@ -20,6 +20,7 @@ from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
 from lsqn.linalg.arrays import Array, UnsupportedError, empty
+from lsqn.linalg.operator import Map
 from lsqn.methods.equality import EqualityMethod
 from lsqn.methods.subspace import SubspaceOptions, subspace_matrix
 from lsqn.operators import SubspaceMatrix
@@ -158,6 +159,11 @@ class WangYuan(EqualityMethod):
     @property
     def can_rescale(self) -> bool:
         return super().can_rescale and self.options.subspace
+
+    def carry_over(self, convert: Map) -> None:
+        super().carry_over(convert)
+        if self.B.dimension:  # the basis is no longer orthonormal
+            self.reset_model(self.state.curvature.along or self.B.sigma)
 
     def warm_start(self, pairs: SecantPairs) -> None:
         point, dot = self.state.point, self.inner.dot

@@ -160,6 +160,13 @@ class SubspaceMatrix(SymmetricOperator):
         rows = self._rows if len(self._store) else np.eye(self.dimension, self.shape[0])
         return Curvature(rows, None, self._reduced, self.inner.scales)
 
+    def latest(self, count: int, columns: slice) -> tuple[Array, Array]:
+        """Some columns of the latest steps s and of Bs, oldest first, divided by √(sᵀBs)."""
+        steps = self._steps[:count][::-1]
+        changes, Z = steps @ self._reduced, self._rows[:, columns]
+        sizes = np.sqrt(np.abs(np.sum(steps * changes, axis=1)))[:, None]
+        return steps / sizes @ Z, changes / sizes @ Z
+
     def coordinates(self, X: Array) -> Array:
         """ZᵀX."""
         return self.inner.products(self._rows, X)

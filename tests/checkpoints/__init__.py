@@ -70,3 +70,10 @@ def solve(name, path, callback=None, **options):
     given = {"jac": rosen_der, "callback": callback, **CASES[name]}
     options = {"checkpoint": path, "memory": 8, **given.pop("options", {}), **options}
     return lsqn.minimize(rosen, X0, options=options, **given)
+
+
+def with_unused_hessian(path, **options):
+    """The problem of unused-hessian.v1, whose constraint has no Hessian."""
+    options = {"checkpoint": path, **options}
+    given = {"jac": rosen_der, "hess": rosen_hess, **METHODS["interior"]}
+    return lsqn.minimize(rosen, X0, options=options, **given)

@@ -116,6 +116,13 @@ def test_a_late_file_of_version_1_goes_on_as_an_unbroken_run(file, tmp_path):
     np.testing.assert_allclose(result.x, whole.x, atol=1e-5)
 
 
+def test_a_released_run_that_left_its_hessian_unused_goes_on_without_it(tmp_path):
+    with pytest.warns(RuntimeWarning, match="checkpoint is from a run without it"):
+        result = checkpoints.with_unused_hessian(released("unused-hessian", tmp_path)[0])
+    assert (result.success, result.nhev) == (True, 0)
+    assert result.nit > STOPPED_AT
+
+
 def newer(path):
     with np.load(path) as archive:
         table = dict(archive)

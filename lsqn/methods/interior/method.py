@@ -91,6 +91,8 @@ class Interior(Method):
         problem, point, box = self.problem, self.iteration.point, self.barrier_problem.bounds
         limits, (v, z) = problem.constraints.limits, self.iteration.fitted_multipliers()
         v, z = with_possible_signs(v, limits), with_possible_signs(z[: problem.n], box)
+        if not problem.free_part(point.jac).any():  # then none at all fit best
+            v, z = 0.0 * v, 0.0 * z
         left = point.jac + point.J.T @ v
         point.v, point.z = v, np.concatenate([problem.fixed_multipliers(left), z[box.limited]])
         point.stationarity = self.inner.riesz(problem.free_part(left + z))
