@@ -138,6 +138,8 @@ class Loop:
         if renewed := self.problem.refine_derivatives() or polished is not None or stale:
             method.move_to(polished)
             self.monitor.mark_resumable()
+        if self.options.gtol is None and self._test(stalled):
+            probes.check_unmoved(self.state, self.problem)
         if self._test(stalled, point := method.measured()):
             measured = replace(self.state, point=point)
             raise method.veto_success() or termination.conclude(measured, self.problem)
@@ -155,6 +157,9 @@ class Loop:
             method.restart()
         elif not state.point.feasible:
             self._restore()
+        elif tolerance.tighten_ctol(state, self.problem):
+            method.move_to(None)
+            method.restart()
         elif progress.restarted_at < progress.gained_at:
             method.restart()
         else:  # nothing has been gained since the last restart

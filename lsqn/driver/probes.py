@@ -6,9 +6,10 @@ import numpy as np
 
 from lsqn.driver import termination, tolerance
 from lsqn.driver.state import Secant, State
-from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.arrays import EPS, Array, Indices
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
+from lsqn.problem.scaling import sample
 
 # The length of the step that measures the curvature, relative to x.
 CURVATURE_STEP = 1e-4
@@ -18,6 +19,16 @@ ROUNDING_STEP = 2 * EPS
 
 # That error is measured at most once in this many iterations.
 ROUNDING_INTERVAL = 10
+
+# A derivative has not fallen if it is above this part of its largest.
+UNFALLEN = 1e-2
+
+# It is noticeable down to this part of the others.
+NOTICEABLE = 0.3
+NOTICEABLE_IF_FEW = 1e-3
+
+# Its variable has far to go if the minimum along it is this part of its size away.
+FAR = 1e-2
 
 Probe = Callable[[State, Problem], None]
 
@@ -42,20 +53,63 @@ def _is_open(point: Iterate) -> bool:
 
 def measure_curvature(state: State, problem: Problem) -> None:
     """Tell a start that is a solution from one at which f is merely small."""
+    progress, length = state.progress, tolerance.sizes(state, problem).length
+    if (curvature := _probe(state, problem, state.point.stationarity)) is None:
+        return
+    termination.note_curvature(progress, curvature)
+    progress.steepest = max(progress.steepest, curvature.along * length)
+    change_of_f = curvature.along * problem.scaling.size**2
+    progress.fun_scale = max(progress.fun_scale, change_of_f)
+    problem.scaling.fun = max(problem.scaling.fun, change_of_f)
+
+
+def check_unmoved(state: State, problem: Problem) -> None:
+    """Before a success, probe the variables whose derivatives never fell.
+
+    A variable in large units has a small derivative and less curvature still. So the steps hardly
+    move it, and say nothing about it.
+    """
+    point, progress = state.point, state.progress
+    if progress.probed_at < state.nit and len(which := _unmoved(state, problem)):
+        gradient = np.zeros(problem.n)
+        gradient[which] = point.stationarity[which]
+        _probe(state, problem, gradient)
+
+
+def _probe(state: State, problem: Problem, gradient: Array) -> Secant | None:
+    """The curvature along a short step. If a variable has far to go, the tolerance is lowered."""
     point, progress, inner = state.point, state.progress, problem.inner
-    size = tolerance.sizes(state, problem)
     progress.probed_at = state.nit
-    step = point.stationarity * (-CURVATURE_STEP * size.length / size.slope)
-    step = problem.constraints.shortened(point.x, problem.tangent(point, step))
-    if (change := problem.gradient_change(point, step)) is not None:
-        curvature = Secant.of(
-            *(inner.dot(a, b) for a, b in ((step, step), (step, change), (change, change)))
-        )
-        termination.note_curvature(progress, curvature)
-        progress.steepest = max(progress.steepest, curvature.along * size.length)
-        change_of_f = curvature.along * problem.scaling.size**2
-        progress.fun_scale = max(progress.fun_scale, change_of_f)
-        problem.scaling.fun = max(problem.scaling.fun, change_of_f)
+    if inner.has_own_metric:
+        step = gradient * (tolerance.sizes(state, problem).length / inner.magnitude(gradient))
+    else:
+        sizes = problem.scaling.sizes  # a large x may be an offset, so it counts for less
+        step = np.sign(gradient) * sizes(CURVATURE_STEP * point.x)
+    step = problem.constraints.shortened(point.x, problem.tangent(point, -CURVATURE_STEP * step))
+    if (y := problem.gradient_change(point, step)) is None:
+        return None
+    which = _unmoved(state, problem)
+    moved = np.abs(step[which]) / problem.scaling.sizes(point.x)[which]
+    if len(far := which[np.abs(gradient[which]) * moved > FAR * np.abs(y[which])]):
+        least = float(np.abs(inner.dual(gradient)[far]).min())
+        progress.most_optimality = min(progress.most_optimality, tolerance.ACCEPTABLE * least)
+    return Secant.of(inner.dot(step, step), inner.dot(step, y), inner.dot(y, y))
+
+
+def _unmoved(state: State, problem: Problem) -> Indices:
+    """The variables of the sample that have a noticeable derivative, which has not fallen."""
+    point, peaks, inner = state.point, state.progress.peaks, problem.inner
+    if inner.has_own_metric or inner.comm.size > 1 or not len(peaks):
+        return np.zeros(0, np.intp)
+    which, slopes = np.arange(problem.n)[sample(problem.n)], problem.sampled_slopes(point)
+    changes = slopes * np.maximum(problem.scaling.size, np.abs(point.x[which]))
+    least = NOTICEABLE_IF_FEW if problem.n <= tolerance.FEW else NOTICEABLE
+    noticeable = (slopes > least * point.optimality) | (changes > least * changes.max())
+    doubt = tolerance.BALANCE * np.abs(point.riesz(inner)[which])
+    if len(errors := problem.derivative_error(point)):
+        doubt += tolerance.DIFFERENCE_ERRORS * errors[which]
+    certain = np.abs(point.stationarity[which]) > doubt
+    return np.asarray(which[noticeable & certain & (slopes > UNFALLEN * peaks)])
 
 
 def measure_rounding(state: State, problem: Problem) -> None:

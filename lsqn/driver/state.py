@@ -29,6 +29,7 @@ class Tolerance(NamedTuple):
     optimality: float
     complementarity: float
     gap: float = inf
+    violation: Array | float = inf  # of each constraint, beside `ctol`
     cause: str = ""
 
 
@@ -60,6 +61,8 @@ class Progress:
     steepest: float = 0.0  # the largest slope so far
     curvatures: Array = field(default_factory=empty)  # along the latest steps
     most_curvature: float = 0.0  # the largest that is known to hold nearby
+    peaks: Array = field(default_factory=empty)  # the largest |∂L/∂xᵢ| so far, for a sample of i
+    most_optimality: float = inf  # that a success may have, since some variable has far to go
     probed_at: int = -1  # the last iteration at which the curvature was measured apart from a step
     noise: float = 0.0  # the rounding error of the slope,
     noise_at: int = -1  # and the iteration at which that was measured
@@ -108,6 +111,8 @@ class State:
         "progress.rescaled_at": "progress.rescaled_at",
         "progress.rescale_at": "progress.rescale_at",
         "progress.stretch": "progress.stretch",
+        "progress.peaks": "progress.peaks",
+        "progress.most_optimality": "progress.most_optimality",
         "progress.path": "progress.path",
         "progress.steepest": "progress.steepest",
         "progress.curvatures": "progress.curvatures",

@@ -58,6 +58,8 @@ VISIBLE_STEP = 1e-6
 CURVATURES = 5
 # and the largest fades to this part in each step.
 FORGET = 0.9
+# It is never more than this many times the latest.
+OUTDATED = 1e4
 
 
 def is_solved(state: State, tolerance: Tolerance) -> bool:
@@ -67,6 +69,7 @@ def is_solved(state: State, tolerance: Tolerance) -> bool:
         point.optimality <= tolerance.optimality
         and point.complementarity <= tolerance.complementarity
         and point.gap <= tolerance.gap
+        and not np.any(np.abs(point.excess) > tolerance.violation)
         and not len(point.violated(state.progress.allowance))
     )
 
@@ -99,7 +102,7 @@ def begin(state: State, problem: Problem) -> None:
     """Take the first point as the one that progress is measured from."""
     point, progress = state.point, state.progress
     progress.first_size = progress.size_bound = max(1.0, problem.inner.scaled_max(point.x))
-    progress.steepest = problem.slope(point)
+    progress.steepest, progress.peaks = problem.slope(point), problem.sampled_slopes(point)
     progress.fun_scale = max(abs(point.fun), problem.gradient_norm(point) * problem.scaling.size)
     progress.first_fun = progress.lowest_fun = progress.reference_fun = point.fun
     if problem.constraints.nonlinear:
@@ -113,6 +116,8 @@ def note_step(state: State, problem: Problem) -> None:
     progress.size_bound += state.step_norm
     progress.path += state.step_norm
     progress.steepest = max(progress.steepest, problem.slope(state.point))
+    if len(progress.peaks):
+        progress.peaks = np.maximum(progress.peaks, problem.sampled_slopes(state.point))
     step = state.step_norm / VISIBLE_STEP
     if step > progress.path or step > problem.inner.scaled_max(state.point.x):
         note_curvature(progress, state.curvature)
@@ -123,7 +128,9 @@ def note_step(state: State, problem: Problem) -> None:
 def note_curvature(progress: Progress, curvature: Secant) -> None:
     """Record the curvature along a step."""
     progress.curvatures = np.array([*progress.curvatures[1 - CURVATURES :], curvature.along])
-    progress.most_curvature = max(curvature.whole, FORGET * progress.most_curvature)
+    progress.most_curvature = max(
+        curvature.whole, min(FORGET * progress.most_curvature, OUTDATED * curvature.whole)
+    )
 
 
 def note_progress(state: State) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn.driver.state import State, Tolerance
-from lsqn.linalg.arrays import EPS
+from lsqn.linalg.arrays import EPS, Array, largest
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.problem.scaling import sample
@@ -32,6 +32,9 @@ ACCURACY_IN_METRIC = 1e-4
 # τ, with λ the greatest curvature. It serves a start, and a point that no step can improve.
 ACCEPTABLE = 1e-6
 
+# A start may be large through an offset, so it counts as no more than this many usual sizes.
+START_LENGTH = 100.0
+
 # The slope must also have fallen to this part of its largest, since a kink mimics curvature.
 LEAST_FALL = 1e-3
 
@@ -42,15 +45,12 @@ DEGENERATE_FALL = 1e-10
 # That fall alone is enough if x has grown by this factor, and so may tend to infinity.
 GROWN = 10.0
 
-# This fall is always enough.
-COMPLETE_FALL = 1e-16
-
 # Where constraints determine x, they have to balance ∇f to this part.
 BALANCE = 1e-9
 
 # Along a flat valley no slope is small enough. So this many iterations after `GTOL` was first met,
 EXTRA_ITERATIONS = 5
-# it decides alone, if the terms of the gradient are this large in the user's units.
+# it decides alone, if the terms of the gradient, and of f, are this large in the user's units.
 NOT_SMALL = 0.1
 # If they are this large, it decides at once.
 LARGE = 1e3
@@ -60,6 +60,10 @@ TIGHTER = 0.1
 
 # The total gap has the tolerance of one product, or this part of |f|.
 RELATIVE_GAP = 1e-8
+
+# x may be this many `ctol` from a nonlinear constraint, relative to its own size.
+DISTANCE = 1e4
+STALLED_DISTANCE = 1e6
 
 # Once no step helps, the slope may be this many times its rounding error,
 ROUNDING_ERRORS = 100.0
@@ -116,17 +120,20 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
 
     size = sizes(state, problem)
     absolute = GTOL * size.slope / point.optimality if point.optimality > 0 else GTOL
-    relative = _relative_bound(state, problem, size, absolute)
+    ceiling = state.progress.most_optimality * absolute / GTOL
+    relative = min(_relative_bound(state, problem, size, absolute), ceiling)
     bound, cause, inner = min(absolute, relative), "", problem.inner
     errors = problem.derivative_error(point)
     error = inner.magnitude(errors) if len(errors) else 0.0
 
-    limits = {NOISE: min(absolute, ACCEPTABLE * size.terms) if stalled else 0.0}
+    limits = {NOISE: min(absolute, ACCEPTABLE * size.terms, LARGE * ceiling) if stalled else 0.0}
     limits[ROUNDING] = _rounding_limit(state, problem, size, absolute, stalled)
-    if error and _is_explained(error, state, problem, size):
-        beyond = np.abs(point.stationarity) - (DIFFERENCE_ERRORS if stalled else 1.0) * errors
+    if error and _is_explained(error, state, problem, size, absolute):
+        # Each entry excuses only itself, unless multipliers spread its error over the others.
+        own = error * (1.0 if inner.scales is None else inner.scales) if len(point.v) else errors
+        beyond = np.abs(point.stationarity) - (DIFFERENCE_ERRORS if stalled else 1.0) * own
         if inner.magnitude(np.maximum(beyond, 0.0)) <= max(bound, *limits.values()):
-            limits[DIFFERENCES] = max(error, size.slope)  # each entry has excused only itself
+            limits[DIFFERENCES] = max(error, size.slope)
     for name, limit in limits.items():
         if bound < min(limit, max(size.slope, error)):
             bound, cause = limit, name
@@ -138,7 +145,8 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
         optimality = max(optimality, inner.measure(errors))
     rounding = EPS * size.gradient * size.length * (ROUNDING_ERRORS if stalled else 1.0)
     complementarity = min(max(GTOL, rounding), max(relative, *limits.values()) * size.length)
-    return _tolerance(point, optimality, complementarity, stalled)._replace(cause=cause)
+    tolerance = _tolerance(point, optimality, complementarity, stalled)
+    return tolerance._replace(violation=_violation_bound(point, problem, stalled), cause=cause)
 
 
 def may_be_rounding(state: State, problem: Problem) -> bool:
@@ -155,13 +163,26 @@ def needs_better_differences(state: State, problem: Problem) -> bool:
     size, function = sizes(state, problem), problem.differenced[0]
     error = function.precision ** (1 / 2 if function.jac == "2-point" else 2 / 3)
     close = state.point.complementarity <= ACCEPTABLE**0.5 * size.terms * size.length
-    return bool(close and size.slope < QUOTIENT_ERRORS * error * size.terms)
+    return bool(
+        close
+        and size.slope
+        < QUOTIENT_ERRORS * error * size.terms + error * abs(state.point.fun) / size.length
+    )
+
+
+def tighten_ctol(state: State, problem: Problem) -> bool:
+    """Make a method see a constraint that is so small that `ctol` hides it. Return if it did."""
+    excess, bounds = np.abs(state.point.excess), state.tolerance.violation
+    if hidden := bool(np.any(excess > bounds)):
+        least = np.min(bounds, where=excess > bounds, initial=inf)
+        problem.ctol = float(least) * DISTANCE / STALLED_DISTANCE
+    return hidden
 
 
 def _relative_bound(state: State, problem: Problem, size: Sizes, absolute: float) -> float:
     """The bound on the slope that asks for an accurate x. `absolute` is `GTOL` as such a bound."""
     progress, steepest = state.progress, state.progress.steepest
-    if problem.inner.metric is not None and problem.inner.scales is None:
+    if problem.inner.has_own_metric:
         accuracy, length = ACCURACY_IN_METRIC, size.length
     else:
         accuracy = ACCURACY_IF_FEW if problem.inner.comm.sum(problem.n) <= FEW else ACCURACY
@@ -170,16 +191,16 @@ def _relative_bound(state: State, problem: Problem, size: Sizes, absolute: float
     bounds = [
         min(accuracy * local, LEAST_FALL * steepest),
         min(DEGENERATE_ACCURACY * local, DEGENERATE_FALL * steepest),
-        COMPLETE_FALL * steepest,
         BALANCE * size.gradient,
     ]
     if not progress.path:
-        bounds.append(ACCEPTABLE * size.terms)
+        near = min(size.length, START_LENGTH * problem.scaling.size)
+        bounds.append(ACCEPTABLE * (size.gradient + progress.most_curvature * near))
     waited = state.nit >= progress.within_gtol_at + EXTRA_ITERATIONS
     if waited and size.length > GROWN * progress.first_size:
         bounds.append(DEGENERATE_FALL * steepest)
     terms = min(size.gradient + progress.most_curvature * length, LARGE * steepest)
-    if terms >= (NOT_SMALL if waited else LARGE) * absolute / GTOL:
+    if min(terms * GTOL / absolute, terms * length) >= (NOT_SMALL if waited else LARGE):
         bounds.append(absolute)
     return float(max(bounds))
 
@@ -212,13 +233,26 @@ def _rounding_limit(
     return error * (ROUNDING_ERRORS if stalled else 1.0)
 
 
-def _is_explained(error: float, state: State, problem: Problem, size: Sizes) -> bool:
+def _is_explained(
+    error: float, state: State, problem: Problem, size: Sizes, absolute: float
+) -> bool:
     """Whether the precision of the functions accounts for this error of finite differences."""
     precision = max(function.precision for function in problem.differenced)
     explained = (
         MOST_EXPLAINED * precision ** (2 / 3) * (size.terms + abs(state.point.fun) / size.length)
     )
-    return bool(error <= min(explained, MOST_EXCUSED * max(size.terms, state.progress.steepest)))
+    small = max(absolute, MOST_EXCUSED * max(size.terms, state.progress.steepest))
+    return bool(error <= min(explained, small))
+
+
+def _violation_bound(point: Iterate, problem: Problem, stalled: bool) -> Array | float:
+    """A small constraint is within `ctol` far from where it holds, so the distance counts too."""
+    if not problem.constraints.nonlinear:
+        return inf
+    lengths = point.jacobian.lengths
+    distance = (STALLED_DISTANCE if stalled else DISTANCE) * problem.given_ctol
+    sizes = lengths * largest(problem.scaling.sizes(point.x))
+    return np.where(lengths > 0, np.maximum(distance * sizes, point.rounding), inf)
 
 
 def _tolerance(point: Iterate, gtol: float, complementarity: float, stalled: bool) -> Tolerance:

@@ -3,6 +3,7 @@
 import operator
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -39,6 +40,23 @@ class InverseHessian(SymmetricOperator):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.todense(), dtype)
+
+    def copy(self) -> Array:
+        """`todense`."""
+        return self.todense()
+
+    def __mul__(self, other: Any) -> Any:
+        if not isinstance(other, Real):
+            return super().__mul__(other)
+        return InverseHessian(
+            self.shape[0], lambda g: float(other) * self._product(g), portable=False
+        )
+
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if isinstance(other, Real) else super().__rmul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / other) if isinstance(other, Real) else super().__truediv__(other)
 
     def __getitem__(self, index: Any) -> Any:
         return self.todense()[index]

@@ -30,6 +30,11 @@ class InnerProduct:
         self.metric, self.comm = metric, comm
         self.plain = metric is None and comm.size == 1
 
+    @property
+    def has_own_metric(self) -> bool:
+        """Whether the metric is the user's, and not a scaling of the variables."""
+        return self.metric is not None and self.scales is None
+
     def same_as(self, other: "InnerProduct") -> bool:
         """Whether both are known to have the same inner product."""
         if self.comm.mpi_comm != other.comm.mpi_comm:
@@ -79,15 +84,11 @@ class InnerProduct:
 
     def measure(self, gradient: Array) -> float:
         """What `gtol` bounds: the infinity norm, or under a metric the dual norm of Mg."""
-        if self.metric is not None and self.scales is None:
-            return self.norm(gradient)
-        return self.max_norm(self.dual(gradient))
+        return self.norm(gradient) if self.has_own_metric else self.max_norm(self.dual(gradient))
 
     def magnitude(self, v: Array) -> float:
         """`measure`, but in the scaled variables, and of a step as well as of a gradient."""
-        return (
-            self.scaled_max(v) if self.metric is None or self.scales is not None else self.norm(v)
-        )
+        return self.norm(v) if self.has_own_metric else self.scaled_max(v)
 
     def scaled_max(self, v: Array) -> float:
         """The infinity norm in the scaled variables."""

@@ -9,7 +9,7 @@ import numpy as np
 from lsqn.linalg.arrays import Array, Indices, Sparse
 
 # A variable with less room than this part of its size cannot be differenced within it.
-HELD = 1e-3
+HELD = 1e-4
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Kept:
         (below, above), change = self._gaps(x), self.A @ step
         return float(np.nanmin(np.where(change > 0, above, below) / np.abs(2 * change), initial=1))
 
-    def room(self, x: Array, box: Box) -> Box:
+    def room(self, x: Array, box: Box, size: float) -> Box:
         """How far each variable can move alone. One that is held on both sides gets its `box`."""
         entries, (below, above) = self.A.tocoo(), self._gaps(x)
         (rows, columns), rising = entries.coords, entries.data > 0
@@ -88,8 +88,7 @@ class Kept:
         for room, towards in ((narrow_up, rising), (narrow_down, ~rising)):
             gaps = np.where(towards, above[rows], below[rows])
             np.fmin.at(room, columns, gaps / np.abs(2 * entries.data))
-        held = np.maximum(narrow_down, narrow_up) < HELD * np.abs(x)
-        held |= np.maximum(narrow_down, narrow_up) < HELD**2 * min(1.0, np.abs(x).max() or 1.0)
+        held = np.maximum(narrow_down, narrow_up) < HELD * np.maximum(np.abs(x), size)
         lower, upper = x - np.where(held, down, narrow_down), x + np.where(held, up, narrow_up)
         return (
             Box(np.maximum(lower, box.lower), np.minimum(upper, box.upper))

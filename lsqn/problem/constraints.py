@@ -72,6 +72,7 @@ class Constraints:
         self.linear = [o.equality for o in objects if isinstance(o, Linear) and o.active.size]
         self.nonlinear = [o for o in objects if isinstance(o, Nonlinear)]
         self.n, self._symbolic = n, Symbolic()
+        self.size = 1.0  # the usual one of a variable
 
     @property
     def has_inequalities(self) -> bool:
@@ -127,6 +128,10 @@ class Constraints:
         )
         return np.concatenate([np.zeros(0, np.intp), *places])
 
+    def release_kept(self) -> None:
+        """Treat them like any others."""
+        vars(self).update(kept=None, kept_rows=np.zeros(0, np.intp))
+
     def only_kept(self) -> "Constraints":
         """Those, as ordinary constraints, and the bounds."""
         assert self.kept is not None
@@ -136,7 +141,7 @@ class Constraints:
 
     def room(self, x: Array) -> Box:
         """Where a step of finite differences from x may go."""
-        return self.box if self.kept is None else self.kept.room(x, self.box)
+        return self.box if self.kept is None else self.kept.room(x, self.box, self.size)
 
     @cached_property
     def parts(self) -> list[Linear | Nonlinear]:

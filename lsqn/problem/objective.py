@@ -105,7 +105,8 @@ class Objective(schemes.Differentiable):
         fun, inner = self._complex_value if self.jac == "cs" else self._real_value, self.inner
         accuracy = np.full(len(x), self.gtol / 4)
         if inner.scales is not None:
-            accuracy *= inner.scales.min() / inner.scales
+            shares = inner.scales.min() / inner.scales
+            accuracy *= shares if len(shares) == len(x) else shares.min()  # a state has no scales
         elif inner.metric is not None:
             accuracy /= np.sqrt(np.sum(1.0 / inner.metric.diagonal))
         values, differences = np.array([f]), Differences(self, len(x), self.box)

@@ -28,7 +28,7 @@ from lsqn.problem.constraints import Constraints
 from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective
-from lsqn.problem.scaling import Scaling, common_size, weights_for
+from lsqn.problem.scaling import Scaling, common_size, sample, weights_for
 
 
 @dataclass(eq=False)
@@ -49,6 +49,7 @@ class Problem:
     def __post_init__(self) -> None:
         self.n, self.inner, self.user = len(self.x0), self.objective.inner, self.objective.user
         self.fixed = self.constraints.box.fixed  # the variables that no step may move
+        self.given_ctol = self.ctol  # which is lowered if it turns out to hide a small constraint
         self.scaling, self.nhev = Scaling(), 0
         self._constant: tuple[Any, Projector] | None = None
 
@@ -78,6 +79,7 @@ class Problem:
         """Take the common size of x, and the sizes of f and c, from the first point."""
         scaling, inner, slope = self.scaling, self.inner, self.gradient_norm(point)
         scaling.size = common_size(inner.scaled_max(self.free_part(self.x0)), point.fun, slope)
+        self.constraints.size = scaling.size
         scaling.fun = slope * self.size_of(point.x) or abs(point.fun) or 1.0
         if point.J is not None and len(point.c):
             scaling.weights = self.constraint_weights(point)
@@ -90,11 +92,11 @@ class Problem:
 
     def size_of(self, x: Array) -> float:
         """‖x‖∞ in the scaled variables, but no less than their typical size."""
-        return max(self.scaling.size, self.inner.scaled_max(x))
+        return max(self.scaling.size, self.inner.scaled_max(self.free_part(x)))
 
     def first_radius(self, x: Array) -> float:
         """The length of a first step that no constraint has a say in."""
-        radius = max(self.scaling.size, self.inner.norm(x))
+        radius = max(self.scaling.size, self.inner.norm(self.free_part(x)))
         inferred = self.inner.scales is not None or self.scaling.size < 1
         return radius / 2 if inferred else radius  # a whole one could take such variables to zero
 
@@ -207,6 +209,12 @@ class Problem:
         scaling = self.scaling
         of_fun = max(self.slope(point) * scaling.size, point.complementarity) / scaling.fun
         return max(of_fun, scaling.norm(point.excess))
+
+    def sampled_slopes(self, point: Iterate) -> Array:
+        """|∇f + Jᵀv| in the `sample` of the variables."""
+        scales, which = self.inner.scales, sample(self.n)
+        some = np.abs(point.stationarity[which])
+        return some if scales is None else some / scales[which] ** 2
 
     def gradient_norm(self, point: Iterate) -> float:
         """‖∇f‖, in the same norm."""

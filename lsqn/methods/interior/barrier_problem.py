@@ -29,6 +29,9 @@ ON_BOUND = 1e-13
 # A slack starts further inside, by this part of the violation of its constraint.
 MARGIN = 0.1
 
+# A gap that grows by more than this factor gains far less than the slope of its logarithm says.
+MOST_GROWTH = 1e3
+
 # A gap below this part of its bound is not recomputed from w, whose rounding would swamp it.
 NARROW = 1e-6
 
@@ -142,6 +145,18 @@ class BarrierProblem:
         box = Box(np.r_[x.lower, c.lower[which]], np.r_[x.upper, c.upper[which]])
         return Barrier(box, self.problem.mass)
 
+    @property
+    def unit(self) -> float:
+        """The typical change of the objective."""
+        return self.problem.scaling.fun
+
+    def sizes(self, point: BarrierIterate) -> Array:
+        """The typical size of the variable or slack that each gap belongs to."""
+        of_slacks = 1 / self.weights[self.inequalities]
+        return np.asarray(
+            np.r_[self.problem.scaling.sizes(0 * point.x), of_slacks][self.barrier.index]
+        )
+
     def inside(self, x: Array) -> Array:
         """x, moved clear of its bounds."""
         return push_inside(x, self.bounds, self.problem.scaling.sizes(0 * x))
@@ -242,7 +257,8 @@ class BarrierProblem:
 
     def slope(self, point: BarrierIterate, v: Array, mu: float, direction: Direction) -> float:
         """That of φ along a direction, by way of the Lagrangian, in which little cancels."""
-        of_barrier = mu * float(self.barrier.weight @ (direction.gaps / point.gaps))
+        growth = np.minimum(direction.gaps / point.gaps, MOST_GROWTH)
+        of_barrier = mu * float(self.barrier.weight @ growth)
         return float(point.gradient @ direction.w + v @ direction.removed) - of_barrier
 
     def theta(self, trial: BarrierIterate, point: BarrierIterate) -> float:

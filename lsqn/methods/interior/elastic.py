@@ -36,6 +36,10 @@ class ElasticProblem(BarrierProblem):
         self.barrier = Barrier(wider, self.problem.mass)
         self._r = slice(self.slacks.stop, None)
 
+    @property
+    def unit(self) -> float:
+        return 1 / self.elasticity
+
     def point(self, w: Array, gaps: Array, c: Array) -> BarrierIterate:
         point = super().point(w, gaps, c)
         w[self._r] = r = self.weights * point.residual

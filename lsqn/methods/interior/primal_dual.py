@@ -27,6 +27,10 @@ FIRST_MU = 0.1
 # This part of the typical change of f counts as much as a θ of one.
 UNIT = 0.1
 
+# The first z is μ / gap, but no more than for a gap of this part of its variable's size. A point
+# that starts nearer to a bound can then leave it in one step.
+LEAST_FIRST_GAP = 1e-3
+
 # κ_Σ: each z · gap stays within this factor of μ.
 CENTRALITY = 1e10
 
@@ -106,7 +110,7 @@ class PrimalDual:
     @property
     def unit(self) -> float:
         """The change of f that counts as much as a θ of one."""
-        return UNIT * self.problem.problem.scaling.fun
+        return UNIT * self.problem.unit
 
     def start(
         self, point: BarrierIterate, mu: float | None = None, radius: float | None = None
@@ -121,7 +125,8 @@ class PrimalDual:
         )
         self.mu = BarrierParameter(self.mu.least, first_theta=point.infeasibility)
         self.mu.set(mu or FIRST_MU * (change or problem.problem.scaling.fun))
-        self.z = self.mu.value * problem.barrier.weight / point.gaps
+        gaps = np.maximum(point.gaps, LEAST_FIRST_GAP * problem.sizes(point))
+        self.z = self.mu.value * problem.barrier.weight / gaps
         self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
         self.radius = GROWTH * problem.problem.size_of(point.x)
         g, radius = inner.riesz(g), radius or problem.problem.first_radius(point.x)
@@ -176,7 +181,8 @@ class PrimalDual:
         errors = self.errors(0.0)  # step 2
         mean = errors.complementarity
         mu.choose_mode(length(np.array(errors)), mean, lambda: max(self.errors(mu.value)))
-        if mu.adaptive:  # step 3
+        off_centre = len(mu.errors) == 1 and (self.z * point.gaps < 0.5 * mu.value * weight).any()
+        if mu.adaptive and not off_centre:  # step 3, unless the first μ has to move x off a bound
             affine = self._newton(0.0 * weight, normal, removed, tol**0.5)
             predicted = self._outcome(affine)
             jammed = not min(predicted.primal, predicted.dual) > JAMMED

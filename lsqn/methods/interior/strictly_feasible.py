@@ -1,8 +1,10 @@
 """A point strictly inside the linear inequalities that have `keep_feasible`, found without f."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array
@@ -12,7 +14,7 @@ from lsqn.problem.objective import Objective
 from lsqn.problem.problem import Problem
 from lsqn.problem.user_code import UserCode
 
-# Constraints that leave no interior are met to rounding within about this many iterations.
+# After this many iterations, the constraints are taken to leave no interior.
 MAX_ITERATIONS = 50
 
 # The first μ, in parts of the squared size of a variable. It decides how far inside x ends.
@@ -39,6 +41,11 @@ def strictly_feasible(problem: Problem, start: Array) -> Array:
     iteration = PrimalDual(barrier, QuasiNewton(nearest, 1), 1e-100)
     iteration.start(barrier.with_new_slacks(point), FIRST_MU * size**2)
     for _ in range(MAX_ITERATIONS):
-        if not iteration.step() or kept.has_inside(iteration.point.x):
+        if not iteration.step():
             break
-    return np.array(iteration.point.x)
+        if kept.has_inside(iteration.point.x):
+            return np.array(iteration.point.x)
+    message = "keep_feasible is ignored, because no point is strictly inside those constraints"
+    warnings.warn(message, OptimizeWarning, stacklevel=1)
+    problem.constraints.release_kept()
+    return start

@@ -1,6 +1,6 @@
 """A gradient or a Jacobian by differences, with steps that suit each variable and function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from scipy import sparse
 from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
 from lsqn.problem.bounds import Box
 from lsqn.problem.differences import schemes
-from lsqn.problem.differences.schemes import Differentiable, Function
+from lsqn.problem.differences.schemes import REDUCTION, Differentiable, Function
 
 # A variable that starts above this has the size 1 at least,
 ORDINARY = 0.1
@@ -41,6 +41,15 @@ class Entries(NamedTuple):
     values: Array
     errors: Array
     steps: Array
+
+    def updated(self, other: "Entries", columns: Indices) -> "Entries":
+        """With these columns from the other."""
+        old, new = ~np.isin(self.columns, columns), np.isin(other.columns, columns)
+        return Entries(*(np.r_[a[old], b[new]] for a, b in zip(self, other, strict=True)))
+
+
+# The entries of these groups of columns, for variables of these sizes.
+Take = Callable[[Array, Any], Entries]
 
 
 def first_sizes(x: Array, box: Box) -> Array:
@@ -80,27 +89,60 @@ class Differences:
         owner = self._owner
         sizes = owner.sizes if len(owner.sizes) else first_sizes(x, box)
         take = partial(self._take, fun, x, values, noise, box, accuracy)
-        found, room = take(sizes, self._groups), LONGEST / owner.precision ** (1 / 3)
-        while not len(owner.sizes) and owner.is_differenced and owner.given_steps(sizes) is None:
-            clearest = self._clearest(found, x, values)
-            grows = (clearest < RESOLVED) & (sizes < 1)
-            if any(grows[group].any() for group in self._groups):
+        found = take(sizes, self._groups)
+        if owner.is_differenced and owner.given_steps(sizes) is None:
+            clearest = partial(self._clearest, x=x, values=values)
+            if not len(owner.sizes):
+                sizes, found = self._first_steps(take, clearest, sizes, found, x, values.any())
+            elif sizes.max() > 1:
+                longer = owner.precision ** (0 if owner.scheme == "2-point" else -1 / 6)
+                too_long = (sizes > 1) & (clearest(found) > longer * GROWTH * RESOLVED)
+                sizes = np.where(too_long, np.maximum(sizes / GROWTH, 1.0), sizes)
+            if len(owner.sizes) and owner.extrapolated and accuracy is not None:
+                sizes, found = self._longer_if_better(take, sizes, found, x, accuracy)
+        owner.sizes = sizes
+        return found
+
+    def _first_steps(
+        self,
+        take: Take,
+        clearest: Callable[[Entries], Array],
+        sizes: Array,
+        found: Entries,
+        x: Array,
+        has_offset: Any,
+    ) -> tuple[Array, Entries]:
+        """Lengthen the steps that rounding hides."""
+        room = LONGEST / self._owner.precision ** (1 / 3)
+        while True:
+            grows = ((changes := clearest(found)) < RESOLVED) & (sizes < 1)
+            if groups := [group for group in self._groups if grows[group].any()]:
                 sizes = np.where(grows, np.minimum(GROWTH * sizes, 1.0), sizes)
-                again = take(sizes, [group for group in self._groups if grows[group].any()])
-                redone = np.isin(found.columns, again.columns) | grows[found.columns]
-                found = Entries(*(np.r_[a[~redone], b] for a, b in zip(found, again, strict=True)))
-            elif room > GROWTH and clearest.max() < VISIBLE and values.any():
+                found = found.updated(take(sizes, groups), np.concatenate(groups))
+            elif room > GROWTH and changes.max() < VISIBLE and has_offset:
                 sizes, room = GROWTH * np.maximum(sizes, np.abs(x)), room / GROWTH
                 found = take(sizes, self._groups)
             else:
-                break
-        if (
-            len(owner.sizes) and sizes.max() > 1 and not owner.extrapolated
-        ):  # steps that are too long
-            shrinks = (sizes > 1) & (self._clearest(found, x, values) > GROWTH * RESOLVED)
-            sizes = np.where(shrinks, np.maximum(sizes / GROWTH, 1.0), sizes)
-        owner.sizes = sizes
-        return found
+                return sizes, found
+
+    def _longer_if_better(
+        self, take: Take, sizes: Array, found: Entries, x: Array, accuracy: Array
+    ) -> tuple[Array, Entries]:
+        """In a gradient, lengthen the steps of small variables while that cuts their errors."""
+        doubtful = (sizes < 1) & (np.abs(x) < sizes)
+        while len(
+            columns := found.columns[
+                doubtful[found.columns] & (found.errors > accuracy[found.columns])
+            ]
+        ):
+            longer = np.minimum(GROWTH * sizes, 1.0)
+            again, before = take(longer, columns[:, None]), np.zeros(len(x))
+            before[found.columns] = found.errors
+            better = again.columns[REDUCTION * again.errors < before[again.columns]]
+            doubtful = np.isin(np.arange(len(x)), better)
+            sizes, found = np.where(doubtful, longer, sizes), found.updated(again, better)
+            doubtful &= sizes < 1
+        return sizes, found
 
     def _take(
         self,
@@ -115,7 +157,7 @@ class Differences:
     ) -> Entries:
         scheme, none = self._owner.scheme, np.zeros(0, np.intp)
         h, levels = self._steps(x, np.maximum(sizes, np.abs(x)))
-        h = box.inward(x, h, schemes.REDUCTION**2)
+        h = box.inward(x, h, REDUCTION**2)
         h = np.where(x + h != x, (x + h) - x, h)  # as rounding leaves it
         pieces: list[tuple[Any, ...]] = [(none, none, none, none)]
         for group in groups:

@@ -121,19 +121,23 @@ def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
 
 def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any, levels: int) -> tuple[Any, Any]:
     """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
-    t = REDUCTION**2  # the error of a level shows only at the next, where rounding is larger
-    line = cache(line)
+    t, line = REDUCTION**2, cache(line)  # a level's error shows at the next, with more rounding
     coarse = previous = best = _quotient(line, f, t)
     settled = SETTLED * (np.abs(line(t) - f) + np.abs(line(-t) - f)) / t
     least, done = np.full(np.shape(best), inf), np.zeros(np.shape(best), bool)
+
+    def bend(t: float) -> Any:
+        return np.nan_to_num(np.abs(line(t) - 2 * f + line(-t)), posinf=0.0)
+
     for _ in range(levels):
         t /= REDUCTION
-        rounding = noise / (2 * t)
-        if (done | (least <= wanted) | (rounding >= least)).all():
+        if (done | (least <= wanted) | (noise / (2 * t) >= least)).all():
             break
         fine = _quotient(line, f, t)
         estimate = fine + (fine - coarse) / (REDUCTION**2 - 1)
-        error = np.abs(estimate - previous) + rounding
+        error = np.abs(estimate - previous) + (noise + EPS * bend(t)) / (2 * t)
+        # Steps that pass over a feature on both sides agree, but their bend does not shrink.
+        error += np.where(2 * bend(t) > bend(REDUCTION * t), bend(t) / (2 * t), 0.0)
         done = done | ((error > least) & (least < settled))  # noise that was not known has set in
         better = (error < least) & ~done
         best, least = np.where(better, estimate, best), np.where(better, error, least)
