@@ -59,12 +59,13 @@ def minimize(
         Further arguments of `fun` and its derivatives.
     method : {None, "ltr-sc", "ltr-l2", "byrd-omojokun", "interior", "subspace", "powell-yuan"}
         None chooses "interior" for bounds or inequalities, "byrd-omojokun" for nonlinear
-        equalities, fixed variables or Hessians, and otherwise "ltr-sc".
+        equalities, fixed variables or Hessians, and otherwise "ltr-sc". So do the names of SciPy's
+        gradient methods, such as "SLSQP".
     jac : callable, True, None, "2-point", "3-point" or "cs"
         The gradient, or a scheme of finite differences.
     hess, hessp : callable
         The Hessian of f as a matrix or operator, or its product. Without them, L-BFGS is used.
-    bounds : Bounds, or a pair for each variable
+    bounds : Bounds, a pair for each variable, or one pair for all
         No function is evaluated outside them.
     constraints : LinearConstraint, NonlinearConstraint, dict, LinearEquality, or a list of them
     tol : float
@@ -73,7 +74,8 @@ def minimize(
         ``callback(xk)``, ``callback(intermediate_result)`` or ``callback(xk, state)``, called
         after each iteration. It can raise `StopIteration` to end the run.
     options : dict
-        `gtol` (1e-6) bounds ‖∇f + Jᵀv‖∞, and `ctol` (1e-8) the violation. `maxiter`, `maxfun` and
+        `gtol` bounds ‖∇f + Jᵀv‖∞. By default it suits the scale of f, and is at most 1e-6 unless
+        rounding forbids that. `ctol` (1e-8) bounds the violation. `maxiter`, `maxfun` and
         `maxtime` are limits. `memory` is the number of stored pairs, `initial_radius` the length
         of the first step, and `disp` prints progress. `metric` is the matrix of the inner product,
         `checkpoint` a file to save to and resume from, `warm_start` an earlier result, and `comm`
@@ -85,7 +87,8 @@ def minimize(
         With `x`, `fun`, `jac`, the multipliers `v` (one array for each constraint object, and the
         bounds last), `optimality`, `constr_violation`, `complementarity`, `nit`, `nfev`, `njev`,
         `status`, `message`, `method`, `history`, `curvature` and `success`, which is true only if
-        `x` and `v` meet the tolerances.
+        `x` and `v` meet the tolerances. `gtol` is the bound that was applied. `hess_inv`, `nhev`
+        and the fields of trust-constr and SLSQP are there too; see docs/from-scipy.md.
 
     Examples
     --------

@@ -114,7 +114,7 @@ def test_hess_inv_resembles_the_inverse_hessian(method, units):
     assert_close(
         inverse.todense() / np.outer(units, units), np.linalg.inv(rosen_hess(result.x / units)), 0.2
     )
-    np.testing.assert_array_equal(np.diag(inverse), inverse.diagonal())
+    np.testing.assert_array_equal(np.diag(4 * inverse / 2), 2 * inverse.diagonal())
 
 
 @pytest.mark.parametrize("x0", [X0, np.ones(2)])
@@ -165,6 +165,12 @@ def test_keep_feasible_holds_for_linear_inequalities(x0, jac):
     result = minimize(fun, x0, jac=jac, bounds=(0, None), constraints=kept)
     assert result.success
     assert_close(result.x, [0.50220271, 0.24889865], 1e-6)
+
+
+def test_keep_feasible_without_an_interior_gives_a_warning():
+    flat = LinearConstraint([[1, 1], [-1, -1]], ub=[1, -1], keep_feasible=True)
+    with pytest.warns(OptimizeWarning, match="no point is strictly inside"):
+        assert_close(minimize(lambda x: x @ x, X0, constraints=flat).x, 0.5, 1e-6)
 
 
 def test_a_list_of_dicts_is_differenced_as_one_function():

@@ -31,9 +31,9 @@ class Method(ABC):
     OPTIONS: ClassVar[type[Options]] = Options
     TAKES: ClassVar[tuple[str, ...]] = ()  # beyond Ax = b
     MOST_BLOCKED: ClassVar[float] = 25  # the blocked steps in a row before feasibility is restored
-    SCALING_COST: ClassVar[float] = 0.0  # which the gain of a scaling, times nit, has to exceed
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
+    scaling_cost = 0.0  # which the gain of a first scaling, times nit, has to exceed
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix
 
     def __init__(self, problem: Problem, options: Options) -> None:

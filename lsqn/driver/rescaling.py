@@ -18,6 +18,10 @@ PAIRS = 8
 # They are adopted if they bring the changes of the gradient this much nearer to their steps.
 BETTER_FIT = 10.0
 
+# An infeasible run that has gone this many times the size of its start may be diverging. Units
+# taken from there would speed it on its way.
+WANDERED = 30.0
+
 # The columns of the pairs that are copied at a time.
 BLOCK = 20_000
 
@@ -51,6 +55,9 @@ def if_needed(method: Method) -> bool:
     if nit < max(progress.rescale_at, FIRST_LOOK):
         return False
     progress.rescale_at = nit + max(LEAST_SPACING, int(SPACING * (nit - progress.rescaled_at)))
+    point, far = method.state.point, progress.path > WANDERED * progress.first_size
+    if far and method.problem.constraints.nonlinear and not point.feasible:
+        return False
     if (scales := _by_curvature(method)) is not None:
         method.rescale(scales)
         progress.rescale_at, progress.rescaled_at = nit + LEAST_SPACING, nit
@@ -73,7 +80,7 @@ def _by_curvature(method: Method) -> Array | None:
         return None
     half = len(S) // 2  # scales from the older pairs have to predict the newer ones
     trial = scaling.from_logs(scaling.fitted_logs(S[:half], Y[:half]), comm)
-    needed = max(BETTER_FIT, method.SCALING_COST / method.state.nit if old is None else 0.0)
+    needed = max(BETTER_FIT, method.scaling_cost / method.state.nit if old is None else 0.0)
     if not scaling.gain(S[half:], Y[half:], trial, comm) > needed:
         return None
     blocks = (scaling.fitted_logs(*pairs(slice(k, k + BLOCK))) for k in range(0, n or 1, BLOCK))

@@ -13,6 +13,7 @@ from lsqn._status import Halt, Status
 from lsqn.driver.method import Method
 from lsqn.driver.options import Options
 from lsqn.driver.termination import large_multipliers
+from lsqn.driver.tolerance import GTOL
 from lsqn.hessians.quasi_newton import first_curvature
 from lsqn.linalg.arrays import EPS, Array, largest, length
 from lsqn.linalg.communicator import SERIAL
@@ -172,7 +173,10 @@ class EqualityMethod(Method):
         lengths = np.minimum(self._longest, float((1.0 / point.jacobian.scale).max(initial=1.0)))
         doubt = ROUNDING_ERRORS * EPS * largest(point.v * lengths)
         slope = float(np.nanmax(np.abs(point.jac), initial=0.0))
-        believable = not doubt > max(self.state.tolerance.optimality, GRADIENT_FRACTION * slope)
+        gtol = self.state.tolerance.optimality
+        if self.options.gtol is None:  # which may be far tighter than this doubt warrants
+            gtol = max(gtol, GTOL * min(1.0, self.state.progress.steepest))
+        believable = not doubt > max(gtol, GRADIENT_FRACTION * slope)
         if believable or not self.problem.constraints.nonlinear:
             return None
         return Halt(

@@ -53,6 +53,10 @@ DOMINANCE = 10.0
 # Such a step is taken for the sake of the correction, if it changes f by less than this part.
 NEGLIGIBLE = 1e-8
 
+# A scaling adds passes to each iteration, and under Ax = b a factorization. See `Method`.
+COST_OF_PASSES = 2e3
+COST_OF_FACTORS = 1e4
+
 # g, and its projection onto the null space of A.
 Gradient = tuple[Array, Projection]
 
@@ -61,7 +65,6 @@ class LTR(Method):
     """What the two algorithms share."""
 
     TAKES = ("metric", "comm")
-    SCALING_COST = 2000.0  # a factorization, and more passes in each iteration
     MOST_BLOCKED = inf  # it never leaves the constraints
 
     subproblem: ClassVar[Callable[[Model, float], ReducedStep]]
@@ -74,6 +77,7 @@ class LTR(Method):
         self.B = new_matrix(problem.n, options.memory, self.inner)
         self.V = KKTInverse(self.B, self.P, projected=True)
         self.drift: Drift | None = None
+        self.scaling_cost = COST_OF_PASSES if equality is None else COST_OF_FACTORS
         point.x, point.jac = point.x.copy(), self.B.gradient  # without constraints, Pg is g
         if equality is not None and self.P is not None:
             affine_set = AffineSet(self.P, equality.b, problem.ctol, problem.constraints)

@@ -63,7 +63,7 @@ class PowellYuan(EqualityMethod):
 
     OPTIONS = PowellYuanOptions
     TAKES = (NONLINEAR, FIXED)
-    SCALING_COST = 1000.0  # a new basis
+    scaling_cost = 5000.0  # a new basis
     SAVED: ClassVar[Mapping[str, str]] = {
         **EqualityMethod.SAVED,
         "powell_yuan.penalty": "penalty",

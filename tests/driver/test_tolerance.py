@@ -94,6 +94,46 @@ def test_a_large_f_under_a_constraint_without_a_jac(nonlinear):
     assert_close(result.x, 0.5, 1e-8)
 
 
+@pytest.mark.parametrize("rate", [1, 2])
+def test_a_steep_start_does_not_excuse_a_small_f(rate):
+    t = np.linspace(0, 10, 30)
+    data = 2e-9 * np.exp(0.3 * t)
+    result = lsqn.minimize(lambda p: np.sum((p[0] * np.exp(p[1] * t) - data) ** 2), [1e-9, rate])
+    assert result.success
+    assert result.x == pytest.approx([2e-9, 0.3], rel=1e-2)
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [1, 1]])
+def test_a_variable_in_large_units_is_not_left_behind(method, x0):
+    units = np.array([1, 1e8])
+    result = minimize_by(
+        method,
+        lambda x: np.sum((x / units - 1) ** 2),
+        x0,
+        jac=lambda x: 2 * (x / units - 1) / units,
+    )
+    assert result.success
+    assert result.x == pytest.approx(units, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+def test_a_constraint_below_ctol_is_met_all_the_same(kind):
+    circle = {"type": kind, "fun": lambda x: 1e-10 - x @ x}
+    result = lsqn.minimize(
+        lambda x: np.sum((1e5 * x - 2) ** 2), [2.1e-5, 1.9e-5], constraints=circle
+    )
+    assert result.success
+    assert np.hypot(*result.x) == pytest.approx(1e-5, rel=1e-3)
+
+
+@pytest.mark.parametrize("jac", [None, np.zeros_like])
+def test_a_constant_f_only_asks_for_feasibility(nonlinear, jac):
+    circle = {"type": "eq", "fun": lambda x: 1 - x @ x}
+    result = minimize_by(nonlinear, lambda x: 1.0, [3.0, 3.0], jac=jac, constraints=circle)
+    assert result.success
+    assert_close(result.x @ result.x, 1, 1e-8)
+
+
 def test_a_control_with_little_regularization_is_accurate():
     problem = gallery.poisson_control(16, alpha=1e-6)
     result, m = problem.solve(), len(problem.b)

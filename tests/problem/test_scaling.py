@@ -126,6 +126,34 @@ def test_a_start_that_is_merely_near_zero_is_not_a_unit(method):
     assert_close(result.x, 1, 1e-5)
 
 
+def test_differences_do_not_pass_over_a_peak_in_unix_time():
+    t = np.linspace(-300, 300, 50)
+
+    def misfit(p):
+        return np.sum(
+            (p[0] * np.exp(-(((t + 1.7e9 - p[1]) / p[2]) ** 2)) - np.exp(-t * t / 1e4)) ** 2
+        )
+
+    result = lsqn.minimize(misfit, [0.8, 1.7e9 + 50, 80])
+    assert result.x - [0, 1.7e9, 0] == pytest.approx([1, 0, 100], abs=1e-3)
+
+
+@pytest.mark.parametrize("start", [1e-6, 1e-10])
+def test_a_start_right_beside_a_bound_leaves_it(start):
+    result = lsqn.minimize(lambda x: x[0] - x[1], [start, start], bounds=(0, 1))
+    assert result.success
+    assert_close(result.x, [0, 1], 1e-7)
+    assert result.nit < 20
+
+
+def test_scaled_variables_beside_a_state_without_a_gradient():
+    units, centre = np.array([1, 1e-5, 1e5, 1, 1]), np.arange(1.0, 6.0)
+    total = lsqn.LinearEquality([1 / units], 5, state=[0])
+    result = lsqn.minimize(lambda x: np.sum((x / units - centre) ** 2), units, constraints=total)
+    assert result.success
+    assert_close(result.x / units, centre - 2, 1e-6)
+
+
 def test_maximum_entropy_with_tails_near_1e_minus_22():
     grid = np.linspace(-5, 5, 200)
     exact, A = np.exp(-2 * grid**2) / np.exp(-2 * grid**2).sum(), np.vander(grid, 3).T
@@ -172,9 +200,7 @@ def test_curvature_over_ten_decades_is_scaled_away_and_resumes_exactly(
     assert_close(whole.jac, CURVATURES * (whole.x - 1))
     assert whole.nfev < 1000
     options = {"checkpoint": tmp_path / "run"}
-    early = uneven(
-        method, constraints=constraints, options=options | {"maxiter": 2 * whole.nit // 3}
-    )
+    early = uneven(method, constraints=constraints, options=options | {"maxiter": whole.nit - 3})
     assert early.curvature.scales is not None
     np.testing.assert_array_equal(
         uneven(method, constraints=constraints, options=options).x, whole.x
