@@ -1,12 +1,13 @@
 """Evaluations beside a point, which measure what the steps have not shown."""
 
 from collections.abc import Callable, Iterator
+from math import isfinite
 
 import numpy as np
 
 from lsqn.driver import termination, tolerance
 from lsqn.driver.state import Secant, State
-from lsqn.linalg.arrays import EPS, Array, Indices
+from lsqn.linalg.arrays import EPS, Array, Indices, NotFiniteError, first_not_finite
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.problem.scaling import sample
@@ -86,7 +87,7 @@ def _probe(state: State, problem: Problem, gradient: Array) -> Secant | None:
         sizes = problem.scaling.sizes  # a large x may be an offset, so it counts for less
         step = np.sign(gradient) * sizes(CURVATURE_STEP * point.x)
     step = problem.constraints.shortened(point.x, problem.tangent(point, -CURVATURE_STEP * step))
-    if (y := problem.gradient_change(point, step)) is None:
+    if (y := _gradient_change(problem, point, step)) is None:
         return None
     which = _unmoved(state, problem)
     moved = np.abs(step[which]) / problem.scaling.sizes(point.x)[which]
@@ -117,6 +118,23 @@ def measure_rounding(state: State, problem: Problem) -> None:
     point, progress = state.point, state.progress
     signs = np.random.default_rng(0).choice([-ROUNDING_STEP, ROUNDING_STEP], problem.n)
     step: Array = problem.constraints.shortened(point.x, signs * point.x)
-    change = problem.gradient_change(point, step)
+    change = _gradient_change(problem, point, step)
     progress.noise = 0.0 if change is None else problem.inner.magnitude(change)
     progress.noise_at = state.nit
+
+
+def _gradient_change(problem: Problem, point: Iterate, step: Array) -> Array | None:
+    """That of M⁻¹(∇f + Jᵀv) along a step, with the same v. None if it is not finite."""
+    x, objective = point.x + problem.free_part(step), problem.objective
+    if not isfinite(f := objective.value(x.copy)):
+        return None
+    change = objective.derivative(x.copy, f) - point.derivative(problem.inner)
+    if problem.constraints.nonlinear:
+        change -= point.J.T @ point.v
+        try:
+            change += problem.constraints.jacobian(x, problem.constraints.values(x)).T @ point.v
+        except NotFiniteError:
+            return None
+    change = problem.free_part(change)
+    finite = not problem.inner.comm.any(first_not_finite(change) is not None)
+    return problem.inner.riesz(change) if finite else None

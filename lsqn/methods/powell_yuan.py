@@ -22,10 +22,7 @@ from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.memory import require_room
-from lsqn.linalg.operator import Map
-from lsqn.methods.equality import EqualityMethod
-from lsqn.methods.subspace import DENSE_COPIES, SubspaceOptions, subspace_matrix
-from lsqn.operators import SubspaceMatrix
+from lsqn.methods.subspace import DENSE_COPIES, SubspaceMethod, SubspaceOptions, subspace_matrix
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._cdt.model import BreakdownError, Rotated
@@ -58,20 +55,19 @@ class PowellYuanOptions(SubspaceOptions):
         self.require_choice("cdt", tuple(SOLVERS))
 
 
-class PowellYuan(EqualityMethod):
+class PowellYuan(SubspaceMethod):
     """A CDT step, judged by Fletcher's merit function f + v(x)ᵀc + μ‖c‖²."""
 
     OPTIONS = PowellYuanOptions
     TAKES = (NONLINEAR, FIXED)
     scaling_cost = 5000.0  # a new basis
     SAVED: ClassVar[Mapping[str, str]] = {
-        **EqualityMethod.SAVED,
+        **SubspaceMethod.SAVED,
         "powell_yuan.penalty": "penalty",
         "powell_yuan.pairs": "updates",
     }
 
     options: PowellYuanOptions
-    B: SubspaceMatrix
 
     def __init__(self, problem: Problem, options: PowellYuanOptions) -> None:
         super().__init__(problem, options)
@@ -183,15 +179,6 @@ class PowellYuan(EqualityMethod):
             J = _matrix(point.jacobian.A)
             self.B.append_rows(J if isinstance(J, np.ndarray) else J.toarray())
         self.B.append(point.gradient)  # ∇f less its part along Jᵀ, which can hide the rest
-
-    @property
-    def can_rescale(self) -> bool:
-        return super().can_rescale and self.options.subspace
-
-    def carry_over(self, convert: Map) -> None:
-        super().carry_over(convert)
-        if self.B.dimension:  # the basis is no longer orthonormal
-            self.reset_model(self.state.curvature.along or self.B.sigma)
 
     def warm_start(self, pairs: SecantPairs) -> None:
         for pair in pairs:

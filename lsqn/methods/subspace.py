@@ -1,4 +1,4 @@
-"""The options and the matrix that the methods of Wang–Yuan and Powell–Yuan share."""
+"""The options, the matrix and its scaling, which the methods of Wang–Yuan and Powell–Yuan share."""
 
 from dataclasses import dataclass
 from math import inf
@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 from lsqn.driver.options import Options
 from lsqn.linalg.memory import require_room
+from lsqn.linalg.operator import Map
+from lsqn.methods.equality import EqualityMethod
 from lsqn.operators import SubspaceMatrix
 from lsqn.operators._subspace import FullMatrix
 from lsqn.operators._updates import UPDATES
@@ -36,6 +38,22 @@ class SubspaceOptions(Options):
         self.require_choice("subspace", (True, False))
         self.require_choice("update", UPDATES)
         self.require_number("theta", "a finite number", lambda x: abs(x) < inf)
+
+
+class SubspaceMethod(EqualityMethod):
+    """A method whose model is a `SubspaceMatrix`."""
+
+    options: SubspaceOptions
+    B: SubspaceMatrix
+
+    @property
+    def can_rescale(self) -> bool:
+        return super().can_rescale and self.options.subspace
+
+    def carry_over(self, convert: Map) -> None:
+        super().carry_over(convert)
+        if self.B.dimension:  # the basis is no longer orthonormal
+            self.reset_model(self.state.curvature.along or self.B.sigma)
 
 
 def subspace_matrix(options: SubspaceOptions, n: int, m: int = 0) -> SubspaceMatrix:

@@ -20,10 +20,7 @@ from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
 from lsqn.linalg.arrays import Array, UnsupportedError, empty
-from lsqn.linalg.operator import Map
-from lsqn.methods.equality import EqualityMethod
-from lsqn.methods.subspace import SubspaceOptions, subspace_matrix
-from lsqn.operators import SubspaceMatrix
+from lsqn.methods.subspace import SubspaceMethod, SubspaceOptions, subspace_matrix
 from lsqn.problem.affine_set import PROJECTION_TOLERANCE, TARGET_VIOLATION
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
@@ -51,20 +48,19 @@ class WangYuanOptions(SubspaceOptions):
         self.require_choice("reinitialization", tuple(f"r{k}" for k in range(7)))
 
 
-class WangYuan(EqualityMethod):
+class WangYuan(SubspaceMethod):
     """A trust-region method in the span Z of the gradients, with the reduced matrix B̄ = ZᵀBZ."""
 
     OPTIONS = WangYuanOptions
     TAKES = (FIXED, "metric")
     SAVED: ClassVar[Mapping[str, str]] = {
-        **EqualityMethod.SAVED,
+        **SubspaceMethod.SAVED,
         "wang_yuan.gradient": "reduced_gradient",
         "wang_yuan.grown": "grown",
         "wang_yuan.pairs": "updates",
     }
 
     options: WangYuanOptions
-    B: SubspaceMatrix
 
     def __init__(self, problem: Problem, options: WangYuanOptions) -> None:
         super().__init__(problem, options)
@@ -155,15 +151,6 @@ class WangYuan(EqualityMethod):
             trial = self.problem.trial_at(trial, back)
         self.problem.evaluate_objective(trial)
         return trial
-
-    @property
-    def can_rescale(self) -> bool:
-        return super().can_rescale and self.options.subspace
-
-    def carry_over(self, convert: Map) -> None:
-        super().carry_over(convert)
-        if self.B.dimension:  # the basis is no longer orthonormal
-            self.reset_model(self.state.curvature.along or self.B.sigma)
 
     def warm_start(self, pairs: SecantPairs) -> None:
         point, dot = self.state.point, self.inner.dot

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse, as_matrix, as_operator, as_real
 from lsqn.problem.bounds import Box
-from lsqn.problem.differences.jacobian import Differences
+from lsqn.problem.differences.jacobian import Differences, Task
 from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.user_code import UserCode
 
@@ -152,7 +152,7 @@ class Differenced:
         values, first = residual + self._targets, self.parts[0]
         terms = np.concatenate([part.terms + np.zeros(len(part.active)) for part in self.parts])
         noise = first.precision * (np.abs(values) + terms)
-        found = self._differences(self._values, x, values, noise, box)
+        found = self._differences(Task(self._values, x, values, noise, box))
         places, shape = (found.rows, found.columns), (len(values), len(x))
         J, self.errors = (
             sparse.csr_array((v, places), shape, float) for v in (found.values, found.errors)

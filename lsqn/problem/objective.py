@@ -11,7 +11,7 @@ from lsqn.linalg.arrays import Array, UnsupportedError, as_real
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.problem.bounds import UNBOUNDED, Box
 from lsqn.problem.differences import schemes
-from lsqn.problem.differences.jacobian import Differences
+from lsqn.problem.differences.jacobian import Differences, Task
 from lsqn.problem.user_code import UserCode
 
 # Makes a fresh array of the point. The user's function may write into it, or keep it.
@@ -110,7 +110,9 @@ class Objective(schemes.Differentiable):
         elif inner.metric is not None:
             accuracy /= np.sqrt(np.sum(1.0 / inner.metric.diagonal))
         values, differences = np.array([f]), Differences(self, len(x), self.box)
-        found = differences(fun, x, values, self.precision * np.abs(values), self.room(x), accuracy)
+        found = differences(
+            Task(fun, x, values, self.precision * np.abs(values), self.room(x), accuracy)
+        )
         g, self.gradient_error = np.full(len(x), nan), np.zeros(len(x))
         g[found.columns], self.gradient_error[found.columns] = found.values, found.errors
         return g

@@ -261,22 +261,6 @@ class Problem:
         projector = point.projector if point.J is not None else equality.projector_in(self.inner)
         return self.free_part(projector @ step)
 
-    def gradient_change(self, point: Iterate, step: Array) -> Array | None:
-        """That of M⁻¹(∇f + Jᵀv) along a step, with the same v. None if it is not finite."""
-        x, objective = point.x + self.free_part(step), self.objective
-        if not isfinite(f := objective.value(x.copy)):
-            return None
-        change = objective.derivative(x.copy, f) - point.derivative(self.inner)
-        if self.constraints.nonlinear:
-            change -= point.J.T @ point.v
-            try:
-                change += self.constraints.jacobian(x, self.constraints.values(x)).T @ point.v
-            except NotFiniteError:
-                return None
-        change = self.free_part(change)
-        finite = not self.inner.comm.any(first_not_finite(change) is not None)
-        return self.inner.riesz(change) if finite else None
-
     def refine_derivatives(self) -> bool:
         """Change to the most accurate derivatives. Return whether to evaluate the point again."""
         changes = [part.refine_derivatives() for part in self.constraints.nonlinear]

@@ -33,6 +33,20 @@ LONGEST = 0.25
 ENOUGH = 3.0
 
 
+class Task(NamedTuple):
+    """Differentiate `fun` at x, where it is `values` ± `noise`, without a step out of the `box`.
+
+    Extrapolation aims at this `accuracy` in each column, or else goes as far as it can.
+    """
+
+    fun: Function
+    x: Array
+    values: Array
+    noise: Array
+    box: Box
+    accuracy: Array | None = None
+
+
 class Entries(NamedTuple):
     """Of a derivative: their places, values and errors, and the step that each was taken with."""
 
@@ -73,22 +87,11 @@ class Differences:
         self._pattern = None if pattern is None else sparse.csc_array(pattern)
         self._groups = free[:, None] if self._pattern is None else _group(self._pattern, free)
 
-    def __call__(
-        self,
-        fun: Function,
-        x: Array,
-        values: Array,
-        noise: Array,
-        box: Box,
-        accuracy: Array | None = None,
-    ) -> Entries:
-        """The derivative at x, where fun(x) = `values` ± `noise`. No step leaves the `box`.
-
-        Extrapolation aims at this `accuracy` in each column, or else goes as far as it can.
-        """
-        owner = self._owner
+    def __call__(self, task: Task) -> Entries:
+        """The derivative."""
+        owner, (_, x, values, _, box, accuracy) = self._owner, task
         sizes = owner.sizes if len(owner.sizes) else first_sizes(x, box)
-        take = partial(self._take, fun, x, values, noise, box, accuracy)
+        take = partial(self._take, task)
         found = take(sizes, self._groups)
         if owner.is_differenced and owner.given_steps(sizes) is None:
             clearest = partial(self._clearest, x=x, values=values)
@@ -144,17 +147,8 @@ class Differences:
             doubtful &= sizes < 1
         return sizes, found
 
-    def _take(
-        self,
-        fun: Function,
-        x: Array,
-        values: Array,
-        noise: Array,
-        box: Box,
-        accuracy: Array | None,
-        sizes: Array,
-        groups: Sequence[Indices] | Indices,
-    ) -> Entries:
+    def _take(self, task: Task, sizes: Array, groups: Sequence[Indices] | Indices) -> Entries:
+        fun, x, values, noise, box, accuracy = task
         scheme, none = self._owner.scheme, np.zeros(0, np.intp)
         h, levels = self._steps(x, np.maximum(sizes, np.abs(x)))
         h = box.inward(x, h, REDUCTION**2)
