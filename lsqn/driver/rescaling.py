@@ -8,8 +8,10 @@ from lsqn.problem import scaling
 
 # The need is first looked for after this many iterations,
 FIRST_LOOK = 6
+# or once a gain of this size would repay the method's cost,
+LIKELY_GAIN = 200.0
 # and then each time that the iterations since the last change have grown by this part.
-SPACING = 0.25
+SPACING = 0.5
 LEAST_SPACING = 2
 
 # Scales are fitted to this many of the latest pairs, and to no fewer than half as many.
@@ -52,7 +54,7 @@ def _first_scales(method: Method) -> Array | None:
 def if_needed(method: Method) -> bool:
     """Now and then, see whether the units still suit the problem. Return whether they changed."""
     nit, progress = method.state.nit, method.state.progress
-    if nit < max(progress.rescale_at, FIRST_LOOK):
+    if nit < max(progress.rescale_at, FIRST_LOOK, method.scaling_cost / LIKELY_GAIN):
         return False
     progress.rescale_at = nit + max(LEAST_SPACING, int(SPACING * (nit - progress.rescaled_at)))
     point, far = method.state.point, progress.path > WANDERED * progress.first_size

@@ -1,6 +1,6 @@
 """What every method carries from one iteration to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import inf, nan, sqrt
 from typing import ClassVar, NamedTuple
@@ -59,7 +59,7 @@ class Progress:
     within_gtol_at: float = inf  # the first iteration whose optimality was within 1e-6
     path: float = 0.0  # the summed length of the steps
     steepest: float = 0.0  # the largest slope so far
-    curvatures: Array = field(default_factory=empty)  # along the latest steps
+    curvatures: Sequence[float] = ()  # along the latest steps
     most_curvature: float = 0.0  # the largest that is known to hold nearby
     peaks: Array = field(default_factory=empty)  # the largest |∂L/∂xᵢ| so far, for a sample of i
     most_optimality: float = inf  # that a success may have, since some variable has far to go

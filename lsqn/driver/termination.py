@@ -61,6 +61,9 @@ FORGET = 0.9
 # It is never more than this many times the latest.
 OUTDATED = 1e4
 
+# After this many iterations, the largest derivatives are noted only once in so many.
+PEAK_INTERVAL = 8
+
 
 def is_solved(state: State, tolerance: Tolerance) -> bool:
     """The termination test of every method."""
@@ -116,7 +119,7 @@ def note_step(state: State, problem: Problem) -> None:
     progress.size_bound += state.step_norm
     progress.path += state.step_norm
     progress.steepest = max(progress.steepest, problem.slope(state.point))
-    if len(progress.peaks):
+    if len(progress.peaks) and (state.nit < PEAK_INTERVAL or state.nit % PEAK_INTERVAL == 0):
         progress.peaks = np.maximum(progress.peaks, problem.sampled_slopes(state.point))
     step = state.step_norm / VISIBLE_STEP
     if step > progress.path or step > problem.inner.scaled_max(state.point.x):
@@ -127,7 +130,7 @@ def note_step(state: State, problem: Problem) -> None:
 
 def note_curvature(progress: Progress, curvature: Secant) -> None:
     """Record the curvature along a step."""
-    progress.curvatures = np.array([*progress.curvatures[1 - CURVATURES :], curvature.along])
+    progress.curvatures = (*progress.curvatures[1 - CURVATURES :], curvature.along)
     progress.most_curvature = max(
         curvature.whole, min(FORGET * progress.most_curvature, OUTDATED * curvature.whole)
     )

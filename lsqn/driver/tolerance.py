@@ -59,7 +59,7 @@ LARGE = 1e3
 TIGHTER = 0.1
 
 # The total gap has the tolerance of one product, or this part of |f|.
-RELATIVE_GAP = 1e-8
+RELATIVE_GAP = 1e-7
 
 # x may be this many `ctol` from a nonlinear constraint, relative to its own size.
 DISTANCE = 1e4
@@ -162,6 +162,8 @@ def needs_better_differences(state: State, problem: Problem) -> bool:
         return False
     size, function = sizes(state, problem), problem.differenced[0]
     error = function.precision ** (1 / 2 if function.jac == "2-point" else 2 / 3)
+    if function is not problem.objective:  # the curvature of f has no part in the error
+        size = size._replace(terms=size.gradient)
     close = state.point.complementarity <= ACCEPTABLE**0.5 * size.terms * size.length
     return bool(
         close

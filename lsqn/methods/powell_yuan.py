@@ -42,6 +42,9 @@ FLOOR = 1e-10
 # μ falls to this part after each accepted step, so that an early need does not slow the rest.
 DECAY = 0.5
 
+# A scaling discards what B has learnt about nonlinear constraints. See `Method`.
+COST_OF_NEW_BASIS = 5e4
+
 
 @dataclass(frozen=True)
 class PowellYuanOptions(SubspaceOptions):
@@ -60,7 +63,6 @@ class PowellYuan(SubspaceMethod):
 
     OPTIONS = PowellYuanOptions
     TAKES = (NONLINEAR, FIXED)
-    scaling_cost = 5000.0  # a new basis
     SAVED: ClassVar[Mapping[str, str]] = {
         **SubspaceMethod.SAVED,
         "powell_yuan.penalty": "penalty",
@@ -75,6 +77,7 @@ class PowellYuan(SubspaceMethod):
         self.B = subspace_matrix(options, n, m)
         advice = "use method='byrd-omojokun'"
         require_room(DENSE_COPIES * m * n, f"a dense Jacobian of shape {(m, n)}", advice)
+        self.scaling_cost = COST_OF_NEW_BASIS if problem.constraints.nonlinear else 0.0
         self.penalty = 0.0
         self.updates = 0  # the updates since the last restart
 

@@ -6,6 +6,7 @@ variables are scaled by the inner product, and the constraints by the weights in
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import count
 from math import gcd
 from typing import Any, ClassVar
@@ -99,14 +100,16 @@ def _column_scales(sizes: Array, gradient: Array, J: Any, comm: Communicator) ->
 
     Each function is measured in its change over the `sizes`. One of a single variable says nothing.
     """
-    rows = [np.nan_to_num(gradient)[None]] + [J] * (not isinstance(J, LinearOperator | None))
-    entries = abs(sparse.vstack([sparse.csr_array(part) for part in rows], format="csr"))
-    changes, counts = comm.sum(entries @ sizes), comm.sum((entries > 0) @ np.ones(len(sizes)))
-    weights = np.where((counts > 1) & (changes > 0), 1 / changes, 0.0)
-    columns = np.zeros(len(sizes))
-    np.maximum.at(
-        columns, entries.indices, entries.data * np.repeat(weights, np.diff(entries.indptr))
-    )
+
+    def weights(entries: Any) -> Array:
+        changes, counts = comm.sum(entries @ sizes), comm.sum((entries > 0) @ np.ones(len(sizes)))
+        return np.where((counts > 1) & (changes > 0), 1 / changes, 0.0)
+
+    columns = np.nan_to_num(np.abs(gradient))
+    columns *= weights(columns)
+    if not isinstance(J, LinearOperator | None):
+        J = abs(sparse.csr_array(J))
+        np.maximum.at(columns, J.indices, J.data * np.repeat(weights(J), np.diff(J.indptr)))
     return _centred(-np.log(columns), columns > 0, comm), columns > 0
 
 
@@ -149,6 +152,7 @@ def spread(values: Array, comm: Communicator) -> float:
     return comm.max(float(values.max(initial=0.0))) / -comm.max(-least)
 
 
+@cache
 def sample(n: int) -> slice:
     """Evenly spaced variables. The stride has no small factor that a pattern could share."""
     return slice(None, None, next(k for k in count(max(1, n // SAMPLE)) if gcd(k, 210) == 1))
