@@ -42,6 +42,8 @@ def due(state: State, problem: Problem, by_default: bool, stalled: bool) -> Iter
         yield measure_curvature
     if by_default and point.optimality > state.tolerance.optimality and not problem.differenced:
         outdated = progress.noise_at < 0 or state.nit > progress.noise_at + ROUNDING_INTERVAL
+        # Just above 1e-6, only a stall makes rounding an excuse.
+        outdated &= not 1 < point.optimality / tolerance.GTOL <= tolerance.WITHIN_REACH
         if (stalled or (outdated and tolerance.may_be_rounding(state, problem))) and _is_open(
             point
         ):
