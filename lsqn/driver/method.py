@@ -10,8 +10,9 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn._status import Halt, Status
 from lsqn.driver.options import Options
 from lsqn.driver.state import State
+from lsqn.hessians.exact import Exact
 from lsqn.hessians.inverse import from_pairs
-from lsqn.hessians.protocol import SecantPairs
+from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.linalg.operator import Map
 from lsqn.operators import LBFGS, SubspaceMatrix
@@ -34,6 +35,7 @@ class Method(ABC):
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
     scaling_cost = 0.0  # which the gain of a first scaling, times nit, has to exceed
+    hessian: Hessian | None = None  # its model of W, if it takes Hessians
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -127,6 +129,8 @@ class Method(ABC):
 
     def inverse_hessian(self) -> LinearOperator:
         """That of the model which the method has now."""
+        if isinstance(self.hessian, Exact):
+            return self.hessian.inverse(self.state.point)
         B, n = self.B, self.problem.n
         assert B is not None
         return from_pairs(

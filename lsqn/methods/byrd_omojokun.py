@@ -20,7 +20,7 @@ from lsqn.driver.state import Secant
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import LEAST_SHRINK, MAX_REJECTIONS, MOST_SHRINK
 from lsqn.hessians.exact import Exact
-from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, SecantPair, SecantPairs
+from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, Hessian, SecantPair, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton, lagrangian_change
 from lsqn.linalg.arrays import TINY, Array, UnsupportedError, empty, length
 from lsqn.linalg.operator import Map
@@ -100,6 +100,7 @@ class ByrdOmojokun(EqualityMethod):
     }
 
     options: ByrdOmojokunOptions
+    hessian: Hessian
     B: LBFGS | None
 
     def __init__(self, problem: Problem, options: ByrdOmojokunOptions) -> None:
@@ -234,11 +235,6 @@ class ByrdOmojokun(EqualityMethod):
 
     def details(self) -> dict[str, float]:
         return {"constr_penalty": self.penalty.value, "cg_niter": self.cg_iterations}
-
-    def inverse_hessian(self) -> LinearOperator:
-        if isinstance(self.hessian, Exact):
-            return self.hessian.inverse(self.state.point)
-        return super().inverse_hessian()
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.horizontal, self.hessian]

@@ -6,15 +6,14 @@ from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from lsqn._status import Halt
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.driver.termination import GAIN, large_multipliers
 from lsqn.driver.tolerance import GTOL, TIGHTER
-from lsqn.hessians.exact import Exact, Shifted
-from lsqn.hessians.protocol import SecantPairs
+from lsqn.hessians.exact import Shifted
+from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array, largest
 from lsqn.linalg.operator import Map
@@ -45,6 +44,8 @@ class Interior(Method):
         "interior.gaps": "point.gaps",
         "interior.best_error": "_best_error",
     }
+
+    hessian: Hessian
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
@@ -183,11 +184,6 @@ class Interior(Method):
     def details(self) -> dict[str, float]:
         mu, count = self.iteration.mu.value, self.barrier_problem.cg_iterations
         return {"barrier_parameter": mu, "barrier_tolerance": SOLVED * mu, "cg_niter": count}
-
-    def inverse_hessian(self) -> LinearOperator:
-        if isinstance(self.hessian, Exact):
-            return self.hessian.inverse(self.state.point)
-        return super().inverse_hessian()
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.iteration, self.hessian]
