@@ -20,6 +20,7 @@ from lsqn.problem.bounds import UNBOUNDED, Box, Kept
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Differenced, Nonlinear
+from lsqn.problem.scaling import Scaling
 
 # A message names this many violated constraints.
 MOST_NAMED = 8
@@ -72,7 +73,7 @@ class Constraints:
         self.linear = [o.equality for o in objects if isinstance(o, Linear) and o.active.size]
         self.nonlinear = [o for o in objects if isinstance(o, Nonlinear)]
         self.n, self._symbolic = n, Symbolic()
-        self.size = 1.0  # the usual one of a variable
+        self.scaling = Scaling()  # a `Problem` shares its own
 
     @property
     def has_inequalities(self) -> bool:
@@ -141,7 +142,7 @@ class Constraints:
 
     def room(self, x: Array) -> Box:
         """Where a step of finite differences from x may go."""
-        return self.box if self.kept is None else self.kept.room(x, self.box, self.size)
+        return self.box if self.kept is None else self.kept.room(x, self.box, self.scaling.size)
 
     @cached_property
     def parts(self) -> list[Linear | Nonlinear]:

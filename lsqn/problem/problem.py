@@ -50,7 +50,8 @@ class Problem:
         self.n, self.inner, self.user = len(self.x0), self.objective.inner, self.objective.user
         self.fixed = self.constraints.box.fixed  # the variables that no step may move
         self.given_ctol = self.ctol  # which is lowered if it turns out to hide a small constraint
-        self.scaling, self.nhev = Scaling(), 0
+        self.scaling = self.constraints.scaling = Scaling()
+        self.nhev = 0
         self._constant: tuple[Any, Projector] | None = None
 
     @property
@@ -79,7 +80,6 @@ class Problem:
         """Take the common size of x, and the sizes of f and c, from the first point."""
         scaling, inner, slope = self.scaling, self.inner, self.gradient_norm(point)
         scaling.size = common_size(inner.scaled_max(self.free_part(self.x0)), point.fun, slope)
-        self.constraints.size = scaling.size
         scaling.fun = slope * self.size_of(point.x) or abs(point.fun) or 1.0
         if point.J is not None and len(point.c):
             scaling.weights = self.constraint_weights(point)
