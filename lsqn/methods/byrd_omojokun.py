@@ -117,7 +117,7 @@ class ByrdOmojokun(EqualityMethod):
         self.horizontal = Horizontal(options.horizontal, self.B)
         self.penalty, self.cg_iterations = Penalty(), 0
         self.inside = False  # whether the last step was accepted at once, and inside the region
-        self.first_error = inf  # the larger of the optimality and ‖c‖ at the start
+        self.first_error = inf  # the `relative_error` at the start
         self.watchdog = empty()  # f and ‖c‖ before the last step that was left uncorrected
 
     def step(self) -> bool:

@@ -49,7 +49,7 @@ class Problem:
     def __post_init__(self) -> None:
         self.n, self.inner, self.user = len(self.x0), self.objective.inner, self.objective.user
         self.fixed = self.constraints.box.fixed  # the variables that no step may move
-        self.given_ctol = self.ctol  # which is lowered if it turns out to hide a small constraint
+        self.given_ctol = self.ctol  # `ctol` itself is lowered if it hides a small constraint
         self.scaling = self.constraints.scaling = Scaling()
         self.nhev = 0
         self._constant: tuple[Any, Projector] | None = None

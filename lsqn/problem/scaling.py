@@ -68,7 +68,7 @@ def given_sizes(x0: Array, box: Box) -> Array:
     """
     if not len(box.lower):
         return np.abs(x0)
-    sizes, widths = np.abs(np.clip(x0, box.lower, box.upper)), box.upper - box.lower
+    sizes, widths = np.abs(box.clip(x0)), box.upper - box.lower
     return np.where((sizes == 0) & (widths <= 1), widths, sizes)
 
 

@@ -163,9 +163,9 @@ class BarrierProblem:
 
     def start_from(self, x0: Array) -> Array:
         """x0, in which the variables that are not strictly inside their bounds are moved there."""
-        box, sizes = self.bounds, np.abs(x0)
+        box = self.bounds
         gaps = np.minimum(x0 - box.lower, box.upper - x0)
-        nearest = np.abs(np.clip(x0, box.lower, box.upper))
+        nearest = np.abs(box.clip(x0))
         sizes = np.where(nearest > 0, 0.0, min(1.0, largest(x0) or 1.0))
         return np.where(gaps > ON_BOUND * np.abs(x0), x0, push_inside(x0, box, sizes))
 

@@ -23,7 +23,7 @@ FIRST_MU = 1e-4
 
 def strictly_feasible(problem: Problem, start: Array) -> Array:
     """Project `start`, which is inside the bounds, and stop at the first point that will do."""
-    kept, size = problem.constraints.kept, problem.size_of(start)
+    kept = problem.constraints.kept
     if kept is None or kept.has_inside(start):
         return start
 
@@ -39,7 +39,7 @@ def strictly_feasible(problem: Problem, start: Array) -> Array:
     barrier.differentiate(point)
     nearest.choose_units(point)
     iteration = PrimalDual(barrier, QuasiNewton(nearest, 1), 1e-100)
-    iteration.start(barrier.with_new_slacks(point), FIRST_MU * size**2)
+    iteration.start(barrier.with_new_slacks(point), FIRST_MU * problem.size_of(start) ** 2)
     for _ in range(MAX_ITERATIONS):
         if not iteration.step():
             break
