@@ -1,6 +1,13 @@
 """Test problems, written once for the tests, the examples, the benchmarks and the command."""
 
-from lsqn.gallery._bounded import allocation, linear_program
+from lsqn.gallery._bounded.linear_rows import allocation, linear_program
+from lsqn.gallery._bounded.quadratics import (
+    journal_bearing,
+    nonnegative_least_squares,
+    obstacle,
+    torsion,
+)
+from lsqn.gallery._bounded.topology import heat_sink, mbb_beam
 from lsqn.gallery._control import dtoc3, dtoc4, dtoc5, dtoc6, hager2
 from lsqn.gallery._netlib import netlib, netlib_names
 from lsqn.gallery._nonlinear_problem import NonlinearProblem
@@ -27,13 +34,19 @@ __all__ = [
     "experiment_2",
     "genhs28",
     "hager2",
+    "heat_sink",
+    "journal_bearing",
     "linear_program",
+    "mbb_beam",
     "netlib",
     "netlib_names",
     "network_flow",
+    "nonnegative_least_squares",
+    "obstacle",
     "orthregc",
     "orthregd",
     "poisson_control",
     "read_matrix",
     "rosenbrock",
+    "torsion",
 ]
