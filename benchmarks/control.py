@@ -89,6 +89,17 @@ def scalar(cells: int, alpha: float, wavenumber: float = 0.0, limit: float = np.
     return tracking(K - wavenumber**2 * M, M, M, M, target, alpha, limit)
 
 
+def neumann(cells: int, alpha: float, limit: float) -> Control:
+    """Control of −Δy + y = 0 by the flux u through the boundary."""
+    mesh = _mesh(cells)
+    basis, edge = skfem.Basis(mesh, skfem.ElementTriP1()), mesh.boundary_nodes()
+    K, Q = (sparse.csr_array(form.assemble(basis)) for form in (laplace, mass))
+    lengths = sparse.csr_array(mass.assemble(basis.boundary())).sum(axis=1)
+    B, (x, y) = sparse.diags_array(lengths, format="csr")[:, edge], mesh.p
+    target = np.sin(np.pi * x) * np.cos(2 * np.pi * y) + x
+    return tracking(K + Q, B, Q, B[edge], target, alpha, limit)
+
+
 def stokes(cells: int, alpha: float = 1e-4) -> Control:
     """A force that makes a Stokes flow follow a vortex, on Taylor–Hood elements."""
     velocity = skfem.Basis(_mesh(cells // 2), skfem.ElementVector(skfem.ElementTriP2()))
@@ -146,6 +157,8 @@ PROBLEMS: dict[str, Callable[[int], Control]] = {
     "Poisson, α = 1e-6": lambda cells: scalar(cells, 1e-6),
     "Stokes": stokes,
     "Helmholtz": lambda cells: scalar(cells, 1e-4, wavenumber=10.0),
+    "Bounded Poisson, α = 1e-4": lambda cells: scalar(cells, 1e-4, limit=30.0),
+    "Bounded Neumann, α = 1e-4": lambda cells: neumann(cells, 1e-4, limit=5.0),
     "Nearly bang-bang, α = 1e-6": lambda cells: scalar(cells, 1e-6, limit=30.0),
     "Coefficient inversion": inversion,
 }
