@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, Mask
 
 T = TypeVar("T")
 
@@ -25,26 +25,30 @@ THREADED = 2**21
 # More threads than this only wait for memory.
 MAX_THREADS = 8
 
-WHOLE = slice(None)
+WHOLE = slice(0, None)
 
 
 def each_block(work: Callable[[slice], T], n: int) -> list[T]:
-    """Call `work` on slices that cover range(n), and return its results in no fixed order."""
+    """Call `work` on slices that cover range(n), and return its results in their order."""
     if n <= BLOCK:
         return [work(WHOLE)]
     starts = iter(range(0, n, BLOCK))  # shared: a thread that gets less time takes fewer pieces
+    results: dict[int, T] = {}
 
-    def share() -> list[T]:
+    def share() -> None:
         with np.errstate(all="ignore"):  # the setting is per thread
-            return [work(slice(start, start + BLOCK)) for start in starts]
+            for start in starts:
+                results[start] = work(slice(start, start + BLOCK))
 
     helpers = thread_count() - 1 if n >= THREADED else 0
     others = [_pool(os.getpid()).submit(share) for _ in range(helpers)]
     try:
-        own = share()
+        share()
     finally:
         wait(others)
-    return own + [result for other in others for result in other.result()]
+    for other in others:
+        other.result()
+    return [results[start] for start in sorted(results)]
 
 
 def add(a: Array, b: Array, out: Array | None = None) -> Array:
@@ -54,6 +58,23 @@ def add(a: Array, b: Array, out: Array | None = None) -> Array:
     total = np.empty(len(a)) if out is None else out
     each_block(lambda block: np.add(a[block], b[block], out=total[block]), len(a))
     return total
+
+
+def subtract_multiple(y: Array, factor: float, x: Array) -> None:
+    """y −= `factor` x."""
+
+    def work(block: slice) -> None:
+        y[block] -= factor * x[block]
+
+    each_block(work, len(y))
+
+
+def mask(v: Array, keep: Mask, out: Array) -> Array:
+    """v where `keep` holds, and zero elsewhere."""
+    if len(v) < THREADED:
+        return np.multiply(v, keep, out=out)
+    each_block(lambda block: np.multiply(v[block], keep[block], out=out[block]), len(v))
+    return out
 
 
 def copy(source: Array, out: Array) -> Array:
