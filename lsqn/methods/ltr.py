@@ -22,14 +22,21 @@ from lsqn.driver.method import Method
 from lsqn.driver.options import Options
 from lsqn.driver.state import Secant
 from lsqn.driver.termination import large_multipliers
-from lsqn.globalization.reduction import below_noise, noise_level
-from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, next_radius, shrink_factor
+from lsqn.globalization.reduction import below_noise
+from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damping, first_curvature, interpolating_factor, new_matrix
-from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
+from lsqn.linalg.arrays import Array, first_not_finite, not_finite
 from lsqn.linalg.kernels import vector
 from lsqn.linalg.operator import Map
 from lsqn.linalg.projection import Projection
+from lsqn.methods.feasible import (
+    BACKTRACKS,
+    COST_OF_PASSES,
+    REJECTIONS_BEFORE_CHECK,
+    hidden_by_noise,
+    require_finite_gradient,
+)
 from lsqn.operators import LBFGS, KKTInverse
 from lsqn.problem.affine_set import AffineSet
 from lsqn.problem.drift import Drift
@@ -40,21 +47,13 @@ from lsqn.subproblems._euclidean import euclidean_step
 from lsqn.subproblems._model import Model, ReducedStep
 from lsqn.subproblems._shape_changing import shape_changing_step
 
-# The first rejections shorten the step and keep its direction. That takes fewer evaluations than
-# a new subproblem, and no eigenvalues.
-BACKTRACKS = 2
-
-# Rejections in a row before each further step is checked for being lost in the rounding of x.
-REJECTIONS_BEFORE_CHECK = 3
-
 # A step that is not this many times longer than its drift correction gives no usable pair.
 DOMINANCE = 10.0
 
 # Such a step is taken for the sake of the correction, if it changes f by less than this part.
 NEGLIGIBLE = 1e-8
 
-# A scaling adds passes to each iteration, and under Ax = b a factorization. See `Method`.
-COST_OF_PASSES = 2e3
+# Under Ax = b, a scaling takes another factorization. See `Method.scaling_cost`.
 COST_OF_FACTORS = 1e4
 
 # g, and its projection onto the null space of A.
@@ -187,7 +186,9 @@ class LTR(Method):
         self, step: ReducedStep, trial: Point, f: float, decrease: float
     ) -> tuple[float, Gradient | None]:
         """Evaluate the gradient, unless f has surely risen. It decides where noise hides f."""
-        relative_step = self._hidden_by_noise(step, f, decrease)
+        relative_step = hidden_by_noise(
+            self.state, self.inner, step.norm, step.predicted, f, decrease
+        )
         if relative_step is None and decrease <= 0:
             return decrease, None
         _, Pg = gradient = self._gradient(trial, f)
@@ -197,18 +198,6 @@ class LTR(Method):
             slopes = self.inner.dot(self.B.gradient, self._s), self.inner.dot(Pg.vector, self._s)
             decrease = below_noise(decrease, *slopes, relative_step)
         return decrease, gradient
-
-    def _hidden_by_noise(self, step: ReducedStep, f: float, decrease: float) -> float | None:
-        """If a poor decrease may be only noise, the length of the step relative to x."""
-        if decrease >= POOR * step.predicted:
-            return None
-        point, progress = self.state.point, self.state.progress
-        change = max(abs(decrease), step.predicted)
-        if change > noise_level(point.fun, progress.fun_scale, 0.0):
-            return None  # whatever the size of x, which would take a pass to find
-        relative_step = step.norm / max(self.inner.scaled_max(point.x), TINY)
-        noise = noise_level(point.fun, progress.fun_scale, relative_step)
-        return relative_step if change <= noise and f <= progress.lowest_fun + noise else None
 
     def _moves_x(self) -> bool:
         x = self.state.point.x
@@ -239,11 +228,7 @@ class LTR(Method):
             np.copyto(point.jac, g)
         point.x, point.fun, point.v, state.progress.lowest_fun = x, f, Pg.multipliers, f
         point.optimality = self.inner.measure(Pg.vector)
-        if not isfinite(Pg.square):
-            index = first_not_finite(g)
-            for value, i in filter(None, self.inner.comm.gather(index and (g[index], index[0]))):
-                raise not_finite("the gradient jac", value, f"index {i}")
-            raise NotFiniteError("the gradient is too large to square; rescale fun")
+        require_finite_gradient(g, Pg.square, self.inner.comm)
 
     def restart(self, radius: float | None = None) -> None:
         self.state.radius = radius or self.problem.first_radius(self.state.point.x)

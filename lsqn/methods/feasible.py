@@ -1,0 +1,44 @@
+"""What the methods share whose iterates stay feasible, so that f alone judges a step."""
+
+from math import isfinite
+
+from lsqn.driver.state import State
+from lsqn.globalization.reduction import noise_level
+from lsqn.globalization.trust_region import POOR
+from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
+from lsqn.linalg.communicator import Communicator
+from lsqn.linalg.inner_product import InnerProduct
+
+# The first rejections shorten the step and keep its direction. That takes fewer evaluations than
+# a new subproblem, and less work.
+BACKTRACKS = 2
+
+# Rejections in a row before each further step is checked for being lost in the rounding of x.
+REJECTIONS_BEFORE_CHECK = 3
+
+# A scaling adds passes to each iteration. See `Method.scaling_cost`.
+COST_OF_PASSES = 2e3
+
+
+def hidden_by_noise(
+    state: State, inner: InnerProduct, norm: float, predicted: float, f: float, decrease: float
+) -> float | None:
+    """If the poor decrease of a step may be only noise, its `norm` relative to x."""
+    if decrease >= POOR * predicted:
+        return None
+    point, progress = state.point, state.progress
+    change = max(abs(decrease), predicted)
+    if change > noise_level(point.fun, progress.fun_scale, 0.0):
+        return None  # whatever the size of x, which would take a pass to find
+    relative_step = norm / max(inner.scaled_max(point.x), TINY)
+    noise = noise_level(point.fun, progress.fun_scale, relative_step)
+    return relative_step if change <= noise and f <= progress.lowest_fun + noise else None
+
+
+def require_finite_gradient(g: Array, square: float, comm: Communicator) -> None:
+    """Raise `NotFiniteError` on all ranks, unless the `square` of its length is finite."""
+    if not isfinite(square):
+        index = first_not_finite(g)
+        for value, i in filter(None, comm.gather(index and (g[index], index[0]))):
+            raise not_finite("the gradient jac", value, f"index {i}")
+        raise NotFiniteError("the gradient is too large to square; rescale fun")
