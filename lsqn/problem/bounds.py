@@ -30,6 +30,11 @@ class Box:
         finite = np.isfinite(self.lower) | np.isfinite(self.upper)
         return np.flatnonzero(finite & (self.lower < self.upper))
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether any entry has a finite limit."""
+        return bool(len(self.limited) or len(self.fixed))
+
     def select(self, which: Indices, size: int) -> "Box":
         """Some entries of a box that has `size` entries, or one for all."""
         return Box(*(np.broadcast_to(side, size)[which] for side in (self.lower, self.upper)))
@@ -41,6 +46,17 @@ class Box:
     def clip(self, x: Array) -> Array:
         """The nearest point inside."""
         return np.clip(x, self.lower, self.upper) if len(self.lower) else x
+
+    def with_possible_signs(self, multipliers: Array) -> Array:
+        """Without those that push from a limit which is not there."""
+        least, most = (np.where(np.isfinite(side), np.inf, 0) for side in (self.lower, self.upper))
+        return np.asarray(np.clip(multipliers, -least, most))
+
+    def products(self, multipliers: Array, values: Array, rounding: Array | float = 0.0) -> Array:
+        """Each multiplier times the distance to the limit of its sign."""
+        gaps = np.where(multipliers > 0, self.upper - values, values - self.lower) - rounding
+        used = (self.lower < self.upper) & (multipliers != 0) & (gaps > 0)
+        return np.where(used, np.abs(multipliers) * gaps, 0.0)
 
     def holds(self, x: Array, which: Any) -> bool:
         """Whether these entries of x are within their bounds."""

@@ -23,7 +23,6 @@ from lsqn.methods.interior.barrier_parameter import SOLVED
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.primal_dual import PrimalDual
 from lsqn.methods.interior.strictly_feasible import strictly_feasible
-from lsqn.problem.bounds import Box
 from lsqn.problem.problem import Problem
 
 # μ falls to this part of the tolerance on the complementarity at most.
@@ -91,14 +90,14 @@ class Interior(Method):
         """
         problem, point, box = self.problem, self.iteration.point, self.barrier_problem.bounds
         limits, (v, z) = problem.constraints.limits, self.iteration.fitted_multipliers()
-        v, z = with_possible_signs(v, limits), with_possible_signs(z[: problem.n], box)
+        v, z = limits.with_possible_signs(v), box.with_possible_signs(z[: problem.n])
         if not problem.free_part(point.jac).any():  # then none at all fit best
             v, z = 0.0 * v, 0.0 * z
         left = point.jac + point.J.T @ v
         point.v, point.z = v, np.concatenate([problem.fixed_multipliers(left), z[box.limited]])
         point.stationarity = self.inner.riesz(problem.free_part(left + z))
         point.optimality = self.inner.measure(point.stationarity)
-        of_rows, of_bounds = products(v, point.c, limits, point.rounding), products(z, point.x, box)
+        of_rows, of_bounds = limits.products(v, point.c, point.rounding), box.products(z, point.x)
         point.complementarity = max(largest(of_rows), largest(of_bounds / problem.mass))
         point.gap = float(of_rows.sum() + of_bounds.sum())
         self.state.point, self.state.radius = point, self.iteration.radius
@@ -187,16 +186,3 @@ class Interior(Method):
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.iteration, self.hessian]
-
-
-def with_possible_signs(multipliers: Array, box: Box) -> Array:
-    """Without those that push from a limit which is not there."""
-    least, most = (np.where(np.isfinite(side), np.inf, 0.0) for side in (box.lower, box.upper))
-    return np.asarray(np.clip(multipliers, -least, most))
-
-
-def products(multipliers: Array, values: Array, box: Box, rounding: Array | float = 0.0) -> Array:
-    """Each multiplier times the distance to the limit of its sign."""
-    gaps = np.where(multipliers > 0, box.upper - values, values - box.lower) - rounding
-    used = (box.lower < box.upper) & (multipliers != 0) & (gaps > 0)
-    return np.where(used, np.abs(multipliers) * gaps, 0.0)
