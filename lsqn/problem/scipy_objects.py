@@ -137,7 +137,9 @@ def _as_box(bounds: Any, n: int) -> Box:
     box = _sides(bounds.lb, bounds.ub, "bounds", "index")
     if box.lower.size not in (1, n):
         raise ValueError(f"bounds has {box.lower.size} entries, but x0 has shape ({n},)")
-    return box.select(np.arange(n), n)
+    # One number for all is not repeated, which spares large problems its memory and its passes.
+    lower, upper = (a[:1] if (a == a[:1]).all() else a for a in (box.lower, box.upper))
+    return Box(np.broadcast_to(lower.copy(), n), np.broadcast_to(upper.copy(), n))
 
 
 def _is_number(side: Any) -> bool:
