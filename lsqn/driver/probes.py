@@ -89,7 +89,7 @@ def _probe(state: State, problem: Problem, gradient: Array) -> Secant | None:
         sizes = problem.scaling.sizes  # a large x may be an offset, so it counts for less
         step = np.sign(gradient) * sizes(CURVATURE_STEP * point.x)
     step = problem.constraints.shortened(point.x, problem.tangent(point, -CURVATURE_STEP * step))
-    if (y := _gradient_change(problem, point, step)) is None:
+    if (y := gradient_change(problem, point, step)) is None:
         return None
     which = _unmoved(state, problem)
     moved = np.abs(step[which]) / problem.scaling.sizes(point.x)[which]
@@ -120,12 +120,12 @@ def measure_rounding(state: State, problem: Problem) -> None:
     point, progress = state.point, state.progress
     signs = np.random.default_rng(0).choice([-ROUNDING_STEP, ROUNDING_STEP], problem.n)
     step: Array = problem.constraints.shortened(point.x, signs * point.x)
-    change = _gradient_change(problem, point, step)
+    change = gradient_change(problem, point, step)
     progress.noise = 0.0 if change is None else problem.inner.magnitude(change)
     progress.noise_at = state.nit
 
 
-def _gradient_change(problem: Problem, point: Iterate, step: Array) -> Array | None:
+def gradient_change(problem: Problem, point: Iterate, step: Array) -> Array | None:
     """That of M⁻¹(∇f + Jᵀv) along a step, with the same v. None if it is not finite."""
     x, objective = point.x + problem.free_part(step), problem.objective
     if not isfinite(f := objective.value(x.copy)):

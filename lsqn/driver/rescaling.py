@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lsqn.driver import probes
 from lsqn.driver.method import Method
 from lsqn.linalg.arrays import Array
 from lsqn.problem import scaling
@@ -19,6 +20,10 @@ PAIRS = 8
 
 # They are adopted if they bring the changes of the gradient this much nearer to their steps.
 BETTER_FIT = 10.0
+
+# With more variables than this, scales from the start have to show a gain of at least this factor.
+MANY = 1000
+LEAST_FIRST_GAIN = 2.0
 
 # An infeasible run that has gone this many times the size of its start may be diverging. Units
 # taken from there would speed it on its way.
@@ -41,14 +46,33 @@ def _first_scales(method: Method) -> Array | None:
         return earlier.scales
     x0, box, comm = problem.x0, problem.constraints.box, problem.inner.comm
     gradient = problem.free_part(point.jac)
-    if point.J is None and not len(box.lower):  # a sample spares a large, even problem the passes
+    if point.J is None and not comm.any(bool(len(box.lower))):
+        # A sample spares a large, even problem the passes.
         which = scaling.sample(problem.n)
         extremes = [f(v) for v in (x0, gradient) for f in (np.argmin, np.argmax) if len(v)]
         some = np.r_[np.arange(*which.indices(problem.n)), extremes].astype(int)
         if scaling.from_start(np.abs(x0[some]), gradient[some], None, comm) is None:
             return None
     sizes = problem.free_part(scaling.given_sizes(x0, box))
-    return scaling.from_start(sizes, gradient, point.J, comm)
+    scales = scaling.from_start(sizes, gradient, point.J, comm)
+    if scales is not None and point.J is None and comm.sum(problem.n) > MANY:
+        return scales if _suit_curvature(scales, method) else None
+    return scales
+
+
+def _suit_curvature(scales: Array, method: Method) -> bool:
+    """Check scales by the gradient after one short step.
+
+    Among many variables, some can have a small start and a large derivative by chance, as at a kink
+    of a start function near its zeros.
+    """
+    problem, point, inner = method.problem, method.state.point, method.inner
+    size = probes.CURVATURE_STEP * (inner.max_norm(point.x / scales) or 1.0)
+    step = size * scales * np.random.default_rng(0).choice([-1.0, 1.0], problem.n)
+    ahead, behind = (problem.constraints.shortened(point.x, s) for s in (step, -step))
+    s = problem.tangent(point, np.where(np.abs(ahead) >= np.abs(behind), ahead, behind))
+    y = probes.gradient_change(problem, point, s)
+    return y is None or not scaling.gain(s[None], y[None], scales, inner.comm) < LEAST_FIRST_GAIN
 
 
 def if_needed(method: Method) -> bool:
