@@ -1,6 +1,6 @@
 """Damped L-BFGS, and the rules for secant pairs that all quasi-Newton methods share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf, sqrt
 
 import numpy as np
@@ -30,12 +30,22 @@ NEARLY_QUADRATIC = 1e-3
 MOST_CORRECTION = 10.0
 
 
+def default_memory(
+    n: int,
+    memory: int | None,
+    inner: InnerProduct,
+    by_size: Sequence[tuple[int, int]] = MEMORY_BY_SIZE,
+) -> int:
+    """The user's `memory`, or that which suits a problem with n variables on this rank."""
+    if memory is not None:
+        return int(memory)
+    total = inner.comm.sum(n)
+    return next(pairs for least, pairs in by_size if total >= least)
+
+
 def new_matrix(n: int, memory: int | None, inner: InnerProduct) -> LBFGS:
-    """An L-BFGS matrix for this rank's n variables, with the user's `memory` or the default."""
-    if memory is None:
-        total = inner.comm.sum(n)
-        memory = next(pairs for least, pairs in MEMORY_BY_SIZE if total >= least)
-    return LBFGS.under(inner, n, int(memory))
+    """An L-BFGS matrix for this rank's n variables."""
+    return LBFGS.under(inner, n, default_memory(n, memory, inner))
 
 
 def in_range(curvature: float) -> bool:

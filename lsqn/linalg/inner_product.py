@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg.blas import idamax
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.communicator import SERIAL, Communicator
 
 if TYPE_CHECKING:
@@ -51,6 +51,10 @@ class InnerProduct:
     def dual(self, v: Array) -> Array:
         """Mv."""
         return v if self.metric is None else self.metric.times(v)
+
+    def weighted(self, values: Array, where: Indices | slice) -> Array:
+        """`dual` for a diagonal M, of values that belong to some of the variables."""
+        return values if self.metric is None else values * self.metric.diagonal[where]
 
     def dot(self, a: Array, b: Array) -> float:
         """The inner product of two vectors."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from math import inf, sqrt
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -83,6 +83,7 @@ class LBFGS(SymmetricOperator):
         "lbfgs.T_inverse": "_T_inverse",
         "lbfgs.D": "_D",
     }
+    _STORE: ClassVar[type[Pairs]] = Pairs
 
     def __init__(self, n: int, memory: int = 5, gamma: float = 1.0) -> None:
         for name, value in (("n", n), ("memory", memory)):
@@ -92,7 +93,7 @@ class LBFGS(SymmetricOperator):
         self.reset(gamma)
 
     @classmethod
-    def under(cls, inner: InnerProduct, n: int, memory: int) -> "LBFGS":
+    def under(cls, inner: InnerProduct, n: int, memory: int) -> Self:
         """The matrix for a metric, or for a rank's slice of n variables, which may be empty."""
         B = object.__new__(cls)
         B._prepare(n, memory, inner)
@@ -100,7 +101,7 @@ class LBFGS(SymmetricOperator):
 
     def _prepare(self, n: int, memory: int, inner: InnerProduct) -> None:
         super().__init__(n, blocks=True)
-        self._pairs = Pairs(n, memory, inner)
+        self._pairs = self._STORE(n, memory, inner)
         self.memory = memory
         self.gradient = self._pairs.gradient  # g, the first row of W
         self.gram = self._pairs.gram  # WWᵀ, with zeros for the rows that are not in use
@@ -186,7 +187,7 @@ class LBFGS(SymmetricOperator):
         rows = (
             2 * (np.arange(pairs.added - min(count, pairs.count), pairs.added) % pairs.memory) + 1
         )
-        W, sizes = pairs.rows[:, columns], np.sqrt(np.abs(self.gram[rows, rows + 1]))[:, None]
+        W, sizes = pairs.rows[:, columns], np.sqrt(np.abs(self._products_sy()[rows // 2]))[:, None]
         return W[rows] / sizes, W[rows + 1] / sizes
 
     def convert(self, function: Callable[[Array], Array]) -> None:
@@ -257,6 +258,9 @@ class LBFGS(SymmetricOperator):
             copy.add(projected(2 * slot + 1), projected(2 * slot + 2))
         return copy
 
+    def _products_sy(self) -> Array:
+        return self._SY.diagonal()
+
     def _include_newest(self, factor: float) -> None:
         slot = self._pairs.newest // 2
         # T is the upper triangle of SᵀY in order of age. Its inverse loses the row of the oldest
@@ -271,10 +275,13 @@ class LBFGS(SymmetricOperator):
         self.version += 1
 
     def _product(self, X: Array) -> Array:
+        return self._gamma * X + self._pairs.combine(self._weights(self._pairs.products(X)))  # (4)
+
+    def _weights(self, u: Array) -> Array:
+        """Ξu."""
         if self._factored is None or self._factored[0] != self.version:
             self._factored = (self.version, self._middle_solver(0.0))
-        weights = self._factored[1](self._pairs.products(X))
-        return self._gamma * X + self._pairs.combine(weights)  # (4)
+        return self._factored[1](u)
 
     def _solve(self, X: Array, shift: float) -> Array:
         weights = self.inverse_weights(self._pairs.products(X), shift)

@@ -1,0 +1,126 @@
+"""The store of pairs, with their inner products over only the variables that no bound holds."""
+
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, Indices, Mask
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.kernels.vector import each_block, mask, subtract_multiple
+from lsqn.operators._pairs import SMALLEST_DIFFERENCE, Pairs
+
+# The columns that are copied at a time. BLAS multiplies that many on one thread.
+COLUMNS = 2048
+
+
+class FacePairs(Pairs):
+    """`gram` is WPWᵀ, where P keeps the `free` variables. The metric must be diagonal.
+
+    When the free set changes, only the columns of W that enter or leave it are read.
+    """
+
+    def __init__(self, n: int, memory: int, inner: InnerProduct) -> None:
+        self.free: Mask = np.ones(n, bool)  # it is replaced, and never changed in place
+        self.terms = np.zeros(2 * memory + 1)  # the largest in the sums for each diagonal entry
+        super().__init__(n, memory, inner)
+
+    # A subproblem changes `gram` while a checkpoint still holds it.
+    saved_gram = property(
+        lambda self: self.gram.copy(), lambda self, new: np.copyto(self.gram, new)
+    )
+
+    def clear(self) -> None:
+        super().clear()
+        self.terms[1:] = 0.0
+
+    def measure(self, *rows: int) -> None:
+        for row in rows:
+            self._record(
+                row, self.products(mask(self.rows[row], self.free, np.empty(len(self.free))))
+            )
+            self.terms[row] = self.gram[row, row]
+
+    def sparse_products(self, where: Indices, values: Array) -> Array:
+        """Wv, for a v that has these `values` at the ascending `where`, and zeros elsewhere."""
+        weighted = self.inner.weighted(values, where)
+
+        def share(block: slice) -> Array:
+            own = (
+                block
+                if block.stop is None
+                else slice(*where.searchsorted([block.start, block.stop]))
+            )
+            return np.asarray(self._used.take(where[own], axis=1).dot(weighted[own]))
+
+        return self._padded(self.inner.comm.sum(reduce(add, each_block(share, len(self.free)))))
+
+    def restrict(self, free: Mask) -> None:
+        """Change the free variables."""
+        if free is not self.free:
+            self.gram += self._change_to(free)
+            self._repair()
+
+    def store(self, s: Array, Ws: Array, ss: float, g: Array, free: Mask, Pg: Array) -> None:
+        """Store a step s that moved only free variables, the gradient g after it, and its change y.
+
+        Then change to the `free` variables there, on which Pg is g. Ws and `ss` = ‖s‖² are known.
+        The product with Pg is the only pass over W.
+        """
+        rows, gram, i = self.rows, self.gram, self._next_row()
+        j = i + 1
+
+        def write(block: slice) -> None:
+            old, new = rows[0, block], g[block]
+            np.subtract(new, old, out=rows[j, block])
+            old[:], rows[i, block] = new, s[block]
+
+        each_block(write, len(s))
+        change = self._change_to(free)
+
+        # The products over the variables that were free, with those of y by difference.
+        Wg = self.products(Pg) - change[0]
+        Wy, gg, old_gg = Wg - gram[0], Wg.item(0), gram.item(0, 0)
+        sg, yg = Wg.item(i), Wg.item(j)
+        sy = sg - Ws.item(0)
+        Wy[0], Wy[i], Wy[j] = yg, sy, 2 * yg - gg + old_gg
+        self._record(i, Ws)
+        self._record(j, Wy)
+        self._record(0, Wg)
+        gram[i, i] = ss
+        gram += change
+        largest = max(gg, gram.item(0, 0))
+        self.terms[j], self.terms[0], self.terms[i] = max(largest, self.terms.item(0)), largest, ss
+        self._repair()
+
+    def subtract(self, row: int, other: int, part: float) -> None:
+        """Take a multiple of one row from another."""
+        subtract_multiple(self.rows[row], part, self.rows[other])
+        products = self.gram[row] - part * self.gram[other]
+        products[row] -= part * products.item(other)
+        self._record(row, products)
+        self.terms[row] = terms = self.terms.item(row) + part * part * self.terms.item(other)
+        if products.item(row) < SMALLEST_DIFFERENCE * terms:
+            self.measure(row)
+
+    def _change_to(self, free: Mask) -> Array:
+        """Set `free`, and return what that adds to `gram`."""
+        old, self.free, count = self.free, free, len(self._used)
+
+        def share(block: slice) -> Array:
+            total = np.zeros(self.gram.shape)
+            changed = (free[block] != old[block]).nonzero()[0] + block.start
+            for start in range(0, len(changed), COLUMNS):
+                where = changed[start : start + COLUMNS]
+                columns = self._used.take(where, axis=1)
+                signs = self.inner.weighted(free[where] * 2.0 - 1.0, where)
+                total[:count, :count] += (columns * signs).dot(columns.T)
+            return total
+
+        return np.asarray(self.inner.comm.sum(reduce(add, each_block(share, len(free)))))
+
+    def _repair(self) -> None:
+        """Measure again the rows in which differences have lost their accuracy."""
+        diagonal = self.gram.diagonal()
+        self.terms = np.maximum(self.terms, diagonal)
+        self.measure(*(diagonal < SMALLEST_DIFFERENCE * self.terms).nonzero()[0])
