@@ -46,6 +46,9 @@ SECTIONS = {
     "horizontal": "basic condition",
     "wang_yuan": "gradient grown pairs",
     "powell_yuan": "penalty pairs",
+    # "active-set".
+    "active_set": "fixed_gradient",
+    "face": "free terms middle sy",
     # "interior".
     "interior": "w gaps weights best_error z v radius step_length largest_fun",
     "barrier": "mu least_mu largest_mu first_theta adaptive errors",

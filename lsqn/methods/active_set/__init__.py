@@ -1,0 +1,1 @@
+"""The active-set trust-region method, for bounds and a few linear constraints."""

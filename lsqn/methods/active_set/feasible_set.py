@@ -1,0 +1,190 @@
+"""The bounds and linear constraints of the active-set method: their faces, and moves along them."""
+
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, Indices, Mask, empty
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import Jacobian, as_jacobian
+from lsqn.linalg.kernels import small_dense
+from lsqn.linalg.kernels.vector import each_block, mask
+from lsqn.methods.active_set.projection import Nearest, Rows
+from lsqn.operators._kkt_inverse import DEPENDENT
+from lsqn.problem.bounds import Box
+from lsqn.problem.problem import Problem
+
+# In the search for a least violated point, the distance from the start has this weight.
+PROXIMITY = 1e-10
+
+
+@dataclass(frozen=True)
+class Face:
+    """The constraints that hold a point back from moving against its gradient g."""
+
+    free: Mask  # the variables that no bound holds
+    gradient: Array  # Pg, where P projects onto the face
+    inner: InnerProduct
+    v: Array = field(default_factory=empty)  # the multipliers of the rows
+    normals: Array = field(default_factory=empty)  # orthonormal rows that span the active ones
+
+    def project(self, d: Array) -> Array:
+        """Pd, in the place of d."""
+        mask(d, self.free, d)
+        if len(self.normals):
+            d -= self.inner.products(self.normals, d) @ self.normals
+        return d
+
+
+class Correction(NamedTuple):
+    """What a projection adds to a move: e, with these `values` at `where`; and gᵀe and eᵀe."""
+
+    where: Indices
+    values: Array
+    slope: float
+    square: float
+
+
+class FeasibleSet:
+    """The box of a problem, and its rows if it has any."""
+
+    def __init__(self, problem: Problem) -> None:
+        constraints, n = problem.constraints, problem.n
+        self._problem, self.box = problem, constraints.box
+        if not len(self.box.lower):
+            self.box = Box(np.broadcast_to(-inf, n), np.broadcast_to(inf, n))
+        self._has_lower = self.box.lower.max(initial=-inf) > -inf
+        self._has_upper = self.box.upper.min(initial=inf) < inf
+        self._rows: Rows | None = None
+        if (equality := constraints.equality) is not None:
+            A = Jacobian(as_jacobian(equality.A).dense())
+            self._rows = Rows(A, equality.b, constraints.limits, problem.diagonal)
+
+    @property
+    def rows(self) -> Rows | None:
+        """The linear constraints, in the metric that the problem has now."""
+        if self._rows is not None and self._rows.mass is not self._problem.diagonal:
+            self._rows = replace(self._rows, mass=self._problem.diagonal)
+        return self._rows
+
+    def nearest(self, p: Array) -> Nearest:
+        """The projection of p."""
+        if (rows := self.rows) is None:
+            return Nearest(self.box.clip(p), empty(), True)
+        return rows.project(p, self.box)
+
+    def least_violated(self, p: Array) -> Array:
+        """The point of the box that minimizes the violation of rows which it cannot meet."""
+        rows = self.rows
+        assert rows is not None
+        m, n = rows.A.shape
+        size = PROXIMITY * (rows.A.lengths.max() or 1.0) ** 2
+        elastic = Jacobian(np.hstack([rows.A.dense(), np.eye(m)]))
+        box = Box(np.r_[self.box.lower, np.full(m, -inf)], np.r_[self.box.upper, np.full(m, inf)])
+        mass = np.r_[np.full(n, size), np.ones(m)]
+        return replace(rows, A=elastic, mass=mass).project(np.r_[p, np.zeros(m)], box).x[:n]
+
+    def touches(self, x: Array) -> bool:
+        """Whether x is at a bound that does not fix its variable, or at the limit of a row."""
+        box, rows = self.box, self.rows
+        if ((x == box.lower) != (x == box.upper)).any():
+            return True
+        return rows is not None and bool(np.not_equal(*self._at_limits(rows, x)).any())
+
+    def multipliers(self, x: Array, g: Array, guess: Array) -> Array:
+        """Those of the rows that leave the least of g, when the bounds take their share too."""
+        if (rows := self.rows) is None:
+            return guess
+        directions = _cone(x <= self.box.lower, x >= self.box.upper)
+        changes = replace(rows, b=0.0 * rows.b, limits=_cone(*self._at_limits(rows, x)))
+        return changes.project(-g, directions, guess).v
+
+    def face(self, x: Array, g: Array, v: Array, out: Array) -> Face:
+        """That of x, for a gradient g and its `multipliers`. Pg is written to `out`."""
+        free, box, rows, inner = np.empty(len(x), bool), self.box, self.rows, self._problem.inner
+        if rows is not None:
+            g = g + v @ rows.A.dense() / rows.mass
+
+        def find(block: slice) -> None:
+            here, slope, own = x[block], g[block], free[block]
+            own[:] = (here > box.lower[block]) | (slope < 0) if self._has_lower else True
+            if self._has_upper:
+                own &= (here < box.upper[block]) | (slope > 0)
+            np.multiply(slope, own, out=out[block])
+
+        each_block(find, len(x))
+        if rows is None:
+            return Face(free, out, inner)
+        A = rows.A.dense()[(v != 0) | (rows.limits.lower == rows.limits.upper)]
+        normals = A * (free / rows.mass)
+        if len(A):
+            normals = small_dense.inverse_root(normals @ A.T, DEPENDENT) @ normals
+        return Face(free, out, inner, v, normals)
+
+    def move(self, x: Array, d: Array, face: Face, out: Array) -> Correction | None:
+        """Write the projection of x + d to `out`, for a d along the face. None if that fails."""
+        box, inner = self.box, face.inner
+
+        def correction(where: Indices) -> tuple[Indices, Array, Array]:
+            values = out[where] - x[where] - d[where]
+            return (
+                where,
+                values,
+                np.dot([face.gradient[where], values], inner.weighted(values, where)),
+            )
+
+        def add_and_clip(block: slice) -> tuple[Indices, Array, Array]:
+            new, lower, upper = out[block], box.lower[block], box.upper[block]
+            np.add(x[block], d[block], out=new)
+            outside = new < lower if self._has_lower else np.zeros(len(new), bool)
+            if self._has_upper:
+                outside |= new > upper
+            (where,) = outside.nonzero()
+            if not len(where):
+                return where, empty(), np.zeros(2)
+            new[where] = np.minimum(np.maximum(new[where], lower[where]), upper[where])
+            return correction(where + block.start)
+
+        if (rows := self.rows) is None:
+            pieces = each_block(add_and_clip, len(x))
+        else:
+            out[:], _, meets = self._project_on_face(rows, p := x + d, x, face)
+            if not meets:
+                return None
+            pieces = [correction(np.flatnonzero(out != p))]
+        where, values, sums = pieces[0]
+        if len(pieces) > 1:
+            places, parts, shares = zip(*pieces, strict=True)
+            where, values, sums = np.concatenate(places), np.concatenate(parts), np.sum(shares, 0)
+        return Correction(where, values, *inner.comm.sum(sums).tolist())
+
+    def first_breakpoint(self, x: Array, d: Array) -> float:
+        """The least α > 0 at which x + αd meets a bound or a limit."""
+        steps = _steps_to(self.box, x, d)
+        if (rows := self.rows) is not None:
+            to_rows = _steps_to(rows.limits, rows.A.residual(x, rows.b), rows.A.times(d))
+            steps = np.r_[steps, to_rows[~np.logical_or(*self._at_limits(rows, x))]]
+        return -self._problem.inner.comm.max(-float(steps.min(initial=inf, where=steps > 0)))
+
+    def _project_on_face(self, rows: Rows, p: Array, x: Array, face: Face) -> Nearest:
+        """The projection that keeps all constraints of the face of x active."""
+        box = Box(np.where(face.free, self.box.lower, x), np.where(face.free, self.box.upper, x))
+        lower, upper = rows.limits.lower, rows.limits.upper
+        held = Box(np.where(face.v > 0, upper, lower), np.where(face.v < 0, lower, upper))
+        return replace(rows, limits=held).project(p, box)
+
+    def _at_limits(self, rows: Rows, x: Array) -> tuple[Mask, Mask]:
+        c, rounding, limits = rows.A.residual(x, rows.b), rows.rounding(x), rows.limits
+        equal = limits.lower == limits.upper
+        return equal | (c <= limits.lower + rounding), equal | (c >= limits.upper - rounding)
+
+
+def _cone(at_lower: Mask, at_upper: Mask) -> Box:
+    """The changes that lead away from the limits."""
+    return Box(np.where(at_lower, 0.0, -inf), np.where(at_upper, 0.0, inf))
+
+
+def _steps_to(box: Box, values: Array, changes: Array) -> Array:
+    return np.asarray(np.where(changes > 0, box.upper - values, values - box.lower) / abs(changes))

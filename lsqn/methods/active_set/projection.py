@@ -1,0 +1,122 @@
+"""The exact projection onto a box and a few linear constraints.
+
+For multipliers v, the nearest point to p is x(v) = clip(p − M⁻¹Aᵀv). The dual function is concave
+and piecewise quadratic, and has as many variables as A has rows. Newton's method with an exact line
+search finds its maximum in a few steps, each of O(m²n) work.
+"""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from lsqn.linalg.arrays import EPS, Array, Mask
+from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.kernels import small_dense
+from lsqn.problem.bounds import Box
+
+# The rows are met to this part of the rounding error that the termination test allows.
+ACCURACY = 0.5
+
+# Added to the unit diagonal of Newton's matrix, which is singular if too few variables are free.
+REGULARIZATION = 1e-13
+
+# Newton's whole step is taken if the dual slope after it is below this part of ‖Δx‖². Any part
+# below a half proves that the dual function has risen.
+FLAT = 0.45
+
+# The steps allowed, and how many more for each row.
+STEPS = 30
+STEPS_PER_ROW = 10
+
+
+class Nearest(NamedTuple):
+    """A point in the box, its multipliers, and whether it `meets` the rows."""
+
+    x: Array
+    v: Array
+    meets: bool
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`limits` on Ax − b, for a dense A, in the metric with the diagonal `mass`."""
+
+    A: Jacobian
+    b: Array
+    limits: Box
+    mass: Array
+
+    def rounding(self, x: Array) -> Array:
+        """That of Ax − b."""
+        return self.A.rounding(np.arange(len(self.b)), x, self.b)
+
+    def project(self, p: Array, box: Box, guess: Array | None = None) -> Nearest:
+        """The point nearest to p within the box and the limits. `guess` is one of its v."""
+        A, (lower, upper) = self.A.dense(), (self.limits.lower, self.limits.upper)
+        v = np.zeros(len(A)) if guess is None else self.limits.with_possible_signs(guess)
+        p, floor = p - v @ A / self.mass if v.any() else p, None
+        x = box.clip(p)
+        c = self.A.residual(x, self.b)
+        for _ in range(STEPS + STEPS_PER_ROW * len(A)):
+            residual = c - np.where(v > 0, upper, np.where(v < 0, lower, self.limits.clip(c)))
+            if not residual.any():
+                return Nearest(x, v, True)
+            floor = EPS**0.5 * self.rounding(p) if floor is None else floor  # x may tend to zero
+            if not (missed := np.abs(residual) > ACCURACY * self.rounding(x) + floor).any():
+                return Nearest(x, v, True)
+            signed = lower < upper  # the multiplier of such a row stops at zero before it turns
+            dv = self._newton(x == p, residual, missed | (v != 0) | ~signed, signed & (v == 0))
+            to_zero = np.where(signed & (v * dv < 0), -v / dv, inf)
+            w, slope = dv @ A / self.mass, float(dv @ residual)
+
+            # p moves along, so that later steps correct the rounding errors of earlier ones.
+            t = min(1.0, to_zero.min())
+            new_x = box.clip(new_p := p - t * w)
+            new_c, change = self.A.residual(new_x, self.b), new_x - x
+            if not t * abs(slope + dv @ (new_c - c)) < FLAT * change @ (self.mass * change):
+                t = _line_search(p, w, box, self.mass, slope, to_zero.min())
+                if not t > 0:
+                    break
+                new_x = box.clip(new_p := p - t * w)
+                new_c = self.A.residual(new_x, self.b)
+            p, x, c, v = new_p, new_x, new_c, np.where(to_zero <= t, 0.0, v + t * dv)
+        return Nearest(x, v, False)
+
+    def _newton(self, free: Mask, residual: Array, working: Mask, at_zero: Mask) -> Array:
+        """The change of v. A multiplier `at_zero` may only take the sign of its residual."""
+        A = self.A.dense()
+        H = (A * (free / self.mass)) @ A.T
+        lengths = np.sqrt(H.diagonal())
+        lengths = np.where(lengths > 0, lengths, 1 / (self.A.scale * np.sqrt(self.mass.mean())))
+        H = H / lengths / lengths[:, None] + REGULARIZATION * np.eye(len(A))
+        while True:
+            dv, factors = np.zeros(len(A)), small_dense.LU(H[working][:, working])
+            dv[working] = factors.solve((residual / lengths)[working]) / lengths[working]
+            if not (wrong := at_zero & (dv * residual < 0)).any():
+                return dv
+            working = working & ~wrong
+
+
+def _line_search(p: Array, w: Array, box: Box, mass: Array, slope: float, longest: float) -> float:
+    """The t ≤ `longest` at which the dual function is greatest along p − tw.
+
+    Its slope starts at `slope`, and falls at the rate Σ massᵢ wᵢ² over the variables that are
+    between their bounds. If it never reaches zero, the result is the last t at which x changes.
+    """
+    ends = (p - box.lower) / w, (p - box.upper) / w
+    enter, leave = np.maximum(np.minimum(*ends), 0.0), np.maximum(*ends)
+    inside = np.flatnonzero((leave > enter) & (w != 0))
+    enter, leave, rates = enter[inside], leave[inside], (mass * w * w)[inside]
+    knots = np.sort(np.concatenate([[0.0], enter[enter > 0], leave[leave < inf]]))
+
+    def fall(t: float) -> float:
+        return float(rates @ (np.clip(t, enter, leave) - enter))
+
+    start = float(knots[max(bisect_left(knots, slope, key=fall) - 1, 0)])
+    rate = float(rates @ ((enter <= start) & (start < leave)))
+    if rate > 0:
+        return min(start + (slope - fall(start)) / rate, longest)
+    return longest if longest < inf else start
