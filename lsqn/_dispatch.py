@@ -13,6 +13,8 @@ from lsqn.driver.checkpoint.file import stored_facts
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import UnsupportedError
+from lsqn.methods.active_set import by_default
+from lsqn.methods.active_set.method import ActiveSet
 from lsqn.methods.byrd_omojokun import ByrdOmojokun, ByrdOmojokunOptions
 from lsqn.methods.interior.method import Interior
 from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
@@ -29,6 +31,7 @@ METHODS: dict[str, type[Method]] = {
     "subspace": WangYuan,
     "powell-yuan": PowellYuan,
     "interior": Interior,
+    "active-set": ActiveSet,
 }
 
 # What the options of IPOPT, and the flags of the command, are called here.
@@ -43,17 +46,31 @@ OTHER_NAMES = {
 SIMILAR = 0.7
 
 
-def choose_method(method: Any, hess: Any, hessp: Any, constraints: Constraints) -> str:
-    """The name of the method to run."""
+def is_default(method: Any) -> bool:
+    """Whether `method` leaves the choice to lsqn."""
+    return method is None or (
+        isinstance(method, str) and method.lower() in scipy_names.GRADIENT_METHODS
+    )
+
+
+def choose_method(
+    method: Any, hess: Any, hessp: Any, constraints: Constraints, bounded_ranks: bool = False
+) -> str:
+    """The name of the method to run. `bounded_ranks` says that MPI is used, with some bound.
+
+    A default of "interior" is not final: see `set_up`.
+    """
     # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
     second = " and ".join(name for name, f in (("hess", hess), ("hessp", hessp)) if callable(f))
     needs = [NONLINEAR] * bool(constraints.nonlinear) + [FIXED] * bool(len(constraints.box.fixed))
     default = "byrd-omojokun" if second or needs else "ltr-sc"
     if constraints.has_inequalities:
         default, needs = "interior", [INEQUALITIES, *needs]
-    name = method.lower() if isinstance(method, str) else None
-    if method is None or name in scipy_names.GRADIENT_METHODS:
+    if bounded_ranks and not constraints.nonlinear:
+        default = "active-set"
+    if is_default(method):
         return default
+    name = method.lower() if isinstance(method, str) else None
     if name in scipy_names.DERIVATIVE_FREE:
         raise ValueError(
             f"method {method!r} is derivative-free, and lsqn has no such method. If your functions "
@@ -111,7 +128,9 @@ def usable_hessians(
     if not (callable(hess) or callable(hessp)) or HESSIANS not in METHODS[method].TAKES:
         return None, None
     lacking = [part for part in constraints.nonlinear if part.hess is None]
-    if bare := [part.label for part in lacking if not callable(part.jac)]:
+    if options.comm is not None:
+        cause = "Hessians are not supported with comm"
+    elif bare := [part.label for part in lacking if not callable(part.jac)]:
         cause = f"{bare[0]} has neither a hess nor a jac"
     elif (
         lacking
@@ -126,12 +145,20 @@ def usable_hessians(
     return None, None
 
 
-def set_up(name: str, problem: Problem, options: Options) -> Method:
-    """The method, ready to run. The interior method is Byrd–Omojokun's if it has no barrier."""
-    if METHODS[name] is Interior and not problem.constraints.has_inequalities:
-        name, options = "byrd-omojokun", ByrdOmojokunOptions(**vars(options))
-    method = METHODS[name](problem, options)
+def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> tuple[str, Method]:
+    """The method, ready to run, and its name. `may_change` says that it is only the default.
+
+    The interior method is Byrd–Omojokun's if it has no barrier.
+    """
+    kind = METHODS[name]
+    if kind is Interior and not problem.constraints.has_inequalities:
+        kind, options = ByrdOmojokun, ByrdOmojokunOptions(**vars(options))
+    elif kind is Interior and may_change and by_default.suits(problem):
+        stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
+        if stored.get("method") != name:
+            name, kind = "active-set", by_default.ActiveSetByDefault
+    method = kind(problem, options)
     if isinstance(problem, ReducedProblem):
         state = method.state
         problem.objective.current = lambda: state.point.x
-    return method
+    return name, method

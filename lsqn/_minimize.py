@@ -1,7 +1,8 @@
 """`minimize`: check the input, run a method, and build the result."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from lsqn._dispatch import choose_method, read_options, set_up, usable_hessians
+from lsqn._dispatch import choose_method, is_default, read_options, set_up, usable_hessians
 from lsqn._result import adapt_callback, final_result
 from lsqn._status import Halt, Status
 from lsqn.driver.agreement import require_agreement
@@ -24,6 +25,7 @@ from lsqn.linalg.communicator import SERIAL, Communicator, MPICommunicator
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.metric import as_metric, embedded
+from lsqn.methods.active_set.by_default import NeedsInterior
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.objective import DistributedObjective, Objective
 from lsqn.problem.problem import Problem
@@ -103,39 +105,55 @@ def minimize(
     with (
         closing(SERIAL if mpi_comm is None else MPICommunicator(mpi_comm)) as comm,
         comm.sharing_errors(),
+        closing(user),
     ):
         with comm.sharing_errors():
             x = as_vector(x0, "x0")
             stacked = gather(constraints, bounds, len(x), user)
-            name = choose_method(method, hess, hessp, stacked)
+        bounded_ranks = mpi_comm is not None and comm.any(stacked.box.has_limits)
+        with comm.sharing_errors():
+            name = choose_method(method, hess, hessp, stacked, bounded_ranks)
             settings = read_options(options, tol, name)
             hess, hessp = usable_hessians(hess, hessp, name, stacked, settings)
             if not (callback is None or callable(callback)):
                 raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
         require_agreement(comm, len(x), stacked, name, settings)
+        args = args if isinstance(args, tuple) else (args,)
+        problem_from = partial(
+            _problem, (fun, jac, hess, hessp), args, user, stacked, settings, comm
+        )
         with comm.sharing_errors():
-            args = args if isinstance(args, tuple) else (args,)
-            problem = _problem((fun, jac, hess, hessp), args, user, x, stacked, settings, comm)
-        solver = set_up(name, problem, settings)
-        monitor = Monitor(solver, started)
-        monitor.callback = adapt_callback(callback, solver, monitor)
-        if settings.checkpoint is not None:
-            owners = [*solver.saved(), solver.state, problem.scaling, problem.objective, monitor]
-            owners += stacked.nonlinear
-            facts = fingerprint(name, settings, stacked, solver)
-            monitor.checkpoint = Checkpoint(settings.checkpoint, owners, facts, comm)
-        with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
-            return _solve(name, solver, monitor)
+            problem = problem_from(x)
+        name, solver = set_up(name, problem, settings, is_default(method))
+        with closing(Monitor(solver, started)) as monitor:
+            with suppress(NeedsInterior):
+                return _solve(name, solver, monitor, callback, settings)
+            name, solver = "interior", _interior_after(solver, monitor, problem_from)
+            return _solve(name, solver, monitor, callback, settings)
+
+
+def _interior_after(
+    method: Method, monitor: Monitor, problem_from: Callable[[Array], Problem]
+) -> Method:
+    """The interior method, at the last accepted point. Its move inside counts as an iteration."""
+    old, state = method.problem, method.state
+    problem = problem_from(old.variables(state.point) if state.nit else old.full.x0)
+    problem.objective.nfev, problem.objective.njev = old.objective.nfev, old.objective.njev
+    problem.full.nhev, problem.user.raised = old.full.nhev, False
+    problem.user.excuse_warnings(None)
+    interior = set_up("interior", problem, method.options, False)[1]
+    interior.state.nit = state.nit + monitor.has_point
+    return interior
 
 
 def _problem(
     functions: tuple[Any, Any, Any, Any],
     args: tuple[Any, ...],
     user: UserCode,
-    x0: Array,
     constraints: Constraints,
     options: Options,
     comm: Communicator,
+    x0: Array,
 ) -> Problem:
     """The problem that the method sees: in all variables, or in those that are not a state."""
     (fun, jac, hess, hessp), n, box = functions, len(x0), constraints.box
@@ -146,7 +164,7 @@ def _problem(
     if options.metric is not None and state_equation is None:
         if len(box.fixed):
             free = np.delete(np.arange(n), box.fixed)
-            metric = embedded(as_metric(options.metric, n, free)[0], free, n)
+            metric = embedded(as_metric(options.metric, n, free, comm=comm)[0], free, n)
         else:
             metric = as_metric(options.metric, n, comm=comm)[0]
     kind, inner = Objective if comm.size == 1 else DistributedObjective, InnerProduct(metric, comm)
@@ -164,14 +182,21 @@ def _problem(
     return problem
 
 
-def _solve(name: str, method: Method, monitor: Monitor) -> OptimizeResult:
-    result = None
-    try:
+def _solve(
+    name: str, method: Method, monitor: Monitor, callback: Any, options: Options
+) -> OptimizeResult:
+    problem, constraints = method.problem, method.problem.full.constraints
+    monitor.problem, monitor.callback = problem, adapt_callback(callback, method, monitor)
+    if options.checkpoint is not None:
+        owners = [*method.saved(), method.state, problem.scaling, problem.objective, monitor]
+        owners += constraints.nonlinear
+        facts = fingerprint(name, options, constraints, method)
+        monitor.checkpoint = Checkpoint(options.checkpoint, owners, facts, method.inner.comm)
+    with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
         halt = _until_halt(method, monitor)
         method.free_workspace()
         result = final_result(name, method, monitor, halt)
-    finally:
-        monitor.close(None if result is None else result.message)
+    monitor.message = result.message
     return result
 
 

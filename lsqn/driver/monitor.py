@@ -25,10 +25,10 @@ class Monitor:
     }
 
     def __init__(self, method: Method, started: float | None = None) -> None:
-        self._objective, options = method.problem.objective, method.options
+        self.problem, options = method.problem, method.options
         self.callback: Callable[[], bool] | None = None
         self.checkpoint: Checkpoint | None = None
-        self._problem = method.problem
+        self.message: str | None = None  # that of the result
         self.points: list[Array] | None = [] if options.return_all else None
         shown = options.disp and method.inner.comm.rank == 0
         self._display = Display(options.disp != "bar") if shown else None
@@ -48,10 +48,10 @@ class Monitor:
 
     def resume(self, method: Method) -> bool:
         """Take up the run in the checkpoint, if there is one."""
-        if self.checkpoint is None or not self.checkpoint.load():
+        if self.has_point or self.checkpoint is None or not self.checkpoint.load():
             return False
         point, scale = method.state.point, abs(method.state.progress.first_fun)
-        f = self._objective.recheck(point.x)
+        f = self.problem.objective.recheck(point.x)
         if not abs(f - point.fun) <= SAME * (abs(point.fun) + SAME * scale):
             self.checkpoint.refuse(f"the value of fun ({point.fun:.9g} there, {f:.9g} here)")
         if len(scales := method.problem.scaling.variables):
@@ -59,7 +59,7 @@ class Monitor:
         if (difference := method.resume()) is not None:
             self.checkpoint.refuse(difference)
         self._started -= self._records[self._count - 1, -1]
-        self._objective.user.deadline = self._deadline
+        self.problem.user.deadline = self._deadline
         return True
 
     def mark_resumable(self) -> None:
@@ -69,7 +69,7 @@ class Monitor:
 
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
-        point, nfev, seconds = state.point, self._objective.nfev, self.seconds
+        point, nfev, seconds = state.point, self.problem.objective.nfev, self.seconds
         f, optimality, violation = point.fun, point.optimality, point.violation
         record = (state.nit, nfev, f, optimality, violation, state.step_norm, state.radius, seconds)
         if self._count == len(self._records):
@@ -77,22 +77,22 @@ class Monitor:
         self._records[self._count] = record
         self._count += 1
         if self.points is not None:
-            self.points.append(self._problem.variables(point))
+            self.points.append(self.problem.variables(point))
         if self._display:
             self._display.show(Record(*record), state.tolerance.optimality)
         if self.checkpoint is not None:
             self.checkpoint.note()
             self.checkpoint.save_if_due()
         if state.nit == 0:  # the first point is evaluated however late it is
-            self._objective.user.deadline = self._deadline
+            self.problem.user.deadline = self._deadline
         elif self.callback and self.callback():
             raise Halt(Status.CALLBACK)
 
-    def close(self, message: str | None) -> None:
+    def close(self) -> None:
         """End the display, and let go of what refers back to this object."""
         self.checkpoint = self.callback = None
         if self._display:
-            self._display.close(message)
+            self._display.close(self.message)
 
     def history(self) -> dict[str, Any]:
         """One array for each scalar, with an entry for the first point and for each iteration."""

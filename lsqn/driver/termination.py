@@ -104,6 +104,7 @@ def conclude(state: State, problem: Problem) -> Halt:
 def begin(state: State, problem: Problem) -> None:
     """Take the first point as the one that progress is measured from."""
     point, progress = state.point, state.progress
+    progress.gained_at = progress.closer_at = progress.rescaled_at = state.nit
     progress.first_size = progress.size_bound = max(1.0, problem.inner.scaled_max(point.x))
     progress.steepest, progress.peaks = problem.slope(point), problem.sampled_slopes(point)
     progress.fun_scale = max(abs(point.fun), problem.gradient_norm(point) * problem.scaling.size)

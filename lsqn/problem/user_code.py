@@ -1,7 +1,9 @@
 """Calls of the user's functions, and the time limit on them."""
 
 import operator
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -16,7 +18,8 @@ class UserCode:
 
     def __init__(self) -> None:
         # The solver silences floating-point warnings for itself, but not for the user's code.
-        self._call = np.errstate(**np.geterr())(operator.call)
+        self._settings: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
+        self.excuse_warnings(None)
         self.deadline = inf  # the reading of `perf_counter` at which the time is up
         self.raised = False  # whether the user's code has raised an exception
 
@@ -28,6 +31,18 @@ class UserCode:
             self.raised = True
             raise
 
+    def excuse_warnings(self, when: Callable[[], bool] | None) -> None:
+        """Drop NumPy's warnings of infinity and NaN whenever this holds. None keeps them all."""
+        settings = self._settings
+        if when is not None and settings["call"] is None:
+            kinds = [kind for kind in ("divide", "invalid") if settings[kind] == "warn"]
+            settings = settings | dict.fromkeys(kinds, "log") | {"call": _Warnings(when)}
+        self._call = np.errstate(**settings)(operator.call)
+
+    def close(self) -> None:
+        """Let go of the method, since a result may keep this object."""
+        self.excuse_warnings(None)
+
     @property
     def out_of_time(self) -> bool:
         """Whether the deadline has passed."""
@@ -37,3 +52,14 @@ class UserCode:
         """End the run if its time is up."""
         if perf_counter() > self.deadline:
             raise Halt(Status.MAX_TIME)
+
+
+@dataclass
+class _Warnings:
+    """A log for NumPy that turns its messages back into warnings, unless they are `excused`."""
+
+    excused: Callable[[], bool]
+
+    def write(self, message: str) -> None:
+        if not self.excused():
+            warnings.warn(message.removeprefix("Warning: ").strip(), RuntimeWarning, stacklevel=2)
