@@ -71,7 +71,7 @@ def nonnegative_least_squares(n: int = 10_000) -> NonlinearProblem:
     Examples
     --------
     >>> result = nonnegative_least_squares(1000).solve()
-    >>> result.success, bool(np.mean(result.x < 1e-4) > 0.4)
+    >>> result.success, bool(np.mean(result.x == 0) > 0.4)
     (True, True)
     """
     check_size(n, 4)
@@ -94,7 +94,7 @@ def _nodes(n: int) -> tuple[float, Array]:
     """The spacing, and the inner nodes along one side of the unit square."""
     check_size(n, 1)
     h = 1 / (isqrt(n) + 1)
-    return h, h * np.arange(1, isqrt(n) + 1)
+    return h, h * np.arange(1, isqrt(n) + 1, dtype=np.float64)
 
 
 def _stiffness(coefficient: Array, aspect: float) -> Sparse:
