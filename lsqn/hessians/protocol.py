@@ -28,6 +28,11 @@ class HessianOperator(SymmetricOperator):
         """W as a dense or sparse matrix if the user gave it as one, and otherwise None."""
         return None
 
+    @property
+    def compact(self) -> LBFGS | None:
+        """B, if W = MB for an L-BFGS matrix B and a diagonal metric M."""
+        return None
+
     @abstractmethod
     def diagonal(self) -> Array:
         """A diagonal matrix with no negative entry that resembles W, to precondition with."""

@@ -141,6 +141,11 @@ class _Operator(HessianOperator):
         super().__init__(problem.n)
         self._B, self._problem = B, problem
 
+    @property
+    def compact(self) -> LBFGS | None:
+        metric = self._B.inner.metric
+        return self._B if metric is None or metric.is_diagonal else None
+
     def diagonal(self) -> Array:
         return self._B.gamma * self._problem.diagonal
 

@@ -140,6 +140,18 @@ class Projector(SymmetricOperator):
         assert v is not None
         return Projection(p, v, square, error + EPS * length)
 
+    def gram(self, U: Array) -> Array:
+        """UPUᵀ, by one sweep and without a metric. Its error is relative to UUᵀ."""
+        A, gram = self.jacobian, U @ U.T
+        if not (m := A.shape[0]):
+            return np.asarray(gram)
+        R = np.asarray(A.A @ U.T).T * A.scale
+        if m < len(U):  # then the inverse takes fewer solves
+            return np.asarray(gram - R @ np.array([*map(self.backend.solve, np.eye(m))]) @ R.T)
+        used = R.any(axis=1)
+        gram[np.ix_(used, used)] -= np.array([*map(self.backend.solve, R[used])]) @ R[used].T
+        return np.asarray(gram)
+
     def leak(self, multipliers: Array) -> float:
         """The scaled residual of one sweep that has to find these multipliers without a guess."""
         scaled = multipliers / self.jacobian.scale

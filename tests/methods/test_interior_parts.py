@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import Bounds, LinearConstraint
 
+import lsqn
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
+from lsqn.methods.interior.kkt_cg import KKTSolve
 from lsqn.methods.interior.method import Interior
-from tests.reference import assert_acts_as, small_problem
+from tests.reference import assert_acts_as, assert_close, small_problem
 
 
 @pytest.mark.parametrize(("after", "expected"), [(1, 0.25), (0, 2e-3), (5, 2)])
@@ -46,3 +49,34 @@ def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix():
     H[:4, :4] += W(x, v) + shift
     A = np.c_[J(x), [0, -1]]
     assert_acts_as(iteration.kkt, np.linalg.inv(np.block([[H, A.T], [A, np.zeros((2, 2))]])), 1e-7)
+
+
+@pytest.mark.parametrize("metric", [None, np.arange(1.0, 61.0)])
+@pytest.mark.parametrize("rows", [0, 3, 30])
+def test_the_quasi_newton_equations_are_solved_without_iterations(rows, metric, monkeypatch):
+    rng, solve, checked = np.random.default_rng(rows), KKTSolve.solve, []
+    A, weights = rng.standard_normal((rows, 60)), np.geomspace(1, 100, 60)
+
+    def compared(kkt, g, u, tol):
+        before = kkt._problem.cg_iterations
+        d, v = solve(kkt, g, u, tol)
+        if kkt._W.compact.count:
+            H, J = np.diag(kkt._sigma), np.c_[A, -np.eye(rows)]
+            H[:60, :60] += kkt._W @ np.eye(60)
+            K = np.block([[H, J.T], [J, np.zeros((rows, rows))]])
+            assert_close(np.r_[d, v], np.linalg.solve(K, np.r_[-g, J @ (kkt.scaling * u)]), 1e-8)
+            checked.append(kkt._problem.cg_iterations - before)
+        return d, v
+
+    monkeypatch.setattr(KKTSolve, "solve", compared)
+    lsqn.minimize(
+        lambda x: (weights @ np.cosh(x - 1), weights * np.sinh(x - 1)),
+        np.zeros(60),
+        method="interior",
+        jac=True,
+        bounds=Bounds(-1, np.linspace(0.5, 2, 60)),
+        constraints=LinearConstraint(A, -1, 1),
+        options={"memory": 4, "maxiter": 8, "metric": metric},
+    )
+    assert len(checked) >= 7
+    assert not any(checked)

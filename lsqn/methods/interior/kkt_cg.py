@@ -1,11 +1,13 @@
-"""The primal-dual equations, solved by projected conjugate gradients on one factorization.
+"""The primal-dual equations, solved on one factorization of the scaled Jacobian.
 
 With Σ = z / gap, the step minimizes gᵀd + ½dᵀ(W + Σ)d subject to the linearized constraints.
-Scaling w by D = (diag W + Σ)^(-1/2) removes the barrier's ill-conditioning from the model, so the
-iteration need only deal with the rest of W. With L-BFGS that has low rank.
+Scaling w by D = (diag W + Σ)^(-1/2) removes the barrier's ill-conditioning from the model. What is
+left of an L-BFGS matrix has low rank, and is solved for directly. Any other W takes projected
+conjugate gradients, which also remove whatever error the direct solve leaves.
 """
 
-from math import inf
+from functools import cached_property
+from math import inf, sqrt
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
+from lsqn.methods.interior.low_rank import LowRankInverse
 from lsqn.subproblems._truncated_cg import truncated_cg
 
 # The part of a residual that a step may leave before a better back end is tried.
@@ -62,10 +65,26 @@ class KKTSolve(SymmetricOperator):
         """
         D, P = self.scaling, self._projector
         g, H = D * g, SymmetricOperator(len(D), self._scaled_product)
-        found = truncated_cg(H, g + H @ u, inf, tol, projector=P)
+        residual = g + H @ u if u.any() else g
+        if self._inverse is not None:
+            before = P.project(residual, None, TOLERANCE)
+            step = u - P.project(self._inverse @ before.vector, None, TOLERANCE).vector
+            after = P.project(left := g + H @ step, None, TOLERANCE)
+            if after.square <= tol * tol * before.square:
+                return D * step, after.multipliers
+            if after.square < before.square:
+                u, residual, tol = step, left, tol * sqrt(before.square / after.square)
+        found = truncated_cg(H, residual, inf, tol, projector=P)
         self._problem.cg_iterations += found.iterations
         step = u + found.step
         return D * step, P.project(g + H @ step, None, TOLERANCE).multipliers
+
+    @cached_property
+    def _inverse(self) -> LowRankInverse | None:
+        B, P, problem = self._W.compact, self._projector, self._problem
+        if B is None or not B.count or P.backend.least_squares is not None:
+            return None
+        return LowRankInverse(B, self.scaling[: problem.n] * problem.problem.diagonal, P)
 
     def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
         """The change of v, and the new multipliers `of_bounds`, that best cancel the gradient."""
