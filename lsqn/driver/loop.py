@@ -82,10 +82,12 @@ class Loop:
         if unsolved := not self._test():
             termination.note_progress(state)
         self.monitor.record(state)
-        if unsolved and termination.is_running_away(state, self.problem.inner):
-            if state.point.nearly_feasible:
+        inner = self.problem.inner
+        if unsolved and termination.is_running_away(state, inner):
+            if not state.point.nearly_feasible:
+                self._restore()  # far from the constraints, a falling f proves nothing
+            if state.point.nearly_feasible and termination.is_running_away(state, inner):
                 raise Halt(Status.UNBOUNDED)
-            self._restore()  # far from the constraints, a falling f proves nothing
 
     def _test(self, stalled: bool = False, point: Iterate | None = None) -> bool:
         """Choose the tolerances for the iterate, or for this `point`, and test it."""

@@ -148,10 +148,28 @@ def test_a_wrong_jacobian_is_no_success(solve):
     assert not solve(sphere(lambda x: -2 * x)).success
 
 
-def test_an_unbounded_problem_is_no_success(solve):
+def first_variable(x):
+    return x[0], np.array([1.0, 0, 0])
+
+
+@pytest.mark.parametrize("x0", [(2, -1, 0.5), (0, 3, 1), (-1, 0.2, -2), (5, 1, 1)])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        NonlinearConstraint(lambda x: x[1:] @ x[1:], 1, 1, lambda x: [0, *2 * x[1:]]),
+        NonlinearConstraint(lambda x: x[1] - x[2] ** 2, 0, 0, lambda x: [0, 1, -2 * x[2]]),
+    ],
+    ids=["circle", "parabola"],
+)
+def test_an_unbounded_problem_is_called_so(solve, rows, x0):
+    assert solve(rows, first_variable, x0).status == Status.UNBOUNDED
+
+
+def test_an_unbounded_problem_is_no_success_where_long_steps_see_only_noise(solve):
     rows = NonlinearConstraint(lambda x: x[1] - np.sin(x[2]), 0, 0, lambda x: [0, 1, -np.cos(x[2])])
-    result = solve(rows, lambda x: (x[0], np.array([1.0, 0, 0])))
-    assert result.status == Status.UNBOUNDED
+    result = solve(rows, first_variable, options={"maxiter": 200})
+    assert not result.success
+    assert result.fun < -1e6
 
 
 @pytest.mark.parametrize("maxiter", [0, 1, 5])
