@@ -145,7 +145,7 @@ class Projector(SymmetricOperator):
         A, gram = self.jacobian, U @ U.T
         if not (m := A.shape[0]):
             return np.asarray(gram)
-        R = np.asarray(A.A @ U.T).T * A.scale
+        R = (U @ A.A.T if isinstance(A.A, np.ndarray) else np.array([*map(A.times, U)])) * A.scale
         if m < len(U):  # then the inverse takes fewer solves
             return np.asarray(gram - R @ np.array([*map(self.backend.solve, np.eye(m))]) @ R.T)
         used = R.any(axis=1)
