@@ -258,7 +258,7 @@ class Problem:
         step, equality = self.free_part(step), self.constraints.equality
         if equality is None or self.constraints.has_inequalities:
             return step
-        projector = point.projector if point.J is not None else equality.projector_in(self.inner)
+        projector = getattr(point, "projector", None) or equality.projector_in(self.inner)
         return self.free_part(projector @ step)
 
     def refine_derivatives(self) -> bool:
