@@ -57,15 +57,18 @@ class Rows:
         """The point nearest to p within the box and the limits. `guess` is one of its v."""
         A, (lower, upper) = self.A.dense(), (self.limits.lower, self.limits.upper)
         v = np.zeros(len(A)) if guess is None else self.limits.with_possible_signs(guess)
-        p, floor = p - v @ A / self.mass if v.any() else p, None
+        p = p - v @ A / self.mass if v.any() else p
+        peak: Array | None = None
         x = box.clip(p)
         c = self.A.residual(x, self.b)
         for _ in range(STEPS + STEPS_PER_ROW * len(A)):
             residual = c - np.where(v > 0, upper, np.where(v < 0, lower, self.limits.clip(c)))
             if not residual.any():
                 return Nearest(x, v, True)
-            floor = EPS**0.5 * self.rounding(p) if floor is None else floor  # x may tend to zero
-            if not (missed := np.abs(residual) > ACCURACY * self.rounding(x) + floor).any():
+            # The terms of a row may tend to zero, so the largest that they have been counts too.
+            rounding = self.rounding(x)
+            peak = np.maximum(rounding, self.rounding(p) if peak is None else peak)
+            if not (missed := np.abs(residual) > ACCURACY * rounding + EPS**0.5 * peak).any():
                 return Nearest(x, v, True)
             signed = lower < upper  # the multiplier of such a row stops at zero before it turns
             dv = self._newton(x == p, residual, missed | (v != 0) | ~signed, signed & (v == 0))
