@@ -18,6 +18,8 @@ from lsqn.problem.problem import Problem
 
 # In the search for a least violated point, the distance from the start has this weight.
 PROXIMITY = 1e-10
+# Repeating the search from its result removes the effect of that weight.
+PROXIMAL_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,15 @@ class FeasibleSet:
         elastic = Jacobian(np.hstack([rows.A.dense(), np.eye(m)]))
         box = Box(np.r_[self.box.lower, np.full(m, -inf)], np.r_[self.box.upper, np.full(m, inf)])
         mass = np.r_[np.full(n, size), np.ones(m)]
-        return replace(rows, A=elastic, mass=mass).project(np.r_[p, np.zeros(m)], box).x[:n]
+        for _ in range(PROXIMAL_STEPS):
+            p = replace(rows, A=elastic, mass=mass).project(np.r_[p, np.zeros(m)], box).x[:n]
+        return p
+
+    def relax(self, x: Array) -> None:
+        """Shift the rows that x misses, so that it meets them. `ctol` may allow that much."""
+        if (rows := self.rows) is not None:
+            excess = rows.limits.excess(rows.A.residual(x, rows.b))
+            self._rows = replace(rows, b=rows.b + excess * (np.abs(excess) > rows.rounding(x)))
 
     def touches(self, x: Array) -> bool:
         """Whether x is at a bound that does not fix its variable, or at the limit of a row."""

@@ -175,6 +175,7 @@ class ActiveSet(Method):
         point.x, _, meets = self.feasible.nearest(x0)
         if not meets:
             point.x = self.feasible.least_violated(x0)
+            self.feasible.relax(point.x)
         self._measure_rows(point)
         if not point.feasible:
             failure = Halt(Status.INFEASIBLE, self.problem.constraints.describe(point))
@@ -223,6 +224,7 @@ class ActiveSet(Method):
         point = self.state.point
         self.model.gradient[:] = point.jac
         point.jac = self.model.gradient
+        self.feasible.relax(point.x)
         self._find_face(point.jac)
 
     def polish(self) -> Array | None:
