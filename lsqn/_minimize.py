@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from functools import partial
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -140,6 +141,7 @@ def _interior_after(
     problem = problem_from(old.variables(state.point) if state.nit else old.full.x0)
     problem.objective.nfev, problem.objective.njev = old.objective.nfev, old.objective.njev
     problem.full.nhev, problem.user.raised = old.full.nhev, False
+    problem.user.deadline = inf
     problem.user.excuse_warnings(None)
     interior = set_up("interior", problem, method.options, False)[1]
     interior.state.nit = state.nit + monitor.has_point

@@ -83,9 +83,8 @@ class Monitor:
         if self.checkpoint is not None:
             self.checkpoint.note()
             self.checkpoint.save_if_due()
-        if state.nit == 0:  # the first point is evaluated however late it is
-            self.problem.user.deadline = self._deadline
-        elif self.callback and self.callback():
+        self.problem.user.deadline = self._deadline  # a first point is evaluated however late it is
+        if state.nit and self.callback and self.callback():
             raise Halt(Status.CALLBACK)
 
     def close(self) -> None:

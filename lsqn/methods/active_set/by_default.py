@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lsqn._status import Halt
+from lsqn._status import Halt, Status
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.methods.active_set.method import ActiveSet, Trial
@@ -66,7 +66,7 @@ class ActiveSetByDefault(ActiveSet):
     def _try(self, step: Step) -> Trial:
         trial = super()._try(step)
         if trial.decrease == -inf and self._is_suspect():
-            raise NeedsInterior
+            raise self._handover()
         return trial
 
     def _watch(self, x: Array, work: Callable[[], T]) -> T:
@@ -76,8 +76,14 @@ class ActiveSetByDefault(ActiveSet):
         except Exception as error:
             failed = self.problem.user.raised or isinstance(error, NotFiniteError)
             if failed and self._is_suspect():
-                raise NeedsInterior from None
+                raise self._handover() from None
             raise
+
+    def _handover(self) -> Exception:
+        """`NeedsInterior`, unless the budget would not let that method evaluate its start."""
+        if self.problem.objective.nfev >= self.options.maxfun:
+            return Halt(Status.MAX_EVALUATIONS)
+        return NeedsInterior()
 
     def _is_suspect(self) -> bool:
         """Whether the point is on the boundary, or is a start that the rows have moved."""
