@@ -1,9 +1,11 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from lsqn._dispatch import METHODS
 from lsqn.linalg.backends import cholmod
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -49,7 +51,7 @@ def installed(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["ltr-sc", "ltr-l2", "byrd-omojokun", "subspace", "powell-yuan", "interior"])
+@pytest.fixture(params=list(METHODS))
 def method(request):
     return request.param
 
@@ -62,3 +64,21 @@ def ltr(request):
 @pytest.fixture(params=["byrd-omojokun", "powell-yuan", "interior"])
 def nonlinear(request):
     return request.param
+
+
+@pytest.fixture
+def count(monkeypatch):
+    """Counts the calls of the given functions, by their names."""
+    calls = Counter()
+
+    def watch(owner, *names):
+        for name in names:
+
+            def counted(*given, name=name, original=getattr(owner, name), **named):  # noqa: B008
+                calls[name] += 1
+                return original(*given, **named)
+
+            monkeypatch.setattr(owner, name, counted)
+        return calls
+
+    return watch

@@ -146,3 +146,18 @@ def minimize_by(method, fun, x0, bounds=None, **given):
 
 def squares(x):
     return x @ x, 2 * x
+
+
+def linear(cost):
+    return lambda x: (np.dot(cost, x), np.array(cost, dtype=float))
+
+
+def assert_optimal(result, g, pieces):
+    """Each piece is (J, values, lb, ub), in the order of `result.v`."""
+    assert result.success, result.message
+    for v, (J, values, lb, ub) in zip(result.v, pieces, strict=True):
+        g = g + J.T @ v
+        assert np.all((lb - 1e-8 <= values) & (values <= ub + 1e-8))
+        gaps = np.where(v > 0, ub - values, np.where(v < 0, values - lb, 0.0))
+        assert np.all(np.abs(v) * np.where(lb == ub, 0, gaps) <= 1e-6)
+    assert np.abs(g).max() <= 1e-6

@@ -23,7 +23,9 @@ from tests import checkpoints
 from tests.checkpoints import LINE, METHODS, SPHERE, STOPPED_AT, X0, N
 from tests.reference import assert_close
 
-each_method = pytest.mark.parametrize("name", METHODS)
+SETUPS = {**METHODS, "active-set": {"constraints": LINE, "bounds": Bounds(-2, 1.05)}}
+
+each_method = pytest.mark.parametrize("name", SETUPS)
 
 
 def solve(name, path, fun=rosen, stop=None, x0=X0, setup=None, **options):
@@ -34,7 +36,7 @@ def solve(name, path, fun=rosen, stop=None, x0=X0, setup=None, **options):
         if len(points) == stop:
             raise StopIteration
 
-    given = {"callback": callback, **(METHODS[name] if setup is None else setup)}
+    given = {"callback": callback, **(SETUPS[name] if setup is None else setup)}
     options = {"checkpoint": path, "memory": 8, **options}
     return lsqn.minimize(fun, x0, (), name, rosen_der, options=options, **given), points
 
@@ -64,6 +66,9 @@ def test_a_resumed_run_has_the_iterates_of_an_unbroken_one(name, how, tmp_path):
     [
         (gallery.network_flow(30_000), {}),
         (gallery.poisson_control(24), {"solver": "amg"}),
+        (gallery.obstacle(30_000), {}),
+        (gallery.obstacle(2500), {"exact": True}),
+        (gallery.heat_sink(10), {}),
         (gallery.allocation(500), {"exact": True}),
         (gallery.dtoc6(200), {"exact": True}),
     ],
@@ -291,7 +296,7 @@ def test_a_warm_start_keeps_the_curvature(name):
         def fun(x):
             return weights @ (x - centre) ** 2, 2 * weights * (x - centre)
 
-        return lsqn.minimize(fun, x0, (), name, True, options=options, **METHODS[name])
+        return lsqn.minimize(fun, x0, (), name, True, options=options, **SETUPS[name])
 
     first = pickle.loads(pickle.dumps(run(0.9, X0)))
     cold, warm = run(0.91, first.x), run(0.91, first.x, warm_start=first)

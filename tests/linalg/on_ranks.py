@@ -4,12 +4,14 @@ import io
 import sys
 import time
 from contextlib import redirect_stdout, suppress
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import sparse
+from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lsqn
@@ -48,11 +50,12 @@ def fun(x):
     return WORLD.allreduce(f), g
 
 
-def solve(fun=fun, method=None, x0=None, constraints=(), callback=None, jac=True, **options):
+def solve(
+    fun=fun, method=None, x0=None, constraints=(), callback=None, jac=True, bounds=None, **options
+):
     x0, options = np.zeros(N)[OWN] if x0 is None else x0, {"comm": WORLD, **options}
-    return lsqn.minimize(
-        fun, x0, (), method, jac, constraints=constraints, callback=callback, options=options
-    )
+    given = {"bounds": bounds, "constraints": constraints, "callback": callback}
+    return lsqn.minimize(fun, x0, (), method, jac, options=options, **given)
 
 
 def assert_agreed(result):
@@ -74,6 +77,45 @@ def answers(folder):
             assert result.success, result.message
             np.testing.assert_allclose(result.x, expected.x[OWN], rtol=0, atol=1e-6)
     assert solve(constraints=lsqn.LinearEquality(part, np.arange(M))).status == Status.INFEASIBLE
+
+
+def bounds(folder):
+    """f is separable, so the solution is the centre, clipped. Some ranks may have no bound."""
+    first = np.arange(N) < 50
+    boxes = [
+        (np.full(N, -0.5), np.full(N, 0.7)),
+        (np.where(first, 0.2, -np.inf), np.full(N, np.inf)),
+    ]
+    boxes += [(np.where(first, 0.3, -0.5), np.where(first, 0.3, 0.5))]
+    for (lower, upper), metric in product(boxes, (None, WEIGHTS[OWN])):
+        given = {"bounds": Bounds(lower[OWN], upper[OWN]), "metric": metric, "gtol": 1e-8}
+        result, expected = solve(**given), CENTRE.clip(lower, upper)[OWN]
+        assert_agreed(result)
+        assert (result.success, result.method) == (True, "active-set"), result.message
+        np.testing.assert_allclose(result.x, expected, rtol=0, atol=1e-7)
+        np.testing.assert_allclose(result.v[-1], -serial(expected, OWN)[1], rtol=0, atol=1e-6)
+    given = {"bounds": (-0.5, 0.7)}
+    solve(checkpoint=folder / "run", maxiter=5, **given)
+    np.testing.assert_array_equal(solve(checkpoint=folder / "run", **given).x, solve(**given).x)
+    assert solve(bounds=(0.1, 1) if LAST else None, callback=lambda x, state: None).success
+    with pytest.raises(ValueError, match="takes bounds but no constraints"):
+        solve(constraints=lsqn.LinearEquality(A[:, OWN], 1), **given)
+
+
+def units(folder):
+    sizes = np.geomspace(1e-4, 1e4, N)[OWN]
+
+    def scaled(x):
+        f, g = fun(x / sizes)
+        return f, g / sizes
+
+    for box in (None, Bounds(-0.5 * sizes, 2 * sizes)):
+        result = solve(scaled, x0=sizes, bounds=box)
+        assert_agreed(result)
+        assert result.success, result.message
+        assert result.nfev < 150
+        expected = CENTRE[OWN].clip(-0.5 if box else -1)
+        np.testing.assert_allclose(result.x / sizes, expected, rtol=0, atol=1e-4)
 
 
 def collectives(folder):

@@ -23,7 +23,8 @@ def mpiexec(ranks, *arguments):
 @pytest.mark.parametrize(
     ("check", "ranks"),
     [
-        *(("answers", ranks) for ranks in (1, 2, 3)),
+        *((check, ranks) for check in ("answers", "bounds") for ranks in (1, 2, 3)),
+        ("units", 3),
         *((check, 2) for check in ("collectives", "decisions", "errors", "checkpoints")),
         *((check, 3) for check in ("errors", "checkpoints", "coupled_metric")),
     ],

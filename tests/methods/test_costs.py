@@ -2,7 +2,6 @@
 
 import gc
 import weakref
-from collections import Counter
 from statistics import geometric_mean
 
 import numpy as np
@@ -18,24 +17,6 @@ from lsqn.linalg.projection import Projector
 from lsqn.operators import KKTInverse
 from lsqn.operators._pairs import Pairs
 from tests.reference import minimize_by, peak_bytes
-
-
-@pytest.fixture
-def count(monkeypatch):
-    """Counts the calls of the given functions, by their names."""
-    calls = Counter()
-
-    def watch(owner, *names):
-        for name in names:
-
-            def counted(*given, name=name, original=getattr(owner, name), **named):  # noqa: B008
-                calls[name] += 1
-                return original(*given, **named)
-
-            monkeypatch.setattr(owner, name, counted)
-        return calls
-
-    return watch
 
 
 @pytest.mark.parametrize(

@@ -11,26 +11,23 @@ from lsqn import Status, gallery
 from lsqn._status import Halt
 from lsqn.linalg.backends import cholmod
 from tests.conftest import need_cholmod
-from tests.reference import assert_close, peak_bytes, squares
+from tests.reference import assert_close, assert_optimal, linear, peak_bytes, squares
 
 
-def linear(cost):
-    return lambda x: (np.dot(cost, x), np.array(cost, dtype=float))
+@pytest.fixture(params=["interior", "active-set"])
+def minimize(request):
+    """Each method that takes inequalities."""
 
+    def by_method(*given, constraints=(), **named):
+        nonlinear = isinstance(constraints, NonlinearConstraint)
+        method = None if nonlinear and request.param == "active-set" else request.param
+        return lsqn.minimize(*given, method=method, constraints=constraints, **named)
 
-def assert_optimal(result, g, pieces):
-    """Each piece is (J, values, lb, ub), in the order of `result.v`."""
-    assert result.success, result.message
-    for v, (J, values, lb, ub) in zip(result.v, pieces, strict=True):
-        g = g + J.T @ v
-        assert np.all((lb - 1e-8 <= values) & (values <= ub + 1e-8))
-        gaps = np.where(v > 0, ub - values, np.where(v < 0, values - lb, 0.0))
-        assert np.all(np.abs(v) * np.where(lb == ub, 0, gaps) <= 1e-6)
-    assert np.abs(g).max() <= 1e-6
+    return by_method
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_random_quadratics_under_every_kind_of_limit(seed):
+def test_random_quadratics_under_every_kind_of_limit(minimize, seed):
     rng, n, m = np.random.default_rng(seed), 12, 9
     A, R, inside = rng.standard_normal((m, n)), rng.standard_normal((n, n)), rng.standard_normal(n)
     H, q = R.T @ R, 5 * rng.standard_normal(n)
@@ -40,7 +37,7 @@ def test_random_quadratics_under_every_kind_of_limit(seed):
         return values + room[rng.integers(5, size=len(values))].T
 
     rows, box, seen = limits(A @ inside), limits(inside), []
-    result = lsqn.minimize(
+    result = minimize(
         lambda x: seen.append(x) or (0.5 * x @ H @ x + q @ x, H @ x + q),
         10 * rng.standard_normal(n),
         jac=True,
@@ -120,11 +117,11 @@ def test_differences_stay_inside_a_narrow_box_and_a_group_of_columns():
         NonlinearConstraint(lambda x: np.sinh(x[0]) + x[1], 0, 0),
     ],
 )
-def test_a_feasible_set_without_an_interior(rows):
+def test_a_feasible_set_without_an_interior(minimize, rows):
     def fun(x):
         return np.sum((x - [1, -2, 3]) ** 2), 2 * (x - [1, -2, 3])
 
-    result = lsqn.minimize(fun, [1, 2, 0], jac=True, bounds=Bounds(0), constraints=rows)
+    result = minimize(fun, [1, 2, 0], jac=True, bounds=Bounds(0), constraints=rows)
     assert result.success
     assert_close(result.x, [0, 0, 3], 1e-6)
 
@@ -138,8 +135,8 @@ def test_a_feasible_set_without_an_interior(rows):
         NonlinearConstraint(lambda x: (x + 1) @ (x + 1), -np.inf, 1, lambda x: 2 * (x + 1)),
     ],
 )
-def test_an_infeasible_problem_names_its_rows(rows):
-    result = lsqn.minimize(squares, [1, 2], jac=True, bounds=Bounds(0), constraints=rows)
+def test_an_infeasible_problem_names_its_rows(minimize, rows):
+    result = minimize(squares, [1, 2], jac=True, bounds=Bounds(0), constraints=rows)
     assert result.status == Status.INFEASIBLE
     assert "in row" in result.message
 
@@ -148,8 +145,8 @@ def test_an_infeasible_problem_names_its_rows(rows):
 @pytest.mark.parametrize(
     "rows", [(), LinearConstraint([[1, -1]], -1, 1), LinearConstraint([[1, -2]], 0, 0)]
 )
-def test_an_unbounded_problem(rows, hess):
-    result = lsqn.minimize(
+def test_an_unbounded_problem(minimize, rows, hess):
+    result = minimize(
         linear([-1, 0.5]), [1, 2], jac=True, hess=hess, bounds=Bounds(0), constraints=rows
     )
     assert result.status == Status.UNBOUNDED
@@ -165,8 +162,8 @@ def test_the_example_of_waechter_and_biegler_that_jams_interior_methods():
     assert_close(result.x, [1, 0, 0.5], 1e-6)
 
 
-def test_a_concave_objective_with_its_hessian_ends_at_a_vertex():
-    result = lsqn.minimize(
+def test_a_concave_objective_with_its_hessian_ends_at_a_vertex(minimize):
+    result = minimize(
         lambda x: (-x @ x, -2 * x),
         [0.3, -0.2],
         jac=True,
@@ -219,13 +216,13 @@ def test_bad_bounds_are_named(bounds, message):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_random_linear_programs_end_as_highs_does(seed):
+def test_random_linear_programs_end_as_highs_does(minimize, seed):
     rng = np.random.default_rng(seed)
     A, cost, b = (rng.integers(-3, 4, shape) for shape in ((4, 4), 4, 4))
     given = {"bounds": Bounds(rng.choice([-2, 1], 4), rng.choice([3, np.inf, np.inf], 4))}
     given["constraints"] = LinearConstraint(A, np.where(rng.random(4) < 0.2, b, -np.inf), b)
     expected = optimize.milp(cost, options={"presolve": False}, **given)
-    result = lsqn.minimize(linear(cost), np.zeros(4), jac=True, options={"maxiter": 300}, **given)
+    result = minimize(linear(cost), np.zeros(4), jac=True, options={"maxiter": 300}, **given)
     assert (
         result.status
         == {0: Status.SOLVED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}[expected.status]
@@ -234,14 +231,14 @@ def test_random_linear_programs_end_as_highs_does(seed):
     assert not result.success or result.fun == pytest.approx(expected.fun, abs=1e-5)
 
 
-def test_a_column_of_tiny_entries_is_no_contradiction():
+def test_a_column_of_tiny_entries_is_no_contradiction(minimize):
     given = {"bounds": Bounds(0, [np.inf, 1]), "constraints": LinearConstraint([[1e-8, 1]], 2)}
-    assert lsqn.minimize(linear([1, 0]), [0, 0], jac=True, **given).fun == pytest.approx(1e8)
+    assert minimize(linear([1, 0]), [0, 0], jac=True, **given).fun == pytest.approx(1e8)
 
 
-def test_limits_that_differ_by_rounding_are_equal():
+def test_limits_that_differ_by_rounding_are_equal(minimize):
     given = {"bounds": [(0.3, 0.1 + 0.2), (0, 9), (0, 9)], "jac": True}
-    result = lsqn.minimize(
+    result = minimize(
         squares, [1, 1, 1], constraints=LinearConstraint([0, 1, 1], 0.3, 0.1 + 0.2), **given
     )
     assert result.success
@@ -265,7 +262,8 @@ def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point():
             return optimize.rosen_hess_prod(x, p)
 
         given = {"bounds": Bounds(-2, 0.9), "constraints": LinearConstraint(np.ones(5), 10)}
-        return lsqn.minimize(rosen, np.ones(5), jac=rosen_der, hessp=hessp, **given), len(calls)
+        result = lsqn.minimize(rosen, np.ones(5), (), "interior", rosen_der, hessp=hessp, **given)
+        return result, len(calls)
 
     whole, calls = solve(0)
     assert whole.status == Status.INFEASIBLE

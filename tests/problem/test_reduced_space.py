@@ -26,7 +26,7 @@ def control_error(problem, result):
 
 
 def test_iterations_do_not_grow_with_the_mesh(method):
-    if method == "powell-yuan":
+    if method in ("powell-yuan", "active-set"):  # neither takes a consistent mass matrix
         assert gallery.poisson_control(8).solve(method=method, options={"metric": None}).success
         return
     counts = []
