@@ -5,7 +5,19 @@ import os
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import control, lalee, largest, pde, ranks, report, scale, subspace, units
+from benchmarks import (
+    bounds,
+    control,
+    lalee,
+    largest,
+    pde,
+    ranks,
+    report,
+    scale,
+    subspace,
+    topology,
+    units,
+)
 from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.suites import SUITES
@@ -22,6 +34,8 @@ ONE_THREAD = {
 TABLES = {
     "scale": ("Own time and memory", scale.measure),
     "largest": ("Time and memory at a million variables", largest.measure),
+    "bounds": ("Large problems with bounds alone", bounds.measure),
+    "topology": ("Evaluations in topology optimization", topology.measure),
     "pde": ("Poisson control", pde.measure),
     "units": ("Hock–Schittkowski problems in other units", units.measure),
     "control": ("The error of PDE controls at a success", control.measure),
