@@ -21,9 +21,9 @@ PAIRS = 8
 # They are adopted if they bring the changes of the gradient this much nearer to their steps.
 BETTER_FIT = 10.0
 
-# With more variables than this, scales from the start have to show a gain of at least this factor.
+# With more variables than this, new scales have to show this gain along a random step too.
 MANY = 1000
-LEAST_FIRST_GAIN = 2.0
+LEAST_RANDOM_GAIN = 2.0
 
 # An infeasible run that has gone this many times the size of its start may be diverging. Units
 # taken from there would speed it on its way.
@@ -55,24 +55,28 @@ def _first_scales(method: Method) -> Array | None:
             return None
     sizes = problem.free_part(scaling.given_sizes(x0, box))
     scales = scaling.from_start(sizes, gradient, point.J, comm)
-    if scales is not None and point.J is None and comm.sum(problem.n) > MANY:
-        return scales if _suit_curvature(scales, method) else None
-    return scales
+    return scales if scales is not None and _suit_curvature(scales, method) else None
 
 
 def _suit_curvature(scales: Array, method: Method) -> bool:
-    """Check scales by the gradient after one short step.
+    """Check the scales of many variables by the gradient after one short, random step.
 
-    Among many variables, some can have a small start and a large derivative by chance, as at a kink
-    of a start function near its zeros.
+    The other evidence can mislead. Some variables have a small start and a large derivative by
+    chance, as at a kink of a start function near its zeros. And the steps of a long run are smooth
+    in one region and rough in another, which looks like a difference in units.
     """
     problem, point, inner = method.problem, method.state.point, method.inner
+    if point.J is not None or inner.comm.sum(problem.n) <= MANY:
+        return True
     size = probes.CURVATURE_STEP * (inner.max_norm(point.x / scales) or 1.0)
     step = size * scales * np.random.default_rng(0).choice([-1.0, 1.0], problem.n)
     ahead, behind = (problem.constraints.shortened(point.x, s) for s in (step, -step))
     s = problem.tangent(point, np.where(np.abs(ahead) >= np.abs(behind), ahead, behind))
-    y = probes.gradient_change(problem, point, s)
-    return y is None or not scaling.gain(s[None], y[None], scales, inner.comm) < LEAST_FIRST_GAIN
+    if (y := probes.gradient_change(problem, point, s)) is None:
+        return True
+    if (old := inner.scales) is not None:
+        s, y, scales = s / old, y / old, scales / old
+    return not scaling.gain(s[None], y[None], scales, inner.comm) < LEAST_RANDOM_GAIN
 
 
 def if_needed(method: Method) -> bool:
@@ -84,11 +88,14 @@ def if_needed(method: Method) -> bool:
     point, far = method.state.point, progress.path > WANDERED * progress.first_size
     if far and method.problem.constraints.nonlinear and not point.feasible:
         return False
-    if (scales := _by_curvature(method)) is not None:
-        method.rescale(scales)
-        progress.rescale_at, progress.rescaled_at = nit + LEAST_SPACING, nit
-        progress.curvatures, progress.most_curvature = progress.curvatures[:0], 0.0
-    return method.reweigh() or scales is not None
+    scales = _by_curvature(method)
+    if scales is None or not _suit_curvature(scales, method):
+        return method.reweigh()
+    method.rescale(scales)
+    progress.rescale_at, progress.rescaled_at = nit + LEAST_SPACING, nit
+    progress.curvatures, progress.most_curvature = progress.curvatures[:0], 0.0
+    method.reweigh()
+    return True
 
 
 def _by_curvature(method: Method) -> Array | None:

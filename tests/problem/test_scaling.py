@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 import lsqn
+from lsqn import gallery
+from lsqn.driver import rescaling
+from lsqn.methods.active_set import method as active_set
 from tests.reference import assert_close, minimize_by
 
 # Problem 71 of Hock and Schittkowski, its published solution, and the multipliers there.
@@ -219,3 +222,21 @@ def test_a_random_start_of_an_even_problem_is_not_scaled():
     x0 = np.random.default_rng(0).standard_normal(5000)
     result = lsqn.minimize(rosen, x0, jac=rosen_der, options={"maxiter": 3})
     assert result.curvature.scales is None
+
+
+def test_a_random_step_tells_uneven_units_from_uneven_steps(monkeypatch):
+    monkeypatch.setattr(rescaling, "BETTER_FIT", 1.0)  # so that the steps often suggest scales
+    monkeypatch.setattr(active_set, "COST_OF_PASSES", 0.0)
+    even = gallery.journal_bearing(2500)
+    assert even.solve().curvature.scales is None
+
+    units = 10 ** np.random.default_rng(0).uniform(-2, 2, 2500)
+
+    def fun(x):
+        f, g = even.fun(x / units)
+        return f, g / units
+
+    result = lsqn.minimize(fun, np.zeros(2500), jac=True, bounds=(0, None))
+    assert result.success
+    assert np.corrcoef(np.log(result.curvature.scales), np.log(units))[0, 1] > 0.5
+    assert_close(result.fun, -0.1805, 1e-3)
