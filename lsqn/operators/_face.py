@@ -12,6 +12,7 @@ import numpy as np
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import small_dense
+from lsqn.linalg.kernels.vector import subtract_multiple
 from lsqn.operators._face_pairs import FacePairs
 from lsqn.operators._lbfgs import LBFGS
 from lsqn.operators._pairs import S_ROWS, Y_ROWS
@@ -75,7 +76,7 @@ class FaceLBFGS(LBFGS):
     def times(self, v: Array, Wv: Array) -> Array:
         """Bv, if Wv is known."""
         product = self.combine(self._weights(Wv))
-        product += self.gamma * v
+        subtract_multiple(product, -self.gamma, v)
         return product
 
     def curvature_along(self, vv: float, Wv: Array) -> float:

@@ -172,11 +172,18 @@ class FeasibleSet:
 
     def first_breakpoint(self, x: Array, d: Array) -> float:
         """The least α > 0 at which x + αd meets a bound or a limit."""
-        steps = _steps_to(self.box, x, d)
+        lower, upper = self.box.lower, self.box.upper
+        steps = each_block(lambda b: _first_step_to(lower[b], upper[b], x[b], d[b]), len(x))
         if (rows := self.rows) is not None:
-            to_rows = _steps_to(rows.limits, rows.A.residual(x, rows.b), rows.A.times(d))
-            steps = np.r_[steps, to_rows[~np.logical_or(*self._at_limits(rows, x))]]
-        return -self._problem.inner.comm.max(-float(steps.min(initial=inf, where=steps > 0)))
+            off = ~np.logical_or(*self._at_limits(rows, x))
+            given = (
+                rows.limits.lower,
+                rows.limits.upper,
+                rows.A.residual(x, rows.b),
+                rows.A.times(d),
+            )
+            steps.append(_first_step_to(*(values[off] for values in given)))
+        return -self._problem.inner.comm.max(-min(steps))
 
     def _project_on_face(self, rows: Rows, p: Array, x: Array, face: Face) -> Nearest:
         """The projection that keeps all constraints of the face of x active."""
@@ -196,5 +203,6 @@ def _cone(at_lower: Mask, at_upper: Mask) -> Box:
     return Box(np.where(at_lower, 0.0, -inf), np.where(at_upper, 0.0, inf))
 
 
-def _steps_to(box: Box, values: Array, changes: Array) -> Array:
-    return np.asarray(np.where(changes > 0, box.upper - values, values - box.lower) / abs(changes))
+def _first_step_to(lower: Array, upper: Array, values: Array, changes: Array) -> float:
+    steps = np.where(changes > 0, upper - values, values - lower) / abs(changes)
+    return float(steps.min(initial=inf, where=steps > 0))

@@ -7,14 +7,18 @@ from lsqn.globalization.trust_region import next_radius
 from lsqn.hessians.quasi_newton import FLATTEN, damped, default_memory, interpolating_factor
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.kernels.vector import subtract_multiple
 from lsqn.methods.active_set.feasible_set import Correction, Face
 from lsqn.methods.active_set.subproblem import Direction, Model, Step
 from lsqn.operators._face import FaceLBFGS
 from lsqn.operators._lbfgs import has_curvature
 from lsqn.operators._pairs import GRAM_ACCURACY
 
-# From each n on, the pairs kept. With conjugate pairs, more than ten save few evaluations.
-MEMORY_BY_SIZE = ((3_000_000, 5), (5000, 10), (500, 20), (0, 40))
+# From this n on, passes over the variables take most of the time, and the pairs much memory.
+HUGE = 3_000_000
+
+# From each n on, the pairs kept. With conjugate pairs, more than 15 save few evaluations.
+MEMORY_BY_SIZE = ((HUGE, 5), (5000, 15), (500, 20), (0, 40))
 
 # A subproblem is solved once a gradient step would add less than this part to its decrease.
 GAIN = 1e-3
@@ -23,6 +27,7 @@ GAIN = 1e-3
 TAKEN_BACK = 0.5
 # and if the pairs, through which other variables could make up for it, hold less than this part.
 COUPLING = 3e-3
+COUPLING_IF_HUGE = 1e-2
 
 # A difference of two slopes gives sᵀy only if it is above this part of them.
 CLEAR_CURVATURE = 1e-6
@@ -34,6 +39,7 @@ class QuasiNewtonModel(Model):
     def __init__(self, n: int, memory: int | None, inner: InnerProduct) -> None:
         self.B = FaceLBFGS.under(inner, n, default_memory(n, memory, inner, MEMORY_BY_SIZE))
         self.gradient = self.B.gradient
+        self._coupling = COUPLING_IF_HUGE if inner.comm.sum(n) >= HUGE else COUPLING
         self._shift = 0.0  # σ
         self._Ws = self._Wd = self._W_move = np.zeros(len(self.B.gram))
         self._moves = 0  # those that the step consists of
@@ -56,7 +62,8 @@ class QuasiNewtonModel(Model):
         else:
             u = B.products(r)
             c = B.inverse_weights(-u, self._shift, gram)
-            d = face.project(np.subtract(B.combine(c, out), delta * r, out=out))
+            subtract_multiple(B.combine(c, out), delta, r)
+            d = face.project(out)
             self._Wd, slope = gram.dot(c) - delta * u, u.dot(c) - delta * inner.dot(r, r)
             expected = c.dot(self._Wd) - delta * slope
         if abs((dd := inner.dot(d, d)) - expected) > GRAM_ACCURACY * dd:
@@ -70,7 +77,7 @@ class QuasiNewtonModel(Model):
             We = B.pairs.sparse_products(e.where, e.values)
             self._W_move += We
             eBe = B.gamma * e.square + (coupling := B.positive_part(We))
-            self._near_minimum &= coupling <= COUPLING * dBd and eBe <= TAKEN_BACK * dBd
+            self._near_minimum &= coupling <= self._coupling * dBd and eBe <= TAKEN_BACK * dBd
             if not self._near_minimum:  # otherwise that bound will do, and saves a solve
                 eBe = B.curvature_along(e.square, We)
             eBe += self._shift * e.square

@@ -14,6 +14,7 @@ import numpy as np
 from lsqn.driver.state import Secant
 from lsqn.globalization.trust_region import shrink_factor
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.kernels import vector
 from lsqn.methods.active_set.feasible_set import Correction, Face, FeasibleSet
 
 # A projected step has to lower the model by this part of what its slope promises.
@@ -119,7 +120,7 @@ class Subproblem:
             if model.seems_solved(step, radius):
                 break
             Bs = model.times(step.s)
-            r = model.gradient + Bs
+            r = vector.add(model.gradient, Bs)
             face = feasible.face(step.x, r, feasible.multipliers(step.x, r, face.v), r)
             if model.is_solved(face, step):
                 break
@@ -127,7 +128,7 @@ class Subproblem:
             if (move := self._search(step.x, face, direction, np.empty(len(x)))) is None:
                 break
             self.x, cross = move.x, inner.dot(Bs, move.s)
-            self._s += move.s
+            vector.add(self._s, move.s, self._s)
             slope, curvature = move.slope - cross, move.curvature + 2 * cross
             norm = inner.norm(self._s)
             step = Step(self.x, self._s, step.slope + slope, step.curvature + curvature, norm)
