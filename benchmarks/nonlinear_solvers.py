@@ -72,8 +72,17 @@ def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings)
     return Answer(result.x, None, result.success)
 
 
+def l_bfgs_b(problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
+    options = {**asked._asdict(), "ftol": 0, "maxcor": 20}
+    given = {"jac": True, "bounds": problem.bounds, "options": options}
+    result = optimize.minimize(fun.both, problem.x0, method="L-BFGS-B", **given)
+    return Answer(result.x, None, result.success)
+
+
+METHODS = ("byrd-omojokun", "powell-yuan", "interior", "active-set")
+
 SOLVERS: dict[str, Callable[[NonlinearProblem, Counted, Settings], Answer]] = {
-    **{name: partial(ours, name, {}) for name in ("byrd-omojokun", "powell-yuan", "interior")},
+    **{name: partial(ours, name, {}) for name in METHODS},
     **{
         f"{part} {kind}": partial(ours, "byrd-omojokun", {part: kind})
         for part, kinds in (
@@ -83,6 +92,7 @@ SOLVERS: dict[str, Callable[[NonlinearProblem, Counted, Settings], Answer]] = {
         for kind in kinds
     },
     "IPOPT": ipopt,
+    "L-BFGS-B": l_bfgs_b,
     "SLSQP": partial(scipy, "SLSQP"),
     "trust-constr": partial(scipy, "trust-constr"),
 }

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from lsqn.gallery import NonlinearProblem
 
@@ -47,6 +47,12 @@ def hock_schittkowski_names(equalities: bool = False) -> list[str]:
     """Those of that collection that have bounds or inequalities, and the others if asked."""
     names = (name for name, row in table().items() if equalities or _has_inequalities(row))
     return sorted((n for n in names if re.fullmatch(r"HS\d+", n)), key=lambda n: int(n[2:]))
+
+
+def bounded_names() -> list[str]:
+    """Those with bounds alone, and at most 100 variables."""
+    rows = table().items()
+    return sorted(name for name, row in rows if row["ptype"] == "b" and int(row["dim"]) <= 100)
 
 
 def _has_inequalities(row: dict[str, str]) -> bool:
@@ -87,6 +93,11 @@ def load(name: str) -> NonlinearProblem:
     return NonlinearProblem(
         name, objective(problem), x0, rows, lambda x: problem.fgHx(x.reshape(-1, 1))[2], bounds
     )
+
+
+def load_bounded(name: str) -> NonlinearProblem:
+    problem = load(name)
+    return replace(problem, constraints=LinearConstraint(np.zeros((0, len(problem.x0)))))
 
 
 def _limits(*given: Any) -> list[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize
 
 import lsqn
+from benchmarks import bounds
 from benchmarks.report import table
 from lsqn import gallery
 
@@ -19,17 +20,28 @@ ROUNDS = 3
 # Evaluations before the timing starts. By then every row of the store has been written once.
 WARM_UP = 8
 
+
+def _bounded_rosenbrock(n: int) -> gallery.NonlinearProblem:
+    free = gallery.rosenbrock(n)
+    no_rows = optimize.LinearConstraint(free.A)
+    return gallery.NonlinearProblem(
+        free.name, free.fun, free.x0, no_rows, None, optimize.Bounds(-2, 0.9)
+    )
+
+
 PROBLEMS = {
     "Rosenbrock, no constraints": gallery.rosenbrock,
     "Rosenbrock, banded A, m = n/10": gallery.banded,
     "Experiment II, dense A, m = 10": gallery.experiment_2,
+    "Rosenbrock, −2 ≤ x ≤ 0.9": _bounded_rosenbrock,
+    **bounds.FAMILIES,
 }
 
 # Runs a solver on the given objective.
 Run = Callable[[Any], Any]
 
 
-def timings(problem: gallery.Problem, run: Run) -> tuple[float, float, float]:
+def timings(problem: Any, run: Run) -> tuple[float, float, float]:
     """Seconds of set-up, of own time per iteration, and of the floor.
 
     The floor is two BLAS matrix-vector passes over a 10 x n array, into memory at hand. It is
@@ -58,7 +70,7 @@ def timings(problem: gallery.Problem, run: Run) -> tuple[float, float, float]:
     return entries[0] - started, outside / timed, statistics.mean(floors[WARM_UP:])
 
 
-def vectors(problem: gallery.Problem, run: Run) -> float:
+def vectors(problem: Any, run: Run) -> float:
     """The peak memory that a solve adds, set-up and objective included, in vectors of length n."""
     tracemalloc.start()
     run(problem.fun)
@@ -67,23 +79,26 @@ def vectors(problem: gallery.Problem, run: Run) -> float:
     return peak / problem.x0.nbytes
 
 
-def runs(problem: gallery.Problem) -> dict[str, Run]:
+def runs(problem: Any) -> dict[str, Run]:
+    bounded = isinstance(problem, gallery.NonlinearProblem)
+    limits = {"bounds": problem.bounds} if bounded else {}
+
     def ours(method: str) -> Run:
         return lambda fun: lsqn.minimize(
             fun,
             problem.x0,
             method=method,
             jac=True,
-            constraints=lsqn.LinearEquality(problem.A, problem.b),
             options={"memory": 5, "maxiter": ITERATIONS},
+            **(limits or {"constraints": lsqn.LinearEquality(problem.A, problem.b)}),
         )
 
     def theirs(fun: Any) -> Any:
-        options = {"maxcor": 5, "maxiter": ITERATIONS, "ftol": 0}
-        return optimize.minimize(fun, problem.x0, jac=True, method="L-BFGS-B", options=options)
+        options = {"maxcor": 5, "maxiter": ITERATIONS, "ftol": 0, "gtol": 0}
+        return optimize.minimize(fun, problem.x0, (), "L-BFGS-B", True, options=options, **limits)
 
-    peers = {} if problem.b.size else {"L-BFGS-B": theirs}
-    return {"ltr-sc": ours("ltr-sc"), "ltr-l2": ours("ltr-l2"), **peers}
+    own = {name: ours(name) for name in (["active-set"] if bounded else ["ltr-sc", "ltr-l2"])}
+    return {**own, "L-BFGS-B": theirs} if bounded or not problem.b.size else own
 
 
 def measure(quick: bool) -> str:

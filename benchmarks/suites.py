@@ -111,6 +111,14 @@ SUITES = {
         seconds=60.0,
         settings=Settings(gtol=1e-9),
     ),
+    "small-bounds": Suite(
+        "CUTEst problems with bounds alone",
+        s2mpj.bounded_names,
+        s2mpj.load_bounded,
+        stride=20,
+        solvers=("active-set", "interior", "L-BFGS-B"),
+        seconds=90.0,  # one evaluation of some data fits takes a second
+    ),
     "hock-schittkowski": Suite(
         "Hock–Schittkowski problems with bounds or inequalities",
         s2mpj.hock_schittkowski_names,
