@@ -13,3 +13,13 @@ def save_fields(name, points, triangles, fields):
         axes.set(title=title, aspect="equal", facecolor="0.8")
     figure.savefig(name, dpi=80)
     print(f"Saved {name}")
+
+
+def save_design(name, density):
+    """Material is black. The first axis of `density` runs to the right, and the second upwards."""
+    figure = Figure(figsize=(9, 1.6), layout="constrained")
+    axes = figure.subplots()
+    axes.imshow(density.T, cmap="gray_r", vmin=0, vmax=1, origin="lower")
+    axes.set_axis_off()
+    figure.savefig(name, dpi=80)
+    print(f"Saved {name}")

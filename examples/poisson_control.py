@@ -36,7 +36,7 @@ def control(mesh, least=-np.inf, most=np.inf):
         return 0.5 * (miss @ Mmiss + ALPHA * u @ Mu), np.r_[Mmiss[inner], ALPHA * Mu]
 
     heat = lsqn.LinearEquality(sparse.hstack([K[inner][:, inner], -M[inner]]), 0, state=range(m))
-    metric = sparse.block_diag([M[inner][:, inner], M])
+    lumped = M @ np.ones(basis.N)  # a diagonal metric lets controls end exactly on their bounds
     lower, upper = (
         np.r_[np.full(m, far), np.full(basis.N, u)] for far, u in [(-np.inf, least), (np.inf, most)]
     )
@@ -46,7 +46,7 @@ def control(mesh, least=-np.inf, most=np.inf):
         jac=True,
         bounds=Bounds(lower, upper),
         constraints=heat,
-        options={"metric": metric},
+        options={"metric": np.r_[lumped[inner], lumped]},
     )
     assert result.success, result.message
     return result, {"target": target, "state": E @ result.x[:m], "control": result.x[m:]}
