@@ -56,14 +56,15 @@ def minimize(
     fun : callable
         ``fun(x, *args)`` returns f, or (f, ∇f) if `jac` is True.
     x0 : array_like, shape (n,)
-        The start. Before `fun` is first called, it is moved inside the bounds; or, if all
-        constraints are linear equalities, to the nearest feasible point.
+        The start. Before `fun` is first called, it is moved into the bounds. The methods that
+        keep linear constraints move it to the nearest feasible point.
     args : tuple
         Further arguments of `fun` and its derivatives.
-    method : {None, "ltr-sc", "ltr-l2", "byrd-omojokun", "interior", "subspace", "powell-yuan"}
-        None chooses "interior" for bounds or inequalities, "byrd-omojokun" for nonlinear
-        equalities, fixed variables or Hessians, and otherwise "ltr-sc". So do the names of SciPy's
-        gradient methods, such as "SLSQP".
+    method : str, optional
+        None chooses "active-set" for bounds and a few linear constraints, "interior" for other
+        inequalities, "byrd-omojokun" for nonlinear equalities, fixed variables or Hessians, and
+        otherwise "ltr-sc". So do the names of SciPy's gradient methods, such as "SLSQP". The
+        others are "ltr-l2", "subspace" and "powell-yuan".
     jac : callable, True, None, "2-point", "3-point" or "cs"
         The gradient, or a scheme of finite differences.
     hess, hessp : callable

@@ -62,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         type=str.lower,
         choices=list(METHODS),
-        help="default: ltr-sc, or interior with --limits",
+        help="default: ltr-sc, or with --limits interior or active-set",
     )
     add("--solver", type=str.lower, choices=SOLVERS, default="auto", help="the factorization of A")
     add("--gtol", "--tol", type=float, help="the bound on optimality (default: 1e-6, or to suit f)")
