@@ -21,6 +21,11 @@ PROXIMITY = 1e-10
 # Repeating the search from its result removes the effect of that weight.
 PROXIMAL_STEPS = 3
 
+# A variable counts as on its bound if the gap is below this part of ‖x‖∞,
+NEAR_BOUND = 1e-13
+# and changes one of its rows by no more than this many rounding errors.
+SNAP = 10.0
+
 
 @dataclass(frozen=True)
 class Face:
@@ -75,7 +80,8 @@ class FeasibleSet:
         """The projection of p."""
         if (rows := self.rows) is None:
             return Nearest(self.box.clip(p), empty(), True)
-        return rows.project(p, self.box)
+        x, v, meets = rows.project(p, self.box)
+        return Nearest(self._snapped(rows, x), v, meets)
 
     def least_violated(self, p: Array) -> Array:
         """The point of the box that minimizes the violation of rows which it cannot meet."""
@@ -160,9 +166,10 @@ class FeasibleSet:
         if (rows := self.rows) is None:
             pieces = each_block(add_and_clip, len(x))
         else:
-            out[:], _, meets = self._project_on_face(rows, p := x + d, x, face)
+            new, _, meets = self._project_on_face(rows, p := x + d, x, face)
             if not meets:
                 return None
+            out[:] = self._snapped(rows, new)
             pieces = [correction(np.flatnonzero(out != p))]
         where, values, sums = pieces[0]
         if len(pieces) > 1:
@@ -191,6 +198,25 @@ class FeasibleSet:
         lower, upper = rows.limits.lower, rows.limits.upper
         held = Box(np.where(face.v > 0, upper, lower), np.where(face.v < 0, lower, upper))
         return replace(rows, limits=held).project(p, box)
+
+    def _snapped(self, rows: Rows, x: Array) -> Array:
+        """x, with each variable on its bound if the rows cannot tell the difference.
+
+        At a degenerate vertex it is the rows that take a variable to its bound, up to rounding.
+        """
+        bound = np.where(x - self.box.lower < self.box.upper - x, self.box.lower, self.box.upper)
+        gaps, rounding = np.abs(x - bound), rows.rounding(x)
+        near = np.flatnonzero((gaps > 0) & (gaps < NEAR_BOUND * np.abs(x).max()))
+        A = rows.A.dense()[:, near]
+        near = near[((np.abs(A) * gaps[near] <= SNAP * rounding[:, None]) & (A != 0)).any(axis=0)]
+        if not len(near):
+            return x
+        new = x.copy()
+        new[near] = bound[near]
+        excess = rows.limits.excess(rows.A.residual(new, rows.b))
+        return (
+            new if (np.abs(excess) <= np.maximum(rounding, 0.1 * self._problem.ctol)).all() else x
+        )
 
     def _at_limits(self, rows: Rows, x: Array) -> tuple[Mask, Mask]:
         c, rounding, limits = rows.A.residual(x, rows.b), rows.rounding(x), rows.limits
