@@ -233,28 +233,26 @@ class ActiveSet(Method):
         The first-order test cannot tell a minimum from a saddle point there. Such points are rare,
         but a projection can land on one exactly: a product of variables at zero is an example.
         """
-        problem, point, box, comm = (
-            self.problem,
-            self.state.point,
-            self.feasible.box,
-            self.inner.comm,
-        )
-        x, left = point.x, point.derivative(self.inner)
-        if len(point.v):
-            left += point.v @ point.J
-        weak = np.abs(left) <= self.state.tolerance.optimality * (
-            problem.mass if self.inner.has_own_metric else 1.0
-        )
+        problem, point, box = self.problem, self.state.point, self.feasible.box
+        objective, x = problem.objective, point.x
+        of_rows = point.v @ point.J if len(point.v) else 0.0
+        zero = self.state.tolerance.optimality * problem.mass
+        weak = np.abs(point.derivative(self.inner) + of_rows) <= zero
         inward = 1.0 * (weak & (x == box.lower)) - (weak & (x == box.upper))
-        if not comm.any(inward.any()) or problem.objective.nfev + 2 > self.options.maxfun:
-            return None
-        reach = INWARD * np.minimum(problem.scaling.sizes(x), box.upper - box.lower)
-        moved, _, meets = self.feasible.nearest(x + inward * reach)
-        return (
-            moved
-            if meets and -inf < self._value(moved) < point.fun - ROUNDING * abs(point.fun)
-            else None
-        )
+        for last in (False, True):
+            if not self.inner.comm.any(inward.any()) or objective.nfev + 2 > self.options.maxfun:
+                break
+            reach = INWARD * np.minimum(problem.scaling.sizes(x), box.upper - box.lower)
+            moved, _, meets = self.feasible.nearest(x + inward * reach)
+            if not (meets and isfinite(f := self._value(moved))):
+                break
+            if f < point.fun - ROUNDING * abs(point.fun):
+                return moved
+            if last or (objective.is_differenced and self.options.maxfun < inf):
+                break  # differences could spend the budget of a run that has succeeded
+            # The rise along some variables may hide a fall along others, so try those alone.
+            inward *= inward * (objective.derivative(moved.copy, f) + of_rows) < -zero
+        return None
 
     def measured(self) -> Iterate:
         problem, point, box = self.problem, self.state.point, self.problem.constraints.box

@@ -5,7 +5,7 @@ from statistics import geometric_mean
 import numpy as np
 import pytest
 from scipy import optimize, sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen, rosen_der
 
 import lsqn
 from benchmarks.topology import optimality_criteria
@@ -163,7 +163,7 @@ def test_topology_optimization_keeps_up_with_optimality_criteria(make, cells):
 
 def test_an_iteration_is_about_two_passes(count):
     calls = count(Pairs, "products", "combine")
-    result = gallery.journal_bearing(10_000).solve()
+    result = gallery.journal_bearing(10_000).solve(options={"memory": 10})
     assert result.success
     assert calls["combine"] + calls["products"] <= 2.5 * result.nit
 
@@ -184,3 +184,23 @@ def test_blocks_and_threads_do_not_change_the_solution(monkeypatch):
     first, second = (problem.solve(options={"maxiter": 15}).x for _ in range(2))
     np.testing.assert_array_equal(first, second)
     assert_close(first, whole.x)
+
+
+def test_a_rise_along_one_bound_does_not_hide_a_fall_along_another():
+    result = lsqn.minimize(lambda x: 3 * x[0] ** 2 - x[1] ** 2, [0, 0], bounds=(0, 1))
+    assert (result.success, result.method, list(result.x)) == (True, "active-set", [0, 1])
+
+
+@pytest.mark.parametrize("size", [1.0, 1e6])
+def test_degenerate_vertices_have_the_value_of_the_simplex_method(size):
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        A, cost = np.r_[np.ones((1, 4)), rng.random((2, 4)) < 0.5], rng.integers(-5, 6, 4) / size
+        b, bounds = size * A @ (rng.multinomial(10, [0.25] * 4) / 10), (0, size)
+        given = {"bounds": bounds, "constraints": LinearConstraint(A, b, b)}
+        result = lsqn.minimize(
+            cost.dot, np.full(4, size / 4), (), "active-set", lambda x, c=cost: c, **given
+        )
+        assert result.success
+        assert abs(result.fun - linprog(cost * size, None, None, A, b, bounds).fun / size) < 1e-9
+        assert not ((result.x > 0) & (result.x < 1e-14 * size)).any()
