@@ -26,7 +26,7 @@ from lsqn.linalg.communicator import SERIAL, Communicator, MPICommunicator
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.metric import as_metric, embedded
-from lsqn.methods.active_set.by_default import NeedsInterior
+from lsqn.methods.active_set.by_default import ActiveSetByDefault, NeedsInterior
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.objective import DistributedObjective, Objective
 from lsqn.problem.problem import Problem
@@ -197,6 +197,8 @@ def _solve(
         monitor.checkpoint = Checkpoint(options.checkpoint, owners, facts, method.inner.comm)
     with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
         halt = _until_halt(method, monitor)
+        if halt.status is Status.STALLED and isinstance(method, ActiveSetByDefault):
+            method.review_stall()
         method.free_workspace()
         result = final_result(name, method, monitor, halt)
     monitor.message = result.message

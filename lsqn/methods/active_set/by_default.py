@@ -21,6 +21,9 @@ T = TypeVar("T")
 # The default takes up to this many linear constraints. Each adds a pass to every projection.
 FEW_ROWS = 10
 
+# Rounding does not explain a stall at which the slope is above this part of its largest.
+UNSOLVED = 1e-4
+
 
 class NeedsInterior(Exception):
     """The run has to go on with the interior method."""
@@ -39,7 +42,7 @@ def suits(problem: Problem) -> bool:
 
 
 class ActiveSetByDefault(ActiveSet):
-    """Raises `NeedsInterior` if a function fails on the boundary, or no start is feasible."""
+    """Raises `NeedsInterior` if it fails or stalls on the boundary, or no start is feasible."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
@@ -58,6 +61,16 @@ class ActiveSetByDefault(ActiveSet):
 
     def step(self) -> bool:
         return self._watch(self.state.point.x, super().step)  # for the Hessian
+
+    def review_stall(self) -> None:
+        """A function that avoids NaN by a special value on its bound has a jump there."""
+        problem, point = self.problem, self.state.point
+        slope = problem.slope(point)
+        if len(errors := problem.derivative_error(point)):
+            slope += self.inner.magnitude(errors)
+        unsolved = slope > UNSOLVED * self.state.progress.steepest
+        if unsolved and self.feasible.touches(point.x) and self._can_hand_over:
+            raise NeedsInterior
 
     def _value(self, x: Array) -> float:
         value = super()._value
@@ -80,10 +93,12 @@ class ActiveSetByDefault(ActiveSet):
             raise
 
     def _handover(self) -> Exception:
-        """`NeedsInterior`, unless the budget would not let that method evaluate its start."""
-        if self.problem.objective.nfev >= self.options.maxfun:
-            return Halt(Status.MAX_EVALUATIONS)
-        return NeedsInterior()
+        return NeedsInterior() if self._can_hand_over else Halt(Status.MAX_EVALUATIONS)
+
+    @property
+    def _can_hand_over(self) -> bool:
+        """Whether the budget lets the interior method evaluate its start."""
+        return self.problem.objective.nfev < self.options.maxfun
 
     def _is_suspect(self) -> bool:
         """Whether the point is on the boundary, or is a start that the rows have moved."""

@@ -141,3 +141,12 @@ def test_a_released_checkpoint_goes_on_with_the_interior_method(name, tmp_path):
 def test_a_constraint_that_has_to_hold_strictly_keeps_the_interior_method():
     rows = LinearConstraint([1, 1], 1, keep_feasible=True)
     assert solve(squares, [2, 2], jac=True, bounds=Bounds(0), constraints=rows).method == "interior"
+
+
+def test_a_function_with_a_special_value_on_its_bound():
+    def fun(x):
+        return 0.0 if x[0] <= 0 else x[0] - 0.01 * math.log(x[0])
+
+    result = lsqn.minimize(fun, [1.0], bounds=(0, None))
+    assert (result.success, result.method) == (True, "interior")
+    assert_close(result.x, 0.01, 1e-6)
