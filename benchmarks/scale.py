@@ -37,6 +37,9 @@ PROBLEMS = {
     **bounds.FAMILIES,
 }
 
+# L-BFGS-B takes minutes at this size, so it gets one problem of each kind that it can solve.
+WITH_L_BFGS_B = ("Rosenbrock, no constraints", "Torsion")
+
 # Runs a solver on the given objective.
 Run = Callable[[Any], Any]
 
@@ -98,7 +101,7 @@ def runs(problem: Any) -> dict[str, Run]:
         return optimize.minimize(fun, problem.x0, (), "L-BFGS-B", True, options=options, **limits)
 
     own = {name: ours(name) for name in (["active-set"] if bounded else ["ltr-sc", "ltr-l2"])}
-    return {**own, "L-BFGS-B": theirs} if bounded or not problem.b.size else own
+    return {**own, "L-BFGS-B": theirs}
 
 
 def measure(quick: bool) -> str:
@@ -109,6 +112,8 @@ def measure(quick: bool) -> str:
             problem = make(10**power)
             for solver, run in runs(problem).items():
                 if solver != "ltr-sc" and power < (6 if quick else 7):
+                    continue
+                if solver == "L-BFGS-B" and label not in WITH_L_BFGS_B:
                     continue
                 rounds = []
                 for _ in range(1 if quick or solver == "L-BFGS-B" else ROUNDS):
