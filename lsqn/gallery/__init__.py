@@ -1,6 +1,7 @@
 """Test problems, written once for the tests, the examples, the benchmarks and the command."""
 
 from lsqn.gallery._bounded.linear_rows import allocation, linear_program
+from lsqn.gallery._bounded.power_flow import power_flow
 from lsqn.gallery._bounded.quadratics import (
     journal_bearing,
     nonnegative_least_squares,
@@ -46,6 +47,7 @@ __all__ = [
     "orthregc",
     "orthregd",
     "poisson_control",
+    "power_flow",
     "read_matrix",
     "rosenbrock",
     "torsion",

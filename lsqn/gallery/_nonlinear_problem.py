@@ -55,7 +55,7 @@ Entries = tuple[Any, Any, Any]
 def assemble(shape: tuple[int, int], *entries: Entries) -> Sparse:
     """The sum of the entries. Zeros stay in the pattern."""
     pieces = [np.broadcast_arrays(*map(np.atleast_1d, part)) for part in entries]
-    rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+    rows, columns, values = (np.concatenate(p, None) for p in zip(*pieces, strict=True))
     places = rows.astype(np.int32), columns.astype(np.int32)
     return sparse.csr_array((values.astype(float), places), shape=shape)
 

@@ -1,0 +1,22 @@
+"""The cheapest way to run a power network, and the price of power at each of its buses.
+
+Give the path of a MATPOWER case, such as one of PGLib-OPF. Without one, a small network is used.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from lsqn import gallery
+
+path = sys.argv[1] if len(sys.argv) > 1 else Path(__file__).with_name("three_buses.m")
+problem = gallery.power_flow(path)
+result = problem.solve(exact=True)  # with sparse Hessians, so the KKT matrix is factored
+assert result.success, result.message
+print(f"{len(result.x)} variables: {result.fun:,.2f} an hour, after {result.nit} steps")
+
+# The first constraints balance the real power of each bus, so their multipliers are its prices.
+buses = np.count_nonzero(problem.x0)  # at the flat start, only their magnitudes are not zero
+prices = result.v[0][:buses] / 100  # the unit of power in these cases is 100 MW
+print(f"A further MWh costs from {prices.min():.2f} to {prices.max():.2f}.")
