@@ -34,6 +34,7 @@ $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -m venv $(VENV)
 	@$(INSTALL) "pip>=25.1"
 	@$(INSTALL) --editable ".[netlib]"
+	@$(INSTALL) --editable ".[ldl]" || echo "feral-solver could not be installed, so SuperLU stands in." >&2
 	@rm -f $(VENV)/has-cholmod
 	@{ $(INSTALL) --editable ".[cholmod]" && $(BIN)/python -c "import sksparse.cholmod" && touch $(VENV)/has-cholmod; } >$(VENV)/cholmod.log 2>&1 || true
 	@touch $@

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from lsqn._dispatch import METHODS
 from lsqn.linalg.backends import cholmod
+from lsqn.linalg.kkt import factorizations
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -21,12 +22,26 @@ def pytest_runtest_makereport():
     return report
 
 
+def _folder(variable):
+    folder = os.environ.get(variable)
+    if not folder or not Path(folder).is_dir():
+        pytest.skip(f"set {variable} to a folder with those files")
+    return Path(folder)
+
+
 @pytest.fixture
 def netlib_dir():
-    folder = os.environ.get("LSQN_NETLIB_DIR")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("set LSQN_NETLIB_DIR to a folder with the netlib files")
-    return Path(folder)
+    return _folder("LSQN_NETLIB_DIR")
+
+
+@pytest.fixture
+def pglib_dir():
+    return _folder("LSQN_PGLIB_DIR")
+
+
+@pytest.fixture
+def maros_meszaros_dir():
+    return _folder("LSQN_MAROS_MESZAROS_DIR")
 
 
 def need_cholmod():
@@ -48,6 +63,20 @@ def installed(request, monkeypatch):
         need_cholmod()
     else:
         monkeypatch.setattr(cholmod, "library", lambda: None)
+    return request.param
+
+
+@pytest.fixture(params=["cholmod feral", "cholmod", "feral", "neither"])
+def extras(request, monkeypatch):
+    """The libraries that are there to factor a KKT matrix."""
+    if "cholmod" in request.param:
+        need_cholmod()
+    else:
+        monkeypatch.setattr(cholmod, "library", lambda: None)
+    if "feral" in request.param:
+        pytest.importorskip("feral")
+    else:
+        monkeypatch.setattr(factorizations, "feral", lambda: None)
     return request.param
 
 

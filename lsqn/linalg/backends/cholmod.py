@@ -29,6 +29,11 @@ def library() -> Any:
         return None
 
 
+def is_recent() -> bool:
+    """Whether scikit-sparse has the interface of version 0.5."""
+    return hasattr(library(), "cho_factor")
+
+
 def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N, m = normal_matrix(jacobian), jacobian.shape[0]
@@ -50,7 +55,7 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
 
 def cholesky(B: sparse.csc_array) -> Map:
     """The solve with a positive definite B. Any other raises CHOLMOD's own error."""
-    if hasattr(library(), "cho_factor"):
+    if is_recent():
         return _quiet_solver(library().cho_factor(B), B.shape[0])
     factors = library().cholesky(sparse.csc_matrix(B))
     factors.L()  # the simplicial form does not mind negative pivots until it is asked for this
@@ -60,7 +65,7 @@ def cholesky(B: sparse.csc_array) -> Map:
 
 def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> Any:
     cholmod, name = library(), "cholmod LLt" if definite else "cholmod LDLt"
-    recent = hasattr(cholmod, "cho_factor")
+    recent = is_recent()
     matrix = N if recent else sparse.csc_matrix(N)
     factors = symbolic.get(name, N) if symbolic else None
     if factors is None and recent:

@@ -27,13 +27,13 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     size = N.shape[0]
     N = N + REGULARIZATION * sparse.eye_array(size, format="csc")
     N.sort_indices()
-    crowded = np.diff(N.indptr) > max(CROWDED_ROW, 10 * size**0.5)
+    crowded = _crowded(N)
     order = symbolic.get("splu", N) if symbolic else None
     if order is None and (crowded.all() or not crowded.any()):
         factors = lu(N, permc_spec=MINIMUM_DEGREE, **SYMMETRIC)
         solve, order = factors.solve, np.argsort(factors.perm_c)
     else:
-        order = _crowded_last(N, crowded) if order is None else order
+        order = minimum_degree(N) if order is None else order
         factors = lu(N[order][:, order], permc_spec="NATURAL", **SYMMETRIC)
 
         def solve(r: Array) -> Array:
@@ -56,8 +56,11 @@ def lu(matrix: sparse.csc_array, **settings: Any) -> Any:
         raise FactorizationError("SuperLU met a zero pivot") from None
 
 
-def _crowded_last(N: sparse.csc_array, crowded: NDArray[np.bool_]) -> NDArray[np.intp]:
-    rest = np.flatnonzero(~crowded)
+def minimum_degree(N: sparse.csc_array) -> NDArray[np.intp]:
+    """A fill-reducing order for a symmetric pattern."""
+    crowded = _crowded(N)
+    if not len(rest := np.flatnonzero(~crowded)):
+        return np.arange(len(crowded))
     # SciPy gives an ordering only with a factorization. An incomplete one of a nearly diagonal
     # matrix with the same pattern costs next to nothing.
     pattern = N[rest][:, rest]
@@ -65,6 +68,10 @@ def _crowded_last(N: sparse.csc_array, crowded: NDArray[np.bool_]) -> NDArray[np
     pattern = _with_32_bit_indices(pattern + sparse.eye_array(len(rest), format="csc"))
     place = spilu(pattern, drop_tol=0.5, permc_spec=MINIMUM_DEGREE, **SYMMETRIC).perm_c
     return np.concatenate([rest[np.argsort(place)], np.flatnonzero(crowded)])
+
+
+def _crowded(N: sparse.csc_array) -> NDArray[np.bool_]:
+    return np.asarray(np.diff(N.indptr) > max(CROWDED_ROW, 10 * N.shape[0] ** 0.5))
 
 
 def _with_32_bit_indices(matrix: sparse.csc_array) -> sparse.csc_array:

@@ -1,0 +1,1 @@
+"""The direct solve with a sparse KKT matrix: its assembly, factorizations and refinement."""

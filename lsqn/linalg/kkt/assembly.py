@@ -1,0 +1,96 @@
+"""Assembling K = [[W, Jᵀ], [J, 0]] + a diagonal into a pattern that stays the same."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse
+
+
+class Pattern:
+    """A symmetric pattern with a full diagonal. `keys` are column · size + row, for row ≥ column.
+
+    Values are held in the order of the keys, which is that of the lower triangle by columns.
+    """
+
+    def __init__(self, keys: Indices, size: int) -> None:
+        self.keys, self.size = keys, size
+        self.columns, self.rows = np.divmod(keys, size)
+        self.starts = np.searchsorted(self.columns, np.arange(size + 1))
+        self.diagonal = self.starts[:-1]
+        index = np.int32 if 2 * len(keys) < 2**31 else np.int64
+        self._lower = self.rows.astype(index), self.starts.astype(index)
+        numbers = self.lower(np.arange(1.0, len(keys) + 1))
+        self._whole = sparse.csr_array(numbers + sparse.tril(numbers, -1, "csc").T)
+        self._whole.sort_indices()
+        self._sources = self._whole.data.astype(np.intp) - 1
+
+    @property
+    def ones(self) -> Array:
+        """Values that serve where only the pattern counts."""
+        return np.ones(len(self.keys))
+
+    def lower(self, values: Array) -> sparse.csc_matrix:
+        """The lower triangle."""
+        return sparse.csc_matrix((values, *self._lower), (self.size, self.size))
+
+    def whole(self, values: Array) -> Sparse:
+        """Both triangles."""
+        matrix = copy(self._whole)  # which is quicker than SciPy's constructor, with its checks
+        matrix.data = values[self._sources]
+        return matrix
+
+
+class Assembly:
+    """It remembers where each entry of each block goes. `pattern` grows if a new entry appears."""
+
+    def __init__(self, size: int) -> None:
+        self.pattern = Pattern(np.arange(size) * (size + 1), size)
+        self._layout: list[Any] | None = None
+        self._places, self._weights = np.zeros(0, np.intp), np.zeros(0)
+
+    def include(self, blocks: Sequence[Matrix]) -> None:
+        """Make room for these blocks: the terms whose sum is W, and then J."""
+        layout = [a for B in blocks for a in _layout(B)]
+        if self._layout is None or not _same(layout, self._layout):
+            self._locate(blocks)
+        self._layout = layout
+
+    def values(self, blocks: Sequence[Matrix], diagonal: Array) -> Array:
+        """Those of K, for the blocks that were last included. W is made symmetric."""
+        data = np.concatenate([B if isinstance(B, np.ndarray) else B.data for B in blocks], None)
+        data *= self._weights
+        values = np.bincount(self._places, data, len(self.pattern.keys)).astype(float, copy=False)
+        values[self.pattern.diagonal] += diagonal
+        return values
+
+    def _locate(self, blocks: Sequence[Matrix]) -> None:
+        size, n = self.pattern.size, blocks[-1].shape[1]
+        each = [_coordinates(B) for B in blocks]
+        each[-1] = each[-1][0] + n, each[-1][1]
+        rows, columns = map(np.concatenate, zip(*each, strict=True))
+        self._weights = np.where((rows < n) & (rows != columns), 0.5, 1.0)
+        keys = np.minimum(rows, columns) * size + np.maximum(rows, columns)
+        union, places = np.unique(np.concatenate([keys, self.pattern.keys]), return_inverse=True)
+        self._places = places[: len(keys)]
+        if len(union) > len(self.pattern.keys):
+            self.pattern = Pattern(union, size)
+
+
+def _layout(B: Matrix) -> tuple[Any, ...]:
+    return (np.array(B.shape),) if isinstance(B, np.ndarray) else (B.indptr, B.indices)
+
+
+def _same(a: list[Any], b: list[Any]) -> bool:
+    return len(a) == len(b) and all(
+        p is q or np.array_equal(p, q) for p, q in zip(a, b, strict=True)
+    )
+
+
+def _coordinates(B: Matrix) -> tuple[Indices, Indices]:
+    if isinstance(B, np.ndarray):
+        return np.divmod(np.arange(B.size), B.shape[1])
+    return np.repeat(np.arange(B.shape[0]), np.diff(B.indptr)), B.indices.astype(np.intp)

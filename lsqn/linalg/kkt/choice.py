@@ -1,0 +1,64 @@
+"""Whether a Newton step is found by factoring the KKT matrix, or by conjugate gradients."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import Matrix
+from lsqn.linalg.kkt.inverse import SparseKKTInverse
+
+# One iteration of conjugate gradients costs about this many operations for each stored entry.
+CG_WORK = 20.0
+
+# However sparse the factors are, making and using them costs as much as this many iterations.
+LEAST_ITERATIONS = 30
+
+# A dense W or J of more entries than this is not assembled by default.
+MOST_DENSE = 4e6
+
+
+class KKTChoice:
+    """`kind` is the option `kkt`. "auto" changes to factors for good once they are the cheaper way.
+
+    It goes by counts alone, so a run takes the same steps on any machine.
+    """
+
+    SAVED: ClassVar[Mapping[str, str]] = {"kkt.direct": "direct", "kkt.failures": "failures"}
+
+    def __init__(self, kind: str, solver: Any) -> None:
+        self._kind = "cg" if kind == "auto" and solver != "auto" else kind
+        self.direct, self._failures = False, 0
+        self._inverse: SparseKKTInverse | None = None
+
+    def inverse_for(
+        self, terms: Sequence[Matrix] | None, J: Any, iterations: int
+    ) -> SparseKKTInverse | None:
+        """What to factor with, or None if conjugate gradients, with this many steps, should do."""
+        if terms is None or isinstance(J, LinearOperator) or self._kind == "cg":
+            return None
+        if self._kind == "auto" and not self.direct:
+            dense = (block.size for block in (*terms, J) if isinstance(block, np.ndarray))
+            if iterations <= LEAST_ITERATIONS or max(dense, default=0) > MOST_DENSE:
+                return None
+        if self._inverse is None:
+            self._inverse = SparseKKTInverse(J.shape[1], J.shape[0], self._failures)
+        if self._kind == "auto" and not self.direct:
+            analysis = self._inverse.analyse(terms, J)
+            of_cg = CG_WORK * len(analysis.pattern.keys) * iterations
+            self.direct = analysis.pattern.size**3 <= of_cg or analysis.front**3 <= of_cg
+        return self._inverse if self.direct or self._kind == "ldl" else None
+
+    @property
+    def failures(self) -> int:
+        """Those of the fast factorization."""
+        return self._failures if self._inverse is None else self._inverse.failures
+
+    @failures.setter
+    def failures(self, count: int) -> None:
+        self._failures, self._inverse = count, None
+
+    def free(self) -> None:
+        """Drop the factors. Those of feral-solver must be freed by the thread that made them."""
+        self._failures, self._inverse = self.failures, None

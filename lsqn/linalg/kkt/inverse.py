@@ -1,0 +1,138 @@
+"""The inverse of a KKT matrix, by scaling, regularization, factorization and refinement.
+
+Regularization makes the matrix quasi-definite where its first block is positive definite. It then
+has an LDLᵀ in any order (Vanderbei, 1995), which is several times as fast as one with pivoting.
+That is tried first, whatever the first block is, and the residual of each solve judges it.
+"""
+
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError
+from lsqn.linalg.backends.backend import FactorizationError
+from lsqn.linalg.kernels import csr
+from lsqn.linalg.kkt.assembly import Assembly
+from lsqn.linalg.kkt.factorizations import Analysis
+from lsqn.linalg.operator import SymmetricOperator
+
+# The sweeps of the scaling, each of which brings the sum of every row nearer to one.
+SWEEPS = 4
+
+# What is added to the first block of the scaled matrix and taken from the second: for the fast
+# factorization, and for the stable one.
+FAST_REGULARIZATION = 1e-10
+STABLE_REGULARIZATION = 1e-14
+
+# Refinement aims at this relative residual, in at most so many steps that each leave this part.
+TOLERANCE = 1e-8
+REFINEMENTS = 8
+CONTRACTION = 0.9
+
+# A solve that leaves more than this is repeated with the stable factorization.
+ACCEPTABLE = 1e-5
+
+# After this many failures, the fast one is no longer tried.
+MOST_FAILURES = 3
+
+
+class SparseKKTInverse(SymmetricOperator):
+    """That of K = [[W, Jᵀ], [J, 0]] + a diagonal, for the last call of `factor`. J is m x n.
+
+    All matrices share one symbolic analysis, unless a later one has an entry in a new place.
+    """
+
+    def __init__(self, n: int, m: int, failures: int = 0) -> None:
+        super().__init__(n + m)
+        self._n, self._assembly = n, Assembly(n + m)
+        self._analysis: Analysis | None = None
+        self.failures = failures  # of the fast factorization
+
+    def analyse(self, terms: Sequence[Matrix], J: Matrix) -> Analysis:
+        """That of the pattern, once it includes these blocks."""
+        self._assembly.include([*terms, J])
+        if self._analysis is None or self._analysis.pattern is not self._assembly.pattern:
+            self._analysis = Analysis(self._assembly.pattern)
+        return self._analysis
+
+    def factor(
+        self, terms: Sequence[Matrix], J: Matrix, diagonal: Array, units: Array, fixed: Indices
+    ) -> bool | None:
+        """Return whether K has n positive eigenvalues, or None if the factors do not tell.
+
+        W is the sum of the `terms`. The scaling starts from `units`, the typical size of each
+        unknown. Those that are `fixed` are left out of K, and are zero in every solution.
+        """
+        pattern = self.analyse(terms, J).pattern
+        values = self._assembly.values([*terms, J], diagonal)
+        sizes, d = pattern.whole(np.abs(values)), units.copy()
+        d[fixed] = 0.0
+        for _ in range(SWEEPS):
+            sums = d * csr.times(sizes, d)
+            d /= np.sqrt(np.where(sums > 0, sums, 1.0))
+        values *= d[pattern.rows]
+        values *= d[pattern.columns]
+        if not np.isfinite(values.sum()):
+            raise NotFiniteError("the entries of the KKT matrix must be finite")
+        values[pattern.diagonal[fixed]] = 1.0
+        self._scaling, self._values, self._K = d, values, pattern.whole(values)
+        if self.failures < MOST_FAILURES:
+            verdict = self._factor(stable=False)
+            if self._factors is not None:
+                return verdict
+            self.failures += 1
+        return self._factor(stable=True)
+
+    def solve(self, b: Array, tol: float = TOLERANCE) -> Array:
+        """K⁻¹b. If K is singular, it is the solution for the regularized matrix."""
+        b = self._scaling * b
+        y, error = self._refined(b, tol)
+        if not (error <= max(ACCEPTABLE, tol) or self._stable):
+            self.failures += 1
+            self._factor(stable=True)
+            other, other_error = self._refined(b, tol)
+            y = y if error < other_error else other
+        return self._scaling * y
+
+    def _product(self, X: Array) -> Array:
+        return self.solve(X)
+
+    def _factor(self, stable: bool) -> bool | None:
+        assert self._analysis is not None
+        values, diagonal, n = self._values.copy(), self._analysis.pattern.diagonal, self._n
+        regularization = STABLE_REGULARIZATION if stable else FAST_REGULARIZATION
+        values[diagonal[:n]] += regularization
+        values[diagonal[n:]] -= regularization
+        factors = self._analysis.stable if stable else self._analysis.fast
+        self._stable, self._factors = stable, None
+        try:
+            negative = factors.factor(values)
+        except FactorizationError:
+            return False
+        self._factors = factors
+        return None if negative is None else negative <= len(diagonal) - n
+
+    def _refined(self, b: Array, tol: float) -> tuple[Array, float]:
+        """A solution and its relative residual, by generalized conjugate residuals.
+
+        Plain refinement would crawl along the few directions that the regularization distorts.
+        """
+        if self._factors is None:
+            return np.zeros(len(b)), float(b.any())
+        solve, size, earlier = self._factors.solve, sqrt(b @ b) or 1.0, list[tuple[Array, Array]]()
+        r = b - csr.times(self._K, y := solve(b))
+        error = sqrt(r @ r)
+        while error > tol * size and len(earlier) < REFINEMENTS:
+            image = csr.times(self._K, p := solve(r))
+            for old_p, old_image in earlier:
+                part = old_image @ image
+                p, image = p - part * old_p, image - part * old_image
+            norm = np.sqrt(image @ image)
+            p, image = p / norm, image / norm
+            new_r = b - csr.times(self._K, new := y + (image @ r) * p)
+            if not (new_error := sqrt(new_r @ new_r)) < CONTRACTION * error:
+                break
+            y, r, error = new, new_r, new_error
+            earlier.append((p, image))
+        return y, error / size

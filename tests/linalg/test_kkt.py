@@ -1,0 +1,90 @@
+"""The sparse KKT inverse against dense linear algebra, with every factorization."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from lsqn.linalg.arrays import NotFiniteError
+from lsqn.linalg.kkt.choice import KKTChoice
+from lsqn.linalg.kkt.inverse import MOST_FAILURES, SparseKKTInverse
+from tests.reference import assert_acts_as, assert_close
+
+N, M = 30, 12
+NONE = np.zeros(0, np.intp)
+
+
+def blocks(seed, shift):
+    rng = np.random.default_rng(seed)
+    W = rng.standard_normal((N, N)) * (rng.random((N, N)) < 0.1)
+    J = rng.standard_normal((M, N)) * (rng.random((M, N)) < 0.2) + np.eye(M, N)
+    return W + W.T + shift * np.eye(N), J
+
+
+def factored(W, J, inverse=None, fixed=NONE, form=sparse.csr_array):
+    size = sum(J.shape)
+    inverse = SparseKKTInverse(*J.shape[::-1]) if inverse is None else inverse
+    return inverse, inverse.factor([form(W)], form(J), np.zeros(size), np.ones(size), fixed)
+
+
+def dense(W, J):
+    return np.block([[W, J.T], [J, np.zeros((len(J), len(J)))]])
+
+
+@pytest.mark.parametrize("failures", [0, MOST_FAILURES])
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("shift", [0.0, 3.0, 10.0])
+def test_the_inverse_and_the_inertia(extras, failures, form, shift):
+    for seed in range(5):
+        K = dense(*(given := blocks(seed, shift)))
+        inverse, convex = factored(*given, SparseKKTInverse(N, M, failures), form=form)
+        assert_acts_as(inverse, np.linalg.inv(K), 1e-5)
+        unknown = convex is None and "feral" not in extras and (failures or not shift)
+        assert unknown or convex == ((np.linalg.eigvalsh(K) > 0).sum() == N)
+
+
+def test_dependent_rows_and_fixed_variables(extras):
+    W, J = blocks(0, 10.0)
+    J[-1], free = J[0] + J[1], np.r_[0:20, 22 : N + M]
+    inverse, convex = factored(W, J, fixed=np.array([20, 21]))
+    K = dense(W, J)[np.ix_(free, free)]
+    b = np.ones(N + M)
+    b[free] = K @ np.arange(len(free))
+    y = inverse @ b
+    assert convex
+    assert not y[20:22].any()
+    assert_close(K @ y[free], b[free], 1e-7)
+
+
+def test_a_pattern_is_analysed_again_only_if_it_grows(extras):
+    W, J = blocks(0, 10.0)
+    inverse, analyses = SparseKKTInverse(N, M), []
+    for other in (W, 2 * W, np.diag(W.diagonal()), W + 0.01):
+        assert_acts_as(factored(other, J, inverse)[0], np.linalg.inv(dense(other, J)), 1e-6)
+        analyses.append(inverse._analysis)
+    assert [analysis is analyses[0] for analysis in analyses] == [True, True, True, False]
+
+
+def test_the_stable_factors_resolve_second_differences(extras):
+    n = 3000
+    J = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n), format="csr")
+    g = np.random.default_rng(0).standard_normal(n) + np.linspace(0, 1, n) ** 2
+    inverse = factored(sparse.eye_array(n), J, SparseKKTInverse(n, n - 2, MOST_FAILURES))[0]
+    x = (inverse @ np.r_[g, np.zeros(n - 2)])[:n]
+    line = np.polynomial.Polynomial.fit(np.arange(n), g, 1)  # the projection onto the null space
+    assert_close(x, line(np.arange(n)), 1e-4)
+
+
+def test_an_entry_that_is_not_finite_is_refused():
+    W, J = blocks(0, 1.0)
+    with np.errstate(all="ignore"), pytest.raises(NotFiniteError, match="KKT"):
+        factored(W + np.diag(np.full(N, np.inf)), J)
+
+
+def test_much_fill_is_left_to_conjugate_gradients_until_they_take_longer(extras):
+    n, no_rows = 3000, sparse.csr_array((0, 3000))
+    band = sparse.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    scattered = sparse.random_array((n, n), density=4 / n, format="csr", random_state=0)
+    assert KKTChoice("auto", "auto").inverse_for([band], no_rows, 100) is not None
+    choice = KKTChoice("auto", "auto")
+    direct = [choice.inverse_for([scattered], no_rows, k) is not None for k in (100, 10**6, 1)]
+    assert direct == [False, True, True]
