@@ -31,6 +31,7 @@ class Options:
     eps: Any = None
     finite_diff_rel_step: Any = None
     return_all: bool = False
+    kkt: str = "auto"
 
     @property
     def earlier_pairs(self) -> Curvature | tuple[()]:
@@ -42,6 +43,7 @@ class Options:
             self.require_number(name, "a number that is not negative", lambda x: x >= 0)
         self.require_number("maxiter", "a whole number, at least 0", lambda x: _whole(x, 0))
         self.require_number("maxfun", "a whole number, at least 1", lambda x: _whole(x, 1))
+        self.require_choice("kkt", ("auto", "ldl", "cg"))
         if self.memory is not None:
             expected = f"a whole number from 1 to {(most := self.MOST_MEMORY)}"
             self.require_number("memory", expected, lambda x: _whole(x, 1) and x <= most)

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, cached_property, reduce
+from functools import cache, reduce
 from math import sqrt
 from typing import Any, ClassVar
 
@@ -13,13 +13,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.inverse import InverseHessian, from_terms
 from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair
-from lsqn.linalg.arrays import EPS, Array, as_product, as_square, scale_columns
+from lsqn.linalg.arrays import EPS, Array, as_product, as_square
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.problem import Problem
 
-# Products with this many vectors of random signs estimate the length of each row of W.
+# Products with this many normal vectors estimate the length of each row of an operator. Those with
+# random signs would often cancel exactly in the rows of a Laplacian.
 PROBES = 3
 
 # The shift grows by this factor on negative curvature, and after a step that was shortened.
@@ -59,7 +60,7 @@ class Exact(Hessian):
     def _terms(self, point: Iterate, v: Array) -> list[Any]:
         x, terms = point.x, [self._of_objective(point.x)]
         for part, span in self._problem.constraints.spans():
-            if isinstance(part, Nonlinear) and v[span].any():
+            if isinstance(part, Nonlinear) and (part.hess is not None or v[span].any()):
                 if part.hess is None:
                     terms.append(self._by_differences(part, x, point.c[span], v[span]))
                 else:
@@ -107,25 +108,36 @@ class Exact(Hessian):
 
 
 class Shifted(Exact):
-    """W + δ diag(M), with δ large enough for a line-search method's model to have a minimum."""
+    """W plus a diagonal, which is large enough for the model of a line search to have a minimum."""
 
-    SAVED: ClassVar[Mapping[str, str]] = {"hessian.shift": "_shift", "hessian.scale": "_scale"}
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "hessian.shift": "_shift",
+        "hessian.scale": "_scale",
+        "hessian.least": "_least",
+    }
 
     FORMED = 100  # an interior step takes several solves, and so more than n products
 
     _shift = _scale = 1.0
+    _least = 0.0  # the curvature that keeps the barrier from pushing x along a flat ray
+    _latest_at: tuple[Iterate, Array]
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
-        shift = self._shift * self._problem.diagonal
-        self.latest = self._terms(point, v)
-        return Sum(self._problem, self.latest, shift)
+        if self.latest is None or point is not self._latest_at[0] or v is not self._latest_at[1]:
+            self.latest, self._latest_at = self._terms(point, v), (point, v)
+        problem, sizes = self._problem, self._problem.scaling.sizes
+        # A variable that has grown may take longer steps.
+        growth = 1.0 if problem.inner.has_own_metric else sizes(point.x) / sizes(0.0 * point.x)
+        shift = np.maximum(self._shift / growth**2, self._least) * problem.diagonal
+        return Sum(problem, self.latest, shift)
 
     def reset(self, gamma: float) -> None:
-        self._shift, self._scale = FIRST_SHIFT * gamma, gamma
+        self._shift, self._scale, self._least = FIRST_SHIFT * gamma, gamma, 0.0
 
     def update(self, pair: SecantPair) -> None:
         shift = self._shift * (SHIFT_GROWTH if pair.shortened else SHIFT_DECAY)
-        self._shift = max(shift, pair.least_curvature, LEAST_SHIFT * self._scale)
+        self._least = pair.least_curvature
+        self._shift = max(shift, self._least, LEAST_SHIFT * self._scale)
 
     def regularize(self) -> bool:
         self._shift = max(SHIFT_GROWTH * self._shift, REGULARIZING_SHIFT * self._scale)
@@ -135,30 +147,30 @@ class Shifted(Exact):
 class Sum(HessianOperator):
     """The sum of matrices and operators, without the fixed variables, plus a diagonal `shift`."""
 
-    def __init__(self, problem: Problem, terms: list[Any], shift: Array | None = None) -> None:
+    def __init__(self, problem: Problem, terms: list[Any], shift: Array | float = 0.0) -> None:
         super().__init__(problem.n)
-        self._problem, self._terms, self._shift = problem, terms, shift
-
-    @cached_property
-    def matrix(self) -> Any:
-        if any(isinstance(term, LinearOperator) for term in self._terms):
-            return None
-        free = self._problem.free_part(np.ones(self.shape[0]))
-        W = sparse.diags_array(free) @ scale_columns(reduce(operator.add, self._terms), free)
-        return W if self._shift is None else W + sparse.diags_array(self._shift)
+        self._problem, self._terms, self.shift = problem, terms, shift
+        if not any(isinstance(term, LinearOperator) for term in terms):
+            self.terms = terms
 
     def diagonal(self) -> Array:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, self.shape[0]))
-        d = 1.0 if (scales := self._problem.inner.scales) is None else scales
-        lengths: Array = np.sqrt(sum(self._unshifted(d * p) ** 2 for p in signs) / PROBES) / d
-        return lengths if self._shift is None else lengths + self._shift
+        """The lengths of the rows. Those of an operator are estimates."""
+        problem, n = self._problem, self.shape[0]
+        d = np.ones(n) if (scales := problem.inner.scales) is None else scales
+        if self.terms is not None:
+            W = reduce(operator.add, self.terms)
+            squares = problem.free_part(np.asarray((W * W) @ problem.free_part(d * d)))
+        else:
+            probes = np.random.default_rng(0).standard_normal((PROBES, n))
+            squares = np.mean([self._unshifted(d * p) ** 2 for p in probes], axis=0)
+        return np.asarray(np.sqrt(squares) / d + self.shift)
 
     def riesz(self) -> LinearOperator:
         n, inner = self._problem.n, self._problem.inner
         return self if inner.plain else SymmetricOperator(n, lambda p: inner.riesz(self @ p))
 
     def _product(self, X: Array) -> Array:
-        return self._unshifted(X) if self._shift is None else self._unshifted(X) + self._shift * X
+        return self._unshifted(X) + self.shift * X
 
     def _unshifted(self, p: Array) -> Array:
         problem, total = self._problem, np.zeros(len(p))
@@ -167,3 +179,15 @@ class Sum(HessianOperator):
         for term in self._terms:
             total += term @ p
         return problem.free_part(total)
+
+
+class OfConstraints(Shifted):
+    """Σ vᵢ∇²cᵢ alone, for a phase that ignores f. Until it is `curved`, it is only the shift."""
+
+    curved = False
+
+    def _terms(self, point: Iterate, v: Array) -> list[Any]:
+        return super()._terms(point, v) if self.curved else [self._of_objective(point.x)]
+
+    def _of_objective(self, x: Array) -> Any:
+        return sparse.csr_array((len(x), len(x)))

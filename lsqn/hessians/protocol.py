@@ -23,10 +23,8 @@ SecantPairs = Iterable[tuple[Array, Array]]
 class HessianOperator(SymmetricOperator):
     """W at one point."""
 
-    @property
-    def matrix(self) -> Any:
-        """W as a dense or sparse matrix if the user gave it as one, and otherwise None."""
-        return None
+    terms: list[Any] | None = None  # the matrices whose sum it is, if the user gave it as such
+    shift: Array | float = 0.0  # the diagonal that is added to them
 
     @property
     def compact(self) -> LBFGS | None:
@@ -47,7 +45,8 @@ class SecantPair(NamedTuple):
 
     s: Array
     y: Array
-    tangential_square: Callable[[Array], float]  # ‖y‖² of the part along which x is free to move
+    # ‖y‖² of the part along which x is free to move. Only a quasi-Newton model needs it.
+    tangential_square: Callable[[Array], float] | None
     shortened: bool = False  # whether a longer step was rejected
     least_curvature: float = 0.0  # that the model should assume
 

@@ -121,6 +121,7 @@ class QuasiNewton(Hessian):
         y = damped(s, y, B @ s, dot)
         if in_range(dot(y, y)) and B.update(s, y):
             # γ stands for W where x is free to move, so the rest of y has no say in it.
+            assert pair.tangential_square is not None
             sy = dot(s, y)
             B.rescale(max(pair.tangential_square(y) / sy, sy / ss))
 

@@ -20,15 +20,24 @@ from lsqn.driver.state import Secant
 from lsqn.globalization.merit import Merit, Prediction
 from lsqn.globalization.trust_region import LEAST_SHRINK, MAX_REJECTIONS, MOST_SHRINK
 from lsqn.hessians.exact import Exact
-from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, Hessian, SecantPair, SecantPairs
+from lsqn.hessians.protocol import (
+    TANGENTIAL_TOLERANCE,
+    Hessian,
+    HessianOperator,
+    SecantPair,
+    SecantPairs,
+)
 from lsqn.hessians.quasi_newton import QuasiNewton, lagrangian_change
 from lsqn.linalg.arrays import TINY, Array, UnsupportedError, empty, length
+from lsqn.linalg.kkt.choice import KKTChoice
+from lsqn.linalg.kkt.inverse import SparseKKTInverse
 from lsqn.linalg.operator import Map
 from lsqn.methods.equality import EqualityMethod
 from lsqn.operators import LBFGS
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._horizontal import HORIZONTAL, Horizontal
+from lsqn.subproblems._model import Step
 from lsqn.subproblems._vertical import VERTICAL, Vertical
 
 # ζ, the vertical step's part of the radius.
@@ -102,6 +111,8 @@ class ByrdOmojokun(EqualityMethod):
     options: ByrdOmojokunOptions
     hessian: Hessian
     B: LBFGS | None
+    _W: HessianOperator  # at the iterate
+    _newton: SparseKKTInverse | None  # factored there, if W is convex on the null space of J
 
     def __init__(self, problem: Problem, options: ByrdOmojokunOptions) -> None:
         super().__init__(problem, options)
@@ -115,6 +126,7 @@ class ByrdOmojokun(EqualityMethod):
         self.hessian = Exact(problem) if exact else QuasiNewton(problem, options.memory)
         self.B = self.hessian.B
         self.horizontal = Horizontal(options.horizontal, self.B)
+        self.choice = KKTChoice(options.kkt, problem.constraints.solver)
         self.penalty, self.cg_iterations = Penalty(), 0
         self.inside = False  # whether the last step was accepted at once, and inside the region
         self.first_error = inf  # the `relative_error` at the start
@@ -126,7 +138,9 @@ class ByrdOmojokun(EqualityMethod):
         weights, infeasibility = problem.scaling.weights, problem.scaling.norm(point.c - self.level)
         self.horizontal.prepare(point.projector, self.inside)  # the basis Z, by Heuristic I
         vertical = Vertical(point.projector, self.residual(), self.options.vertical, weights)
-        W = self.hessian.at(point, point.v).riesz()  # section 4.4
+        self._W, self._newton = self.hessian.at(point, point.v), None  # section 4.4
+        self._factor(0)
+        W = self._W.riesz()
         for rejections in range(MAX_REJECTIONS):
             d, model = self._composite_step(vertical, W)  # sections 4.1 and 4.2
             penalty = self.penalty.propose(
@@ -161,13 +175,40 @@ class ByrdOmojokun(EqualityMethod):
         v, v_norm, Jv, reduction = subproblem.at(ZETA * radius)  # section 4.1
         Wv = W @ v if v_norm else v
         room = radius * sqrt(1 - min(v_norm / radius, ZETA) ** 2)
-        h = self.horizontal.solve(W, point.gradient + Wv, room, self._cg_tolerance())  # section 4.2
+        h = self._horizontal_step(W, point.gradient + Wv, room)  # section 4.2
         d, multipliers = v + h.step, point.v
-        self.cg_iterations += h.iterations
         # ∇f can be far longer than its projection, so ∇fᵀd is found through the Lagrangian.
         lagrangian = h.predicted - dot(point.gradient + 0.5 * Wv, v)
         objective = lagrangian + float(multipliers.dot(Jv))
         return d, Prediction(sqrt(dot(d, d)), lagrangian, objective, Jv, reduction)
+
+    def _horizontal_step(self, W: LinearOperator, g: Array, radius: float) -> Step:
+        """Newton's step from the factors of the KKT matrix, if there are any and it fits."""
+        if self._newton is not None:
+            point, inner = self.state.point, self.inner
+            h = self._newton.solve(np.r_[-inner.dual(g), 0.0 * point.c])[: len(g)]
+            h = point.projector.project(h, None, TIGHTEST_TOLERANCE).vector
+            slope, curvature, norm = inner.dot(g, h), inner.dot(h, W @ h), inner.norm(h)
+            if norm <= radius and curvature > 0 and (predicted := -slope - 0.5 * curvature) > 0:
+                return Step(h, predicted, norm)
+        step = self.horizontal.solve(W, g, radius, self._cg_tolerance())
+        self.cg_iterations += step.iterations
+        if not (self.choice.direct or self.options.kkt == "ldl"):
+            self._factor(step.iterations)
+        return step
+
+    def _factor(self, iterations: int) -> None:
+        """Factor the KKT matrix, if that is cheaper than so many conjugate gradient iterations."""
+        problem, point, terms = self.problem, self.state.point, self._W.terms
+        if terms is None or self.options.horizontal != "auto":
+            return
+        if (inverse := self.choice.inverse_for(terms, point.J, iterations)) is not None:
+            scaling, root = problem.scaling, sqrt(problem.scaling.fun)
+            units = np.r_[
+                scaling.sizes(0.0 * point.x) / root, root * scaling.weights + 0.0 * point.c
+            ]
+            convex = inverse.factor(terms, point.J, 0.0 * units, units, problem.fixed)
+            self._newton = None if convex is False else inverse
 
     def _cg_tolerance(self) -> float:
         if self.B is not None:
@@ -236,8 +277,12 @@ class ByrdOmojokun(EqualityMethod):
     def details(self) -> dict[str, float]:
         return {"constr_penalty": self.penalty.value, "cg_niter": self.cg_iterations}
 
+    def free_workspace(self) -> None:
+        self._newton = None
+        self.choice.free()
+
     def saved(self) -> list[Any]:
-        return [*super().saved(), self.horizontal, self.hessian]
+        return [*super().saved(), self.horizontal, self.choice, self.hessian]
 
 
 @dataclass

@@ -144,7 +144,11 @@ def test_every_entry_of_version_1_survives_being_opened_and_saved(name, tmp_path
     checkpoints.solve(name, path, maxiter=STOPPED_AT)
     with np.load(path) as archive:
         assert json.loads(archive["header"].item())["version"] == schema.VERSION
-        for key in {*archive.files} - {"header", "constraint0.sizes"}:  # which are new
+        for key in {*archive.files} - {
+            "header",
+            "constraint0.sizes",
+            "kkt.direct",
+        }:  # which are new
             np.testing.assert_allclose(archive[key], expected[key], 1e-6, 1e-12, err_msg=key)
 
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
-from lsqn.hessians.exact import Exact, Shifted
+from lsqn import gallery
+from lsqn.hessians.exact import Exact, Shifted, Sum
 from lsqn.hessians.protocol import SecantPair
 from lsqn.hessians.quasi_newton import QuasiNewton
 from tests.reference import assert_acts_as, assert_close, small_problem
@@ -23,8 +25,8 @@ def test_hessians_that_are_matrices_stay_available_as_one(form):
     problem, _, W, _ = small_problem(form)
     operator = Exact(problem).at(problem.at(problem.x0), V)
     assert_acts_as(operator, W(problem.x0, V))
-    assert sparse.issparse(operator.matrix) is (form is sparse.csr_array)
-    assert_close(operator.matrix @ np.eye(4), W(problem.x0, V))
+    assert_close(sum(term @ np.eye(4) for term in operator.terms), W(problem.x0, V))
+    assert_close(operator.diagonal(), np.linalg.norm(W(problem.x0, V), axis=1))
 
 
 def test_products_give_the_same_operator_and_no_matrix():
@@ -32,7 +34,12 @@ def test_products_give_the_same_operator_and_no_matrix():
     by_products = replace(problem, hess=None, hessp=lambda x, p: problem.hess(x) @ p)
     operator = Exact(by_products).at(problem.at(problem.x0), V)
     assert_acts_as(operator, W(problem.x0, V))
-    assert operator.matrix is None
+    assert operator.terms is None
+
+
+def test_no_row_of_a_laplacian_seems_empty_to_the_probes():
+    problem, K = replace(small_problem()[0], x0=np.zeros(900)), gallery.torsion(900).hess(None)
+    assert Sum(problem, [aslinearoperator(K)]).diagonal().min() > 0.05
 
 
 def test_the_shift_grows_on_trouble_and_falls_otherwise():
@@ -44,7 +51,9 @@ def test_the_shift_grows_on_trouble_and_falls_otherwise():
         [*changes, lambda: model.update(pair(V, V))], (8, 64, 16), strict=True
     ):
         change()
-        assert_acts_as(model.at(point, V), W(point.x, V) + shift * np.eye(4))
+        assert_acts_as(
+            model.at(point, V), W(point.x, V) + np.diag(shift / np.maximum(1, point.x**2))
+        )
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The barrier parameter and the KKT solve, against their formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint
@@ -36,16 +38,17 @@ def test_mu_is_monotone_while_the_error_does_not_fall():
     assert after(3.9)[0]
 
 
-def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix():
+@pytest.mark.parametrize("kind", ["ldl", "cg"])
+def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix(kind):
     problem, options, W, J = small_problem()
-    method = Interior(problem, options)
+    method = Interior(problem, replace(options, kkt=kind))
     method.first_point()
     method.evaluate()
     method.restart()
     iteration, barrier = method.iteration, method.barrier_problem.barrier
     H = np.diag(barrier.scatter(iteration.z / iteration.point.gaps))
     x, v = iteration.point.x, iteration.v
-    shift = method.hessian.at(iteration.point, v).matrix - W(x, v)
+    shift = np.diag(method.hessian.at(iteration.point, v).shift)
     H[:4, :4] += W(x, v) + shift
     A = np.c_[J(x), [0, -1]]
     assert_acts_as(iteration.kkt, np.linalg.inv(np.block([[H, A.T], [A, np.zeros((2, 2))]])), 1e-7)

@@ -36,7 +36,9 @@ SECTIONS = {
     # The Hessian model.
     "lbfgs": "rows gram added count newest gamma T_inverse D",
     "subspace": "sigma reduced steps rows",
-    "hessian": "shift scale",
+    "hessian": "shift scale least",
+    # The choice between factors and conjugate gradients.
+    "kkt": "direct failures",
     # "ltr-sc" and "ltr-l2" under Ax = b.
     "drift": "errors path due_at_path due_at_iteration goal floor untried",
     # "byrd-omojokun", "subspace" and "powell-yuan".
@@ -82,6 +84,9 @@ DEFAULTS: Table = {
     "scaling.fun": 1.0,
     "equality.weights": 1.0,
     "barrier.least_mu": 1e-9,
+    "hessian.least": 0.0,
+    "kkt.direct": False,
+    "kkt.failures": 0,
 }
 
 # For each option that was added later, the value that gives the behaviour from before it.

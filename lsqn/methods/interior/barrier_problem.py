@@ -272,7 +272,7 @@ class BarrierProblem:
     def scaled_jacobian(self, J: Any, scales: Array) -> Any:
         """That of the residual in w, with its columns multiplied by `scales`."""
         m, J = len(self.weights), scale_columns(J, scales[: self.n])
-        rows, values = self._further_columns(scales[self.n :])
+        rows, values = self.further_columns[0], self.further_columns[1] * scales[self.n :]
         if not len(rows):
             return J
         if isinstance(J, np.ndarray) and m <= DENSE_ROWS:
@@ -284,9 +284,10 @@ class BarrierProblem:
             return stack([J.T, E.T], m).T
         return sparse.hstack([sparse.csr_array(J), E], format="csr")
 
-    def _further_columns(self, scales: Array) -> tuple[Indices, Array]:
+    @cached_property
+    def further_columns(self) -> tuple[Indices, Array]:
         """The row and the value of the one entry in each column after those of x."""
-        return self.inequalities, -scales
+        return self.inequalities, -np.ones(len(self.inequalities))
 
 
 def push_inside(w: Array, box: Box, sizes: Array | float, margin: Array | float = 0.0) -> Array:

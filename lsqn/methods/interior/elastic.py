@@ -1,11 +1,13 @@
 """The descent of the interior method's feasibility phase, which stays within the bounds."""
 
 from contextlib import suppress
+from functools import cached_property
 from math import inf
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn.hessians.exact import OfConstraints
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array, Indices, NotFiniteError, largest
 from lsqn.methods.interior.barrier_problem import Barrier, BarrierIterate, BarrierProblem
@@ -18,7 +20,11 @@ MAX_ITERATIONS = 300
 # or at this relative gradient of the violation.
 TOLERANCE = 1e-8
 
-# The pairs of its L-BFGS matrix.
+# With Hessians, this many steps leave them out. Such steps find a feasible point sooner.
+# Only a minimum of the violation that is not zero needs the curvature of the constraints.
+GAUSS_NEWTON_STEPS = 40
+
+# The pairs of its L-BFGS matrix, if there are no Hessians.
 MEMORY = 10
 
 
@@ -63,23 +69,28 @@ class ElasticProblem(BarrierProblem):
         of_r = self.elasticity * point.w[self._r] - v / self.weights
         return np.concatenate([super().gradient(point, v), of_r])
 
-    def _further_columns(self, scales: Array) -> tuple[Indices, Array]:
+    @cached_property
+    def further_columns(self) -> tuple[Indices, Array]:
         rows = np.r_[self.inequalities, np.arange(len(self.weights))]
-        return rows, -scales / np.r_[np.ones(len(self.inequalities)), self.weights]
+        return rows, -1 / np.r_[np.ones(len(self.inequalities)), self.weights]
 
 
-def descend(problem: BarrierProblem, goal: float, start: Array) -> Descent:
+def descend(problem: BarrierProblem, kkt: str, goal: float, start: Array) -> Descent:
     """Run the primal-dual iteration on the elastic problem, until the violation is at `goal`."""
     point = problem.at(problem.inside(start))
     if not goal < (size := problem.norm(point.excess)) < inf:
         return Descent(point.x, size)
     elastic, error = ElasticProblem(problem, size), inf
     least_mu = 1e-2 * TOLERANCE * goal * goal / size
-    iteration = PrimalDual(elastic, QuasiNewton(problem.problem, MEMORY), least_mu)
+    given = problem.problem
+    hessian = OfConstraints(given) if given.has_hessian else QuasiNewton(given, MEMORY)
+    iteration = PrimalDual(elastic, hessian, least_mu, kkt)
     with suppress(NotFiniteError):
         elastic.differentiate(point := elastic.at(point.x))
         iteration.start(point, 0.1 * size / elastic.barrier.total)
-        for _ in range(MAX_ITERATIONS):
+        for count in range(MAX_ITERATIONS):
+            if isinstance(hessian, OfConstraints):
+                hessian.curved = count >= GAUSS_NEWTON_STEPS
             problem.problem.user.check_clock()
             point = iteration.point
             if (violation := problem.norm(point.excess)) <= goal:

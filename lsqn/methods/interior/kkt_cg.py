@@ -58,6 +58,10 @@ class KKTSolve(SymmetricOperator):
             if enough or P.accurate or not P.improve():
                 return u
 
+    def correction(self, residual: Array) -> Array:
+        """A short step that removes a residual."""
+        return self.scaling * self.normal_step(residual)
+
     def solve(self, g: Array, u: Array, tol: float) -> tuple[Array, Array]:
         """d and v with (W + Σ)d + Jᵀv = −g, where Jd is that of the `normal_step` u.
 

@@ -13,6 +13,7 @@ from lsqn.linalg.arrays import EPS, Array, NotFiniteError, length
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.kkt_cg import KKTSolve
+from lsqn.methods.interior.kkt_ldl import DirectSolve
 
 # A search gives up after this many trials.
 MAX_TRIALS = 30
@@ -41,7 +42,7 @@ class LineSearch:
     v: Array
     mu: BarrierParameter
     filter: Filter
-    kkt: KKTSolve
+    kkt: DirectSolve | KKTSolve
     unit: float  # of f
 
     def along(self, direction: Direction, radius: float, largest_fun: float) -> Accepted | None:
@@ -74,7 +75,8 @@ class LineSearch:
                     new_phi = inf
                 else:
                     clear = phi - new_phi > noise or new_theta < theta
-                    if clear or self._confirmed_by_gradients(trial, phi - new_phi):
+                    newton = isinstance(self.kkt, DirectSolve)  # its step needs no such check
+                    if clear or newton or self._confirmed_by_gradients(trial, phi - new_phi):
                         self.filter.accept(here, slope, alpha, self.unit)
                         return Accepted(trial, alpha, alpha < alpha_max)
             risen = slope < 0 and new_phi > phi
@@ -85,7 +87,7 @@ class LineSearch:
         """Bring the residual back to the `expected` one, if that is a short move and lowers θ."""
         problem, point, n, tau = self.problem, self.point, self.problem.n, self.mu.tau(self.unit)
         step = trial.w - point.w
-        change = self.kkt.scaling * self.kkt.normal_step(trial.residual - expected)
+        change = self.kkt.correction(trial.residual - expected)
         if not problem.problem.inner.norm(change[:n]) <= problem.problem.inner.norm(step[:n]):
             return trial
         step += change

@@ -28,6 +28,13 @@ from lsqn.problem.problem import Problem
 # μ falls to this part of the tolerance on the complementarity at most.
 LEAST_MU = 1e-2
 
+# With Hessians, only the start could give the variables scales. Among more than this many, some
+# start near zero by chance, and Newton's method needs no scales.
+MOST_SCALED = 200
+
+# The blocked steps in a row before a restoration, with L-BFGS and with Hessians.
+MOST_BLOCKED = 15
+MOST_BLOCKED_OF_NEWTON = 5
 
 # A restoration ends at this part of the least violation so far.
 ENOUGH = 1e-2
@@ -37,7 +44,6 @@ class Interior(Method):
     """`PrimalDual` on the barrier problem."""
 
     TAKES = (NONLINEAR, FIXED, INEQUALITIES, HESSIANS, "metric")
-    MOST_BLOCKED = 15
     SAVED: ClassVar[Mapping[str, str]] = {
         "interior.w": "point.w",
         "interior.gaps": "point.gaps",
@@ -52,9 +58,10 @@ class Interior(Method):
             Shifted(problem) if problem.has_hessian else QuasiNewton(problem, options.memory)
         )
         self.B, self.barrier_problem = self.hessian.B, BarrierProblem(problem)
-        self.iteration = PrimalDual(self.barrier_problem, self.hessian, 1e-100)
+        self.iteration = PrimalDual(self.barrier_problem, self.hessian, 1e-100, options.kkt)
         self.state.point = BarrierIterate(problem.x0, problem.ctol)
         self._best_error = inf
+        self.most_blocked = MOST_BLOCKED if self.B is not None else MOST_BLOCKED_OF_NEWTON
         self._restart_at: BarrierIterate | None = None
 
     @property
@@ -143,7 +150,8 @@ class Interior(Method):
 
     @property
     def can_rescale(self) -> bool:
-        return self.options.metric is None  # its equations are factored anew in any case
+        by_chance = self.B is None and self.problem.n > MOST_SCALED
+        return self.options.metric is None and not by_chance
 
     def carry_over(self, convert: Map) -> None:
         if self.B is not None and self.B.count:
@@ -173,7 +181,8 @@ class Interior(Method):
         violation = problem.norm(self.point.excess)
         feasible = 0.5 * self.problem.ctol * float(problem.weights.min())
         goal = max(ENOUGH * min(violation, self.state.progress.restored), feasible)
-        return restoration.restore(self, partial(elastic.descend, problem, goal), violation)
+        descend = partial(elastic.descend, problem, self.options.kkt, goal)
+        return restoration.restore(self, descend, violation)
 
     def stall_reason(self) -> str:
         return large_multipliers(
@@ -184,5 +193,8 @@ class Interior(Method):
         mu, count = self.iteration.mu.value, self.barrier_problem.cg_iterations
         return {"barrier_parameter": mu, "barrier_tolerance": SOLVED * mu, "cg_niter": count}
 
+    def free_workspace(self) -> None:
+        self.iteration.free_factors()
+
     def saved(self) -> list[Any]:
-        return [*super().saved(), self.iteration, self.hessian]
+        return [*super().saved(), self.iteration, self.iteration.choice, self.hessian]

@@ -14,15 +14,20 @@ from lsqn.driver.state import Secant
 from lsqn.globalization.filter import THETA_MIN, Filter
 from lsqn.hessians.protocol import Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
-from lsqn.linalg.arrays import Array, empty, length
+from lsqn.linalg.arrays import Array, NotFiniteError, empty, length
+from lsqn.linalg.kkt.choice import KKTChoice
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
+from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
 from lsqn.methods.interior.kkt_cg import KKTSolve
+from lsqn.methods.interior.kkt_ldl import DirectSolve
 from lsqn.methods.interior.line_search import Accepted, LineSearch
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The first μ, in parts of the change of f over a typical variable's own size.
 FIRST_MU = 0.1
+# With Hessians, a large μ soon falls again, and meanwhile keeps long steps clear of the bounds.
+FIRST_MU_OF_NEWTON = 10.0
 
 # This part of the typical change of f counts as much as a θ of one.
 UNIT = 0.1
@@ -43,11 +48,20 @@ JAMMED = 0.1
 # If the last step was jammed too, and the constraints are linear, μ rises by this factor.
 RECENTRING = 10.0
 
+# With factors at hand, up to this many centrality correctors are tried,
+CORRECTORS = 2
+# as long as the step is shorter than this, and each lengthens it by this factor.
+LONG = 0.9
+LONGER = 1.05
+
 # Conjugate gradients stop at this tolerance,
 TOLERANCE = 1e-4
 # or at this one in problems of up to `SMALL` variables.
 SMALL_TOLERANCE = 1e-10
 SMALL = 200
+
+# The solves of one step are taken to need at least this many iterations of conjugate gradients.
+EXPECTED_ITERATIONS = 300
 
 # W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
 LEAST_CURVATURE = 1e-8
@@ -95,10 +109,17 @@ class PrimalDual:
     }
 
     point: BarrierIterate
-    kkt: KKTSolve
+    kkt: DirectSolve | KKTSolve
 
-    def __init__(self, problem: BarrierProblem, hessian: Hessian, least_mu: float) -> None:
+    def __init__(
+        self, problem: BarrierProblem, hessian: Hessian, least_mu: float, kkt: str = "auto"
+    ) -> None:
         self.problem, self.hessian = problem, hessian
+        self.choice, self._counted = (
+            KKTChoice(kkt, problem.constraints.solver),
+            problem.cg_iterations,
+        )
+        self.is_newton = hessian.B is None  # whether W is the user's
         self.mu, self.filter = BarrierParameter(least_mu), Filter()
         self.v, self.z = empty(), empty()
         self.radius = inf  # on the change of each variable
@@ -124,7 +145,8 @@ class PrimalDual:
             np.abs(g) @ problem.problem.scaling.sizes(point.x) / problem.problem.mass.sum()
         )
         self.mu = BarrierParameter(self.mu.least, first_theta=point.infeasibility)
-        self.mu.set(mu or FIRST_MU * (change or problem.problem.scaling.fun))
+        first = FIRST_MU_OF_NEWTON if self.is_newton else FIRST_MU
+        self.mu.set(mu or first * (change or problem.problem.scaling.fun))
         gaps = np.maximum(point.gaps, LEAST_FIRST_GAP * problem.sizes(point))
         self.z = self.mu.value * problem.barrier.weight / gaps
         self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
@@ -133,7 +155,7 @@ class PrimalDual:
         self.hessian.reset(first_curvature(inner.dot(g, g), radius))
         self.move_to(point)
         if known is None and len(point.c):
-            self.v = self.fitted_multipliers()[0]
+            self.v = self.v + self.kkt.fit_multipliers(point.gradient, self._of_bounds)[0]
             self.move_to(point)
 
     def step(self) -> bool:
@@ -141,6 +163,8 @@ class PrimalDual:
         problem, old, weight = self.problem, self.point, self.problem.barrier.weight
         while True:
             try:
+                if self._start_anew():
+                    return True
                 direction = self._direction()  # steps 2 to 4
                 break
             except IndefiniteError:
@@ -158,16 +182,47 @@ class PrimalDual:
         alpha_dual = to_boundary(self.z, direction.z, self.mu.tau(self.unit))  # step 6
         z, central = self.z + alpha_dual * direction.z, self.mu.value * weight / new.gaps
         self.z = np.clip(z, central / CENTRALITY, central * CENTRALITY)
-        self.v = self.v + alpha_dual * direction.v
+        # Where J changes, Newton's v belongs to the x at the end of the whole step.
+        with_x = self.is_newton and problem.constraints.nonlinear
+        self.v = self.v + (found.alpha if with_x else alpha_dual) * direction.v
         new.gradient = problem.gradient(new, self.v)
 
         self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
-        self.step_length = min(found.alpha, alpha_dual)
+        before, self.step_length = self.step_length, min(found.alpha, alpha_dual)
+        if before and max(before, self.step_length) < JAMMED and self._is_nearly_quadratic:
+            mean = self.z @ new.gaps / problem.barrier.total  # short steps would not raise z
+            self.z = np.maximum(self.z, RECENTRING * mean * weight / new.gaps)
         self.blocked = self._is_blocked(found, direction)
         self.largest_fun = max(self.largest_fun, abs(new.fun))
         self._factor(new)  # step 8
+        return True
+
+    @property
+    def _is_nearly_quadratic(self) -> bool:
+        """Whether each step solves a quadratic program that has the true constraints."""
+        return self.is_newton and not self.problem.constraints.nonlinear
+
+    def _start_anew(self) -> bool:
+        """If the bounds block the very first step towards linear constraints, jump past them."""
+        problem, point = self.problem, self.point
+        applies = self._is_nearly_quadratic and problem.constraints.kept is None
+        if self.step_length or not applies or not problem.theta(point, point):
+            return False
+        removed = removable(point)
+        normal = self.kkt.normal_step(removed)
+        affine = self._newton(0.0 * self.z, normal, removed, TOLERANCE**0.5)
+        if not self._outcome(affine).primal <= JAMMED:
+            return False
+        new = mehrotra_start(problem, point, affine)
+        problem.evaluate_objective(new)
+        try:
+            problem.differentiate(new)
+        except NotFiniteError:
+            return False
+        self.start(new)
+        self.step_length = 1.0
         return True
 
     def _direction(self) -> Direction:
@@ -175,12 +230,13 @@ class PrimalDual:
         problem, point, mu, mu_before = self.problem, self.point, self.mu, self.mu.value
         tol = SMALL_TOLERANCE if problem.n <= SMALL else TOLERANCE
         linear, weight = not problem.constraints.nonlinear, problem.barrier.weight
-        removed = removable(point)
+        removed = removable(point, each=self.is_newton and not linear)
         normal, affine = self.kkt.normal_step(removed), None
 
         errors = self.errors(0.0)  # step 2
         mean = errors.complementarity
         mu.choose_mode(length(np.array(errors)), mean, lambda: max(self.errors(mu.value)))
+        mu.adaptive |= self._is_nearly_quadratic and self.step_length < JAMMED
         off_centre = len(mu.errors) == 1 and (self.z * point.gaps < 0.5 * mu.value * weight).any()
         if mu.adaptive and not off_centre:  # step 3, unless the first μ has to move x off a bound
             affine = self._newton(0.0 * weight, normal, removed, tol**0.5)
@@ -198,8 +254,26 @@ class PrimalDual:
             target = mu.value * weight - affine.gaps * affine.z  # Mehrotra's corrector
             corrected = self._newton(target, normal, removed, tol)
             if self._corrector_helps(corrected, predicted, errors):
-                return corrected
-        return self._newton(mu.value * weight, normal, removed, tol)
+                return self._centred(corrected, target, errors)
+        target = mu.value * weight
+        return self._centred(self._newton(target, normal, removed, tol), target, errors)
+
+    def _centred(self, direction: Direction, target: Array, errors: Errors) -> Direction:
+        """The direction after centrality correctors, each of which costs only a solve."""
+        if not isinstance(self.kkt, DirectSolve):
+            return direction
+        centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
+        for _ in range(CORRECTORS):
+            if min(now.primal, now.dual) > LONG:
+                break
+            change = gondzio_correction(self.point.gaps, self.z, direction, *now[:2], centre)
+            other = self._newton(target + change, direction.removed, direction.removed, TOLERANCE)
+            then = self._outcome(other)
+            longer = then.primal * then.dual >= LONGER * now.primal * now.dual
+            if not (longer and then.primal >= LONG * now.primal) or self._ascends(other, errors):
+                break
+            direction, target, now = other, target + change, then
+        return direction
 
     def _newton(self, target: Array, normal: Array, removed: Array, tol: float) -> Direction:
         """Newton's direction towards z · gap = `target`. `normal` is the step for `removed`."""
@@ -218,18 +292,23 @@ class PrimalDual:
     def _corrector_helps(self, corrected: Direction, affine: Outcome, errors: Errors) -> bool:
         """Mehrotra's corrector is made for linear programs, and can do harm in others."""
         mu, outcome = self.mu.value, self._outcome(corrected)
-        feasible = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
-        if feasible and self.problem.slope(self.point, self.v, mu, corrected) > 0:
+        if self._ascends(corrected, errors):
             return False
         allowed = mu + 0.5 * (affine.complementarity + errors.complementarity)
         return outcome.primal >= 0.5 * affine.primal and outcome.complementarity <= allowed
+
+    def _ascends(self, direction: Direction, errors: Errors) -> bool:
+        """Whether φ rises along a direction, at a point where the filter asks it to fall."""
+        feasible = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
+        return feasible and self.problem.slope(self.point, self.v, self.mu.value, direction) > 0
 
     def _secant_pair(self, found: Accepted, old_v: Array) -> SecantPair:
         problem, old, new = self.problem.problem, self.point, found.point
         y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
         slope = problem.inner.scaled_max(problem.free_part(new.jac) / problem.diagonal)
         flattest = LEAST_CURVATURE * slope / problem.size_of(new.x)
-        return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
+        square = self.kkt.tangential_square if isinstance(self.kkt, KKTSolve) else None
+        return SecantPair(new.x - old.x, y, square, found.shortened, flattest)
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
         problem, old = self.problem, self.point
@@ -246,14 +325,32 @@ class PrimalDual:
         self._factor(point)
 
     def _factor(self, point: BarrierIterate) -> None:
-        self.kkt = KKTSolve(self.problem, point, self.z, self.hessian.at(point, self.v))
+        problem, W = self.problem, self.hessian.at(point, self.v)
+        taken, self._counted = problem.cg_iterations - self._counted, problem.cg_iterations
+        inverse = self.choice.inverse_for(W.terms, point.J, max(taken, EXPECTED_ITERATIONS))
+        given = problem, point, self.z, W
+        self.kkt = KKTSolve(*given) if inverse is None else DirectSolve(*given, inverse)
         self.point = point
 
-    def fitted_multipliers(self) -> tuple[Array, Array]:
-        """Those of the constraints and of the bounds on each entry of w that fit best."""
+    def free_factors(self) -> None:
+        """The iteration has ended."""
+        vars(self).pop("kkt", None)
+        self.choice.free()
+
+    @property
+    def _of_bounds(self) -> Array:
         barrier = self.problem.barrier
-        of_bounds = -barrier.scatter(barrier.sign * self.z)
-        change, of_bounds = self.kkt.fit_multipliers(self.point.gradient, of_bounds)
+        return -barrier.scatter(barrier.sign * self.z)
+
+    def fitted_multipliers(self) -> tuple[Array, Array]:
+        """Those of the constraints and of the bounds on each entry of w that fit best.
+
+        Those of a direct solve are accurate. They need a fit only at the very end, where the
+        rounding of x shows in the gradient.
+        """
+        if isinstance(self.kkt, DirectSolve) and self.mu.value > self.mu.least:
+            return self.v, self._of_bounds
+        change, of_bounds = self.kkt.fit_multipliers(self.point.gradient, self._of_bounds)
         return self.v + change, of_bounds
 
     def errors(self, mu: float) -> Errors:
@@ -269,10 +366,13 @@ class PrimalDual:
         )
 
 
-def removable(point: BarrierIterate) -> Array:
-    """The multiple of the residual whose removal brings it within its tolerance.
+def removable(point: BarrierIterate, each: bool = False) -> Array:
+    """The multiple of the residual, or of `each` entry, whose removal brings it within tolerance.
 
     A linear problem keeps an interior as long as its residual keeps its direction.
     """
+    if each:
+        tolerance = point.residual_tolerance
+        return np.asarray(point.residual - np.clip(point.residual, -tolerance, tolerance))
     worst = float(np.abs(point.residual / point.residual_tolerance).max(initial=1.0))
     return (1 - 1 / worst) * point.residual

@@ -1,0 +1,93 @@
+"""The primal-dual equations, solved by a factorization of their whole matrix.
+
+Each slack appears in one constraint only, so it is eliminated beforehand. That leaves
+[[W + Σ, Jᵀ], [J, −E]] in x and v, with a diagonal E.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from lsqn.hessians.protocol import HessianOperator
+from lsqn.linalg.arrays import TINY, Array, Matrix
+from lsqn.linalg.kkt.inverse import SparseKKTInverse
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
+from lsqn.subproblems._truncated_cg import IndefiniteError
+
+# A solve is refined to the square of what conjugate gradients would get, but no further than this.
+TOLERANCE = 1e-8
+
+
+class DirectSolve(SymmetricOperator):
+    """The same inverse as `KKTSolve`. Its `inverse` is factored on first use, in place."""
+
+    def __init__(
+        self,
+        problem: BarrierProblem,
+        point: BarrierIterate,
+        z: Array,
+        W: HessianOperator,
+        inverse: SparseKKTInverse,
+    ) -> None:
+        super().__init__(len(point.w) + len(point.c))
+        self._problem, self._point, self._W, self._inverse = problem, point, W, inverse
+        self._terms = W.terms or []
+        self._sigma = np.maximum(problem.barrier.scatter(z / point.gaps), TINY**0.5)
+        self._sigma[problem.slacks.stop :] = problem.elasticity
+
+    def normal_step(self, residual: Array) -> Array:
+        """What `solve` needs to remove a residual, which is that residual itself."""
+        return residual
+
+    def correction(self, residual: Array) -> Array:
+        """A short step that removes a residual. It follows a `solve`."""
+        return self._solve(np.zeros(len(self._sigma)), residual)[0]
+
+    def solve(self, g: Array, residual: Array, tol: float) -> tuple[Array, Array]:
+        """d and v with (W + Σ)d + Jᵀv = −g and Jd = −`residual`.
+
+        Raises `IndefiniteError` if W + Σ is not positive definite on the null space of J.
+        """
+        convex = self._is_convex
+        if convex is None:  # the curvature along the tangential step stands in for the inertia
+            convex = bool(g @ self._solve(g, 0.0 * residual)[0] <= 0)
+        if not convex:
+            raise IndefiniteError("the KKT matrix has the wrong inertia")
+        return self._solve(g, residual, max(tol * tol, TOLERANCE))
+
+    def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
+        """The change of v, and the new multipliers `of_bounds`, that best cancel the gradient.
+
+        It takes a factorization of its own, with a diagonal matrix in the place of W.
+        """
+        self.__dict__.pop("_is_convex", None)
+        self._factor([0.0 * term for term in self._terms], self._W.diagonal())
+        d, v = self._solve(gradient + of_bounds, np.zeros(len(self._point.c)))
+        return v, of_bounds + self._sigma * d
+
+    @cached_property
+    def _is_convex(self) -> bool | None:
+        """Factor the matrix, and return whether it has the right inertia, if that is known."""
+        return self._factor(self._terms, self._W.shift)
+
+    def _factor(self, terms: list[Matrix], shift: Array | float) -> bool | None:
+        problem, point, n = self._problem, self._point, self._problem.n
+        (rows, entries), root = problem.further_columns, problem.unit**0.5
+        E = np.bincount(rows, entries**2 / self._sigma[n:], len(point.c))
+        diagonal: Array = np.concatenate([self._sigma[:n] + shift, -1.0 * E])
+        sizes = problem.problem.scaling.sizes(point.x)
+        units = np.concatenate([sizes / root, root * problem.weights])
+        return self._inverse.factor(terms, point.J, diagonal, units, problem.problem.fixed)
+
+    def _solve(self, g: Array, residual: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
+        n, (rows, entries) = self._problem.n, self._problem.further_columns
+        sigma = self._sigma[n:]
+        second = np.bincount(rows, entries * g[n:] / sigma, len(residual)) - residual
+        y = self._inverse.solve(np.concatenate([-g[:n], second]), tol)
+        v = y[n:]
+        return np.concatenate([y[:n], -(g[n:] + entries * v[rows]) / sigma]), v
+
+    def _product(self, X: Array) -> Array:
+        first, second = np.split(-X, [len(self._sigma)])
+        return np.concatenate(self.solve(first, second, 0.0))
