@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -20,6 +21,7 @@ from benchmarks import (
 )
 from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
+from benchmarks.sparse import race
 from benchmarks.suites import SUITES
 
 # The comparisons run on one thread, which is all that IPOPT's linear solver uses.
@@ -36,6 +38,9 @@ TABLES = {
     "largest": ("Time and memory at a million variables", largest.measure),
     "bounds": ("Large problems with bounds alone", bounds.measure),
     "topology": ("Evaluations in topology optimization", topology.measure),
+    "power-flow": ("AC optimal power flow", partial(race.measure, race.power_flows)),
+    "cops": ("COPS 3.0", partial(race.measure, race.cops_models)),
+    "quadratic": ("Maros–Mészáros problems", partial(race.measure, race.quadratic_programs)),
     "pde": ("Poisson control", pde.measure),
     "units": ("Hock–Schittkowski problems in other units", units.measure),
     "control": ("The error of PDE controls at a success", control.measure),

@@ -40,7 +40,11 @@ def solved(problem: Problem, x: Any, v: Any) -> bool:
 
 
 def solved_nonlinear(
-    problem: NonlinearProblem, x: Any, v: Any, gtol: float = CONSTRAINED_TOLERANCE
+    problem: NonlinearProblem,
+    x: Any,
+    v: Any,
+    gtol: float = CONSTRAINED_TOLERANCE,
+    refit: bool = True,
 ) -> bool:
     """The first-order conditions, with the solver's multipliers of the rows or with better ones.
 
@@ -73,7 +77,7 @@ def solved_nonlinear(
 
     if v is not None and stationary(v):
         return True
-    if m == 0 or len(x) > LARGEST_REFIT:
+    if m == 0 or not refit or len(x) > LARGEST_REFIT:
         return stationary(np.zeros(m))
     normals, used = np.c_[J.T.toarray(), np.eye(len(x))], least < most
     fit = np.zeros(len(used))

@@ -1,0 +1,154 @@
+"""The three sets, with default tolerances and one thread. Making a model is not timed."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import geometric_mean
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+import piqp
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from benchmarks import judge
+from benchmarks.report import table
+from benchmarks.solvers import Answer
+from benchmarks.sparse import cops, power, quadratic
+from benchmarks.sparse.model import Model
+from lsqn.gallery import NonlinearProblem
+
+SECONDS = 15.0
+SECONDS_OF_POWER_FLOW = 40.0
+
+# A solver, set up for one problem.
+Solve = Callable[[], Answer]
+Entry = tuple[NonlinearProblem, dict[str, Solve]]
+
+
+class Run(NamedTuple):
+    verdict: str
+    seconds: float
+    fun: float
+
+
+def ours(problem: NonlinearProblem, seconds: float) -> Solve:
+    def solve() -> Answer:
+        result = problem.solve(exact=True, options={"maxtime": seconds})
+        return Answer(result.x, result.v[0], result.success)
+
+    return solve
+
+
+def ipopt(nlp: Any, given: Any, seconds: float, derivatives: Any = (), **options: str) -> Solve:
+    settings = {"print_level": 0, "sb": "yes", "max_wall_time": seconds, **options}
+    solver = casadi.nlpsol(
+        "peer", "ipopt", nlp, dict(derivatives, print_time=False, ipopt=settings)
+    )
+
+    def solve() -> Answer:
+        found = solver(**given)
+        return Answer(*(found[k].full().ravel() for k in ("x", "lam_g")), solver.stats()["success"])
+
+    return solve
+
+
+def _entry(name: str, model: Model, seconds: float) -> Entry:
+    problem = model.problem(name)
+    return problem, {"lsqn": ours(problem, seconds), "IPOPT": ipopt(*model.for_nlpsol(), seconds)}
+
+
+def _files(variable: str, pattern: str, quick: bool) -> list[Path]:
+    """Those in the folder that an environment variable names, smallest first."""
+    files = Path(os.environ[variable]).glob(pattern) if variable in os.environ else []
+    return sorted(files, key=lambda path: path.stat().st_size)[: 4 if quick else None]
+
+
+def power_flows(quick: bool) -> Iterator[Entry]:
+    for path in _files("LSQN_PGLIB_DIR", "*.m*", quick):
+        name = path.name.partition(".")[0].removeprefix("pglib_opf_case")
+        yield _entry(name, power.power_flow(path), SECONDS_OF_POWER_FLOW)
+
+
+def cops_models(quick: bool) -> Iterator[Entry]:
+    for name, (make, sizes) in cops.MODELS.items():
+        for size in sizes[: 1 if quick else None]:
+            yield _entry(f"{name} {size}", make(size), SECONDS)
+
+
+def quadratic_programs(quick: bool) -> Iterator[Entry]:
+    for path in _files("LSQN_MAROS_MESZAROS_DIR", "*.mat", quick):
+        problem = quadratic.load(path)
+        peers = {"IPOPT": _ipopt_on_quadratic(problem), "PIQP": _piqp(problem)}
+        yield problem, {"lsqn": ours(problem, SECONDS), **peers}
+
+
+def _ipopt_on_quadratic(problem: NonlinearProblem) -> Solve:
+    """It is given the constant derivatives, and told that they are constant."""
+    rows, bounds, x = problem.constraints, problem.bounds, casadi.MX.sym("x", len(problem.x0))
+    P, A = (casadi.DM(sparse.csc_matrix(M)) for M in (problem.hess(None), rows.A))
+    r, q = problem.fun(problem.x0)
+    f, g = casadi.dot(x, P @ x / 2 + q) + r, casadi.densify(A @ x)
+    p, of_f, of_g = casadi.MX.sym("p", 0), casadi.MX.sym("of_f"), casadi.MX.sym("of_g", g.numel())
+    constant = dict.fromkeys(("hessian_constant", "jac_c_constant", "jac_d_constant"), "yes")
+    derivatives = {
+        "jac_g": casadi.Function("jac_g", [x, p], [g, casadi.MX(A)]),
+        "hess_lag": casadi.Function("hess_lag", [x, p, of_f, of_g], [of_f * casadi.triu(P)]),
+    }
+    given = {"x0": problem.x0, "lbx": bounds.lb, "ubx": bounds.ub, "lbg": rows.lb, "ubg": rows.ub}
+    return ipopt({"x": x, "f": f, "g": g}, given, SECONDS, derivatives, **constant)
+
+
+def _piqp(problem: NonlinearProblem) -> Solve:
+    rows, bounds, q = problem.constraints, problem.bounds, problem.fun(problem.x0)[1]
+    equal = rows.lb == rows.ub
+    P, A, G = map(sparse.csc_matrix, (problem.hess(None), rows.A[equal], rows.A[~equal]))
+    given = P, q, A, rows.lb[equal], G, rows.lb[~equal], rows.ub[~equal], bounds.lb, bounds.ub
+
+    def solve() -> Answer:
+        solver, v = piqp.SparseSolver(), np.zeros(len(equal))
+        solver.setup(*given)
+        claimed, found = solver.solve() == piqp.PIQP_SOLVED, solver.result
+        v[equal], v[~equal] = found.y, found.z_u - found.z_l
+        return Answer(np.array(found.x), v, claimed)
+
+    return solve
+
+
+def _run(problem: NonlinearProblem, solve: Solve) -> Run:
+    """A short run is repeated, so that what a first call loads does not count."""
+    times: list[float] = []
+    while len(times) < 2 and sum(times) < 0.3:
+        started, (x, v, claimed) = perf_counter(), solve()
+        times.append(perf_counter() - started)
+    if not claimed:
+        return Run("failed", min(times), np.nan)
+    solved = judge.solved_nonlinear(problem, x, v, refit=False)
+    return Run("solved" if solved else "inaccurate", min(times), problem.fun(x)[0])
+
+
+def measure(entries: Callable[[bool], Iterator[Entry]], quick: bool) -> str:
+    """A table of all runs, and one that sums them up."""
+    details, runs = [], {}
+    with threadpool_limits(1):
+        for problem, solvers in entries(quick):
+            details.append([problem.name, len(problem.x0)])
+            for name, solve in solvers.items():
+                runs.setdefault(name, []).append(run := _run(problem, solve))
+                details[-1].append(f"{run.verdict}, {run.seconds:.3g} s, {run.fun:.6g}")
+    if not runs:
+        return "Not run: docs/performance.md says how to name the folder of these problems."
+    summary = []
+    for name, own in runs.items():
+        both = [pair for pair in zip(own, runs["lsqn"], strict=True) if _both_succeed(*pair)]
+        ratio = geometric_mean(a.seconds / b.seconds for a, b in both)
+        counts = ([run.verdict for run in own].count(v) for v in ("solved", "inaccurate", "failed"))
+        summary.append([name, *counts, f"{ratio:.2f}"])
+    header = ["Solver", "Solved", "Inaccurate", "Failed", "Time / lsqn"]
+    return f"{table(['Problem', 'n', *runs], details)}\n\n{table(header, summary)}"
+
+
+def _both_succeed(*runs: Run) -> bool:
+    return all(run.verdict != "failed" for run in runs)

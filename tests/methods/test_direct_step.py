@@ -1,0 +1,119 @@
+"""Sparse problems with Hessians, against published optima, with and without the extras."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint
+
+import lsqn
+from benchmarks import judge
+from benchmarks.sparse import cops, power, quadratic
+from lsqn import gallery
+from lsqn.linalg.kkt.factorizations import Analysis
+from tests.reference import assert_close
+
+
+@pytest.fixture
+def case(pglib_dir):
+    return lambda name: Path(pglib_dir, f"pglib_opf_case{name}.m.gz")
+
+
+def solved(problem, most_steps, **arguments):
+    result = problem.solve(exact=True, **arguments)
+    assert result.success, result.message
+    assert judge.solved_nonlinear(problem, result.x, result.v[0], refit=False)
+    assert result.nit <= most_steps
+    return result
+
+
+@pytest.mark.parametrize(("name", "cost"), [("14_ieee", 2.1781e3), ("300_ieee", 5.6522e5)])
+def test_power_flow_has_the_published_cost_from_one_analysis(extras, case, count, name, cost):
+    calls = count(Analysis, "__init__")
+    result = solved(gallery.power_flow(case(name)), 35)
+    assert result.fun == pytest.approx(cost, 5e-5)
+    assert (result.cg_niter, calls["__init__"]) == (0, 1)
+    assert result.nhev <= result.nit + 2
+
+
+def test_the_derivatives_of_power_flow_are_those_of_casadi(case):
+    ours, theirs = (
+        gallery.power_flow(case("300_ieee")),
+        power.power_flow(case("300_ieee")).problem(),
+    )
+    rng, a, b = np.random.default_rng(0), ours.constraints, theirs.constraints
+    x, v = ours.x0 + 0.1 * rng.random(len(ours.x0)), rng.random(len(a.lb))
+    assert_close(ours.fun(x)[1], theirs.fun(x)[1])
+    for own, other in [(a.jac(x), b.jac(x)), (a.hess(x, v), b.hess(x, v))]:
+        assert abs(own - other).max() <= 1e-12 * abs(other).max()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("mpc.gencost", "mpc.other", "mpc.gencost is missing"),
+        ("mpc.bus = [", "mpc.bus = [1 2;", "mpc.bus in .* is not a rectangular table"),
+        ("mpc.gen = [", "mpc.bus(:, 3) = 0;\nmpc.gen = [", "by code"),
+        ("mpc.gen = [", "mpc.dcline = [1 2];\nmpc.gen = [", "DC lines"),
+        ("mpc.gencost = [\n\t2", "mpc.gencost = [\n\t1", "polynomial"),
+        ("mpc.gen = [\n\t1", "mpc.gen = [\n\t99", "bus 99"),
+    ],
+)
+def test_a_case_that_cannot_be_used_whole_is_refused(case, tmp_path, old, new, message):
+    text = gzip.decompress(case("14_ieee").read_bytes()).decode()
+    (path := tmp_path / "case.m").write_text(text.replace(old, new), encoding="utf-8")
+    with pytest.raises(ValueError, match=message):
+        gallery.power_flow(path)
+
+
+@pytest.mark.parametrize(
+    ("make", "size", "value"),
+    [(cops.rocket, 400, -1.01284), (cops.steering, 200, 0.554577), (cops.glider, 200, -1248.81)],
+)
+def test_optimal_control_has_the_published_value(extras, make, size, value):
+    assert solved(make(size).problem(), 120).fun == pytest.approx(value, 1e-4)
+
+
+@pytest.mark.parametrize(("name", "most_steps"), [("QSCFXM1", 50), ("POWELL20", 50), ("YAO", 50)])
+def test_hard_quadratic_programs(extras, maros_meszaros_dir, name, most_steps):
+    solved(quadratic.load(maros_meszaros_dir / f"{name}.mat"), most_steps)
+
+
+@pytest.mark.parametrize("problem", [gallery.dtoc5(200), gallery.allocation(400)])
+def test_both_kinds_of_step_reach_the_same_point(extras, problem):
+    by_factors, by_cg = (solved(problem, 60, options={"kkt": kind}) for kind in ("ldl", "cg"))
+    assert_close(by_factors.x, by_cg.x, 1e-4)
+    assert by_factors.cg_niter < by_cg.cg_niter
+
+
+def test_byrd_omojokun_changes_to_factors_when_conjugate_gradients_are_slow():
+    n = 2000
+    K = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    load, middle = np.full(n, n**-2.0), LinearConstraint(np.eye(1, n, n // 2), 0, 0)
+    problem = gallery.NonlinearProblem(
+        "string", lambda x: (x @ (K @ x / 2 - load), K @ x - load), np.zeros(n), middle, lambda x: K
+    )
+    auto, by_cg = (solved(problem, 30, options={"kkt": kind}) for kind in ("auto", "cg"))
+    assert_close(auto.x, by_cg.x, 1e-6)
+    assert auto.cg_niter < by_cg.cg_niter
+
+
+def test_negative_curvature_is_followed_to_a_corner(extras):
+    H = np.array([[-2.0, 1.0], [1.0, -2.0]])
+    given = {"jac": True, "hess": lambda x: H, "bounds": Bounds(-1, 1), "method": "interior"}
+    result = lsqn.minimize(lambda x: (x @ H @ x / 2, H @ x), [0.1, 0.0], **given)
+    assert result.success
+    assert_close(result.x, [1, -1], 1e-6)
+
+
+def test_a_run_on_factors_resumes_exactly(case, tmp_path):
+    problem, options = gallery.power_flow(case("30_ieee")), {"checkpoint": tmp_path / "run"}
+    problem.solve(exact=True, options=options | {"maxiter": 6})
+    assert_close(problem.solve(exact=True, options=options).x, problem.solve(exact=True).x, 1e-12)
+
+
+def test_an_unknown_kind_of_step_is_named():
+    with pytest.raises(ValueError, match="kkt must be one of"):
+        gallery.dtoc5(5).solve(exact=True, options={"kkt": "lu"})
