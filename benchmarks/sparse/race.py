@@ -67,7 +67,7 @@ def _files(variable: str, pattern: str, quick: bool) -> list[Path]:
 
 
 def power_flows(quick: bool) -> Iterator[Entry]:
-    for path in _files("LSQN_PGLIB_DIR", "*.m*", quick):
+    for path in _files("LSQN_PGLIB_DIR", "pglib_opf_*", quick):
         name = path.name.partition(".")[0].removeprefix("pglib_opf_case")
         yield _entry(name, power.power_flow(path), SECONDS_OF_POWER_FLOW)
 
