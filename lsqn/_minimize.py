@@ -83,7 +83,8 @@ def minimize(
         `maxtime` are limits. `memory` is the number of stored pairs, `initial_radius` the length
         of the first step, and `disp` prints progress. `metric` is the matrix of the inner product,
         `checkpoint` a file to save to and resume from, `warm_start` an earlier result, and `comm`
-        an MPI communicator. docs/interface.md has the details.
+        an MPI communicator. `kkt` chooses how Newton steps are found. docs/interface.md has the
+        details.
 
     Returns
     -------
