@@ -19,18 +19,10 @@ from benchmarks import (
     topology,
     units,
 )
-from benchmarks.runner import Worker
+from benchmarks.runner import ONE_THREAD, Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.sparse import race
 from benchmarks.suites import SUITES
-
-# The comparisons run on one thread, which is all that IPOPT's linear solver uses.
-ONE_THREAD = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
-}
 
 # The measurements that are not a race between solvers.
 TABLES = {

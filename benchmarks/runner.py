@@ -15,6 +15,14 @@ from benchmarks.suites import SUITES
 from lsqn.gallery import NonlinearProblem, Problem
 from lsqn.operators import NullSpaceProjector
 
+# The comparisons run on one thread, which is all that IPOPT's linear solver uses.
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
+
 # A run is repeated, and the best time taken, while the runs so far have taken less than this.
 REPEAT_SECONDS, REPEATS = 0.1, 5
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from time import perf_counter
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import casadi
 import numpy as np
@@ -15,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import judge
 from benchmarks.report import table
+from benchmarks.runner import ONE_THREAD
 from benchmarks.solvers import Answer
 from benchmarks.sparse import cops, power, quadratic
 from benchmarks.sparse.model import Model
@@ -132,7 +134,7 @@ def _run(problem: NonlinearProblem, solve: Solve) -> Run:
 def measure(entries: Callable[[bool], Iterator[Entry]], quick: bool) -> str:
     """A table of all runs, and one that sums them up."""
     details, runs = [], {}
-    with threadpool_limits(1):
+    with threadpool_limits(1), patch.dict(os.environ, ONE_THREAD):  # CasADi loads its BLAS later
         for problem, solvers in entries(quick):
             details.append([problem.name, len(problem.x0)])
             for name, solve in solvers.items():
