@@ -32,10 +32,6 @@ LEAST_MU = 1e-2
 # start near zero by chance, and Newton's method needs no scales.
 MOST_SCALED = 200
 
-# The blocked steps in a row before a restoration, with L-BFGS and with Hessians.
-MOST_BLOCKED = 15
-MOST_BLOCKED_OF_NEWTON = 5
-
 # A restoration ends at this part of the least violation so far.
 ENOUGH = 1e-2
 
@@ -44,6 +40,7 @@ class Interior(Method):
     """`PrimalDual` on the barrier problem."""
 
     TAKES = (NONLINEAR, FIXED, INEQUALITIES, HESSIANS, "metric")
+    most_blocked = 15
     SAVED: ClassVar[Mapping[str, str]] = {
         "interior.w": "point.w",
         "interior.gaps": "point.gaps",
@@ -61,7 +58,6 @@ class Interior(Method):
         self.iteration = PrimalDual(self.barrier_problem, self.hessian, 1e-100, options.kkt)
         self.state.point = BarrierIterate(problem.x0, problem.ctol)
         self._best_error = inf
-        self.most_blocked = MOST_BLOCKED if self.B is not None else MOST_BLOCKED_OF_NEWTON
         self._restart_at: BarrierIterate | None = None
 
     @property
