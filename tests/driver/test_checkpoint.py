@@ -141,7 +141,7 @@ def test_every_entry_of_version_1_survives_being_opened_and_saved(name, tmp_path
     path, entries = released(name, tmp_path)
     expected = schema.upgrade(entries | {"header": json.loads(entries["header"].item())})
     assert len(expected) >= len(entries)  # so no two keys were given one name
-    checkpoints.solve(name, path, maxiter=STOPPED_AT)
+    checkpoints.solve(name, path, maxiter=STOPPED_AT, kkt="cg")  # which fits v as version 1 did
     with np.load(path) as archive:
         assert json.loads(archive["header"].item())["version"] == schema.VERSION
         for key in {*archive.files} - {
