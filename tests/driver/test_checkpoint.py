@@ -144,11 +144,8 @@ def test_every_entry_of_version_1_survives_being_opened_and_saved(name, tmp_path
     checkpoints.solve(name, path, maxiter=STOPPED_AT, kkt="cg")  # which fits v as version 1 did
     with np.load(path) as archive:
         assert json.loads(archive["header"].item())["version"] == schema.VERSION
-        for key in {*archive.files} - {
-            "header",
-            "constraint0.sizes",
-            "kkt.direct",
-        }:  # which are new
+        new, measured_again = {"header", "constraint0.sizes"}, {"state.complementarity"}
+        for key in {*archive.files} - new - measured_again:
             np.testing.assert_allclose(archive[key], expected[key], 1e-6, 1e-12, err_msg=key)
 
 

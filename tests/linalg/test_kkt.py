@@ -69,7 +69,7 @@ def test_the_stable_factors_resolve_second_differences(extras):
     J = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n), format="csr")
     g = np.random.default_rng(0).standard_normal(n) + np.linspace(0, 1, n) ** 2
     inverse = factored(sparse.eye_array(n), J, SparseKKTInverse(n, n - 2, MOST_FAILURES))[0]
-    x = (inverse @ np.r_[g, np.zeros(n - 2)])[:n]
+    x = inverse.solve(np.r_[g, np.zeros(n - 2)], tol=0.0)[:n]
     line = np.polynomial.Polynomial.fit(np.arange(n), g, 1)  # the projection onto the null space
     assert_close(x, line(np.arange(n)), 1e-4)
 
