@@ -21,6 +21,9 @@ ALLOWED_CTOLS = 100.0
 # rounding errors would excuse any violation.
 ALLOWED_TERMS = 1e-10
 
+# Rounding excuses nothing at an x that is this many times the size which the problem explains.
+UNEXPLAINED = 1e8
+
 # The problem is unbounded once x has grown by this factor,
 DIVERGED = 1e20
 # or f has fallen by this one.
@@ -82,6 +85,13 @@ def conclude(state: State, problem: Problem) -> Halt:
     point, box, tolerance = state.point, problem.constraints.box, state.tolerance
     if len(box.lower) and box.excess(point.x).any():
         return Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
+    excused = point.violation > point.ctol or point.complementarity > GTOL
+    if excused and _has_drifted(state, problem):
+        return Halt(
+            Status.STALLED,
+            "Bound the variables that f hardly depends on, and check that the constraints agree.",
+            f"Stalled: x has grown to {largest(point.x):.0e}, where rounding hides the limits.",
+        )
     if (doubt := diagnosis.uncertain_differences(point, problem, tolerance.optimality)) is not None:
         return doubt.halt()
     if tolerance.cause and (problem.differenced or problem.inner.scales is not None):
@@ -99,6 +109,21 @@ def conclude(state: State, problem: Problem) -> Halt:
         f"tolerance on the optimality is {tolerance.optimality:.1e}."
     )
     return Halt(Status.SOLVED, allowance, headline)
+
+
+def _has_drifted(state: State, problem: Problem) -> bool:
+    """Whether x is far larger than its start, the constraints and the fall of f can explain.
+
+    A barrier pushes x along any ray on which f is flat.
+    """
+    point, progress, constraints = state.point, state.progress, problem.constraints
+    if not (len(point.c) and constraints.has_inequalities):
+        return False
+    from_zero = constraints.limits.excess(-constraints.targets) * point.jacobian.scale
+    descent = abs(progress.first_fun - point.fun) / progress.steepest if progress.steepest else 0.0
+    explained = max(progress.first_size, descent) * largest(problem.scaling.sizes(0.0 * point.x))
+    explained = max(explained / problem.scaling.size, largest(from_zero))
+    return problem.inner.comm.any(largest(point.x) > UNEXPLAINED * explained)
 
 
 def begin(state: State, problem: Problem) -> None:

@@ -272,3 +272,17 @@ def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point():
     assert (result.fun, result.optimality) == tuple(
         result.history[k][-1] for k in ("fun", "optimality")
     )
+
+
+def test_rounding_does_not_excuse_rows_that_disagree_once_x_has_drifted():
+    rows = LinearConstraint([[1, -1, 0], [1, -1, 0]], [-np.inf, 1e-6], [0, np.inf])
+    given = {"jac": lambda x: [-1 / x[0], 0, 0], "bounds": (0, None), "constraints": rows}
+    assert not lsqn.minimize(lambda x: -np.log(x[0]), [1, 1, 1], method="interior", **given).success
+
+
+def test_rounding_still_excuses_a_row_where_f_has_led_x_far_away():
+    rows = LinearConstraint([[1, -np.pi, np.e]], 0, 0)
+    given = {"jac": True, "bounds": (0, None), "constraints": rows}
+    result = lsqn.minimize(lambda x: squares(x - 1e12), [1, 1, 1], method="interior", **given)
+    assert result.success
+    assert_close(result.x / 1e12, 1 - rows.A[0] * rows.A.sum() / (rows.A**2).sum(), 1e-6)
