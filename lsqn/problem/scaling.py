@@ -25,6 +25,8 @@ SMALL = 0.1
 # The start has to show scales that differ by this factor before the variables are scaled.
 WIDE = 300.0
 
+# Among more variables than this, some start near zero by chance.
+FEW = 200
 
 # Constraints within this factor of the usual size count as being in the same units.
 ALIKE = 10.0
@@ -90,9 +92,16 @@ def from_start(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> Arr
     by_start = _centred(np.log(sizes, out=np.zeros(len(sizes)), where=known), known, comm)
     by_slopes, seen = _column_scales(sizes, gradient, J, comm)
     agreed = np.clip(by_start, np.minimum(by_slopes, 0.0), np.maximum(by_slopes, 0.0))
-    if not spread(np.exp(agreed), comm) > WIDE:
+    evidence = np.exp(agreed) if J is None else _beyond_chance(np.exp(agreed))
+    if not spread(evidence, comm) > WIDE:
         return None
     return np.exp(np.where(known, np.where(seen, agreed, by_start), by_slopes))
+
+
+def _beyond_chance(sizes: Array) -> Array:
+    """Among n variables that pass through zero, the kth smallest is about k / n of the largest."""
+    n = len(sizes)
+    return sizes if n <= FEW else np.sort(sizes) * np.maximum(1.0, 0.5 * n / np.arange(1, n + 1))
 
 
 def _column_scales(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> tuple[Array, Any]:

@@ -76,6 +76,10 @@ def test_optimal_control_has_the_published_value(extras, make, size, value):
     assert solved(make(size).problem(), 120).fun == pytest.approx(value, 1e-4)
 
 
+def test_variables_that_start_near_zero_by_chance_are_not_scaled():
+    assert solved(cops.chain(800).problem(), 10).fun == pytest.approx(5.06852, 1e-5)
+
+
 @pytest.mark.parametrize(("name", "most_steps"), [("QSCFXM1", 50), ("POWELL20", 50), ("YAO", 50)])
 def test_hard_quadratic_programs(extras, maros_meszaros_dir, name, most_steps):
     solved(quadratic.load(maros_meszaros_dir / f"{name}.mat"), most_steps)
