@@ -41,7 +41,7 @@ class Loop:
                 self._certify()
             self._require_iterations()
             self._review()
-            if not termination.is_stuck(state, method.most_blocked) and self._step():
+            if not termination.is_stuck(state, method.MOST_BLOCKED) and self._step():
                 self._record_step()
             else:
                 self._recover()

@@ -32,8 +32,8 @@ class Method(ABC):
     OPTIONS: ClassVar[type[Options]] = Options
     TAKES: ClassVar[tuple[str, ...]] = ()  # beyond Ax = b
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
+    MOST_BLOCKED: ClassVar[float] = 25  # the blocked steps in a row before feasibility is restored
 
-    most_blocked: float = 25  # the blocked steps in a row before feasibility is restored
     scaling_cost = 0.0  # which the gain of a first scaling, times nit, has to exceed
     hessian: Hessian | None = None  # its model of W, if it takes Hessians
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix

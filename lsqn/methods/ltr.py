@@ -64,7 +64,7 @@ class LTR(Method):
     """What the two algorithms share."""
 
     TAKES = ("metric", "comm")
-    most_blocked = inf  # it never leaves the constraints
+    MOST_BLOCKED = inf  # it never leaves the constraints
 
     subproblem: ClassVar[Callable[[Model, float], ReducedStep]]
     B: LBFGS

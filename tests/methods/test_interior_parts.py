@@ -8,8 +8,8 @@ from scipy.optimize import Bounds, LinearConstraint
 
 import lsqn
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
-from lsqn.methods.interior.kkt_cg import KKTSolve
 from lsqn.methods.interior.method import Interior
+from lsqn.methods.interior.solves.kkt_cg import ProjectedSolve
 from tests.reference import assert_acts_as, assert_close, small_problem
 
 
@@ -57,7 +57,7 @@ def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix(kind):
 @pytest.mark.parametrize("metric", [None, np.arange(1.0, 61.0)])
 @pytest.mark.parametrize("rows", [0, 3, 30])
 def test_the_quasi_newton_equations_are_solved_without_iterations(rows, metric, monkeypatch):
-    rng, solve, checked = np.random.default_rng(rows), KKTSolve.solve, []
+    rng, solve, checked = np.random.default_rng(rows), ProjectedSolve.solve, []
     A, weights = rng.standard_normal((rows, 60)), np.geomspace(1, 100, 60)
 
     def compared(kkt, g, u, tol):
@@ -71,7 +71,7 @@ def test_the_quasi_newton_equations_are_solved_without_iterations(rows, metric, 
             checked.append(kkt._problem.cg_iterations - before)
         return d, v
 
-    monkeypatch.setattr(KKTSolve, "solve", compared)
+    monkeypatch.setattr(ProjectedSolve, "solve", compared)
     lsqn.minimize(
         lambda x: (weights @ np.cosh(x - 1), weights * np.sinh(x - 1)),
         np.zeros(60),

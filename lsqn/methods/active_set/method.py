@@ -63,7 +63,7 @@ class ActiveSet(Method):
     """Feasible steps, each of which minimizes a model of f over the whole feasible set."""
 
     TAKES = (FIXED, INEQUALITIES, HESSIANS, "metric", "comm")
-    most_blocked = inf  # it never leaves the constraints
+    MOST_BLOCKED = inf  # it never leaves the constraints
     SAVED: ClassVar[Mapping[str, str]] = {"active_set.fixed_gradient": "_fixed_gradient"}
 
     _face: Face

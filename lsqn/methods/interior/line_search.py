@@ -12,8 +12,7 @@ from lsqn.globalization.trust_region import shrink_factor
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, length
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
-from lsqn.methods.interior.kkt_cg import KKTSolve
-from lsqn.methods.interior.kkt_ldl import DirectSolve
+from lsqn.methods.interior.solves.protocol import KKTSolve
 
 # A search gives up after this many trials.
 MAX_TRIALS = 30
@@ -42,7 +41,7 @@ class LineSearch:
     v: Array
     mu: BarrierParameter
     filter: Filter
-    kkt: DirectSolve | KKTSolve
+    kkt: KKTSolve
     unit: float  # of f
 
     def along(self, direction: Direction, radius: float, largest_fun: float) -> Accepted | None:
@@ -75,7 +74,7 @@ class LineSearch:
                     new_phi = inf
                 else:
                     clear = phi - new_phi > noise or new_theta < theta
-                    newton = isinstance(self.kkt, DirectSolve)  # its step needs no such check
+                    newton = self.kkt.DIRECT  # its step needs no such check
                     if clear or newton or self._confirmed_by_gradients(trial, phi - new_phi):
                         self.filter.accept(here, slope, alpha, self.unit)
                         return Accepted(trial, alpha, alpha < alpha_max)

@@ -40,7 +40,7 @@ class Interior(Method):
     """`PrimalDual` on the barrier problem."""
 
     TAKES = (NONLINEAR, FIXED, INEQUALITIES, HESSIANS, "metric")
-    most_blocked = 15
+    MOST_BLOCKED = 15
     SAVED: ClassVar[Mapping[str, str]] = {
         "interior.w": "point.w",
         "interior.gaps": "point.gaps",

@@ -19,9 +19,10 @@ from lsqn.linalg.kkt.choice import KKTChoice
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
-from lsqn.methods.interior.kkt_cg import KKTSolve
-from lsqn.methods.interior.kkt_ldl import DirectSolve
 from lsqn.methods.interior.line_search import Accepted, LineSearch
+from lsqn.methods.interior.solves.kkt_cg import ProjectedSolve
+from lsqn.methods.interior.solves.kkt_ldl import DirectSolve
+from lsqn.methods.interior.solves.protocol import KKTSolve
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The first μ, in parts of the change of f over a typical variable's own size.
@@ -109,7 +110,7 @@ class PrimalDual:
     }
 
     point: BarrierIterate
-    kkt: DirectSolve | KKTSolve
+    kkt: KKTSolve
 
     def __init__(
         self, problem: BarrierProblem, hessian: Hessian, least_mu: float, kkt: str = "auto"
@@ -191,7 +192,7 @@ class PrimalDual:
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
         before, self.step_length = self.step_length, min(found.alpha, alpha_dual)
-        if before and max(before, self.step_length) < JAMMED and self._is_nearly_quadratic:
+        if before and max(before, self.step_length) < JAMMED and self._is_linear_newton:
             mean = self.z @ new.gaps / problem.barrier.total  # short steps would not raise z
             self.z = np.maximum(self.z, RECENTRING * mean * weight / new.gaps)
         self.blocked = self._is_blocked(found, direction)
@@ -200,14 +201,14 @@ class PrimalDual:
         return True
 
     @property
-    def _is_nearly_quadratic(self) -> bool:
-        """Whether each step solves a quadratic program that has the true constraints."""
+    def _is_linear_newton(self) -> bool:
+        """Whether W is the user's, and the constraints are linear."""
         return self.is_newton and not self.problem.constraints.nonlinear
 
     def _start_anew(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
         problem, point = self.problem, self.point
-        applies = self._is_nearly_quadratic and problem.constraints.kept is None
+        applies = self._is_linear_newton and problem.constraints.kept is None
         if self.step_length or not applies or not problem.theta(point, point):
             return False
         removed = removable(point)
@@ -236,7 +237,7 @@ class PrimalDual:
         errors = self.errors(0.0)  # step 2
         mean = errors.complementarity
         mu.choose_mode(length(np.array(errors)), mean, lambda: max(self.errors(mu.value)))
-        mu.adaptive |= self._is_nearly_quadratic and self.step_length < JAMMED
+        mu.adaptive |= self._is_linear_newton and self.step_length < JAMMED
         off_centre = len(mu.errors) == 1 and (self.z * point.gaps < 0.5 * mu.value * weight).any()
         if mu.adaptive and not off_centre:  # step 3, unless the first μ has to move x off a bound
             affine = self._newton(0.0 * weight, normal, removed, tol**0.5)
@@ -260,7 +261,7 @@ class PrimalDual:
 
     def _centred(self, direction: Direction, target: Array, errors: Errors) -> Direction:
         """The direction after centrality correctors, each of which costs only a solve."""
-        if not isinstance(self.kkt, DirectSolve):
+        if not self.kkt.DIRECT:
             return direction
         centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
         for _ in range(CORRECTORS):
@@ -307,8 +308,7 @@ class PrimalDual:
         y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
         slope = problem.inner.scaled_max(problem.free_part(new.jac) / problem.diagonal)
         flattest = LEAST_CURVATURE * slope / problem.size_of(new.x)
-        square = self.kkt.tangential_square if isinstance(self.kkt, KKTSolve) else None
-        return SecantPair(new.x - old.x, y, square, found.shortened, flattest)
+        return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
         problem, old = self.problem, self.point
@@ -329,7 +329,7 @@ class PrimalDual:
         taken, self._counted = problem.cg_iterations - self._counted, problem.cg_iterations
         inverse = self.choice.inverse_for(W.terms, point.J, max(taken, EXPECTED_ITERATIONS))
         given = problem, point, self.z, W
-        self.kkt = KKTSolve(*given) if inverse is None else DirectSolve(*given, inverse)
+        self.kkt = ProjectedSolve(*given) if inverse is None else DirectSolve(*given, inverse)
         self.point = point
 
     def free_factors(self) -> None:
@@ -348,7 +348,7 @@ class PrimalDual:
         Those of a direct solve are accurate. They need a fit only at the very end, where the
         rounding of x shows in the gradient.
         """
-        if isinstance(self.kkt, DirectSolve) and self.mu.value > self.mu.least:
+        if self.kkt.DIRECT and self.mu.value > self.mu.least:
             return self.v, self._of_bounds
         change, of_bounds = self.kkt.fit_multipliers(self.point.gradient, self._of_bounds)
         return self.v + change, of_bounds

@@ -6,6 +6,7 @@ left of an L-BFGS matrix has low rank, and is solved for directly. Any other W t
 conjugate gradients, which also remove whatever error the direct solve leaves.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from math import inf, sqrt
 
@@ -16,7 +17,8 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
-from lsqn.methods.interior.low_rank import LowRankInverse
+from lsqn.methods.interior.solves.low_rank import LowRankInverse
+from lsqn.methods.interior.solves.protocol import KKTSolve
 from lsqn.subproblems._truncated_cg import truncated_cg
 
 # The part of a residual that a step may leave before a better back end is tried.
@@ -26,19 +28,16 @@ LEFT = 1e-2
 TOLERANCE = 1e-10
 
 
-class KKTSolve(SymmetricOperator):
-    """The inverse of [[W + Σ, Jᵀ], [J, 0]] at one point, where J is the Jacobian in w.
+class ProjectedSolve(KKTSolve):
+    """It needs only products with W."""
 
-    A product is a `normal_step` and then a `solve`. An iteration calls those itself, since its
-    several right-hand sides share one normal step.
-    """
+    DIRECT = False
 
     def __init__(
         self, problem: BarrierProblem, point: BarrierIterate, z: Array, W: HessianOperator
     ) -> None:
-        super().__init__(len(point.w) + len(point.c))
-        self._problem, self._point, self._W, self._W_diagonal = problem, point, W, W.diagonal()
-        self._sigma = problem.barrier.scatter(z / point.gaps)
+        super().__init__(problem, point, z, W)
+        self._W_diagonal = W.diagonal()
         self._diagonal = self._sigma.copy()  # the curvature that is exactly diagonal
         self._diagonal[problem.slacks.stop :] = problem.elasticity
         total = self._diagonal.copy()
@@ -59,15 +58,10 @@ class KKTSolve(SymmetricOperator):
                 return u
 
     def correction(self, residual: Array) -> Array:
-        """A short step that removes a residual."""
         return self.scaling * self.normal_step(residual)
 
-    def solve(self, g: Array, u: Array, tol: float) -> tuple[Array, Array]:
-        """d and v with (W + Σ)d + Jᵀv = −g, where Jd is that of the `normal_step` u.
-
-        Raises `IndefiniteError` if W + Σ is not positive definite on the null space of J.
-        """
-        D, P = self.scaling, self._projector
+    def solve(self, g: Array, normal: Array, tol: float) -> tuple[Array, Array]:
+        D, P, u = self.scaling, self._projector, normal
         g, H = D * g, SymmetricOperator(len(D), self._scaled_product)
         residual = g + H @ u if u.any() else g
         if self._inverse is not None:
@@ -91,20 +85,19 @@ class KKTSolve(SymmetricOperator):
         return LowRankInverse(B, self.scaling[: problem.n] * problem.problem.diagonal, P)
 
     def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
-        """The change of v, and the new multipliers `of_bounds`, that best cancel the gradient."""
         fit = self._projector.project(self.scaling * (gradient + of_bounds), None, TOLERANCE)
         return fit.multipliers, of_bounds - self._sigma * self.scaling * fit.vector
 
-    def tangential_square(self, y: Array) -> float:
+    @property
+    def tangential_square(self) -> Callable[[Array], float]:
+        return self._tangential_square
+
+    def _tangential_square(self, y: Array) -> float:
         """yᵀMy, for the part of y along which no constraint or bound holds x back."""
         problem, n, D = self._problem.problem, self._problem.n, self.scaling
         scaled = D * np.r_[problem.inner.dual(y), np.zeros(len(D) - n)]
         p = self._projector.project(scaled, None, TANGENTIAL_TOLERANCE).vector[:n]
         return float(np.sum((D[:n] * self._W_diagonal * p) ** 2 / problem.diagonal))
-
-    def _product(self, X: Array) -> Array:
-        first, second = np.split(-X, [len(self.scaling)])
-        return np.concatenate(self.solve(first, self.normal_step(second), TOLERANCE))
 
     def _scaled_product(self, p: Array) -> Array:
         d, n = self.scaling * p, self._problem.n

@@ -10,17 +10,16 @@ import numpy as np
 
 from lsqn.hessians.protocol import HessianOperator
 from lsqn.linalg.arrays import TINY, Array, Matrix
-from lsqn.linalg.kkt.inverse import SparseKKTInverse
-from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.kkt.inverse import TOLERANCE, SparseKKTInverse
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
+from lsqn.methods.interior.solves.protocol import KKTSolve
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
-# A solve is refined to the square of what conjugate gradients would get, but no further than this.
-TOLERANCE = 1e-8
 
+class DirectSolve(KKTSolve):
+    """Its `inverse` is factored on first use, in place."""
 
-class DirectSolve(SymmetricOperator):
-    """The same inverse as `KKTSolve`. Its `inverse` is factored on first use, in place."""
+    DIRECT = True
 
     def __init__(
         self,
@@ -30,37 +29,28 @@ class DirectSolve(SymmetricOperator):
         W: HessianOperator,
         inverse: SparseKKTInverse,
     ) -> None:
-        super().__init__(len(point.w) + len(point.c))
-        self._problem, self._point, self._W, self._inverse = problem, point, W, inverse
-        self._terms = W.terms or []
-        self._sigma = np.maximum(problem.barrier.scatter(z / point.gaps), TINY**0.5)
+        super().__init__(problem, point, z, W)
+        self._inverse, self._terms = inverse, W.terms or []
+        np.maximum(self._sigma, TINY**0.5, out=self._sigma)
         self._sigma[problem.slacks.stop :] = problem.elasticity
 
     def normal_step(self, residual: Array) -> Array:
-        """What `solve` needs to remove a residual, which is that residual itself."""
         return residual
 
     def correction(self, residual: Array) -> Array:
-        """A short step that removes a residual. It follows a `solve`."""
         return self._solve(np.zeros(len(self._sigma)), residual)[0]
 
-    def solve(self, g: Array, residual: Array, tol: float) -> tuple[Array, Array]:
-        """d and v with (W + Σ)d + Jᵀv = −g and Jd = −`residual`.
-
-        Raises `IndefiniteError` if W + Σ is not positive definite on the null space of J.
-        """
+    def solve(self, g: Array, normal: Array, tol: float) -> tuple[Array, Array]:
+        """It is refined to the square of `tol`, which is meant for conjugate gradients."""
         convex = self._is_convex
         if convex is None:  # the curvature along the tangential step stands in for the inertia
-            convex = bool(g @ self._solve(g, 0.0 * residual)[0] <= 0)
+            convex = bool(g @ self._solve(g, 0.0 * normal)[0] <= 0)
         if not convex:
             raise IndefiniteError("the KKT matrix has the wrong inertia")
-        return self._solve(g, residual, max(tol * tol, TOLERANCE))
+        return self._solve(g, normal, max(tol * tol, TOLERANCE))
 
     def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
-        """The change of v, and the new multipliers `of_bounds`, that best cancel the gradient.
-
-        It takes a factorization of its own, with a diagonal matrix in the place of W.
-        """
+        """It takes a factorization of its own, with a diagonal matrix in the place of W."""
         self.__dict__.pop("_is_convex", None)
         self._factor([0.0 * term for term in self._terms], self._W.diagonal())
         d, v = self._solve(gradient + of_bounds, np.zeros(len(self._point.c)))
@@ -87,7 +77,3 @@ class DirectSolve(SymmetricOperator):
         y = self._inverse.solve(np.concatenate([-g[:n], second]), tol)
         v = y[n:]
         return np.concatenate([y[:n], -(g[n:] + entries * v[rows]) / sigma]), v
-
-    def _product(self, X: Array) -> Array:
-        first, second = np.split(-X, [len(self._sigma)])
-        return np.concatenate(self.solve(first, second, 0.0))

@@ -1,0 +1,1 @@
+"""The two ways to solve the primal-dual equations."""
