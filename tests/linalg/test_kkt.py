@@ -60,7 +60,7 @@ def test_a_pattern_is_analysed_again_only_if_it_grows(extras):
     inverse, analyses = SparseKKTInverse(N, M), []
     for other in (W, 2 * W, np.diag(W.diagonal()), W + 0.01):
         assert_acts_as(factored(other, J, inverse)[0], np.linalg.inv(dense(other, J)), 1e-6)
-        analyses.append(inverse._analysis)
+        analyses.append(inverse.structure.analysis)
     assert [analysis is analyses[0] for analysis in analyses] == [True, True, True, False]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Matrix
-from lsqn.linalg.kkt.inverse import SparseKKTInverse
+from lsqn.linalg.kkt.inverse import SparseKKTInverse, Structure
 
 # One iteration of conjugate gradients costs about this many operations for each stored entry.
 CG_WORK = 20.0
@@ -31,6 +31,7 @@ class KKTChoice:
         self._kind = "cg" if kind == "auto" and solver != "auto" else kind
         self.direct, self._failures = False, 0
         self._inverse: SparseKKTInverse | None = None
+        self.structure: Structure | None = None  # from an earlier run, or from this one at its end
 
     def inverse_for(
         self, terms: Sequence[Matrix] | None, J: Any, iterations: int
@@ -43,7 +44,7 @@ class KKTChoice:
             if iterations <= LEAST_ITERATIONS or max(dense, default=0) > MOST_DENSE:
                 return None
         if self._inverse is None:
-            self._inverse = SparseKKTInverse(J.shape[1], J.shape[0], self._failures)
+            self._inverse = SparseKKTInverse(J.shape[1], J.shape[0], self._failures, self.structure)
         if self._kind == "auto" and not self.direct:
             analysis = self._inverse.analyse(terms, J)
             of_cg = CG_WORK * len(analysis.pattern.keys) * iterations
@@ -61,4 +62,6 @@ class KKTChoice:
 
     def free(self) -> None:
         """Drop the factors. Those of feral-solver must be freed by the thread that made them."""
+        if self._inverse is not None:
+            self.structure = self._inverse.structure
         self._failures, self._inverse = self.failures, None

@@ -47,18 +47,27 @@ class Factorization(ABC):
 
 
 class Analysis:
-    """A fill-reducing order for a pattern, and the `fast` and the `stable` factorization of it."""
+    """A fill-reducing order for a pattern, and what follows from it. It holds no factors."""
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
-        usable = cholmod.library() is not None and not cholmod.is_recent()
-        self._simplicial = Simplicial(pattern) if usable else None
+
+    @cached_property
+    def symbolic(self) -> Any:
+        """CHOLMOD's analysis, or None without a CHOLMOD that has an LDLᵀ."""
+        if cholmod.library() is None or cholmod.is_recent():
+            return None
+        settings = {"mode": "simplicial", "ordering_method": "amd"}
+        return cholmod.library().analyze(self.pattern.lower(self.pattern.ones), **settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "symbolic"}
 
     @cached_property
     def order(self) -> Indices:
         """By minimum degree."""
-        if self._simplicial is not None:
-            return self._simplicial.order
+        if self.symbolic is not None:
+            return np.asarray(self.symbolic.P(), np.intp)
         return superlu.minimum_degree(sparse.csc_array(self.pattern.whole(self.pattern.ones).T))
 
     @cached_property
@@ -85,23 +94,32 @@ class Analysis:
             left *= 2
         return largest
 
+
+class Factors:
+    """The `fast` and the `stable` factorization of a pattern."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+
     @cached_property
     def fast(self) -> Factorization:
         """It may lose accuracy."""
-        if feral() is not None and (self._simplicial is None or self._has_large_front):
+        analysis = self.analysis
+        large = analysis.pattern.size > LARGE_FRONT
+        if feral() is not None and (
+            analysis.symbolic is None or (large and analysis.front >= LARGE_FRONT)
+        ):
             return self.stable
-        return self._simplicial or SuperLU(self.pattern, self.order, pivot=False)
+        if analysis.symbolic is not None:
+            return Simplicial(analysis)
+        return SuperLU(analysis.pattern, analysis.order, pivot=False)
 
     @cached_property
     def stable(self) -> Factorization:
         """It pivots."""
         if feral() is not None:
-            return Multifrontal(self.pattern)
-        return SuperLU(self.pattern, self.order, pivot=True)
-
-    @property
-    def _has_large_front(self) -> bool:
-        return self.pattern.size > LARGE_FRONT and self.front >= LARGE_FRONT
+            return Multifrontal(self.analysis.pattern)
+        return SuperLU(self.analysis.pattern, self.analysis.order, pivot=True)
 
 
 def _graph(rows: Any, columns: Any, size: int) -> sparse.csr_array:
@@ -111,11 +129,9 @@ def _graph(rows: Any, columns: Any, size: int) -> sparse.csr_array:
 class Simplicial(Factorization):
     """CHOLMOD's LDLᵀ, which does not pivot."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        self._matrix = pattern.lower(pattern.ones)
-        settings = {"mode": "simplicial", "ordering_method": "amd"}
-        self._factors = cholmod.library().analyze(self._matrix, **settings)
-        self.order: Indices = self._factors.P().astype(np.intp)
+    def __init__(self, analysis: Analysis) -> None:
+        self._matrix = analysis.pattern.lower(analysis.pattern.ones)
+        self._factors = analysis.symbolic.copy()
 
     def factor(self, values: Array) -> int:
         self._matrix.data = values

@@ -6,7 +6,9 @@ That is tried first, whatever the first block is, and the residual of each solve
 """
 
 from collections.abc import Sequence
+from copy import copy
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError
 from lsqn.linalg.backends.backend import FactorizationError
 from lsqn.linalg.kernels import csr
 from lsqn.linalg.kkt.assembly import Assembly
-from lsqn.linalg.kkt.factorizations import Analysis
+from lsqn.linalg.kkt.factorizations import Analysis, Factors
 from lsqn.linalg.operator import SymmetricOperator
 
 # The sweeps of the scaling, each of which brings the sum of every row nearer to one.
@@ -37,24 +39,43 @@ ACCEPTABLE = 1e-5
 MOST_FAILURES = 3
 
 
+class Structure(NamedTuple):
+    """All that depends on the pattern alone. Several runs can share it."""
+
+    assembly: Assembly
+    analysis: Analysis
+
+
 class SparseKKTInverse(SymmetricOperator):
     """That of K = [[W, Jᵀ], [J, 0]] + a diagonal, for the last call of `factor`. J is m x n.
 
     All matrices share one symbolic analysis, unless a later one has an entry in a new place.
     """
 
-    def __init__(self, n: int, m: int, failures: int = 0) -> None:
+    def __init__(self, n: int, m: int, failures: int = 0, earlier: Structure | None = None) -> None:
         super().__init__(n + m)
         self._n, self._assembly = n, Assembly(n + m)
-        self._analysis: Analysis | None = None
+        self._kinds: Factors | None = None
         self.failures = failures  # of the fast factorization
+        self._earlier = earlier
+
+    @property
+    def structure(self) -> Structure | None:
+        """That of the last matrix."""
+        kinds = self._kinds
+        return None if kinds is None else Structure(copy(self._assembly), kinds.analysis)
 
     def analyse(self, terms: Sequence[Matrix], J: Matrix) -> Analysis:
         """That of the pattern, once it includes these blocks."""
+        earlier, self._earlier = self._earlier, None
+        if earlier is not None and earlier.analysis.pattern.size == self.shape[0]:
+            (assembly := copy(earlier.assembly)).include([*terms, J])
+            if assembly.pattern is earlier.analysis.pattern:
+                self._assembly, self._kinds = assembly, Factors(earlier.analysis)
         self._assembly.include([*terms, J])
-        if self._analysis is None or self._analysis.pattern is not self._assembly.pattern:
-            self._analysis = Analysis(self._assembly.pattern)
-        return self._analysis
+        if self._kinds is None or self._kinds.analysis.pattern is not self._assembly.pattern:
+            self._kinds = Factors(Analysis(self._assembly.pattern))
+        return self._kinds.analysis
 
     def factor(
         self, terms: Sequence[Matrix], J: Matrix, diagonal: Array, units: Array, fixed: Indices
@@ -99,12 +120,12 @@ class SparseKKTInverse(SymmetricOperator):
         return self.solve(X)
 
     def _factor(self, stable: bool) -> bool | None:
-        assert self._analysis is not None
-        values, diagonal, n = self._values.copy(), self._analysis.pattern.diagonal, self._n
+        assert self._kinds is not None
+        values, diagonal, n = self._values.copy(), self._assembly.pattern.diagonal, self._n
         regularization = STABLE_REGULARIZATION if stable else FAST_REGULARIZATION
         values[diagonal[:n]] += regularization
         values[diagonal[n:]] -= regularization
-        factors = self._analysis.stable if stable else self._analysis.fast
+        factors = self._kinds.stable if stable else self._kinds.fast
         self._stable, self._factors = stable, None
         try:
             negative = factors.factor(values)
