@@ -91,7 +91,7 @@ def minimize(
     OptimizeResult
         With `x`, `fun`, `jac`, the multipliers `v` (one array for each constraint object, and the
         bounds last), `optimality`, `constr_violation`, `complementarity`, `nit`, `nfev`, `njev`,
-        `status`, `message`, `method`, `history`, `curvature` and `success`, which is true only if
+        `status`, `message`, `method`, `history`, `curvature`, `setup` and `success`, true only if
         `x` and `v` meet the tolerances. `gtol` is the bound that was applied. `hess_inv`, `nhev`
         and the fields of trust-constr and SLSQP are there too; see docs/from-scipy.md.
 

@@ -32,6 +32,7 @@ def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> Opt
         method=name,
         history=monitor.history(),
         curvature=None if method.B is None else method.B.curvature(),
+        setup=method.setup(),
         hess_inv=method.inverse_hessian(),
         **({} if monitor.points is None else {"allvecs": monitor.points}),
     )

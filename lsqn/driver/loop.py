@@ -59,6 +59,8 @@ class Loop:
         if failure is not None:
             raise failure
         rescaling.at_start(method)
+        if method.choice is not None and (setup := self.options.earlier_setup(self.problem.n)):
+            method.choice.structure = setup.structure
         method.restart(self.options.initial_radius)
         if pairs := self.options.earlier_pairs:
             method.warm_start(pairs.in_scales(method.inner.scales))

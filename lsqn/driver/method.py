@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn._status import Halt, Status
-from lsqn.driver.options import Options
+from lsqn.driver.options import Options, Setup
 from lsqn.driver.state import State
 from lsqn.hessians.exact import Exact
 from lsqn.hessians.inverse import from_pairs
 from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.linalg.kkt.choice import KKTChoice
 from lsqn.linalg.operator import Map
 from lsqn.operators import LBFGS, SubspaceMatrix
 from lsqn.problem.iterate import Iterate
@@ -37,6 +38,7 @@ class Method(ABC):
     scaling_cost = 0.0  # which the gain of a first scaling, times nit, has to exceed
     hessian: Hessian | None = None  # its model of W, if it takes Hessians
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix
+    choice: KKTChoice | None = None  # if it can factor the KKT matrix
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options, self.inner = problem, options, problem.inner
@@ -136,6 +138,11 @@ class Method(ABC):
         return from_pairs(
             n, B.curvature(), B.gamma if isinstance(B, LBFGS) else B.sigma, self.inner
         )
+
+    def setup(self) -> Setup:
+        """What a warm start can take over, beside the pairs and the multipliers."""
+        structure = None if self.choice is None else self.choice.structure
+        return Setup(self.problem.n, self.inner.scales, structure)
 
     def free_workspace(self) -> None:
         """The run has ended, and its result needs memory."""

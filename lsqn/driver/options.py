@@ -7,7 +7,21 @@ from math import inf
 from numbers import Real
 from typing import Any, ClassVar
 
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.kkt.inverse import Structure
 from lsqn.operators._curvature import Curvature
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Setup:
+    """What a run has found out about its problem: the scales, and the analysis of its matrix."""
+
+    n: int  # the variables that the method saw
+    scales: Array | None
+    structure: Structure | None
+
+    def __repr__(self) -> str:
+        return "<scales and analysis for warm_start>"
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,11 @@ class Options:
     def earlier_pairs(self) -> Curvature | tuple[()]:
         """Those of `warm_start`."""
         return () if self.warm_start is None else self.warm_start["curvature"] or ()
+
+    def earlier_setup(self, n: int) -> Setup | None:
+        """That of `warm_start`, if it had n variables too."""
+        setup = None if self.warm_start is None else self.warm_start.get("setup")
+        return setup if isinstance(setup, Setup) and setup.n == n else None
 
     def __post_init__(self) -> None:
         for name in ("ctol", "maxtime", *["gtol"] * (self.gtol is not None)):

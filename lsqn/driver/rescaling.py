@@ -44,6 +44,8 @@ def _first_scales(method: Method) -> Array | None:
     problem, point, earlier = method.problem, method.state.point, method.options.earlier_pairs
     if earlier and earlier.scales is not None:
         return earlier.scales
+    if (setup := method.options.earlier_setup(problem.n)) is not None:
+        return setup.scales  # a solution has variables near their bounds, and says less
     x0, box, comm = problem.x0, problem.constraints.box, problem.inner.comm
     gradient = problem.free_part(point.jac)
     if point.J is None and not comm.any(bool(len(box.lower))):

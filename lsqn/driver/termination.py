@@ -131,7 +131,9 @@ def begin(state: State, problem: Problem) -> None:
     point, progress = state.point, state.progress
     progress.gained_at = progress.closer_at = progress.rescaled_at = state.nit
     progress.first_size = progress.size_bound = max(1.0, problem.inner.scaled_max(point.x))
-    progress.steepest, progress.peaks = problem.slope(point), problem.sampled_slopes(point)
+    progress.steepest = max(progress.steepest, problem.slope(point))  # a warm start has its own
+    slopes = problem.sampled_slopes(point)
+    progress.peaks = np.maximum(progress.peaks, slopes) if len(progress.peaks) else slopes
     progress.fun_scale = max(abs(point.fun), problem.gradient_norm(point) * problem.scaling.size)
     progress.first_fun = progress.lowest_fun = progress.reference_fun = point.fun
     if problem.constraints.nonlinear:

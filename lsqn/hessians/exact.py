@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.inverse import InverseHessian, from_terms
-from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair
+from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair, SecantPairs
 from lsqn.linalg.arrays import EPS, Array, as_product, as_square
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Iterate
@@ -29,9 +29,10 @@ SHIFT_GROWTH = 8.0
 # It falls to this part after any other step.
 SHIFT_DECAY = 0.25
 
-# In units of the first curvature: the first shift, the least one that answers negative
-# curvature, and the limits of the shift.
+# In units of the first curvature: the first shift, that of a warm start, the least one that
+# answers negative curvature, and the limits of the shift.
 FIRST_SHIFT = 1e-3
+WARM_SHIFT = 1e-12
 REGULARIZING_SHIFT = 1e-8
 LEAST_SHIFT = 1e-30
 MOST_SHIFT = 1e30
@@ -138,6 +139,10 @@ class Shifted(Exact):
         shift = self._shift * (SHIFT_GROWTH if pair.shortened else SHIFT_DECAY)
         self._least = pair.least_curvature
         self._shift = max(shift, self._least, LEAST_SHIFT * self._scale)
+
+    def warm_start(self, pairs: SecantPairs) -> None:
+        """Next to a solution, a shift would only spoil Newton's step."""
+        self._shift = WARM_SHIFT * self._scale
 
     def regularize(self) -> bool:
         self._shift = max(SHIFT_GROWTH * self._shift, REGULARIZING_SHIFT * self._scale)

@@ -111,6 +111,7 @@ class ByrdOmojokun(EqualityMethod):
     options: ByrdOmojokunOptions
     hessian: Hessian
     B: LBFGS | None
+    choice: KKTChoice
     _W: HessianOperator  # at the iterate
     _newton: SparseKKTInverse | None  # factored there, if W is convex on the null space of J
 

@@ -1,6 +1,6 @@
 """All constraints as one function c(x) with limits, and the way back to the user's objects."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from math import inf
@@ -263,6 +263,15 @@ class Constraints:
             result[-1][active[: len(own)]] = own
             start += len(active)
         return result
+
+    def join(self, each: Sequence[Any]) -> tuple[Array, Array] | None:
+        """Those of c and of each variable's bounds, from a `split`. None if it does not fit."""
+        shapes = [(o.size,) for o in self.objects] + [(self.n,)] * self._has_bounds
+        if [np.shape(part) for part in each] != shapes:
+            return None
+        parts = [np.nan_to_num(np.asarray(part, float)) for part in each]
+        v = _join([part[o.active] for part, o in zip(parts, self.objects, strict=False)])
+        return v, parts[-1] if self._has_bounds else np.zeros(self.n)
 
     def each_value(self, x: Array, c: Array, comm: Communicator) -> list[Array]:
         """The values of each object, with NaN where it has no limit, and x for the bounds."""

@@ -52,7 +52,7 @@ SECTIONS = {
     "active_set": "fixed_gradient",
     "face": "free terms middle sy",
     # "interior".
-    "interior": "w gaps weights best_error z v radius step_length largest_fun",
+    "interior": "w gaps weights best_error z v radius step_length largest_fun warm_steps",
     "barrier": "mu least_mu largest_mu first_theta adaptive errors",
     "filter": "unit pairs",
 }
@@ -84,6 +84,7 @@ DEFAULTS: Table = {
     "scaling.fun": 1.0,
     "equality.weights": 1.0,
     "barrier.least_mu": 1e-9,
+    "interior.warm_steps": 0,
     "hessian.least": 0.0,
     "kkt.direct": False,
     "kkt.failures": 0,

@@ -1,6 +1,7 @@
 """The interior method as the loop sees it, with its residuals in the terms of the user."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from math import inf
 from typing import Any, ClassVar
@@ -15,15 +16,16 @@ from lsqn.driver.tolerance import GTOL, TIGHTER
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
-from lsqn.linalg.arrays import Array, largest
+from lsqn.linalg.arrays import Array, NotFiniteError, largest
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
 from lsqn.methods.interior.barrier_parameter import SOLVED
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
-from lsqn.methods.interior.primal_dual import PrimalDual
 from lsqn.methods.interior.strictly_feasible import strictly_feasible
+from lsqn.methods.interior.warm_start import WarmStarted
 from lsqn.problem.problem import Problem
+from lsqn.problem.scaling import sample
 
 # μ falls to this part of the tolerance on the complementarity at most.
 LEAST_MU = 1e-2
@@ -55,7 +57,8 @@ class Interior(Method):
             Shifted(problem) if problem.has_hessian else QuasiNewton(problem, options.memory)
         )
         self.B, self.barrier_problem = self.hessian.B, BarrierProblem(problem)
-        self.iteration = PrimalDual(self.barrier_problem, self.hessian, 1e-100, options.kkt)
+        self.iteration = WarmStarted(self.barrier_problem, self.hessian, 1e-100, options.kkt)
+        self.choice = self.iteration.choice
         self.state.point = BarrierIterate(problem.x0, problem.ctol)
         self._best_error = inf
         self._restart_at: BarrierIterate | None = None
@@ -70,7 +73,9 @@ class Interior(Method):
         state, before = self.state, self.point.x
         self._limit_mu()
         if not self.iteration.step():
-            return False
+            if not self.iteration.warm_steps:
+                return False
+            self._start_cold()
         point = self._measure()
         state.step_norm, state.blocked = self.inner.norm(point.x - before), self.iteration.blocked
         state.curvature = self.iteration.curvature
@@ -78,6 +83,32 @@ class Interior(Method):
         if error < GAIN * self._best_error:  # progress, even if f and the optimality stand still
             self._best_error, state.progress.gained_at = error, state.nit + 1
         return True
+
+    def _start_warm(self, point: BarrierIterate) -> bool:
+        """Begin with the multipliers and μ of an earlier solution. Return whether there is one."""
+        problem, earlier, progress = self.problem, self.options.warm_start, self.state.progress
+        usable = problem.full is problem and problem.constraints.kept is None
+        if not (usable and earlier is not None and earlier.get("success")):
+            return False
+        if (multipliers := problem.constraints.join(earlier.get("v", ()))) is None:
+            return False
+        mu = earlier.get("barrier_parameter", inf)
+        with suppress(NotFiniteError):
+            self.iteration.start_warm(point, *multipliers, mu if mu > 0 else inf)
+            point = self._measure()
+            # The slopes are judged by how far they have fallen, and the earlier run saw that fall.
+            terms = np.abs(point.jac) + np.abs(point.J.T @ point.v)
+            progress.steepest = problem.gradient_norm(point)
+            progress.peaks = terms[sample(problem.n)]
+            return True
+        return False
+
+    def _start_cold(self) -> None:
+        """Give up a warm start that has failed."""
+        self.move_to(self.barrier_problem.inside(self.problem.x0))
+        self.restart(self.options.initial_radius)
+        if pairs := self.options.earlier_pairs:
+            self.warm_start(pairs.in_scales(self.inner.scales))
 
     def _limit_mu(self) -> None:
         """Let μ fall as far as the tolerances need. Its floor never rises."""
@@ -134,6 +165,8 @@ class Interior(Method):
             gtol = self.options.gtol
             gtol = GTOL * min(1.0, self.problem.scaling.fun) if gtol is None else gtol
             self.iteration.mu.least = max(LEAST_MU * TIGHTER * gtol, 1e-100)
+            if self._start_warm(point):
+                return
         self.iteration.start(point, radius=radius)
         self._measure()
         progress = self.state.progress
@@ -193,4 +226,4 @@ class Interior(Method):
         self.iteration.free_factors()
 
     def saved(self) -> list[Any]:
-        return [*super().saved(), self.iteration, self.iteration.choice, self.hessian]
+        return [*super().saved(), self.iteration, self.choice, self.hessian]

@@ -138,26 +138,29 @@ class PrimalDual:
         self, point: BarrierIterate, mu: float | None = None, radius: float | None = None
     ) -> None:
         """Step 0, at a differentiated point. `radius` is the length of a first free step."""
-        problem, inner = self.problem, self.problem.problem.inner
+        problem = self.problem
         known = problem.first_multipliers(point)
         self.v = np.zeros(len(point.c)) if known is None else known
-        g = problem.gradient(point, self.v)[: problem.n]
-        change = float(
-            np.abs(g) @ problem.problem.scaling.sizes(point.x) / problem.problem.mass.sum()
-        )
-        self.mu = BarrierParameter(self.mu.least, first_theta=point.infeasibility)
-        first = FIRST_MU_OF_NEWTON if self.is_newton else FIRST_MU
-        self.mu.set(mu or first * (change or problem.problem.scaling.fun))
+        self._reset(point, mu, radius)
         gaps = np.maximum(point.gaps, LEAST_FIRST_GAP * problem.sizes(point))
         self.z = self.mu.value * problem.barrier.weight / gaps
-        self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
-        self.radius = GROWTH * problem.problem.size_of(point.x)
-        g, radius = inner.riesz(g), radius or problem.problem.first_radius(point.x)
-        self.hessian.reset(first_curvature(inner.dot(g, g), radius))
         self.move_to(point)
         if known is None and len(point.c):
             self.v = self.v + self.kkt.fit_multipliers(point.gradient, self._of_bounds)[0]
             self.move_to(point)
+
+    def _reset(self, point: BarrierIterate, mu: float | None, radius: float | None) -> None:
+        """Begin with a new μ, filter and model of W."""
+        problem, inner = self.problem.problem, self.problem.problem.inner
+        g = self.problem.gradient(point, self.v)[: problem.n]
+        change = float(np.abs(g) @ problem.scaling.sizes(point.x) / problem.mass.sum())
+        self.mu = BarrierParameter(self.mu.least, first_theta=point.infeasibility)
+        first = FIRST_MU_OF_NEWTON if self.is_newton else FIRST_MU
+        self.mu.set(mu or first * (change or problem.scaling.fun))
+        self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
+        self.radius = GROWTH * problem.size_of(point.x)
+        g, radius = inner.riesz(g), radius or problem.first_radius(point.x)
+        self.hessian.reset(first_curvature(inner.dot(g, g), radius))
 
     def step(self) -> bool:
         """Steps 2 to 8. Return False if no acceptable point can be found."""
@@ -175,23 +178,15 @@ class PrimalDual:
         if not np.isfinite(direction.w).all():
             return False
 
-        search = LineSearch(problem, old, self.v, self.mu, self.filter, self.kkt, self.unit)
-        if (found := search.along(direction, self.radius, self.largest_fun)) is None:  # step 5
+        old_v, before = self.v, self.step_length
+        if (found := self._advance(direction)) is None:  # steps 5 and 6
             return False
-        new, old_v = found.point, self.v
-
-        alpha_dual = to_boundary(self.z, direction.z, self.mu.tau(self.unit))  # step 6
-        z, central = self.z + alpha_dual * direction.z, self.mu.value * weight / new.gaps
-        self.z = np.clip(z, central / CENTRALITY, central * CENTRALITY)
-        # Where J changes, Newton's v belongs to the x at the end of the whole step.
-        with_x = self.is_newton and problem.constraints.nonlinear
-        self.v = self.v + (found.alpha if with_x else alpha_dual) * direction.v
+        new = found.point
         new.gradient = problem.gradient(new, self.v)
 
         self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
-        before, self.step_length = self.step_length, min(found.alpha, alpha_dual)
         if before and max(before, self.step_length) < JAMMED and self._is_linear_newton:
             mean = self.z @ new.gaps / problem.barrier.total  # short steps would not raise z
             self.z = np.maximum(self.z, RECENTRING * mean * weight / new.gaps)
@@ -199,6 +194,22 @@ class PrimalDual:
         self.largest_fun = max(self.largest_fun, abs(new.fun))
         self._factor(new)  # step 8
         return True
+
+    def _advance(self, direction: Direction) -> Accepted | None:
+        """Steps 5 and 6: find the next point, and move the multipliers."""
+        problem, mu = self.problem, self.mu
+        search = LineSearch(problem, self.point, self.v, mu, self.filter, self.kkt, self.unit)
+        if (found := search.along(direction, self.radius, self.largest_fun)) is None:
+            return None
+        alpha_dual = to_boundary(self.z, direction.z, mu.tau(self.unit))
+        z = self.z + alpha_dual * direction.z
+        central = mu.value * problem.barrier.weight / found.point.gaps
+        self.z = np.clip(z, central / CENTRALITY, central * CENTRALITY)
+        # Where J changes, Newton's v belongs to the x at the end of the whole step.
+        with_x = self.is_newton and problem.constraints.nonlinear
+        self.v = self.v + (found.alpha if with_x else alpha_dual) * direction.v
+        self.step_length = min(found.alpha, alpha_dual)
+        return found
 
     @property
     def _is_linear_newton(self) -> bool:
