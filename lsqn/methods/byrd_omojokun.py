@@ -127,7 +127,7 @@ class ByrdOmojokun(EqualityMethod):
         self.hessian = Exact(problem) if exact else QuasiNewton(problem, options.memory)
         self.B = self.hessian.B
         self.horizontal = Horizontal(options.horizontal, self.B)
-        self.choice = KKTChoice(options.kkt, problem.constraints.solver)
+        self.choice = KKTChoice(options.kkt, problem.constraints.solver, problem.fixed)
         self.penalty, self.cg_iterations = Penalty(), 0
         self.inside = False  # whether the last step was accepted at once, and inside the region
         self.first_error = inf  # the `relative_error` at the start
@@ -204,11 +204,8 @@ class ByrdOmojokun(EqualityMethod):
         if terms is None or self.options.horizontal != "auto":
             return
         if (inverse := self.choice.inverse_for(terms, point.J, iterations)) is not None:
-            scaling, root = problem.scaling, sqrt(problem.scaling.fun)
-            units = np.r_[
-                scaling.sizes(0.0 * point.x) / root, root * scaling.weights + 0.0 * point.c
-            ]
-            convex = inverse.factor(terms, point.J, 0.0 * units, units, problem.fixed)
+            units = problem.scaling.of_kkt(0.0 * point.x, len(point.c), problem.scaling.fun)
+            convex = inverse.factor(terms, point.J, 0.0 * units, units)
             self._newton = None if convex is False else inverse
 
     def _cg_tolerance(self) -> float:

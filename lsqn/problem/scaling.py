@@ -58,6 +58,11 @@ class Scaling:
         typical = self.size * self.variables if len(self.variables) else self.size
         return np.maximum(typical, np.abs(x))
 
+    def of_kkt(self, x: Array, m: int, fun: float) -> Array:
+        """The sizes of x and m multipliers that balance a KKT matrix, for this size of f."""
+        root = fun**0.5
+        return np.concatenate([self.sizes(x) / root, root * self.weights + np.zeros(m)])
+
     def norm(self, residual: Array) -> float:
         """The weighted norm of a vector with an entry for each constraint."""
         return length(self.weights * residual)

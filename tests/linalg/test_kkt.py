@@ -22,8 +22,8 @@ def blocks(seed, shift):
 
 def factored(W, J, inverse=None, fixed=NONE, form=sparse.csr_array):
     size = sum(J.shape)
-    inverse = SparseKKTInverse(*J.shape[::-1]) if inverse is None else inverse
-    return inverse, inverse.factor([form(W)], form(J), np.zeros(size), np.ones(size), fixed)
+    inverse = SparseKKTInverse(*J.shape[::-1], fixed) if inverse is None else inverse
+    return inverse, inverse.factor([form(W)], form(J), np.zeros(size), np.ones(size))
 
 
 def dense(W, J):
@@ -36,7 +36,7 @@ def dense(W, J):
 def test_the_inverse_and_the_inertia(extras, failures, form, shift):
     for seed in range(5):
         K = dense(*(given := blocks(seed, shift)))
-        inverse, convex = factored(*given, SparseKKTInverse(N, M, failures), form=form)
+        inverse, convex = factored(*given, SparseKKTInverse(N, M, NONE, failures), form=form)
         assert_acts_as(inverse, np.linalg.inv(K), 1e-5)
         unknown = convex is None and "feral" not in extras and (failures or not shift)
         assert unknown or convex == ((np.linalg.eigvalsh(K) > 0).sum() == N)
@@ -52,12 +52,14 @@ def test_dependent_rows_and_fixed_variables(extras):
     y = inverse @ b
     assert convex
     assert not y[20:22].any()
+    pattern = inverse.structure.analysis.pattern
+    assert pattern.whole(pattern.ones)[20:22].nnz == 2
     assert_close(K @ y[free], b[free], 1e-7)
 
 
 def test_a_pattern_is_analysed_again_only_if_it_grows(extras):
     W, J = blocks(0, 10.0)
-    inverse, analyses = SparseKKTInverse(N, M), []
+    inverse, analyses = SparseKKTInverse(N, M, NONE), []
     for other in (W, 2 * W, np.diag(W.diagonal()), W + 0.01):
         assert_acts_as(factored(other, J, inverse)[0], np.linalg.inv(dense(other, J)), 1e-6)
         analyses.append(inverse.structure.analysis)
@@ -68,7 +70,7 @@ def test_the_stable_factors_resolve_second_differences(extras):
     n = 3000
     J = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n), format="csr")
     g = np.random.default_rng(0).standard_normal(n) + np.linspace(0, 1, n) ** 2
-    inverse = factored(sparse.eye_array(n), J, SparseKKTInverse(n, n - 2, MOST_FAILURES))[0]
+    inverse = factored(sparse.eye_array(n), J, SparseKKTInverse(n, n - 2, NONE, MOST_FAILURES))[0]
     x = inverse.solve(np.r_[g, np.zeros(n - 2)], tol=0.0)[:n]
     line = np.polynomial.Polynomial.fit(np.arange(n), g, 1)  # the projection onto the null space
     assert_close(x, line(np.arange(n)), 1e-4)
@@ -84,7 +86,7 @@ def test_much_fill_is_left_to_conjugate_gradients_until_they_take_longer(extras)
     n, no_rows = 3000, sparse.csr_array((0, 3000))
     band = sparse.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     scattered = sparse.random_array((n, n), density=4 / n, format="csr", random_state=0)
-    assert KKTChoice("auto", "auto").inverse_for([band], no_rows, 100) is not None
-    choice = KKTChoice("auto", "auto")
+    assert KKTChoice("auto", "auto", NONE).inverse_for([band], no_rows, 100) is not None
+    choice = KKTChoice("auto", "auto", NONE)
     direct = [choice.inverse_for([scattered], no_rows, k) is not None for k in (100, 10**6, 1)]
     assert direct == [False, True, True]

@@ -1,4 +1,4 @@
-"""Products with a CSR matrix, without SciPy's checks and temporaries.
+"""Products with, and copies of, a CSR matrix, without SciPy's checks and temporaries.
 
 Each `@` spends some microseconds on dispatch, and starts from a new array of zeros. The kernels
 behind it add into a given array. They are not public, so `@` stands in if they ever move.
@@ -33,3 +33,17 @@ def add_transpose_times(A: Sparse, w: Array, out: Array) -> Array:
     else:
         csc_matvec(n, m, A.indptr, A.indices, A.data, w, out)
     return out
+
+
+def with_values(A: Sparse, values: Array) -> Sparse:
+    """A matrix that shares the pattern of A. SciPy's constructor would check that again."""
+    other = object.__new__(type(A))
+    vars(other).update(vars(A), data=values)
+    return other
+
+
+def copy(A: Sparse) -> Sparse:
+    """One that shares nothing."""
+    other = with_values(A, A.data.copy())
+    other.indices, other.indptr = A.indices.copy(), A.indptr.copy()
+    return other

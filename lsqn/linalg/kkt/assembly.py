@@ -1,13 +1,13 @@
 """Assembling K = [[W, Jᵀ], [J, 0]] + a diagonal into a pattern that stays the same."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse
+from lsqn.linalg.kernels import csr
 
 
 class Pattern:
@@ -23,9 +23,9 @@ class Pattern:
         self.diagonal = self.starts[:-1]
         index = np.int32 if 2 * len(keys) < 2**31 else np.int64
         self._lower = self.rows.astype(index), self.starts.astype(index)
-        numbers = self.lower(np.arange(1.0, len(keys) + 1))
-        self._whole = sparse.csr_array(numbers + sparse.tril(numbers, -1, "csc").T)
-        self._whole.sort_indices()
+        numbers = np.arange(1.0, len(keys) + 1)
+        upper = sparse.csr_array((numbers, *self._lower), (size, size))
+        self._whole = upper.maximum(upper.T.tocsr())
         self._sources = self._whole.data.astype(np.intp) - 1
 
     @property
@@ -39,16 +39,19 @@ class Pattern:
 
     def whole(self, values: Array) -> Sparse:
         """Both triangles."""
-        matrix = copy(self._whole)  # which is quicker than SciPy's constructor, with its checks
-        matrix.data = values[self._sources]
-        return matrix
+        return csr.with_values(self._whole, values[self._sources])
 
 
 class Assembly:
-    """It remembers where each entry of each block goes. `pattern` grows if a new entry appears."""
+    """It remembers where each entry of each block goes. `pattern` grows if a new entry appears.
 
-    def __init__(self, size: int) -> None:
-        self.pattern = Pattern(np.arange(size) * (size + 1), size)
+    The rows and columns of `fixed` variables are left empty, so that they cause no fill.
+    """
+
+    pattern: Pattern
+
+    def __init__(self, size: int, fixed: Indices) -> None:
+        self.size, self.fixed, self._keys = size, fixed, np.arange(size) * (size + 1)
         self._layout: list[Any] | None = None
         self._places, self._weights = np.zeros(0, np.intp), np.zeros(0)
 
@@ -68,16 +71,19 @@ class Assembly:
         return values
 
     def _locate(self, blocks: Sequence[Matrix]) -> None:
-        size, n = self.pattern.size, blocks[-1].shape[1]
+        size, n = self.size, blocks[-1].shape[1]
         each = [_coordinates(B) for B in blocks]
         each[-1] = each[-1][0] + n, each[-1][1]
         rows, columns = map(np.concatenate, zip(*each, strict=True))
         self._weights = np.where((rows < n) & (rows != columns), 0.5, 1.0)
         keys = np.minimum(rows, columns) * size + np.maximum(rows, columns)
-        union, places = np.unique(np.concatenate([keys, self.pattern.keys]), return_inverse=True)
+        if len(self.fixed):
+            left_out = np.isin(rows, self.fixed) | np.isin(columns, self.fixed)
+            keys[left_out], self._weights[left_out] = 0, 0.0
+        union, places = np.unique(np.concatenate([keys, self._keys]), return_inverse=True)
         self._places = places[: len(keys)]
-        if len(union) > len(self.pattern.keys):
-            self.pattern = Pattern(union, size)
+        if self._layout is None or len(union) > len(self._keys):
+            self.pattern, self._keys = Pattern(union, size), union
 
 
 def _layout(B: Matrix) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Matrix
+from lsqn.linalg.arrays import Indices, Matrix
 from lsqn.linalg.kkt.inverse import SparseKKTInverse, Structure
 
 # One iteration of conjugate gradients costs about this many operations for each stored entry.
@@ -27,9 +27,9 @@ class KKTChoice:
 
     SAVED: ClassVar[Mapping[str, str]] = {"kkt.direct": "direct", "kkt.failures": "failures"}
 
-    def __init__(self, kind: str, solver: Any) -> None:
+    def __init__(self, kind: str, solver: Any, fixed: Indices) -> None:
         self._kind = "cg" if kind == "auto" and solver != "auto" else kind
-        self.direct, self._failures = False, 0
+        self.direct, self._failures, self._fixed = False, 0, fixed
         self._inverse: SparseKKTInverse | None = None
         self.structure: Structure | None = None  # from an earlier run, or from this one at its end
 
@@ -44,7 +44,8 @@ class KKTChoice:
             if iterations <= LEAST_ITERATIONS or max(dense, default=0) > MOST_DENSE:
                 return None
         if self._inverse is None:
-            self._inverse = SparseKKTInverse(J.shape[1], J.shape[0], self._failures, self.structure)
+            m, n = J.shape
+            self._inverse = SparseKKTInverse(n, m, self._fixed, self._failures, self.structure)
         if self._kind == "auto" and not self.direct:
             analysis = self._inverse.analyse(terms, J)
             of_cg = CG_WORK * len(analysis.pattern.keys) * iterations

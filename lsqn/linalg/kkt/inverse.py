@@ -50,14 +50,18 @@ class SparseKKTInverse(SymmetricOperator):
     """That of K = [[W, Jᵀ], [J, 0]] + a diagonal, for the last call of `factor`. J is m x n.
 
     All matrices share one symbolic analysis, unless a later one has an entry in a new place.
+    The `fixed` variables are left out of K, and are zero in every solution.
     """
 
-    def __init__(self, n: int, m: int, failures: int = 0, earlier: Structure | None = None) -> None:
+    def __init__(
+        self, n: int, m: int, fixed: Indices, failures: int = 0, earlier: Structure | None = None
+    ) -> None:
         super().__init__(n + m)
-        self._n, self._assembly = n, Assembly(n + m)
+        self._n, self._assembly = n, Assembly(n + m, fixed)
         self._kinds: Factors | None = None
         self.failures = failures  # of the fast factorization
-        self._earlier = earlier
+        alike = earlier is not None and np.array_equal(earlier.assembly.fixed, fixed)
+        self._earlier = earlier if alike else None
 
     @property
     def structure(self) -> Structure | None:
@@ -78,14 +82,13 @@ class SparseKKTInverse(SymmetricOperator):
         return self._kinds.analysis
 
     def factor(
-        self, terms: Sequence[Matrix], J: Matrix, diagonal: Array, units: Array, fixed: Indices
+        self, terms: Sequence[Matrix], J: Matrix, diagonal: Array, units: Array
     ) -> bool | None:
         """Return whether K has n positive eigenvalues, or None if the factors do not tell.
 
-        W is the sum of the `terms`. The scaling starts from `units`, the typical size of each
-        unknown. Those that are `fixed` are left out of K, and are zero in every solution.
+        W is the sum of the `terms`. The scaling starts from `units`, the size of each unknown.
         """
-        pattern = self.analyse(terms, J).pattern
+        pattern, fixed = self.analyse(terms, J).pattern, self._assembly.fixed
         values = self._assembly.values([*terms, J], diagonal)
         sizes, d = pattern.whole(np.abs(values)), units.copy()
         d[fixed] = 0.0

@@ -116,10 +116,8 @@ class PrimalDual:
         self, problem: BarrierProblem, hessian: Hessian, least_mu: float, kkt: str = "auto"
     ) -> None:
         self.problem, self.hessian = problem, hessian
-        self.choice, self._counted = (
-            KKTChoice(kkt, problem.constraints.solver),
-            problem.cg_iterations,
-        )
+        self.choice = KKTChoice(kkt, problem.constraints.solver, problem.problem.fixed)
+        self._counted = problem.cg_iterations
         self.is_newton = hessian.B is None  # whether W is the user's
         self.mu, self.filter = BarrierParameter(least_mu), Filter()
         self.v, self.z = empty(), empty()

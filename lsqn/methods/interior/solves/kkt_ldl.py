@@ -63,12 +63,11 @@ class DirectSolve(KKTSolve):
 
     def _factor(self, terms: list[Matrix], shift: Array | float) -> bool | None:
         problem, point, n = self._problem, self._point, self._problem.n
-        (rows, entries), root = problem.further_columns, problem.unit**0.5
+        rows, entries = problem.further_columns
         E = np.bincount(rows, entries**2 / self._sigma[n:], len(point.c))
         diagonal: Array = np.concatenate([self._sigma[:n] + shift, -1.0 * E])
-        sizes = problem.problem.scaling.sizes(point.x)
-        units = np.concatenate([sizes / root, root * problem.weights])
-        return self._inverse.factor(terms, point.J, diagonal, units, problem.problem.fixed)
+        units = problem.problem.scaling.of_kkt(point.x, len(point.c), problem.unit)
+        return self._inverse.factor(terms, point.J, diagonal, units)
 
     def _solve(self, g: Array, residual: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
         n, (rows, entries) = self._problem.n, self._problem.further_columns
