@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.hessians.inverse import InverseHessian, from_terms
 from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair, SecantPairs
 from lsqn.linalg.arrays import EPS, Array, as_product, as_square
+from lsqn.linalg.kernels import csr
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Nonlinear
@@ -104,7 +105,7 @@ class Exact(Hessian):
     def _checked(self, H: Any, name: str) -> Any:
         n, call = self._problem.n, self._problem.user.call
         if not isinstance(H := as_square(H, name, n), LinearOperator):
-            return H.copy()
+            return csr.copy(H)
         return SymmetricOperator(n, lambda p: as_product(call(H.dot, p.copy()), name, p))
 
 

@@ -1,6 +1,8 @@
 """The array types of the package, and the checks that turn a user's input into them."""
 
+from copy import copy
 from itertools import accumulate
+from math import sqrt
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -135,7 +137,7 @@ def _as_csr(A: Any, name: str) -> Sparse:
         # Convert before repeated entries are summed: small integers would overflow.
         A = A.copy()
         A.data = A.data.astype(np.float64)
-    A = sparse.csr_array(A)
+    A = copy(A) if type(A) is sparse.csr_array else sparse.csr_array(A)  # both share the entries
     if not A.has_canonical_format:
         A = A.copy()
         A.sum_duplicates()
@@ -186,6 +188,8 @@ def stack(blocks: list[Any], n: int) -> Any:
 
 def length(v: Array) -> float:
     """‖v‖₂ without overflow, or infinity if v is not finite."""
+    if 1e-280 < (square := float(np.vdot(v, v))) < 1e280:
+        return sqrt(square)
     size = largest(v)
     if not 0 < size < np.inf:
         return 0.0 if size == 0 else np.inf

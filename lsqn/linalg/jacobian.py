@@ -90,6 +90,8 @@ class Jacobian:
         size = np.abs(x)
         if isinstance(self.A, np.ndarray) and self.A.size > COPIED:
             return np.array([np.abs(self.A[i]) @ size for i in np.arange(len(self.A))[which]])
+        if sparse.issparse(self.A) and isinstance(which, slice):
+            return csr.times(csr.with_values(self.A, np.abs(self.A.data)), size)[which]
         result: Array = abs(self.A[which]) @ size
         return result
 

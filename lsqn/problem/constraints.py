@@ -15,6 +15,7 @@ from lsqn.linalg.backends.backend import Symbolic
 from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
+from lsqn.linalg.kernels import csr
 from lsqn.linalg.projection import Projector
 from lsqn.problem.bounds import UNBOUNDED, Box, Kept
 from lsqn.problem.iterate import Iterate
@@ -181,7 +182,7 @@ class Constraints:
                 blocks.append(block.jacobian(x, c[span], self.room(x)))
             else:
                 J = block.jacobian(x, c[span])
-                blocks.append(J if isinstance(J, LinearOperator) else J.copy())
+                blocks.append(J if isinstance(J, LinearOperator) else csr.copy(J))
         return stack(blocks, len(x))
 
     @cached_property

@@ -6,7 +6,7 @@ behind it add into a given array. They are not public, so `@` stands in if they 
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Sparse
+from lsqn.linalg.arrays import Array, Matrix, Sparse
 
 try:
     from scipy.sparse._sparsetools import csc_matvec, csr_matvec
@@ -42,8 +42,10 @@ def with_values(A: Sparse, values: Array) -> Sparse:
     return other
 
 
-def copy(A: Sparse) -> Sparse:
-    """One that shares nothing."""
+def copy(A: Matrix) -> Matrix:
+    """One that shares nothing. A may be dense too."""
+    if isinstance(A, np.ndarray):
+        return A.copy()
     other = with_values(A, A.data.copy())
     other.indices, other.indptr = A.indices.copy(), A.indptr.copy()
     return other

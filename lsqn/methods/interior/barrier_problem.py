@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest, scale_columns, stack
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.jacobian import as_jacobian
+from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.problem.bounds import Box
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
@@ -117,6 +117,7 @@ class BarrierProblem:
     """The functions of w. What depends on the number of constraints is built on first use."""
 
     elasticity = 0.0  # the curvature of the objective in any variables that follow the slacks
+    _jacobian: Jacobian | None = None  # the latest
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n, self.cg_iterations = problem, problem.n, 0
@@ -231,8 +232,9 @@ class BarrierProblem:
 
     def linearize(self, point: BarrierIterate) -> None:
         """Add J, and the tolerances that follow from it. Raises `NotFiniteError`."""
-        point.J = self.constraints.jacobian(point.x, point.c)
-        point.jacobian = as_jacobian(point.J)
+        if self.constraints.nonlinear or self._jacobian is None:
+            self._jacobian = as_jacobian(self.constraints.jacobian(point.x, point.c))
+        point.J, point.jacobian = self._jacobian.A, self._jacobian
         self.problem.estimate_rounding(point)
         allowed = RESIDUAL_TOLERANCE * point.ctol * np.minimum(1.0, 1 / point.jacobian.scale)
         allowed[self.constraints.kept_rows] = 0.0

@@ -127,7 +127,7 @@ class Interior(Method):
         v, z = limits.with_possible_signs(v), box.with_possible_signs(z[: problem.n])
         if not problem.free_part(point.jac).any():  # then none at all fit best
             v, z = 0.0 * v, 0.0 * z
-        left = point.jac + point.J.T @ v
+        left = point.jacobian.stationarity(point.jac, v)
         point.v, point.z = v, np.concatenate([problem.fixed_multipliers(left), z[box.limited]])
         point.stationarity = self.inner.riesz(problem.free_part(left + z))
         point.optimality = self.inner.measure(point.stationarity)
