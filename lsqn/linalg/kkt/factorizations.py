@@ -1,6 +1,7 @@
 """Factorizations of symmetric indefinite matrices with one pattern, and which to use."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from functools import cache, cached_property
 from importlib import import_module
 from typing import Any
@@ -94,6 +95,11 @@ class Analysis:
             left *= 2
         return largest
 
+    @property
+    def has_large_front(self) -> bool:
+        """Whether dense blocks make up most of the work."""
+        return self.pattern.size > LARGE_FRONT and self.front >= LARGE_FRONT
+
 
 class Factors:
     """The `fast` and the `stable` factorization of a pattern."""
@@ -105,10 +111,7 @@ class Factors:
     def fast(self) -> Factorization:
         """It may lose accuracy."""
         analysis = self.analysis
-        large = analysis.pattern.size > LARGE_FRONT
-        if feral() is not None and (
-            analysis.symbolic is None or (large and analysis.front >= LARGE_FRONT)
-        ):
+        if feral() is not None and (analysis.symbolic is None or analysis.has_large_front):
             return self.stable
         if analysis.symbolic is not None:
             return Simplicial(analysis)
@@ -118,7 +121,7 @@ class Factors:
     def stable(self) -> Factorization:
         """It pivots."""
         if feral() is not None:
-            return Multifrontal(self.analysis.pattern)
+            return Multifrontal(self.analysis)
         return SuperLU(self.analysis.pattern, self.analysis.order, pivot=True)
 
 
@@ -148,13 +151,22 @@ class Simplicial(Factorization):
 class Multifrontal(Factorization):
     """The LDLᵀ of feral-solver, with the pivots of Bunch and Kaufman."""
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, analysis: Analysis) -> None:
+        pattern, large = analysis.pattern, analysis.has_large_front
         self._matrix = feral().CscMatrix(pattern.size, pattern.starts, pattern.rows, pattern.ones)
+        ordering = "amf" if large else "amd"  # minimum fill saves a fifth of the work on a mesh
         # Its threads would not survive a fork.
-        self._solver = feral().Solver(parallel=False, scaling="identity", ordering="amd")
+        self._solver = feral().Solver(parallel=False, scaling="identity", ordering=ordering)
+        self._round_first = not large
 
     def factor(self, values: Array) -> int:
         try:
+            if self._round_first:
+                # The first call pairs the unknowns by a matching. Along a chain of entries that
+                # differ slightly, that takes as long as 100 factorizations. Ties make it quick.
+                self._round_first, rounded = False, np.ldexp(np.sign(values), np.frexp(values)[1])
+                with suppress(feral().FeralError):
+                    self._solver.factor(self._matrix.set_values(rounded))
             status, inertia = self._solver.factor(self._matrix.set_values(values))
         except feral().FeralError as error:
             raise FactorizationError(str(error)) from None
