@@ -66,6 +66,9 @@ EXPECTED_ITERATIONS = 300
 
 # W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
 LEAST_CURVATURE = 1e-8
+# Under nonlinear constraints, it counts as no more than this part of the barrier's own curvature,
+# or Newton's method would crawl along a singular arc of a control problem.
+OF_BARRIER = 0.1
 
 # A step is blocked if it removes less than this part of the residual that it aimed at,
 BLOCKED = 0.1
@@ -316,7 +319,9 @@ class PrimalDual:
         problem, old, new = self.problem.problem, self.point, found.point
         y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
         slope = problem.inner.scaled_max(problem.free_part(new.jac) / problem.diagonal)
-        flattest = LEAST_CURVATURE * slope / problem.size_of(new.x)
+        flattest = LEAST_CURVATURE * slope / (size := problem.size_of(new.x))
+        if self.is_newton and problem.constraints.nonlinear:
+            flattest = min(flattest, OF_BARRIER * self.mu.value / size**2)
         return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
