@@ -49,6 +49,9 @@ JAMMED = 0.1
 # If the last step was jammed too, and the constraints are linear, μ rises by this factor.
 RECENTRING = 10.0
 
+# Two of Newton's steps that are shorter than this call for a restoration.
+STUCK = 1e-3
+
 # With factors at hand, up to this many centrality correctors are tried,
 CORRECTORS = 2
 # as long as the step is shorter than this, and each lengthens it by this factor.
@@ -183,6 +186,9 @@ class PrimalDual:
         if (found := self._advance(direction)) is None:  # steps 5 and 6
             return False
         new = found.point
+        if 0 < before < STUCK and self.step_length < STUCK and self._needs_restoration:
+            self.step_length = 1.0
+            return False
         new.gradient = problem.gradient(new, self.v)
 
         self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
@@ -216,6 +222,12 @@ class PrimalDual:
     def _is_linear_newton(self) -> bool:
         """Whether W is the user's, and the constraints are linear."""
         return self.is_newton and not self.problem.constraints.nonlinear
+
+    @property
+    def _needs_restoration(self) -> bool:
+        """Whether short steps mean that the linearized constraints leave no room in the bounds."""
+        nonlinear = bool(self.problem.constraints.nonlinear)
+        return nonlinear and self.is_newton and self.blocked and not self.point.feasible
 
     def _start_anew(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
@@ -362,7 +374,7 @@ class PrimalDual:
         Those of a direct solve are accurate. They need a fit only at the very end, where the
         rounding of x shows in the gradient.
         """
-        if self.kkt.DIRECT and self.mu.value > self.mu.least:
+        if self.kkt.DIRECT and (self.mu.value > self.mu.least or not self.point.feasible):
             return self.v, self._of_bounds
         change, of_bounds = self.kkt.fit_multipliers(self.point.gradient, self._of_bounds)
         return self.v + change, of_bounds
