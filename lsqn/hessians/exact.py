@@ -188,12 +188,14 @@ class Sum(HessianOperator):
 
 
 class OfConstraints(Shifted):
-    """Σ vᵢ∇²cᵢ alone, for a phase that ignores f. Until it is `curved`, it is only the shift."""
+    """Σ vᵢ∇²cᵢ alone, for a phase that ignores f. Unless `curved`, it is only the shift."""
 
-    curved = False
+    def __init__(self, problem: Problem, curved: bool) -> None:
+        super().__init__(problem)
+        self._curved = curved
 
     def _terms(self, point: Iterate, v: Array) -> list[Any]:
-        return super()._terms(point, v) if self.curved else [self._of_objective(point.x)]
+        return super()._terms(point, v) if self._curved else [self._of_objective(point.x)]
 
     def _of_objective(self, x: Array) -> Any:
         return sparse.csr_array((len(x), len(x)))

@@ -20,8 +20,8 @@ MAX_ITERATIONS = 300
 # or at this relative gradient of the violation.
 TOLERANCE = 1e-8
 
-# With Hessians, this many steps leave them out. Such steps find a feasible point sooner.
-# Only a minimum of the violation that is not zero needs the curvature of the constraints.
+# With Hessians, up to this many Gauss–Newton steps come first. They find a feasible point sooner,
+# and only a minimum of the violation that is not zero needs the curvature of the constraints.
 GAUSS_NEWTON_STEPS = 40
 
 # The pairs of its L-BFGS matrix, if there are no Hessians.
@@ -31,8 +31,11 @@ MEMORY = 10
 class ElasticProblem(BarrierProblem):
     """Minimize ½‖r‖² / `size` in w = (x, s, r), where r is the weighted residual of `original`.
 
-    Its multipliers have unit length where ‖r‖ = `size`.
+    Its multipliers have unit length where ‖r‖ = `size`. Unless it is `monotone`, r may stay below
+    the true residual, and the filter then allows long steps along curved constraints.
     """
+
+    monotone = True
 
     def __init__(self, original: BarrierProblem, size: float) -> None:
         super().__init__(original.problem)
@@ -48,8 +51,11 @@ class ElasticProblem(BarrierProblem):
 
     def point(self, w: Array, gaps: Array, c: Array) -> BarrierIterate:
         point = super().point(w, gaps, c)
-        w[self._r] = r = self.weights * point.residual
-        point.residual, point.fun = 0.0 * point.residual, 0.5 * self.elasticity * float(r @ r)
+        r = true = self.weights * point.residual
+        if not self.monotone:
+            r = np.where(np.abs(w[self._r]) < np.abs(true), w[self._r], true)
+        w[self._r], point.residual = r, (true - r) / self.weights
+        point.fun = 0.5 * self.elasticity * float(r @ r)
         point.infeasibility = self.norm(point.residual)
         return point
 
@@ -77,27 +83,42 @@ class ElasticProblem(BarrierProblem):
 
 def descend(problem: BarrierProblem, kkt: str, goal: float, start: Array) -> Descent:
     """Run the primal-dual iteration on the elastic problem, until the violation is at `goal`."""
+    if problem.problem.has_hessian and problem.constraints.nonlinear:
+        found = _iterate(problem, kkt, goal, start, gauss_newton=True)
+        if found.violation <= goal or found.stationary:
+            return found
+        start = found.x
+    return _iterate(problem, kkt, goal, start, gauss_newton=False)
+
+
+def _iterate(
+    problem: BarrierProblem, kkt: str, goal: float, start: Array, gauss_newton: bool
+) -> Descent:
+    """The last point, or the least violated one of Gauss–Newton steps."""
     point = problem.at(problem.inside(start))
-    if not goal < (size := problem.norm(point.excess)) < inf:
-        return Descent(point.x, size)
-    elastic, error = ElasticProblem(problem, size), inf
-    least_mu = 1e-2 * TOLERANCE * goal * goal / size
-    given = problem.problem
-    hessian = OfConstraints(given) if given.has_hessian else QuasiNewton(given, MEMORY)
-    iteration = PrimalDual(elastic, hessian, least_mu, kkt)
+    found = Descent(point.x, size := problem.norm(point.excess))
+    if not goal < size < inf:
+        return found
+    elastic, given = ElasticProblem(problem, size), problem.problem
+    hessian = (
+        OfConstraints(given, not gauss_newton) if given.has_hessian else QuasiNewton(given, MEMORY)
+    )
+    iteration = PrimalDual(elastic, hessian, 1e-2 * TOLERANCE * goal * goal / size, kkt)
     with suppress(NotFiniteError):
         elastic.differentiate(point := elastic.at(point.x))
         iteration.start(point, 0.1 * size / elastic.barrier.total)
-        for count in range(MAX_ITERATIONS):
-            if isinstance(hessian, OfConstraints):
-                hessian.curved = count >= GAUSS_NEWTON_STEPS
-            problem.problem.user.check_clock()
+        elastic.monotone = not gauss_newton
+        for _ in range(GAUSS_NEWTON_STEPS if gauss_newton else MAX_ITERATIONS):
+            given.user.check_clock()
             point = iteration.point
             if (violation := problem.norm(point.excess)) <= goal:
                 return Descent(point.x, violation)
-            if (error := relative_gradient(problem, point)) <= TOLERANCE or not iteration.step():
+            error = relative_gradient(problem, point)
+            if elastic.monotone or violation <= found.violation:
+                found = Descent(point.x, violation, error <= STATIONARY)
+            if error <= TOLERANCE or not iteration.step():
                 break
-    return Descent(point.x, problem.norm(point.excess), error <= STATIONARY)
+    return found
 
 
 def relative_gradient(problem: BarrierProblem, point: BarrierIterate) -> float:

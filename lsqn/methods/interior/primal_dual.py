@@ -50,7 +50,7 @@ JAMMED = 0.1
 RECENTRING = 10.0
 
 # Two of Newton's steps that are shorter than this call for a restoration.
-STUCK = 1e-3
+STUCK = 1e-2
 
 # With factors at hand, up to this many centrality correctors are tried,
 CORRECTORS = 2
