@@ -49,6 +49,11 @@ JAMMED = 0.1
 # If the last step was jammed too, and the constraints are linear, μ rises by this factor.
 RECENTRING = 10.0
 
+# After a Newton step shorter than this, μ is at least so many times what the violation of the
+# constraints is worth in f, for each gap. A lower μ would close the gaps before they are met.
+SHORT = 0.5
+MU_PER_COST = 10.0
+
 # Two of Newton's steps that are shorter than this call for a restoration.
 STUCK = 1e-2
 
@@ -186,7 +191,9 @@ class PrimalDual:
         if (found := self._advance(direction)) is None:  # steps 5 and 6
             return False
         new = found.point
-        if 0 < before < STUCK and self.step_length < STUCK and self._needs_restoration:
+        self.blocked = self._is_blocked(found, direction)
+        stuck = before and max(before, self.step_length) < STUCK
+        if stuck and self.blocked and self._is_infeasible_newton:
             self.step_length = 1.0
             return False
         new.gradient = problem.gradient(new, self.v)
@@ -197,7 +204,6 @@ class PrimalDual:
         if before and max(before, self.step_length) < JAMMED and self._is_linear_newton:
             mean = self.z @ new.gaps / problem.barrier.total  # short steps would not raise z
             self.z = np.maximum(self.z, RECENTRING * mean * weight / new.gaps)
-        self.blocked = self._is_blocked(found, direction)
         self.largest_fun = max(self.largest_fun, abs(new.fun))
         self._factor(new)  # step 8
         return True
@@ -224,10 +230,10 @@ class PrimalDual:
         return self.is_newton and not self.problem.constraints.nonlinear
 
     @property
-    def _needs_restoration(self) -> bool:
-        """Whether short steps mean that the linearized constraints leave no room in the bounds."""
+    def _is_infeasible_newton(self) -> bool:
+        """Whether W is the user's, and some constraint is nonlinear, and they are not yet met."""
         nonlinear = bool(self.problem.constraints.nonlinear)
-        return nonlinear and self.is_newton and self.blocked and not self.point.feasible
+        return self.is_newton and nonlinear and not self.point.feasible
 
     def _start_anew(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
@@ -270,6 +276,9 @@ class PrimalDual:
             recentre = jammed and linear and self.step_length < JAMMED
             mu.set(RECENTRING * mean if recentre else mehrotra(mean, predicted.complementarity))
             affine = None if jammed else affine
+        if self._is_infeasible_newton and self.step_length < SHORT and not problem.elasticity:
+            cost = abs(float(self.v @ point.excess)) / problem.barrier.total
+            mu.set(max(mu.value, min(MU_PER_COST * cost, mu.largest)))
         if mu.value != mu_before:
             self.filter.clear()
 
