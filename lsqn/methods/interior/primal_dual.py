@@ -54,10 +54,11 @@ RECENTRING = 10.0
 SHORT = 0.5
 MU_PER_COST = 10.0
 
-# Two of Newton's steps that are shorter than this call for a restoration.
+# Two of Newton's steps that are shorter than this call for a restoration, or for a larger z.
 STUCK = 1e-2
 
-# With factors at hand, up to this many centrality correctors are tried,
+# With factors at hand, up to this many centrality correctors are tried, or twice as many if the
+# constraints are linear,
 CORRECTORS = 2
 # as long as the step is shorter than this, and each lengthens it by this factor.
 LONG = 0.9
@@ -201,7 +202,7 @@ class PrimalDual:
         self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
-        if before and max(before, self.step_length) < JAMMED and self._is_linear_newton:
+        if stuck and self._is_linear_newton:
             mean = self.z @ new.gaps / problem.barrier.total  # short steps would not raise z
             self.z = np.maximum(self.z, RECENTRING * mean * weight / new.gaps)
         self.largest_fun = max(self.largest_fun, abs(new.fun))
@@ -297,7 +298,7 @@ class PrimalDual:
         if not self.kkt.DIRECT:
             return direction
         centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
-        for _ in range(CORRECTORS):
+        for _ in range(CORRECTORS * (1 + self._is_linear_newton)):
             if min(now.primal, now.dual) > LONG:
                 break
             change = gondzio_correction(self.point.gaps, self.z, direction, *now[:2], centre)
