@@ -106,12 +106,13 @@ class Factors:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
+        self.stable_is_faster = feral() is not None and analysis.has_large_front
 
     @cached_property
     def fast(self) -> Factorization:
         """It may lose accuracy."""
         analysis = self.analysis
-        if feral() is not None and (analysis.symbolic is None or analysis.has_large_front):
+        if feral() is not None and analysis.symbolic is None:
             return self.stable
         if analysis.symbolic is not None:
             return Simplicial(analysis)

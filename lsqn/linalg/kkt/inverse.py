@@ -101,7 +101,8 @@ class SparseKKTInverse(SymmetricOperator):
             raise NotFiniteError("the entries of the KKT matrix must be finite")
         values[pattern.diagonal[fixed]] = 1.0
         self._scaling, self._values, self._K = d, values, pattern.whole(values)
-        if self.failures < MOST_FAILURES:
+        assert self._kinds is not None
+        if self.failures < MOST_FAILURES and not self._kinds.stable_is_faster:
             verdict = self._factor(stable=False)
             if self._factors is not None:
                 return verdict
