@@ -120,10 +120,20 @@ class Interior(Method):
     def _measure(self) -> BarrierIterate:
         """Take over the iteration's point, with the multipliers that fit it best.
 
-        They have SciPy's signs: positive at an upper limit, and negative at a lower one.
+        Those of a direct solve are accurate. They need a fit only at the very end, where the
+        rounding of x shows in the gradient.
         """
+        iteration, direct = self.iteration, self.iteration.kkt.DIRECT
+        point = self._measure_with(*iteration.multipliers(fit=not direct))
+        at_end = direct and iteration.mu.value <= iteration.mu.least and point.feasible
+        if at_end and point.optimality > self.state.tolerance.optimality:
+            return self._measure_with(*iteration.multipliers(fit=True))
+        return point
+
+    def _measure_with(self, v: Array, z: Array) -> BarrierIterate:
+        """The multipliers have SciPy's signs: positive at an upper limit, negative at a lower."""
         problem, point, box = self.problem, self.iteration.point, self.barrier_problem.bounds
-        limits, (v, z) = problem.constraints.limits, self.iteration.fitted_multipliers()
+        limits = problem.constraints.limits
         v, z = limits.with_possible_signs(v), box.with_possible_signs(z[: problem.n])
         if not problem.free_part(point.jac).any():  # then none at all fit best
             v, z = 0.0 * v, 0.0 * z

@@ -155,7 +155,8 @@ class PrimalDual:
         gaps = np.maximum(point.gaps, LEAST_FIRST_GAP * problem.sizes(point))
         self.z = self.mu.value * problem.barrier.weight / gaps
         self.move_to(point)
-        if known is None and len(point.c):
+        # Under linear constraints, Newton's step does not depend on v.
+        if known is None and len(point.c) and not (self._is_linear_newton and self.kkt.DIRECT):
             self.v = self.v + self.kkt.fit_multipliers(point.gradient, self._of_bounds)[0]
             self.move_to(point)
 
@@ -378,13 +379,9 @@ class PrimalDual:
         barrier = self.problem.barrier
         return -barrier.scatter(barrier.sign * self.z)
 
-    def fitted_multipliers(self) -> tuple[Array, Array]:
-        """Those of the constraints and of the bounds on each entry of w that fit best.
-
-        Those of a direct solve are accurate. They need a fit only at the very end, where the
-        rounding of x shows in the gradient.
-        """
-        if self.kkt.DIRECT and (self.mu.value > self.mu.least or not self.point.feasible):
+    def multipliers(self, fit: bool) -> tuple[Array, Array]:
+        """Those of the constraints and of the bounds on each entry of w: its own, or the best."""
+        if not fit:
             return self.v, self._of_bounds
         change, of_bounds = self.kkt.fit_multipliers(self.point.gradient, self._of_bounds)
         return self.v + change, of_bounds
