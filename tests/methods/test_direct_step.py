@@ -121,3 +121,16 @@ def test_a_run_on_factors_resumes_exactly(case, tmp_path):
 def test_an_unknown_kind_of_step_is_named():
     with pytest.raises(ValueError, match="kkt must be one of"):
         gallery.dtoc5(5).solve(exact=True, options={"kkt": "lu"})
+
+
+@pytest.mark.parametrize(
+    ("make", "size", "value", "most_steps"),
+    [(cops.camshape, 1000, -4.27399, 80), (cops.catalyst_mixing, 200, -0.0480557, 35)],
+)
+def test_a_thin_feasible_set_and_a_singular_arc(make, size, value, most_steps):
+    assert solved(make(size).problem(), most_steps).fun == pytest.approx(value, 1e-5)
+
+
+def test_a_thin_feasible_set_with_first_derivatives():
+    problem = cops.camshape(300).problem()
+    assert problem.solve().fun == pytest.approx(problem.solve(exact=True).fun, 1e-6)

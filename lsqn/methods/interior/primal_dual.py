@@ -49,7 +49,7 @@ JAMMED = 0.1
 # If the last step was jammed too, and the constraints are linear, μ rises by this factor.
 RECENTRING = 10.0
 
-# After a Newton step shorter than this, μ is at least so many times what the violation of the
+# After a step shorter than this, μ is at least so many times what the violation of nonlinear
 # constraints is worth in f, for each gap. A lower μ would close the gaps before they are met.
 SHORT = 0.5
 MU_PER_COST = 10.0
@@ -195,7 +195,8 @@ class PrimalDual:
         new = found.point
         self.blocked = self._is_blocked(found, direction)
         stuck = before and max(before, self.step_length) < STUCK
-        if stuck and self.blocked and self._is_infeasible_newton:
+        curved = self.is_newton and problem.constraints.nonlinear
+        if stuck and curved and self.blocked and not old.feasible:
             self.step_length = 1.0
             return False
         new.gradient = problem.gradient(new, self.v)
@@ -230,12 +231,6 @@ class PrimalDual:
     def _is_linear_newton(self) -> bool:
         """Whether W is the user's, and the constraints are linear."""
         return self.is_newton and not self.problem.constraints.nonlinear
-
-    @property
-    def _is_infeasible_newton(self) -> bool:
-        """Whether W is the user's, and some constraint is nonlinear, and they are not yet met."""
-        nonlinear = bool(self.problem.constraints.nonlinear)
-        return self.is_newton and nonlinear and not self.point.feasible
 
     def _start_anew(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
@@ -278,7 +273,7 @@ class PrimalDual:
             recentre = jammed and linear and self.step_length < JAMMED
             mu.set(RECENTRING * mean if recentre else mehrotra(mean, predicted.complementarity))
             affine = None if jammed else affine
-        if self._is_infeasible_newton and self.step_length < SHORT and not problem.elasticity:
+        if self.step_length < SHORT and not (linear or problem.elasticity or point.feasible):
             cost = abs(float(self.v @ point.excess)) / problem.barrier.total
             mu.set(max(mu.value, min(MU_PER_COST * cost, mu.largest)))
         if mu.value != mu_before:
