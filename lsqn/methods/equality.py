@@ -19,8 +19,8 @@ from lsqn.linalg.arrays import EPS, Array, largest, length
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
-from lsqn.problem.affine_set import AffineSet
 from lsqn.problem.iterate import NEARLY_FEASIBLE, Iterate
+from lsqn.problem.linear.affine_set import AffineSet
 from lsqn.problem.problem import Problem
 from lsqn.problem.scaling import spread
 from lsqn.subproblems._vertical import Vertical

@@ -38,9 +38,9 @@ from lsqn.methods.feasible import (
     require_finite_gradient,
 )
 from lsqn.operators import LBFGS, KKTInverse
-from lsqn.problem.affine_set import AffineSet
-from lsqn.problem.drift import Drift
 from lsqn.problem.iterate import Iterate
+from lsqn.problem.linear.affine_set import AffineSet
+from lsqn.problem.linear.drift import Drift
 from lsqn.problem.objective import Point
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._euclidean import euclidean_step

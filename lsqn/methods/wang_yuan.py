@@ -21,8 +21,8 @@ from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
 from lsqn.linalg.arrays import Array, UnsupportedError, empty
 from lsqn.methods.subspace import SubspaceMethod, SubspaceOptions, subspace_matrix
-from lsqn.problem.affine_set import PROJECTION_TOLERANCE, TARGET_VIOLATION
 from lsqn.problem.iterate import Iterate
+from lsqn.problem.linear.affine_set import PROJECTION_TOLERANCE, TARGET_VIOLATION
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._more_sorensen import exact_step
 from lsqn.subproblems._secular import norm

@@ -23,10 +23,10 @@ from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.metric import scaled_inner_product
 from lsqn.linalg.projection import Projector
-from lsqn.problem.affine_set import PROJECTION_TOLERANCE
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.iterate import Iterate
+from lsqn.problem.linear.affine_set import PROJECTION_TOLERANCE
 from lsqn.problem.objective import Objective
 from lsqn.problem.scaling import Scaling, common_size, sample, weights_for
 

@@ -12,9 +12,9 @@ from lsqn.linalg.arrays import Array, as_product, as_square
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.metric import as_metric, embedded
 from lsqn.linalg.operator import SymmetricOperator
-from lsqn.problem.affine_set import with_excess
 from lsqn.problem.constraints import Constraints, Linear
 from lsqn.problem.iterate import Iterate
+from lsqn.problem.linear.affine_set import with_excess
 from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.problem import Problem
 from lsqn.problem.reduced_space.objective import ReducedObjective

@@ -19,8 +19,8 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.projection import Projection, Projector
-from lsqn.problem.affine_set import PROJECTION_TOLERANCE, AffineSet
 from lsqn.problem.iterate import Iterate
+from lsqn.problem.linear.affine_set import PROJECTION_TOLERANCE, AffineSet
 
 # Enough dimensions that sketches do not cancel by chance, and more directions than stored pairs.
 DIRECTIONS = np.random.default_rng(0).standard_normal((1009, 6)) / sqrt(6)

@@ -1,0 +1,1 @@
+"""What is done with linear constraints before and during a run."""
