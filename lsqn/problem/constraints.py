@@ -107,8 +107,7 @@ class Constraints:
             return None
         if len(self.linear) == 1:
             return self.linear[0]
-        A = stack([part.A for part in self.linear], self.linear[0].A.shape[1])
-        return LinearEquality(A, _join([part.b for part in self.linear]), solver=self.solver)
+        return self.linear[0].stacked_on(self.linear[1:], self.solver)
 
     @cached_property
     def kept(self) -> Kept | None:

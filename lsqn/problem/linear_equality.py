@@ -1,11 +1,12 @@
 """Ax = b, with control over the linear algebra."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Indices, as_constraint_matrix, as_vector
+from lsqn.linalg.arrays import Array, Indices, as_constraint_matrix, as_vector, stack
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.projection import Projector
 from lsqn.linalg.selection import check_block_solver, check_solver
@@ -39,6 +40,7 @@ class LinearEquality:
     """
 
     _in_inner: Projector | None = None
+    _stacked: "tuple[Any, LinearEquality] | None" = None
 
     def __init__(self, A: Any, b: Any, *, solver: Any = "auto", state: Any = None) -> None:
         self._A, self._solver = as_constraint_matrix(A), solver
@@ -101,9 +103,18 @@ class LinearEquality:
         self._in_inner = kept
         return kept
 
+    def stacked_on(self, others: Sequence["LinearEquality"], solver: Any) -> "LinearEquality":
+        """All rows as one equation. The latest is kept, with its factors, for the next solve."""
+        parts, key = [self, *others], (solver, *others)
+        if self._stacked is None or self._stacked[0] != key:
+            A = stack([part.A for part in parts], self._A.shape[1])
+            self._stacked = key, LinearEquality(A, 0.0, solver=solver)
+        self._stacked[1].b = np.concatenate([part.b for part in parts])
+        return self._stacked[1]
+
     def __getstate__(self) -> dict[str, Any]:
         # Factors cannot be pickled, so a copy in another process makes its own.
-        factors = ("projector", "basis", "_in_inner")
+        factors = ("projector", "basis", "_in_inner", "_stacked")
         return {name: value for name, value in vars(self).items() if name not in factors}
 
     def __repr__(self) -> str:

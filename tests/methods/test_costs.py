@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 from scipy.sparse.linalg import aslinearoperator
 
-from lsqn import gallery
+from lsqn import LinearEquality, gallery, minimize
 from lsqn.linalg.backends import cholmod, superlu
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import vector
@@ -103,3 +103,14 @@ def test_no_jacobian_outlives_a_solve(nonlinear, form, tmp_path):
         assert not alive
     finally:
         gc.enable()
+
+
+def test_a_list_of_equalities_is_factored_once_for_all_solves(count):
+    A, b = np.random.default_rng(0).standard_normal((5, 20)), np.arange(5.0)
+    parts = [LinearEquality(A[:2], b[:2]), LinearEquality(A[2:], b[2:])]
+    calls = count(Projector, "__init__")
+    for b[4] in (4.0, 7.0):
+        parts[1].b = b[2:]
+        result = minimize(lambda x: (x @ x, 2 * x), np.ones(20), jac=True, constraints=parts)
+        assert result.x == pytest.approx(np.linalg.pinv(A) @ b, abs=1e-6)
+    assert calls["__init__"] == 1
