@@ -21,6 +21,7 @@ from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
 from lsqn.methods.powell_yuan import PowellYuan
 from lsqn.methods.wang_yuan import WangYuan
 from lsqn.problem.constraints import Constraints
+from lsqn.problem.linear.singletons import without_singletons
 from lsqn.problem.problem import Problem
 from lsqn.problem.reduced_space.problem import ReducedProblem
 
@@ -143,6 +144,14 @@ def usable_hessians(
     name = "hess" if callable(hess) else "hessp"
     warnings.warn(f"lsqn does not use {name}, because {cause}", RuntimeWarning, stacklevel=3)
     return None, None
+
+
+def presolved(constraints: Constraints, options: Options) -> Constraints:
+    """Those for Newton steps of the interior method. A checkpoint may still have all the rows."""
+    stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
+    if stored.get("the number of linear rows") == sum(len(e.b) for e in constraints.linear):
+        return constraints
+    return without_singletons(constraints)
 
 
 def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> tuple[str, Method]:

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from lsqn._dispatch import choose_method, is_default, read_options, set_up, usable_hessians
+from lsqn._dispatch import (
+    choose_method,
+    is_default,
+    presolved,
+    read_options,
+    set_up,
+    usable_hessians,
+)
 from lsqn._result import adapt_callback, final_result
 from lsqn._status import Halt, Status
 from lsqn.driver.agreement import require_agreement
@@ -118,6 +125,10 @@ def minimize(
             name = choose_method(method, hess, hessp, stacked, bounded_ranks)
             settings = read_options(options, tol, name)
             hess, hessp = usable_hessians(hess, hessp, name, stacked, settings)
+            # Finite differences would not find the multiplier of a row that fixes a variable.
+            exact = (hess is not None or hessp is not None) and (callable(jac) or jac is True)
+            if name == "interior" and exact and settings.metric is None:
+                stacked = presolved(stacked, settings)
             if not (callback is None or callable(callback)):
                 raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
         require_agreement(comm, len(x), stacked, name, settings)

@@ -49,7 +49,7 @@ def intermediate_result(method: Method, monitor: Monitor, last: bool = False) ->
     for count in ("nfev", "njev", "nhev"):  # linear constraints and bounds take no calls
         counts = [getattr(part, count, 0) for part in constraints.objects]
         result[f"constr_{count}"] = counts + [0] * (len(result.constr) - len(counts))
-    result.multipliers = slsqp_multipliers(constraints, result.v)
+    result.multipliers = slsqp_multipliers(constraints.given, result.v)
     result.update(tr_radius=state.radius, execution_time=monitor.seconds)
     result.update(NOT_APPLICABLE | method.details())
     return result

@@ -70,11 +70,16 @@ class Constraints:
         has_bounds: bool = False,
         n: int = 0,
     ) -> None:
-        self.objects, self.box, self._has_bounds = objects, box, has_bounds
+        self.objects, self.box, self.has_bounds = objects, box, has_bounds
         self.linear = [o.equality for o in objects if isinstance(o, Linear) and o.active.size]
         self.nonlinear = [o for o in objects if isinstance(o, Nonlinear)]
         self.n, self._symbolic = n, Symbolic()
         self.scaling = Scaling()  # a `Problem` shares its own
+
+    @property
+    def given(self) -> "Constraints":
+        """These constraints in the form that the user gave them."""
+        return self
 
     @property
     def has_inequalities(self) -> bool:
@@ -254,7 +259,7 @@ class Constraints:
     def split(self, multipliers: Array) -> list[Array]:
         """Those of each object, and those of the bounds last. Any that are missing are zero."""
         places = [(o.size, o.active) for o in self.objects]
-        if self._has_bounds:
+        if self.has_bounds:
             places.append((len(self.box.lower), np.concatenate([self.box.fixed, self.box.limited])))
         result, start = [], 0
         for size, active in places:
@@ -266,12 +271,12 @@ class Constraints:
 
     def join(self, each: Sequence[Any]) -> tuple[Array, Array] | None:
         """Those of c and of each variable's bounds, from a `split`. None if it does not fit."""
-        shapes = [(o.size,) for o in self.objects] + [(self.n,)] * self._has_bounds
+        shapes = [(o.size,) for o in self.objects] + [(self.n,)] * self.has_bounds
         if [np.shape(part) for part in each] != shapes:
             return None
         parts = [np.nan_to_num(np.asarray(part, float)) for part in each]
         v = _join([part[o.active] for part, o in zip(parts, self.objects, strict=False)])
-        return v, parts[-1] if self._has_bounds else np.zeros(self.n)
+        return v, parts[-1] if self.has_bounds else np.zeros(self.n)
 
     def each_value(self, x: Array, c: Array, comm: Communicator) -> list[Array]:
         """The values of each object, with NaN where it has no limit, and x for the bounds."""
@@ -282,7 +287,7 @@ class Constraints:
                 values[-1][part.active] = c[spans[id(part)]] + part.targets
             elif part.active.size:
                 values[-1][part.active] = comm.sum(part.equality.A @ x)
-        return [*values, x] if self._has_bounds else values
+        return [*values, x] if self.has_bounds else values
 
     def name(self, which: Indices) -> str:
         """Entries of c, as the user numbers them."""
