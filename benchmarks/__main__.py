@@ -24,15 +24,23 @@ from benchmarks.solvers import SOLVERS
 from benchmarks.sparse import race
 from benchmarks.suites import SUITES
 
+SPARSE = {
+    "power-flow": ("AC optimal power flow", race.power_flows),
+    "cops": ("COPS 3.0", race.cops_models),
+    "quadratic": ("Maros–Mészáros problems", race.quadratic_programs),
+}
+
 # The measurements that are not a race between solvers.
 TABLES = {
     "scale": ("Own time and memory", scale.measure),
     "largest": ("Time and memory at a million variables", largest.measure),
     "bounds": ("Large problems with bounds alone", bounds.measure),
     "topology": ("Evaluations in topology optimization", topology.measure),
-    "power-flow": ("AC optimal power flow", partial(race.measure, race.power_flows)),
-    "cops": ("COPS 3.0", partial(race.measure, race.cops_models)),
-    "quadratic": ("Maros–Mészáros problems", partial(race.measure, race.quadratic_programs)),
+    **{
+        key + suffix: (title + note, partial(race.measure, entries, not suffix))
+        for key, (title, entries) in SPARSE.items()
+        for suffix, note in (("", ""), ("-lbfgs", ", with first derivatives alone"))
+    },
     "pde": ("Poisson control", pde.measure),
     "units": ("Hock–Schittkowski problems in other units", units.measure),
     "control": ("The error of PDE controls at a success", control.measure),

@@ -11,6 +11,7 @@ from unittest.mock import patch
 import casadi
 import numpy as np
 import piqp
+import pounce
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -21,9 +22,17 @@ from benchmarks.solvers import Answer
 from benchmarks.sparse import cops, power, quadratic
 from benchmarks.sparse.model import Model
 from lsqn.gallery import NonlinearProblem
+from lsqn.io.matpower import read_case
 
 SECONDS = 15.0
 SECONDS_OF_POWER_FLOW = 40.0
+
+# With first derivatives alone, the larger problems are beyond both solvers, and are left out.
+SECONDS_WITHOUT_HESSIANS = 10.0
+MOST_BUSES_WITHOUT_HESSIANS = 1500
+
+# Its options, with Hessians and without.
+IPOPT = {True: {}, False: {"hessian_approximation": "limited-memory"}}
 
 # A solver, set up for one problem.
 Solve = Callable[[], Answer]
@@ -36,9 +45,9 @@ class Run(NamedTuple):
     fun: float
 
 
-def ours(problem: NonlinearProblem, seconds: float) -> Solve:
+def ours(problem: NonlinearProblem, seconds: float, exact: bool) -> Solve:
     def solve() -> Answer:
-        result = problem.solve(exact=True, options={"maxtime": seconds})
+        result = problem.solve(exact=exact, options={"maxtime": seconds})
         return Answer(result.x, result.v[0], result.success)
 
     return solve
@@ -57,9 +66,9 @@ def ipopt(nlp: Any, given: Any, seconds: float, derivatives: Any = (), **options
     return solve
 
 
-def _entry(name: str, model: Model, seconds: float) -> Entry:
-    problem = model.problem(name)
-    return problem, {"lsqn": ours(problem, seconds), "IPOPT": ipopt(*model.for_nlpsol(), seconds)}
+def _entry(name: str, model: Model, seconds: float, exact: bool) -> Entry:
+    problem, peer = model.problem(name), ipopt(*model.for_nlpsol(), seconds, **IPOPT[exact])
+    return problem, {"lsqn": ours(problem, seconds, exact), "IPOPT": peer}
 
 
 def _files(variable: str, pattern: str, quick: bool) -> list[Path]:
@@ -68,26 +77,36 @@ def _files(variable: str, pattern: str, quick: bool) -> list[Path]:
     return sorted(files, key=lambda path: path.stat().st_size)[: 4 if quick else None]
 
 
-def power_flows(quick: bool) -> Iterator[Entry]:
+def power_flows(quick: bool, exact: bool) -> Iterator[Entry]:
+    seconds = SECONDS_OF_POWER_FLOW if exact else SECONDS_WITHOUT_HESSIANS
     for path in _files("LSQN_PGLIB_DIR", "pglib_opf_*", quick):
         name = path.name.partition(".")[0].removeprefix("pglib_opf_case")
-        yield _entry(name, power.power_flow(path), SECONDS_OF_POWER_FLOW)
+        if exact or len(read_case(path).bus) <= MOST_BUSES_WITHOUT_HESSIANS:
+            yield _entry(name, power.power_flow(path), seconds, exact)
 
 
-def cops_models(quick: bool) -> Iterator[Entry]:
+def cops_models(quick: bool, exact: bool) -> Iterator[Entry]:
+    seconds = SECONDS if exact else SECONDS_WITHOUT_HESSIANS
     for name, (make, sizes) in cops.MODELS.items():
-        for size in sizes[: 1 if quick else None]:
-            yield _entry(f"{name} {size}", make(size), SECONDS)
+        for size in sizes[: 2 if exact and not quick else 1]:
+            yield _entry(f"{name} {size}", make(size), seconds, exact)
 
 
-def quadratic_programs(quick: bool) -> Iterator[Entry]:
-    for path in _files("LSQN_MAROS_MESZAROS_DIR", "*.mat", quick):
+def quadratic_programs(quick: bool, exact: bool) -> Iterator[Entry]:
+    """Without Hessians, every third one is run."""
+    seconds = SECONDS if exact else SECONDS_WITHOUT_HESSIANS
+    for path in _files("LSQN_MAROS_MESZAROS_DIR", "*.mat", quick)[:: 1 if exact else 3]:
         problem = quadratic.load(path)
-        peers = {"IPOPT": _ipopt_on_quadratic(problem), "PIQP": _piqp(problem)}
-        yield problem, {"lsqn": ours(problem, SECONDS), **peers}
+        solvers = {
+            "lsqn": ours(problem, seconds, exact),
+            "IPOPT": _ipopt_on_quadratic(problem, seconds, exact),
+        }
+        if exact:
+            solvers |= {"PIQP": _piqp(problem), "POUNCE": _pounce(problem)}
+        yield problem, solvers
 
 
-def _ipopt_on_quadratic(problem: NonlinearProblem) -> Solve:
+def _ipopt_on_quadratic(problem: NonlinearProblem, seconds: float, exact: bool) -> Solve:
     """It is given the constant derivatives, and told that they are constant."""
     rows, bounds, x = problem.constraints, problem.bounds, casadi.MX.sym("x", len(problem.x0))
     P, A = (casadi.DM(sparse.csc_matrix(M)) for M in (problem.hess(None), rows.A))
@@ -100,7 +119,7 @@ def _ipopt_on_quadratic(problem: NonlinearProblem) -> Solve:
         "hess_lag": casadi.Function("hess_lag", [x, p, of_f, of_g], [of_f * casadi.triu(P)]),
     }
     given = {"x0": problem.x0, "lbx": bounds.lb, "ubx": bounds.ub, "lbg": rows.lb, "ubg": rows.ub}
-    return ipopt({"x": x, "f": f, "g": g}, given, SECONDS, derivatives, **constant)
+    return ipopt({"x": x, "f": f, "g": g}, given, seconds, derivatives, **constant, **IPOPT[exact])
 
 
 def _piqp(problem: NonlinearProblem) -> Solve:
@@ -119,6 +138,25 @@ def _piqp(problem: NonlinearProblem) -> Solve:
     return solve
 
 
+def _pounce(problem: NonlinearProblem) -> Solve:
+    """Its solver for convex quadratic programs, without its test of convexity."""
+    rows, bounds, q = problem.constraints, problem.bounds, problem.fun(problem.x0)[1]
+    equal = rows.lb == rows.ub
+    above, below = (np.isfinite(side) & ~equal for side in (rows.ub, rows.lb))
+    G = sparse.vstack([rows.A[above], -rows.A[below]], format="csc")
+    h, A = np.r_[rows.ub[above], -rows.lb[below]], sparse.csc_array(rows.A[equal])
+    given = sparse.csc_array(problem.hess(None)), q, A, rows.lb[equal], G, h, bounds.lb, bounds.ub
+
+    def solve() -> Answer:
+        found = pounce.solve_qp(*given, time_limit=SECONDS, check_psd=False)
+        v, (at_upper, at_lower) = np.zeros(len(equal)), np.split(found.z, [above.sum()])
+        v[equal], v[above] = found.y, at_upper
+        v[below] -= at_lower
+        return Answer(found.x, v, found.status == "optimal")
+
+    return solve
+
+
 def _run(problem: NonlinearProblem, solve: Solve) -> Run:
     """A short run is repeated, so that what a first call loads does not count."""
     times: list[float] = []
@@ -131,11 +169,11 @@ def _run(problem: NonlinearProblem, solve: Solve) -> Run:
     return Run("solved" if solved else "inaccurate", min(times), problem.fun(x)[0])
 
 
-def measure(entries: Callable[[bool], Iterator[Entry]], quick: bool) -> str:
+def measure(entries: Callable[[bool, bool], Iterator[Entry]], exact: bool, quick: bool) -> str:
     """A table of all runs, and one that sums them up."""
     details, runs = [], {}
     with threadpool_limits(1), patch.dict(os.environ, ONE_THREAD):  # CasADi loads its BLAS later
-        for problem, solvers in entries(quick):
+        for problem, solvers in entries(quick, exact):
             details.append([problem.name, len(problem.x0)])
             for name, solve in solvers.items():
                 runs.setdefault(name, []).append(run := _run(problem, solve))
@@ -145,7 +183,7 @@ def measure(entries: Callable[[bool], Iterator[Entry]], quick: bool) -> str:
     summary = []
     for name, own in runs.items():
         both = [pair for pair in zip(own, runs["lsqn"], strict=True) if _both_succeed(*pair)]
-        ratio = geometric_mean(a.seconds / b.seconds for a, b in both)
+        ratio = geometric_mean(a.seconds / b.seconds for a, b in both) if both else np.nan
         counts = ([run.verdict for run in own].count(v) for v in ("solved", "inaccurate", "failed"))
         summary.append([name, *counts, f"{ratio:.2f}"])
     header = ["Solver", "Solved", "Inaccurate", "Failed", "Time / lsqn"]
