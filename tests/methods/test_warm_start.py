@@ -48,8 +48,9 @@ def test_a_control_problem_takes_a_tenth_of_the_steps_and_no_new_analysis(extras
 
 @pytest.mark.parametrize("position", [5.3, 2.0, -5.0])
 def test_other_bounds_can_be_active(position):
-    warm = solve(braking(position), solve(braking(5.0)))
-    assert warm.fun == pytest.approx(solve(braking(position)).fun, 1e-7)
+    warm, cold = solve(braking(position), solve(braking(5.0))), solve(braking(position))
+    assert warm.fun == pytest.approx(cold.fun, 1e-7)
+    assert warm.nit <= 2 * cold.nit
 
 
 @pytest.mark.parametrize("exact", [True, False])

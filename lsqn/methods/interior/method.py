@@ -21,7 +21,7 @@ from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
 from lsqn.methods.interior.barrier_parameter import SOLVED
-from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, push_inside
 from lsqn.methods.interior.strictly_feasible import strictly_feasible
 from lsqn.methods.interior.warm_start import WarmStarted
 from lsqn.problem.problem import Problem
@@ -104,8 +104,10 @@ class Interior(Method):
         return False
 
     def _start_cold(self) -> None:
-        """Give up a warm start that has failed."""
-        self.move_to(self.barrier_problem.inside(self.problem.x0))
+        """Give up a warm start that has failed. Its x0 is near many bounds, so go well inside."""
+        x0 = self.problem.x0
+        sizes = self.problem.scaling.sizes(0 * x0)
+        self.move_to(push_inside(x0, self.barrier_problem.bounds, sizes, margin=sizes))
         self.restart(self.options.initial_radius)
         if pairs := self.options.earlier_pairs:
             self.warm_start(pairs.in_scales(self.inner.scales))
