@@ -50,7 +50,7 @@ class Options:
     @property
     def earlier_pairs(self) -> Curvature | tuple[()]:
         """Those of `warm_start`."""
-        return () if self.warm_start is None else self.warm_start["curvature"] or ()
+        return () if self.warm_start is None else self.warm_start.get("curvature") or ()
 
     def earlier_setup(self, n: int) -> Setup | None:
         """That of `warm_start`, if it had n variables too."""
@@ -72,7 +72,7 @@ class Options:
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be a path, but is {type(self.checkpoint).__name__}")
         if self.warm_start is not None and not (
-            isinstance(self.warm_start, Mapping) and "curvature" in self.warm_start
+            isinstance(self.warm_start, Mapping) and {"curvature", "history"} & {*self.warm_start}
         ):
             raise TypeError("warm_start must be an earlier result of lsqn.minimize")
         if isinstance(self.disp, str) and self.disp != "bar":

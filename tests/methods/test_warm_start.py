@@ -85,3 +85,9 @@ def test_a_warm_start_resumes_exactly(tmp_path):
     resumed, whole = solve(problem, first, checkpoint=path), solve(problem, first)
     assert resumed.nit == whole.nit
     assert_close(resumed.x, whole.x, 1e-12)
+
+
+def test_a_result_serves_without_its_large_entries():
+    first = solve(braking(5.0))
+    del first["curvature"], first["setup"]
+    assert solve(braking(5.005), first).nit <= 2
