@@ -14,6 +14,7 @@ from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.communicator import Communicator
 from lsqn.problem.bounds import Box
 from lsqn.problem.constraints import Constraints, Linear
+from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.scipy_objects import NARROWEST
@@ -104,6 +105,9 @@ class WithoutSingletons(Constraints):
         for k, own in self._found.items():
             each[k][self._places(k, own)] = own.entries * x[own.columns]
         return [*each, x] if self._given.has_bounds else each
+
+    def describe(self, point: Iterate, allowance: Array | float = np.inf) -> str:
+        return f"{super().describe(point, allowance)} Rows with one entry are held, as bounds are."
 
     def _places(self, k: int, own: Singletons) -> Indices:
         return self._given.objects[k].active[own.rows]
