@@ -18,5 +18,5 @@ print(f"{len(result.x)} variables: {result.fun:,.2f} an hour, after {result.nit}
 
 # The first constraints balance the real power of each bus, so their multipliers are its prices.
 buses = np.count_nonzero(problem.x0)  # at the flat start, only their magnitudes are not zero
-prices = result.v[0][:buses] / 100  # the unit of power in these cases is 100 MW
-print(f"A further MWh costs from {prices.min():.2f} to {prices.max():.2f}.")
+prices = result.v[0][:buses]  # power is in units of the case's baseMVA, which is usually 100 MW
+print(f"A further unit of power costs from {prices.min():,.0f} to {prices.max():,.0f} an hour.")

@@ -1,5 +1,6 @@
 """Power networks in the case format of MATPOWER, version 2."""
 
+import codecs
 import gzip
 import re
 from os import PathLike
@@ -27,25 +28,49 @@ class Case(NamedTuple):
 def read_case(path: str | PathLike[str]) -> Case:
     """Read a `.m` file that holds plain numbers, also under gzip."""
     raw = Path(path).read_bytes()
-    text = (gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw).decode(errors="replace")
-    text = re.sub(r"%.*", "", text)
+    raw = gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = _without_comments(raw.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
     if re.search(r"mpc\.dcline\s*=\s*\[\s*[^\s\]]", text):
         raise ValueError(f"{path} has DC lines, which are not supported")
     if changed := re.search(r"mpc\.\w+\s*\(.*=", text):
         raise ValueError(f"{path} changes its tables by code, which is not run: {changed[0]}")
     base = _table(text, "baseMVA", r"([^;\n]*)", 1, path)
-    tables = (_table(text, name, r"\[(.*?)\]", least, path) for name, least in TABLES.items())
+    tables = (
+        _table(text, name, r"\[([^\]]*)\] *(?:[;,\n]|$)", least, path)
+        for name, least in TABLES.items()
+    )
     return Case(base.item(0), *tables)
 
 
+def _without_comments(text: str) -> str:
+    """Those of MATLAB and Octave. A line with three dots is joined to the next."""
+    kept, depth = [], 0
+    for line in re.split(r"\r\n?|\n", text.replace("\t", " ")):
+        depth += line.strip() in ("%{", "#{")
+        if not depth:
+            code, dots, _ = re.split("[%#]", line)[0].partition("...")
+            kept.append(code + (" " if dots else "\n"))
+        depth -= depth > 0 and line.strip() in ("%}", "#}")
+    return "".join(kept)
+
+
 def _table(text: str, name: str, pattern: str, least: int, path: object) -> Array:
-    if not (found := re.search(rf"mpc\.{name}\s*=\s*{pattern}", text, re.DOTALL)):
+    """The last value that the field is given."""
+    if not (starts := [*re.finditer(rf"mpc\.{name}\s*=\s*", text)]):
         raise ValueError(f"{path} is no complete MATPOWER case: mpc.{name} is missing")
-    rows = [row.replace(",", " ").split() for row in re.split(r"[;\n]", found[1])]
-    try:
-        table = np.array([row for row in rows if row], float, ndmin=2)
-    except ValueError:
-        raise ValueError(f"mpc.{name} in {path} is not a rectangular table of numbers") from None
+    wrong = f"mpc.{name} in {path} is not a rectangular table of numbers"
+    if not (found := re.match(pattern, text[starts[-1].end() :])):
+        raise ValueError(wrong)
+    rows: list[Array] = []
+    for line in re.split(r"[;\n]", found[1]):
+        if not (words := line.replace(",", " ").split()):
+            continue
+        try:
+            rows.append(np.array(words, float).reshape(len(rows[0]) if rows else -1))
+        except ValueError:
+            raise ValueError(f"{wrong}: row {len(rows) + 1} is {' '.join(words)!r}") from None
+    table = np.array(rows, ndmin=2)
     if table.shape[1] < least:
         raise ValueError(f"mpc.{name} in {path} has {table.shape[1]} columns, but needs {least}")
     return table

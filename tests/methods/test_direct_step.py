@@ -56,6 +56,7 @@ def test_the_derivatives_of_power_flow_are_those_of_casadi(case):
         ("mpc.gencost", "mpc.other", "mpc.gencost is missing"),
         ("mpc.bus = [", "mpc.bus = [1 2;", "mpc.bus in .* is not a rectangular table"),
         ("mpc.gen = [", "mpc.bus(:, 3) = 0;\nmpc.gen = [", "by code"),
+        ("mpc.gen = [", "mpc.bus = [1 2] * 2;\nmpc.gen = [", "mpc.bus in .* is not a rect"),
         ("mpc.gen = [", "mpc.dcline = [1 2];\nmpc.gen = [", "DC lines"),
         ("mpc.gencost = [\n\t2", "mpc.gencost = [\n\t1", "polynomial"),
         ("mpc.gen = [\n\t1", "mpc.gen = [\n\t99", "bus 99"),
@@ -66,6 +67,23 @@ def test_a_case_that_cannot_be_used_whole_is_refused(case, tmp_path, old, new, m
     (path := tmp_path / "case.m").write_text(text.replace(old, new), encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         gallery.power_flow(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("\n", "\r"),
+        ("mpc.gen = [", "%{\n%{\n%}\nmpc.baseMVA = 50;\n%}\nmpc.gen = [ # Octave's comment"),
+        ("mpc.baseMVA =", "mpc.baseMVA = 50;\nmpc.baseMVA = ... the last value counts\n"),
+        ("mpc.bus = [", "mpc.bus = [99 4 50 10 0 0 1 1 0 1 1 1.06 0.94;"),
+    ],
+)
+def test_a_case_is_read_as_matpower_would(case, tmp_path, old, new, encoding):
+    text = gzip.decompress(case("14_ieee").read_bytes()).decode()
+    assert old in text
+    (path := tmp_path / "case.m").write_bytes(text.replace(old, new).encode(encoding))
+    assert solved(gallery.power_flow(path), 35).fun == pytest.approx(2.1781e3, 5e-5)
 
 
 @pytest.mark.parametrize(

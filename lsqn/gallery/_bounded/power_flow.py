@@ -20,6 +20,7 @@ from lsqn.linalg.arrays import Array, Indices, Sparse
 
 # MATPOWER's codes.
 REFERENCE_BUS = 3
+ISOLATED_BUS = 4
 POLYNOMIAL_COST = 2
 
 
@@ -45,10 +46,13 @@ class Network:
     @classmethod
     def of(cls, case: Case) -> "Network":
         """The parts of a case that are in service."""
-        base, bus, running = case.base, case.bus, case.gen[:, 7] > 0
+        base, used = case.base, case.bus[:, 1] != ISOLATED_BUS
+        bus, isolated = case.bus[used], case.bus[~used, 0]
+        running = (case.gen[:, 7] > 0) & ~np.isin(case.gen[:, 0], isolated)
+        closed = (case.branch[:, 10] > 0) & ~np.isin(case.branch[:, :2], isolated).any(axis=1)
         if len(case.gencost) != len(case.gen) or (case.gencost[:, 0] != POLYNOMIAL_COST).any():
             raise ValueError("each generator needs one cost, which is a polynomial in P")
-        gen, branch = case.gen[running], case.branch[case.branch[:, 10] > 0]
+        gen, branch = case.gen[running], case.branch[closed]
         costs = np.zeros((case.gencost.shape[1], len(gen)))
         for k, row in enumerate(case.gencost[running]):
             costs[: int(row[3]), k] = row[4 : 4 + int(row[3])][::-1] * base ** np.arange(row[3])
