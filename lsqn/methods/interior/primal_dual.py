@@ -16,7 +16,7 @@ from lsqn.hessians.protocol import Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
 from lsqn.linalg.arrays import Array, NotFiniteError, empty, length
 from lsqn.linalg.kkt.choice import KKTChoice
-from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
+from lsqn.methods.interior.barrier_parameter import SOLVED, BarrierParameter, mehrotra, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
 from lsqn.methods.interior.line_search import Accepted, LineSearch
@@ -57,6 +57,9 @@ MU_PER_COST = 10.0
 # Two of Newton's steps that are shorter than this call for a restoration, or for a larger z.
 STUCK = 1e-2
 
+# A barrier problem is solved if Newton's step promises less than this part of μ for each gap.
+LITTLE = 1e-2
+
 # With factors at hand, up to this many centrality correctors are tried, or twice as many if the
 # constraints are linear,
 CORRECTORS = 2
@@ -75,9 +78,10 @@ EXPECTED_ITERATIONS = 300
 
 # W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
 LEAST_CURVATURE = 1e-8
-# Under nonlinear constraints, it counts as no more than this part of the barrier's own curvature,
-# or Newton's method would crawl along a singular arc of a control problem.
+# The user's W counts as no more than this many times the barrier's own curvature, or Newton's
+# method would crawl along a singular arc. Linear constraints have flat rays far more often.
 OF_BARRIER = 0.1
+OF_BARRIER_IF_LINEAR = 1e3
 
 # A step is blocked if it removes less than this part of the residual that it aimed at,
 BLOCKED = 0.1
@@ -263,7 +267,7 @@ class PrimalDual:
 
         errors = self.errors(0.0)  # step 2
         mean = errors.complementarity
-        mu.choose_mode(length(np.array(errors)), mean, lambda: max(self.errors(mu.value)))
+        mu.choose_mode(length(np.array(errors)), mean, self._barrier_error)
         mu.adaptive |= self._is_linear_newton and self.step_length < JAMMED
         off_centre = len(mu.errors) == 1 and (self.z * point.gaps < 0.5 * mu.value * weight).any()
         if mu.adaptive and not off_centre:  # step 3, unless the first μ has to move x off a bound
@@ -288,6 +292,21 @@ class PrimalDual:
                 return self._centred(corrected, target, errors)
         target = mu.value * weight
         return self._centred(self._newton(target, normal, removed, tol), target, errors)
+
+    def _barrier_error(self) -> float:
+        """How far the barrier problem is from solved.
+
+        Rounding in large multipliers, or a flat valley, can keep its gradient large. With factors
+        at hand, it is then enough that Newton's step promises little.
+        """
+        problem, point, mu = self.problem, self.point, self.mu.value
+        stationarity, *others = self.errors(mu)
+        if self.kkt.DIRECT and max(others) <= SOLVED * mu < stationarity:
+            zero = np.zeros(len(point.c))
+            step = self._newton(mu * problem.barrier.weight, zero, zero, TOLERANCE**0.5)
+            promised = abs(problem.slope(point, self.v, mu, step)) / problem.barrier.total
+            stationarity = SOLVED * promised / LITTLE
+        return max(stationarity, *others)
 
     def _centred(self, direction: Direction, target: Array, errors: Errors) -> Direction:
         """The direction after centrality correctors, each of which costs only a solve."""
@@ -338,8 +357,9 @@ class PrimalDual:
         y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
         slope = problem.inner.scaled_max(problem.free_part(new.jac) / problem.diagonal)
         flattest = LEAST_CURVATURE * slope / (size := problem.size_of(new.x))
-        if self.is_newton and problem.constraints.nonlinear:
-            flattest = min(flattest, OF_BARRIER * self.mu.value / size**2)
+        if self.is_newton:
+            factor = OF_BARRIER if problem.constraints.nonlinear else OF_BARRIER_IF_LINEAR
+            flattest = min(flattest, factor * self.mu.value / size**2)
         return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
