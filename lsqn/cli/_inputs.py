@@ -11,7 +11,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from scipy import sparse
+
 from lsqn import LinearEquality, gallery
+from lsqn.driver.checkpoint.file import stored_facts
+from lsqn.gallery import _rosenbrock
 from lsqn.io.access import MAX_DIMENSION
 from lsqn.io.readers import read_vector
 from lsqn.linalg.arrays import Array
@@ -37,6 +41,7 @@ class Job:
     constraints: Any
     shape: tuple[int, int]
     bounds: Any = None
+    hess: Any = None
 
 
 def load_job(arguments: Namespace) -> Job:
@@ -45,7 +50,7 @@ def load_job(arguments: Namespace) -> Job:
     if arguments.x0:
         job = replace(job, x0=_read(arguments.x0, len(job.x0), "columns"))
     if arguments.objective not in (None, COST):
-        job = replace(job, fun=_import(arguments.objective))
+        job = replace(job, fun=_import(arguments.objective), hess=None)
     return job
 
 
@@ -64,8 +69,14 @@ def _with_limits(arguments: Namespace) -> Job:
             raise ValueError(f"--{flag} does not go with --limits")
     program = gallery.linear_program(arguments.problem)
     A = program.constraints.A
-    fun = program.fun if arguments.objective == COST else gallery.constrained_rosenbrock(A).fun
-    return Job(program.name, fun, program.x0, program.constraints, A.shape, program.bounds)
+    job = Job(program.name, program.fun, program.x0, program.constraints, A.shape, program.bounds)
+    if arguments.objective == COST:
+        job = replace(job, hess=lambda x: sparse.csr_array((len(x), len(x))))
+    else:
+        job = replace(job, fun=_rosenbrock.objective, hess=_rosenbrock.hessian)
+    saved = stored_facts(arguments.checkpoint) if arguments.checkpoint else {}
+    by_lbfgs = arguments.memory or saved.get("memory") or arguments.method not in (None, "interior")
+    return replace(job, hess=None) if by_lbfgs else job
 
 
 def _find(text: str, size: int | None) -> gallery.Problem:

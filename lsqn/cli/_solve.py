@@ -76,6 +76,7 @@ def _solve(
         objective,
         job.x0,
         method=arguments.method,
+        hess=job.hess,
         bounds=job.bounds,
         constraints=job.constraints,
         options={**options, "disp": arguments.verbose or "bar"},

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lsqn.gallery._nonlinear_problem import assemble
 from lsqn.gallery._problem import Problem, check_size
-from lsqn.linalg.arrays import Array, as_matrix, as_vector
+from lsqn.linalg.arrays import Array, Sparse, as_matrix, as_vector
 
 
 def objective(x: Array) -> tuple[float, Array]:
@@ -23,6 +24,16 @@ def objective(x: Array) -> tuple[float, Array]:
     offset[: len(valley)] -= valley
     np.multiply(offset, 2.0, out=gradient[::2])
     return value, gradient
+
+
+def hessian(x: Array) -> Sparse:
+    """That of `objective`."""
+    first = np.arange(0, len(x) - 1, 2)
+    diagonal, across = np.full(len(x), 2.0), -4.0 * x[first]
+    diagonal[first] += 12.0 * x[first] ** 2 - 4.0 * x[first + 1]
+    each = np.arange(len(x))
+    entries = (each, each, diagonal), (first, first + 1, across), (first + 1, first, across)
+    return assemble((len(x), len(x)), *entries)
 
 
 def rosenbrock(n: int = 10_000) -> Problem:

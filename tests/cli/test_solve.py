@@ -176,6 +176,13 @@ def test_limits_apply_the_senses_and_bounds_of_the_file(netlib_dir, solve, folde
     assert "only an MPS file" in solve("a.mtx --limits")[2]
 
 
+def test_limits_take_newton_steps_unless_a_checkpoint_has_pairs(netlib_dir, solve):
+    newton = json.loads(solve("czprob --limits --json --maxiter 200")[1])
+    assert newton["success"]
+    assert solve("afiro --limits --memory 40 --checkpoint run --maxiter 2")[0] == 1
+    assert solve("afiro --limits --checkpoint run")[0] == 0
+
+
 @pytest.mark.parametrize("objective", ["", "--objective mine:quartic"])
 def test_a_checkpoint_carries_the_run_on(solve, objective):
     line = f"banded --size 60 --json --tol 1e-5 {objective}"

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from lsqn import gallery
+from lsqn.gallery import _rosenbrock
 from tests.reference import assert_close, null_basis
 
 QUADRATICS = [gallery.experiment_1, gallery.experiment_2]
@@ -33,3 +34,10 @@ def test_a_network_of_any_size_has_a_head_and_a_tail_on_each_arc(n):
     assert A.shape[1] == n
     assert ((A == 1).sum(axis=0) == 1).all()
     assert ((A == -1).sum(axis=0) == 1).all()
+
+
+@pytest.mark.parametrize("n", [1, 4, 5])
+def test_the_hessian_of_rosenbrock(n):
+    x, (objective, hessian) = np.cos(np.arange(n)), (_rosenbrock.objective, _rosenbrock.hessian)
+    rows = [(objective(x + h)[1] - objective(x - h)[1]) / 2e-6 for h in 1e-6 * np.eye(n)]
+    assert hessian(x).toarray() == pytest.approx(np.array(rows), abs=1e-7)
