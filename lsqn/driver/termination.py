@@ -24,6 +24,9 @@ ALLOWED_TERMS = 1e-10
 # Rounding excuses nothing at an x that is this many times the size which the problem explains.
 UNEXPLAINED = 1e8
 
+# The rounding error of Jᵀv may be this part of ‖∇f‖ at a success.
+MOST_HIDDEN = 1e-3
+
 # The problem is unbounded once x has grown by this factor,
 DIVERGED = 1e20
 # or f has fallen by this one.
@@ -92,6 +95,13 @@ def conclude(state: State, problem: Problem) -> Halt:
             "Bound the variables that f hardly depends on, and check that the constraints agree.",
             f"Stalled: x has grown to {largest(point.x):.0e}, where rounding hides the limits.",
         )
+    if problem.constraints.has_inequalities and _rounding_hides_gradient(state, problem):
+        return Halt(
+            Status.STALLED,
+            "x may well be optimal. The constraints probably leave no interior: state limits that "
+            "can only hold exactly as equalities, or remove them.",
+            "Stalled: the multipliers are so large that their rounding errors hide the gradient.",
+        )
     if (doubt := diagnosis.uncertain_differences(point, problem, tolerance.optimality)) is not None:
         return doubt.halt()
     if tolerance.cause and (problem.differenced or problem.inner.scales is not None):
@@ -109,6 +119,16 @@ def conclude(state: State, problem: Problem) -> Halt:
         f"tolerance on the optimality is {tolerance.optimality:.1e}."
     )
     return Halt(Status.SOLVED, allowance, headline)
+
+
+def _rounding_hides_gradient(state: State, problem: Problem) -> bool:
+    """Whether the optimality is small only because huge terms cancel in one order of summation."""
+    rounding = problem.multiplier_rounding(state.point)
+    # With MPI, only some ranks may have bounds. They have no multipliers of rows, and so return
+    # before the norm, which would wait for the other ranks.
+    if rounding <= state.tolerance.optimality:
+        return False
+    return rounding > MOST_HIDDEN * problem.gradient_norm(state.point)
 
 
 def _has_drifted(state: State, problem: Problem) -> bool:

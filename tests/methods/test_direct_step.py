@@ -1,6 +1,7 @@
 """Sparse problems with Hessians, against published optima, with and without the extras."""
 
 import gzip
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import lsqn
 from benchmarks import judge
 from benchmarks.sparse import cops, power, quadratic
 from lsqn import gallery
+from lsqn.gallery import _rosenbrock
 from lsqn.linalg.kkt.factorizations import Analysis
 from tests.reference import assert_close
 
@@ -152,3 +154,12 @@ def test_a_thin_feasible_set_and_a_singular_arc(make, size, value, most_steps):
 def test_a_thin_feasible_set_with_first_derivatives():
     problem = cops.camshape(300).problem()
     assert problem.solve().fun == pytest.approx(problem.solve(exact=True).fun, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["agg", "standata"])
+def test_a_success_has_multipliers_that_a_user_can_check(netlib_dir, name):
+    program = gallery.linear_program(name)
+    problem = replace(program, fun=_rosenbrock.objective, hess=_rosenbrock.hessian)
+    result = problem.solve(exact=True, options={"maxiter": 350})
+    left = result.jac + result.v[1] + problem.constraints.A.T @ result.v[0]
+    assert not result.success or np.abs(left).max() <= 1e-3 * np.abs(result.jac).max()
