@@ -1,4 +1,4 @@
-"""The solvers for general constraints, behind one signature. All use first derivatives only."""
+"""The solvers for general constraints, behind one signature. Most get first derivatives only."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,11 +9,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 import lsqn
-from benchmarks.solvers import Answer, Counted, run_ipopt
+from benchmarks import peers
+from benchmarks.solvers import Answer, Counted
 from lsqn.gallery import NonlinearProblem
-
-# Up to this many entries a Jacobian is declared dense to IPOPT, since S2MPJ's drop their zeros.
-DECLARED_DENSE = 100_000
 
 
 class Settings(NamedTuple):
@@ -22,20 +20,23 @@ class Settings(NamedTuple):
 
 
 def ours(
-    method: str, options: Any, problem: NonlinearProblem, fun: Counted, asked: Settings
+    method: str | None, options: Any, problem: NonlinearProblem, fun: Counted, asked: Settings
 ) -> Answer:
+    """Without a `method`, it is the default one with Hessians."""
     given = {"constraints": problem.constraints, "bounds": problem.bounds}
-    options = {**asked._asdict(), **options}
-    result = lsqn.minimize(fun.both, problem.x0, (), method, True, options=options, **given)
+    options, hess = {**asked._asdict(), **options}, None if method else problem.hess
+    result = lsqn.minimize(fun.both, problem.x0, (), method, True, hess, options=options, **given)
     return Answer(result.x, result.v[0], result.success)
 
 
-def ipopt(problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
+def peer(
+    build: str, exact: bool, problem: NonlinearProblem, fun: Counted, asked: Settings
+) -> Answer:
     rows, n = problem.constraints, len(problem.x0)
     linear = isinstance(rows, optimize.LinearConstraint)
     c, jac = (rows.A.dot, lambda x: rows.A) if linear else (rows.fun, rows.jac)
     m = len(c(problem.x0))
-    dense = m * n <= DECLARED_DENSE
+    dense = m * n <= peers.DECLARED_DENSE
     places = np.nonzero(np.ones((m, n))) if dense else sparse.coo_array(jac(problem.x0)).coords
     callbacks = SimpleNamespace(
         objective=fun.value,
@@ -49,7 +50,12 @@ def ipopt(problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
     limits = {
         key: np.broadcast_to(a, m if key[0] == "c" else n).copy() for key, a in limits.items()
     }
-    return run_ipopt(callbacks, problem.x0, limits, asked.gtol, asked.maxiter, linear)
+
+    def lagrangian(x: Any, v: Any, weight: float) -> Any:
+        return weight * problem.hess(x) if linear else weight * problem.hess(x) + rows.hess(x, v)
+
+    callbacks = peers.with_hessian(callbacks, lagrangian, problem.x0, m) if exact else callbacks
+    return peers.solve(build, callbacks, problem.x0, limits, asked.gtol, asked.maxiter, linear)
 
 
 def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
@@ -91,7 +97,10 @@ SOLVERS: dict[str, Callable[[NonlinearProblem, Counted, Settings], Answer]] = {
         )
         for kind in kinds
     },
-    "IPOPT": ipopt,
+    "lsqn with Hessians": partial(ours, None, {}),
+    "IPOPT": partial(peer, "IPOPT", False),
+    "POUNCE": partial(peer, "POUNCE", False),
+    "IPOPT with Hessians": partial(peer, "IPOPT", True),
     "L-BFGS-B": l_bfgs_b,
     "SLSQP": partial(scipy, "SLSQP"),
     "trust-constr": partial(scipy, "trust-constr"),

@@ -1,24 +1,32 @@
-"""Poisson control on finer and finer meshes, against IPOPT with L-BFGS."""
+"""Poisson control on finer and finer meshes, with the time of each peer over that of lsqn."""
 
-from contextlib import suppress
 from time import perf_counter
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from benchmarks import peers
 from benchmarks.report import table
-from benchmarks.solvers import NO_LIMIT, Counted, OverLimit, run_ipopt
+from benchmarks.solvers import NO_LIMIT, Counted, OverLimit, linear_callbacks
 from lsqn import gallery
 
-# The relative L² error of the control at which IPOPT is stopped, and its limit in seconds.
-ACCURACY, SECONDS = 1e-3, 90.0
+ALPHA = 1e-4
+
+# The relative L² error of the control at which a peer is stopped, and its limit in seconds.
+ACCURACY, SECONDS = 1e-3, 20.0
+
+# The build, and whether it gets the Hessian.
+PEERS = {
+    "IPOPT": ("IPOPT", False),
+    "POUNCE": ("POUNCE", False),
+    "IPOPT with Hessians": ("IPOPT", True),
+}
 
 
 class Accurate(Exception):
-    """IPOPT has evaluated a point that is good enough."""
+    """The peer has evaluated a point that is good enough."""
 
 
 def error_of(problem: gallery.Problem) -> Any:
@@ -27,47 +35,44 @@ def error_of(problem: gallery.Problem) -> Any:
     return lambda x: np.sqrt((d := x[m:] - exact) @ (mass @ d) / (exact @ (mass @ exact)))
 
 
-def ipopt(problem: gallery.Problem, error: Any) -> tuple[float, float]:
-    """Its seconds, and the least error that it has reached by then."""
-    fun, entries, errors = Counted(problem, SECONDS, NO_LIMIT), sparse.coo_array(problem.A), []
+def peer(build: str, exact: bool, problem: gallery.Problem, error: Any) -> tuple[float, bool]:
+    """Its seconds, and whether it has become accurate by then."""
+    fun = Counted(problem, SECONDS, NO_LIMIT)
 
     def gradient(x: Any) -> Any:
-        errors.append(error(x))
-        if errors[-1] <= ACCURACY:
+        if error(x) <= ACCURACY:
             raise Accurate
         return fun.gradient(x)
 
-    callbacks = SimpleNamespace(
-        objective=fun.value,
-        gradient=gradient,
-        constraints=problem.A.dot,
-        jacobian=lambda x: entries.data,
-        jacobianstructure=lambda: entries.coords,
-        intermediate=lambda *_: min(errors) > ACCURACY and perf_counter() < started + SECONDS,
-    )
-    started = perf_counter()
-    with suppress(Accurate, OverLimit):
-        run_ipopt(callbacks, problem.x0, {"cl": problem.b, "cu": problem.b}, 1e-16, NO_LIMIT, True)
-    return perf_counter() - started, min(errors)
+    callbacks, m = linear_callbacks(problem, fun), len(problem.b)
+    callbacks.gradient = gradient
+    if exact:  # f is quadratic, and its Hessian is the metric with a weight on the control
+        H = sparse.diags_array(np.repeat([1.0, ALPHA], m)) @ problem.metric
+        callbacks = peers.with_hessian(callbacks, lambda x, v, weight: weight * H, problem.x0, m)
+    started, limits = perf_counter(), {"cl": problem.b, "cu": problem.b}
+    try:
+        peers.solve(build, callbacks, problem.x0, limits, 1e-16, NO_LIMIT, True)
+    except (Accurate, OverLimit) as reason:
+        return perf_counter() - started, isinstance(reason, Accurate)
+    return perf_counter() - started, False
 
 
 def measure(quick: bool) -> str:
-    rows = []
+    """A peer that misses the limit is not tried on the finer meshes."""
+    rows, left = [], dict(PEERS)
     with threadpool_limits(1):
         for cells in (32,) if quick else (32, 64, 128, 256):
-            problem, times = gallery.poisson_control(cells), []
+            problem, times = gallery.poisson_control(cells, alpha=ALPHA), []
             for _ in range(3):
                 started, result = perf_counter(), problem.solve()
                 times.append(perf_counter() - started)
-            error, theirs = error_of(problem), ["", "", ""]
-            if cells <= 128:
-                seconds, reached = ipopt(problem, error)
-                over = "over " * bool(reached > ACCURACY)
-                theirs = [f"{seconds:.3g}", f"{reached:.1e}", f"{over}{seconds / min(times):.0f}"]
+            error, theirs = error_of(problem), dict.fromkeys(PEERS, "")
+            for name, given in list(left.items()):
+                seconds, accurate = peer(*given, problem, error)
+                theirs[name] = "over " * (not accurate) + f"{seconds / min(times):.3g}"
+                if not accurate:
+                    del left[name]
             count = result.nit if result.success else "failed"
-            rows.append(
-                [f"{cells}²", count, f"{min(times):.3g}", f"{error(result.x):.1e}", *theirs]
-            )
-    return table(
-        ["Cells", "Iterations", "Seconds", "Error", "IPOPT seconds", "IPOPT error", "Ratio"], rows
-    )
+            own = [count, f"{min(times):.3g}", f"{error(result.x):.1e}"]
+            rows.append([f"{cells}²", *own, *theirs.values()])
+    return table(["Cells", "Iterations", "Seconds", "Error", *PEERS], rows)

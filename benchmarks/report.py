@@ -44,7 +44,10 @@ def summary(results: Results, claims: bool) -> str:
     `claims` says whether the judge has compared its verdicts with those of the solvers.
     """
     base, ours = next(iter(results.items()))
-    rows = []
+    rows, peers = [], [results[name] for name in ("IPOPT", "POUNCE") if name in results]
+    if peers:
+        faster = {key: min((runs[key] for runs in peers), key=_cost) for key in ours}
+        results = results | {"The faster of IPOPT and POUNCE": faster}
     for solver, runs in results.items():
         both = [(r, ours[k]) for k, r in runs.items() if r.verdict == ours[k].verdict == "solved"]
         times, counts = ([getattr(a, m) / getattr(b, m) for a, b in both] for m in MEASURES)
@@ -66,6 +69,10 @@ def summary(results: Results, claims: bool) -> str:
         )
     header = [key for key, value in rows[0].items() if value is not None]
     return table(header, [[row[key] for key in header] for row in rows])
+
+
+def _cost(run: Outcome) -> tuple[bool, float]:
+    return run.verdict != "solved", run.seconds
 
 
 def _mean(figures: Sequence[float]) -> str:

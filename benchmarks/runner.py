@@ -4,12 +4,11 @@ import multiprocessing
 import warnings
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
-from importlib import import_module
 from multiprocessing.connection import Connection
 from time import perf_counter
 from typing import Any
 
-from benchmarks import judge, nonlinear_solvers
+from benchmarks import judge, nonlinear_solvers, peers
 from benchmarks.solvers import SOLVERS, Answer, Counted, OverLimit
 from benchmarks.suites import SUITES
 from lsqn.gallery import NonlinearProblem, Problem
@@ -76,7 +75,7 @@ class Worker:
 
 def _serve(pipe: Connection) -> None:
     warnings.simplefilter("ignore")
-    import_module("cyipopt")  # before any clock runs
+    peers.library()  # before any clock runs
     while True:
         suite, name, solver = pipe.recv()
         problem, feasible = _prepare(suite, name)

@@ -2,30 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from time import perf_counter
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
 
 import lsqn
+from benchmarks import peers
 from benchmarks.judge import TOLERANCE
+from benchmarks.peers import NO_LIMIT, Answer
 from lsqn.gallery import Problem
-
-NO_LIMIT = 10**8
 
 # trust-constr's BFGS matrix is dense. Above this size, differences of gradients are faster.
 LARGEST_BFGS = 300
-
-
-class Answer(NamedTuple):
-    """The point, the multipliers if there are any, and the solver's own word on success."""
-
-    x: Any
-    v: Any
-    claimed: bool
 
 
 class OverLimit(Exception):
@@ -68,39 +59,38 @@ def ours(method: str, problem: Problem, fun: Counted, feasible: Any) -> Answer:
     return Answer(result.x, result.v[0] if result.v else None, result.success)
 
 
-def ipopt(problem: Problem, fun: Counted, feasible: Any) -> Answer:
+def linear_callbacks(problem: Problem, fun: Counted) -> Any:
+    """The problem as cyipopt takes it."""
     A, entries = problem.A, sparse.coo_array(problem.A)
-    callbacks = SimpleNamespace(
+    return SimpleNamespace(
         objective=fun.value,
         gradient=fun.gradient,
-        constraints=lambda x: A @ x,
+        constraints=A.dot,
         jacobian=lambda x: entries.data,
         jacobianstructure=lambda: entries.coords,
     )
+
+
+def peer(build: str, problem: Problem, fun: Counted, feasible: Any, hessian: Any = ()) -> Answer:
+    callbacks = SimpleNamespace(**vars(linear_callbacks(problem, fun)), **dict(hessian))
     limits = {"cl": problem.b, "cu": problem.b}
-    return run_ipopt(callbacks, feasible, limits, TOLERANCE, NO_LIMIT, linear=True)
+    return peers.solve(build, callbacks, feasible, limits, TOLERANCE, NO_LIMIT, linear=True)
 
 
-def run_ipopt(
-    callbacks: Any, x0: Any, limits: Any, gtol: float, maxiter: int, linear: bool
-) -> Answer:
-    nlp = import_module("cyipopt").Problem(len(x0), len(limits["cl"]), callbacks, **limits)
-    settings = {
-        "hessian_approximation": "limited-memory",
-        "jac_c_constant": "yes" if linear else "no",
-        "jac_d_constant": "yes" if linear else "no",
-        "tol": gtol,
-        "dual_inf_tol": gtol,
-        "constr_viol_tol": 1e-8,
-        "acceptable_iter": 0,
-        "max_iter": maxiter,
-        "print_level": 0,
-        "sb": "yes",
-    }
-    for name, value in settings.items():
-        nlp.add_option(name, value)
-    x, info = nlp.solve(x0)
-    return Answer(x, info["mult_g"], info["status"] == 0)
+def ipopt_on_rosenbrock(problem: Problem, fun: Counted, feasible: Any) -> Answer:
+    """With the exact Hessian, written straight into its pattern."""
+    n = len(feasible)
+    first = np.arange(0, n - 1, 2)
+    places = np.r_[np.arange(n), first + 1], np.r_[np.arange(n), first]
+
+    def hessian(x: Any, v: Any, weight: float) -> Any:
+        values, u = np.full(len(places[0]), 2.0), x[: 2 * len(first) : 2]
+        values[: 2 * len(first) : 2] += 12 * u * u - 4 * x[1::2]
+        values[n:] = -4 * u
+        return weight * values
+
+    given = {"hessian": hessian, "hessianstructure": lambda: places}
+    return peer("IPOPT", problem, fun, feasible, given)
 
 
 def trust_constr(problem: Problem, fun: Counted, feasible: Any) -> Answer:
@@ -126,7 +116,9 @@ SOLVERS: dict[str, Callable[[Problem, Counted, Any], Answer]] = {
     "ltr-sc": partial(ours, "ltr-sc"),
     "ltr-l2": partial(ours, "ltr-l2"),
     "subspace": partial(ours, "subspace"),
-    "IPOPT": ipopt,
+    "IPOPT": partial(peer, "IPOPT"),
+    "POUNCE": partial(peer, "POUNCE"),
+    "IPOPT with Hessians": ipopt_on_rosenbrock,
     "trust-constr": trust_constr,
     "L-BFGS-B": l_bfgs_b,
 }

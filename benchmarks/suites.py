@@ -10,7 +10,9 @@ from benchmarks import cutest, s2mpj
 from benchmarks.nonlinear_solvers import SOLVERS, Settings
 from lsqn import gallery
 
-CONSTRAINED = ("ltr-sc", "ltr-l2", "IPOPT", "trust-constr")
+PEERS = ("IPOPT", "POUNCE")
+EXACT = ("lsqn with Hessians", "IPOPT with Hessians")
+CONSTRAINED = ("ltr-sc", "ltr-l2", *PEERS, "trust-constr")
 
 # The periods that make about 10⁵ variables.
 DTOC = {"dtoc5": 50_000, "dtoc4": 33_334, "dtoc3": 33_334}
@@ -57,7 +59,13 @@ SUITES = {
         stride=4,
         seconds=15.0,
     ),
-    "netlib": Suite("Experiment III: netlib", _netlib_names, gallery.netlib, stride=12),
+    "netlib": Suite(
+        "Experiment III: netlib",
+        _netlib_names,
+        gallery.netlib,
+        stride=12,
+        solvers=(*CONSTRAINED, "IPOPT with Hessians"),
+    ),
     "experiment-4": Suite(
         "Experiment IV: CUTEst objectives under ten rows",
         cutest.table_2_names,
@@ -80,7 +88,7 @@ SUITES = {
         s2mpj.equality_names,
         s2mpj.load,
         stride=9,
-        solvers=("byrd-omojokun", "powell-yuan", "IPOPT", "SLSQP", "trust-constr"),
+        solvers=("byrd-omojokun", "powell-yuan", *PEERS, "SLSQP", "trust-constr", *EXACT),
         seconds=10.0,
     ),
     "perturbed": Suite(
@@ -88,7 +96,7 @@ SUITES = {
         s2mpj.perturbed_names,
         s2mpj.load_perturbed,
         stride=25,
-        solvers=("byrd-omojokun", "IPOPT"),
+        solvers=("byrd-omojokun", *PEERS),
         seconds=3.0,
     ),
     "steps": Suite(
@@ -107,7 +115,7 @@ SUITES = {
         lambda: list(DTOC),
         lambda name: getattr(gallery, name)(DTOC[name]),
         stride=4,
-        solvers=("byrd-omojokun", "IPOPT"),
+        solvers=("byrd-omojokun", *PEERS, *EXACT),
         seconds=60.0,
         settings=Settings(gtol=1e-9),
     ),
@@ -124,7 +132,7 @@ SUITES = {
         s2mpj.hock_schittkowski_names,
         s2mpj.load,
         stride=12,
-        solvers=("interior", "IPOPT", "SLSQP", "trust-constr"),
+        solvers=("interior", *PEERS, "SLSQP", "trust-constr", *EXACT),
         seconds=10.0,
     ),
     "allocation": Suite(
@@ -132,7 +140,7 @@ SUITES = {
         lambda: ["10000", "100000"],
         lambda n: gallery.allocation(int(n)),
         stride=2,
-        solvers=("interior", "IPOPT"),
+        solvers=("interior", *PEERS, *EXACT),
         seconds=120.0,
     ),
 }
