@@ -121,7 +121,7 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
     size = sizes(state, problem)
     absolute = GTOL * size.slope / point.optimality if point.optimality > 0 else GTOL
     ceiling = state.progress.most_optimality * absolute / GTOL
-    relative = min(_relative_bound(state, problem, size, absolute), ceiling)
+    relative = min(_relative_bound(state, problem, size, absolute, stalled), ceiling)
     bound, cause, inner = min(absolute, relative), "", problem.inner
     errors = problem.derivative_error(point)
     error = inner.magnitude(errors) if len(errors) else 0.0
@@ -181,7 +181,9 @@ def tighten_ctol(state: State, problem: Problem) -> bool:
     return hidden
 
 
-def _relative_bound(state: State, problem: Problem, size: Sizes, absolute: float) -> float:
+def _relative_bound(
+    state: State, problem: Problem, size: Sizes, absolute: float, stalled: bool
+) -> float:
     """The bound on the slope that asks for an accurate x. `absolute` is `GTOL` as such a bound."""
     progress, steepest = state.progress, state.progress.steepest
     if problem.inner.has_own_metric:
@@ -192,9 +194,13 @@ def _relative_bound(state: State, problem: Problem, size: Sizes, absolute: float
     local = min(progress.curvatures, default=0.0) * length
     bounds = [
         min(accuracy * local, LEAST_FALL * steepest),
-        min(DEGENERATE_ACCURACY * local, DEGENERATE_FALL * steepest),
         BALANCE * size.gradient,
     ]
+    # A far start makes any slope fall that much, so the steps must have become short too.
+    if stalled or state.step_norm <= DEGENERATE_ACCURACY * max(
+        problem.inner.norm(state.point.x), length
+    ):
+        bounds.append(min(DEGENERATE_ACCURACY * local, DEGENERATE_FALL * steepest))
     if not progress.path:
         near = min(size.length, START_LENGTH * problem.scaling.size)
         bounds.append(ACCEPTABLE * (size.gradient + progress.most_curvature * near))
