@@ -78,15 +78,28 @@ def _mesh(cells: int) -> Any:
     return skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
 
 
-def scalar(cells: int, alpha: float, wavenumber: float = 0.0, limit: float = np.inf) -> Control:
-    """Control of −Δy − wavenumber² y = u."""
+def _distributed(cells: int, alpha: float, operator: Any, limit: float = np.inf) -> Control:
+    """Control of Ky = Mu. `operator` makes K from a function that assembles a form, and M."""
     mesh = _mesh(cells)
     basis, inner = skfem.Basis(mesh, skfem.ElementTriP1()), mesh.interior_nodes()
-    K, M = (sparse.csr_array(form.assemble(basis))[inner][:, inner] for form in (laplace, mass))
-    M = sparse.diags_array(M.sum(axis=1), format="csr")
-    x, y = mesh.p[:, inner]
+
+    def assemble(form: Any) -> Any:
+        return sparse.csr_array(form.assemble(basis))[inner][:, inner]
+
+    M, (x, y) = sparse.diags_array(assemble(mass).sum(axis=1), format="csr"), mesh.p[:, inner]
     target = np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y) * np.exp(2 * x) / 6
-    return tracking(K - wavenumber**2 * M, M, M, M, target, alpha, limit)
+    return tracking(operator(assemble, M), M, M, M, target, alpha, limit)
+
+
+def scalar(cells: int, alpha: float, wavenumber: float = 0.0, limit: float = np.inf) -> Control:
+    """Control of −Δy − wavenumber² y = u."""
+    return _distributed(cells, alpha, lambda of, M: of(laplace) - wavenumber**2 * M, limit)
+
+
+def convection(cells: int, alpha: float = 1e-3, diffusion: float = 0.01) -> Control:
+    """Control of −`diffusion` Δy + w·∇y = u, in a constant wind w."""
+    transport = skfem.BilinearForm(lambda y, v, _: (y.grad[0] + 0.5 * y.grad[1]) * v)
+    return _distributed(cells, alpha, lambda of, M: diffusion * of(laplace) + of(transport))
 
 
 def neumann(cells: int, alpha: float, limit: float) -> Control:
@@ -155,6 +168,7 @@ def inversion(cells: int, alpha: float = 1e-8) -> Control:
 PROBLEMS: dict[str, Callable[[int], Control]] = {
     "Poisson, α = 1e-4": lambda cells: scalar(cells, 1e-4),
     "Poisson, α = 1e-6": lambda cells: scalar(cells, 1e-6),
+    "Convection, ε = 0.01": convection,
     "Stokes": stokes,
     "Helmholtz": lambda cells: scalar(cells, 1e-4, wavenumber=10.0),
     "Bounded Poisson, α = 1e-4": lambda cells: scalar(cells, 1e-4, limit=30.0),

@@ -107,7 +107,7 @@ class LTR(Method):
                 state.radius = next_radius(state.radius, step.norm, ratio)  # lines 27 to 29
                 self._accept(step, f, gradient, correction, has_pair)  # line 26
                 if has_pair:
-                    update(B, step, f, decrease)  # lines 30 to 32
+                    update(B, step, f, decrease, self.drift)  # lines 30 to 32
                 return True
             del gradient  # before the next is made
             if rejections >= REJECTIONS_BEFORE_CHECK and not self._moves_x():
@@ -314,14 +314,20 @@ def trial_point(x: Array, s: Array, correction: Array | None) -> Array:
     return trial
 
 
-def update(B: LBFGS, step: ReducedStep, f: float, decrease: float) -> None:
+def update(B: LBFGS, step: ReducedStep, f: float, decrease: float, drift: Drift | None) -> None:
     """Update B by the pair (s, Py) that `step` has just left in its store.
 
-    The paper takes y as it is. Here it is scaled to fit the values of f, or else damped.
+    The paper takes y as it is. Here it is scaled to fit the values of f, or else damped. Where f is
+    nearly quadratic, the pair is made conjugate to the one before.
     """
     i = B.newest
     sy, new_slope = B.gram.item(i, i + 1), B.gram.item(0, i)
-    if B.admit(interpolating_factor(sy, new_slope, f, decrease)):
+    factor = interpolating_factor(sy, new_slope, f, decrease)
+    if factor == 1 and (change := B.admit_conjugate()):
+        if drift is not None:
+            change.apply(drift.subtract)
+        return
+    if B.admit(factor):
         return
     sBs = -2 * (step.predicted + step.slope)
     if (theta := damping(sy, sBs)) < 1:

@@ -14,13 +14,8 @@ from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import small_dense
 from lsqn.linalg.kernels.vector import subtract_multiple
 from lsqn.operators._face_pairs import FacePairs
-from lsqn.operators._lbfgs import LBFGS
+from lsqn.operators._lbfgs import LBFGS, Conjugation
 from lsqn.operators._pairs import S_ROWS, Y_ROWS
-
-# Two pairs are made conjugate if they agree on their mutual curvature to this part,
-SYMMETRIC = 1e-2
-# and the new one keeps this part of its own.
-KEPT_CURVATURE = 1e-4
 
 
 class FaceLBFGS(LBFGS):
@@ -55,22 +50,15 @@ class FaceLBFGS(LBFGS):
         self.version += 1
 
     def include_conjugate(self, Ws: Array, ss: float, sy: float) -> None:
-        """`include`, after making the pair conjugate to the one before, if f is nearly quadratic.
-
-        BFGS then keeps the earlier secant equations too, as if its line searches were exact. The
-        idea is that of Vlček and Lukšan (2013).
-        """
+        """`include`, after making the pair conjugate to the one before, where that is possible."""
         if self.count > 1:
-            pairs, i = self.pairs, self.newest
-            k = i - 2 if i > 1 else 2 * self.memory - 1
+            rows, i, k = self.pairs.rows, self.newest, self._previous
             b = self._sy.item(k // 2)
-            of_s, of_y = Ws.item(k + 1) / b, self.inner.dot(pairs.rows[k], pairs.rows[i + 1]) / b
-            kept = sy - of_s * of_y * b
-            if (of_s - of_y) ** 2 * b < SYMMETRIC * sy and kept > KEPT_CURVATURE * sy:
-                pairs.subtract(i, k, of_s)
-                pairs.subtract(i + 1, k + 1, of_y)
-                along, Ws = Ws.item(k), Ws - of_s * self._middle[k]
-                ss, sy, Ws[k + 1] = ss - of_s * (along + Ws.item(k)), kept, 0.0
+            crossed = Ws.item(k + 1), self.inner.dot(rows[k], rows[i + 1])
+            if change := Conjugation.of(i, k, sy, b, *crossed):
+                change.apply(self.pairs.subtract)
+                along, Ws = Ws.item(k), Ws - change.of_s * self._middle[k]
+                ss, sy, Ws[k + 1] = ss - change.of_s * (along + Ws.item(k)), change.sy, 0.0
         self.include(Ws, ss, sy)
 
     def times(self, v: Array, Wv: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices, Mask
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.kernels.vector import each_block, mask, subtract_multiple
+from lsqn.linalg.kernels.vector import each_block, mask
 from lsqn.operators._pairs import SMALLEST_DIFFERENCE, Pairs
 
 # The columns that are copied at a time. BLAS multiplies that many on one thread.
@@ -94,13 +94,8 @@ class FacePairs(Pairs):
         self._repair()
 
     def subtract(self, row: int, other: int, part: float) -> None:
-        """Take a multiple of one row from another."""
-        subtract_multiple(self.rows[row], part, self.rows[other])
-        products = self.gram[row] - part * self.gram[other]
-        products[row] -= part * products.item(other)
-        self._record(row, products)
-        self.terms[row] = terms = self.terms.item(row) + part * part * self.terms.item(other)
-        if products.item(row) < SMALLEST_DIFFERENCE * terms:
+        self.terms[row] = terms = self._subtract(row, other, part, self.terms)
+        if self.gram.item(row, row) < SMALLEST_DIFFERENCE * terms:
             self.measure(row)
 
     def _change_to(self, free: Mask) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from math import inf, sqrt
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -26,6 +26,37 @@ SMALLEST_COSINE = 1e-12
 
 # A projection that keeps less than this part of a vector's length holds only rounding errors.
 VANISHED = 1e-13
+
+# Two pairs are made conjugate if they agree on their mutual curvature to this part,
+SYMMETRIC = 1e-2
+# and the new one keeps this part of its own.
+KEPT_CURVATURE = 1e-4
+
+
+class Conjugation(NamedTuple):
+    """The multiples of the pair in row k that make the one in row i conjugate to it, and its sᵀy.
+
+    BFGS then keeps the earlier secant equations too, as if its line searches were exact. The idea
+    is that of Vlček and Lukšan (2013).
+    """
+
+    i: int
+    k: int
+    of_s: float
+    of_y: float
+    sy: float
+
+    @classmethod
+    def of(cls, i: int, k: int, ii: float, kk: float, ik: float, ki: float) -> Self | None:
+        """From the products sᵢᵀyᵢ, sₖᵀyₖ, sᵢᵀyₖ and sₖᵀyᵢ. None unless f is nearly quadratic."""
+        kept = ii - ik * (ki / kk)
+        suits = (ik - ki) * ((ik - ki) / kk) < SYMMETRIC * ii and kept > KEPT_CURVATURE * ii
+        return cls(i, k, ik / kk, ki / kk, kept) if suits else None
+
+    def apply(self, subtract: Callable[[int, int, float], None]) -> None:
+        """Make the change, by a function that takes a multiple of one row from another."""
+        subtract(self.i, self.k, self.of_s)
+        subtract(self.i + 1, self.k + 1, self.of_y)
 
 
 def has_curvature(ss: float, sy: float, yy: float) -> bool:
@@ -235,6 +266,24 @@ class LBFGS(SymmetricOperator):
         if usable := has_curvature(entry(i, i), entry(i, i + 1), entry(i + 1, i + 1)):
             self._include_newest(factor)
         return usable
+
+    def admit_conjugate(self) -> Conjugation | None:
+        """`admit`, after making the pair conjugate to the one before. None if neither was done."""
+        i, k, entry = self.newest, self._previous, self.gram.item
+        sy = entry(i, i + 1)
+        if self.count < 2 or not has_curvature(entry(i, i), sy, entry(i + 1, i + 1)):
+            return None
+        change = Conjugation.of(i, k, sy, entry(k, k + 1), entry(i, k + 1), entry(k, i + 1))
+        if change is not None:
+            change.apply(self._pairs.subtract)
+            if not self.admit():
+                self.reset(self._gamma)
+        return change
+
+    @property
+    def _previous(self) -> int:
+        """The row of the s before the latest."""
+        return self.newest - 2 if self.newest > 1 else 2 * self.memory - 1
 
     def inverse_weights(self, u: Array, shift: float = 0.0, gram: Array | None = None) -> Array:
         """M̂(σ)u, where (B + σI)⁻¹ = I / (γ + σ) + WᵀM̂(σ)W, for a vector or a block of columns.

@@ -4,7 +4,7 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.kernels.vector import each_block
+from lsqn.linalg.kernels.vector import each_block, subtract_multiple
 
 S_ROWS = slice(1, None, 2)
 Y_ROWS = slice(2, None, 2)
@@ -102,6 +102,21 @@ class Pairs:
         if yy < SMALLEST_DIFFERENCE * gg:
             self.measure(j)
         return optimality if self.inner.scales is None else self.inner.measure(self.gradient)
+
+    def subtract(self, row: int, other: int, part: float) -> None:
+        """Take a multiple of one row from another."""
+        terms = self._subtract(row, other, part, self.gram.diagonal())
+        if self.gram.item(row, row) < SMALLEST_DIFFERENCE * terms:
+            self.measure(row)
+
+    def _subtract(self, row: int, other: int, part: float, terms: Array) -> float:
+        """From the size of the `terms` in each row's squared length, return that of the new one."""
+        size = terms.item(row) + part * part * terms.item(other)
+        subtract_multiple(self.rows[row], part, self.rows[other])
+        products = self.gram[row] - part * self.gram[other]
+        products[row] -= part * products.item(other)
+        self._record(row, products)
+        return size
 
     def measure(self, *rows: int) -> None:
         """Compute the inner products of these rows directly, in one pass each."""

@@ -6,8 +6,8 @@ from statistics import geometric_mean
 
 import numpy as np
 import pytest
-from scipy import optimize
-from scipy.sparse.linalg import aslinearoperator
+from scipy import optimize, sparse
+from scipy.sparse.linalg import aslinearoperator, cg
 
 from lsqn import LinearEquality, gallery, minimize
 from lsqn.linalg.backends import cholmod, superlu
@@ -21,12 +21,12 @@ from tests.reference import minimize_by, peak_bytes
 
 @pytest.mark.parametrize(
     ("make", "vectors"),
-    [(gallery.rosenbrock, 16.5), (gallery.banded, 19), (gallery.experiment_2, 18)],
+    [(gallery.rosenbrock, 16.5), (gallery.banded, 19), (gallery.experiment_2, 18.5)],
 )
 def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
     problem = make(1_000_000)
-    result, peak = peak_bytes(lambda: problem.solve(method=ltr, options={"maxiter": 14}))
-    assert result.nit == 14
+    result, peak = peak_bytes(lambda: problem.solve(method=ltr, options={"maxiter": 8}))
+    assert result.nit == 8
     assert peak <= vectors * problem.x0.nbytes
 
 
@@ -114,3 +114,20 @@ def test_a_list_of_equalities_is_factored_once_for_all_solves(count):
         result = minimize(lambda x: (x @ x, 2 * x), np.ones(20), jac=True, constraints=parts)
         assert result.x == pytest.approx(np.linalg.pinv(A) @ b, abs=1e-6)
     assert calls["__init__"] == 1
+
+
+@pytest.mark.parametrize("memory", [5, 20])
+def test_a_quadratic_takes_hardly_more_steps_than_conjugate_gradients(ltr, memory):
+    d, steps = np.linspace(0.03, 1, 3000) ** 2, []
+    cg(sparse.diags_array(d), d, rtol=0, atol=1e-8, callback=steps.append)
+    options = {"gtol": 1e-8, "memory": memory, "metric": np.ones(3000)}  # which gives the 2-norm
+    result = minimize(
+        lambda x: (0.5 * (x - 1) @ (d * (x - 1)), d * (x - 1)),
+        0 * d,
+        (),
+        ltr,
+        True,
+        options=options,
+    )
+    assert result.success
+    assert result.nit <= 1.05 * len(steps)

@@ -54,14 +54,17 @@ def test_the_start_moves_to_the_nearest_feasible_point():
 
 
 def test_interior_steps_are_those_of_a_dense_kkt_solve(ltr):
-    problem = gallery.experiment_1(30)
+    problem = gallery.experiment_1(50)
     path = [np.linalg.pinv(problem.A) @ problem.b]
     problem.solve(method=ltr, callback=path.append, options={"memory": 3, "maxiter": 30})
     Z = null_basis(problem.A)
     gradients = [Z @ Z.T @ problem.fun(x)[1] for x in path]
     pairs, matches = list(zip(np.diff(path, axis=0), np.diff(gradients, axis=0), strict=True)), 0
+    conjugate = pairs[:1]
     for k in range(1, 30):
-        newton = -kkt_inverse(bfgs(pairs[:k][-3:], 30), problem.A) @ gradients[k]
+        newton = -kkt_inverse(bfgs(conjugate[-3:], 50), problem.A) @ gradients[k]
+        (s, y), (u, w) = pairs[k], conjugate[-1]
+        conjugate.append((s - (s @ w) / (u @ w) * u, y - (y @ u) / (u @ w) * w))
         matches += np.linalg.norm(newton - pairs[k][0]) <= 1e-9 * np.linalg.norm(newton)
     assert matches >= 20  # the others are cut by the trust region
 

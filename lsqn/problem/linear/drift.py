@@ -112,6 +112,10 @@ class Drift:
         sketches[0] = new
         self._path += length
 
+    def subtract(self, row: int, other: int, part: float) -> None:
+        """Note that a multiple of one stored vector was taken from another."""
+        self._sketches[row] -= part * self._sketches[other]
+
 
 def _sketch(size: float, count: int) -> Array:
     """That of a new error. Each `count` has its own direction."""
