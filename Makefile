@@ -4,6 +4,8 @@ export PROBLEM ?= network-flow
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# A small solve leaves the compiled kernels in numba's cache.
+COMPILE := from lsqn import gallery; gallery.network_flow(8000).solve(options={"compiled": True})
 
 .PHONY: run test bench lint clean environment
 
@@ -35,8 +37,10 @@ $(VENV)/installed: pyproject.toml
 	@$(INSTALL) "pip>=25.1"
 	@$(INSTALL) --editable ".[netlib]"
 	@$(INSTALL) --editable ".[ldl]" || echo "feral-solver could not be installed, so SuperLU stands in." >&2
+	@$(INSTALL) --editable ".[fast]" || echo "numba could not be installed, so NumPy stands in." >&2
 	@rm -f $(VENV)/has-cholmod
 	@{ $(INSTALL) --editable ".[cholmod]" && $(BIN)/python -c "import sksparse.cholmod" && touch $(VENV)/has-cholmod; } >$(VENV)/cholmod.log 2>&1 || true
+	@$(BIN)/python -c '$(COMPILE)' 2>/dev/null || true
 	@touch $@
 
 $(VENV)/group-%: $(VENV)/installed

@@ -3,6 +3,7 @@
 import statistics
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -32,7 +33,8 @@ def _bounded_rosenbrock(n: int) -> gallery.NonlinearProblem:
 PROBLEMS = {
     "Rosenbrock, no constraints": gallery.rosenbrock,
     "Rosenbrock, banded A, m = n/10": gallery.banded,
-    "Experiment II, dense A, m = 10": gallery.experiment_2,
+    # With the paper's rank of 5, the run would end before it could be timed.
+    "Experiment II, dense A, m = 10": partial(gallery.experiment_2, rank=25),
     "Rosenbrock, −2 ≤ x ≤ 0.9": _bounded_rosenbrock,
     **bounds.FAMILIES,
 }

@@ -1,7 +1,7 @@
 """`minimize`: check the input, run a method, and build the result."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from math import inf
 from time import perf_counter
@@ -31,6 +31,7 @@ from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, as_vector
 from lsqn.linalg.communicator import SERIAL, Communicator, MPICommunicator
 from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.kernels import choice
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.metric import as_metric, embedded
 from lsqn.methods.active_set.by_default import ActiveSetByDefault, NeedsInterior
@@ -90,8 +91,8 @@ def minimize(
         `maxtime` are limits. `memory` is the number of stored pairs, `initial_radius` the length
         of the first step, and `disp` prints progress. `metric` is the matrix of the inner product,
         `checkpoint` a file to save to and resume from, `warm_start` an earlier result, and `comm`
-        an MPI communicator. `kkt` chooses how Newton steps are found. docs/interface.md has the
-        details.
+        an MPI communicator. `kkt` chooses how Newton steps are found, and `compiled` whether
+        numba is used. docs/interface.md has the details.
 
     Returns
     -------
@@ -116,6 +117,7 @@ def minimize(
         closing(SERIAL if mpi_comm is None else MPICommunicator(mpi_comm)) as comm,
         comm.sharing_errors(),
         closing(user),
+        ExitStack() as scope,
     ):
         with comm.sharing_errors():
             x = as_vector(x0, "x0")
@@ -124,6 +126,7 @@ def minimize(
         with comm.sharing_errors():
             name = choose_method(method, hess, hessp, stacked, bounded_ranks)
             settings = read_options(options, tol, name)
+            scope.enter_context(choice.using(settings.compiled))
             hess, hessp = usable_hessians(hess, hessp, name, stacked, settings)
             # Finite differences would not find the multiplier of a row that fixes a variable.
             exact = (hess is not None or hessp is not None) and (callable(jac) or jac is True)

@@ -72,9 +72,16 @@ def test_optional_packages_are_not_imported_before_use():
     code = "import sys, scipy.optimize; old = {*sys.modules}; import lsqn.cli"
     loaded = python("-c", code + "; print(*{*sys.modules} - old)").split()
     assert "lsqn" in loaded
-    assert not {"sksparse", "highspy", "pooch", "scipy.io", "pyamg", "matplotlib", "mpi4py"} & set(
-        loaded
-    )
+    assert not {
+        "sksparse",
+        "highspy",
+        "pooch",
+        "scipy.io",
+        "pyamg",
+        "matplotlib",
+        "mpi4py",
+        "numba",
+    } & set(loaded)
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda p: p.name)

@@ -46,6 +46,7 @@ class Options:
     finite_diff_rel_step: Any = None
     return_all: bool = False
     kkt: str = "auto"
+    compiled: bool | None = None
 
     @property
     def earlier_pairs(self) -> Curvature | tuple[()]:
@@ -63,6 +64,7 @@ class Options:
         self.require_number("maxiter", "a whole number, at least 0", lambda x: _whole(x, 0))
         self.require_number("maxfun", "a whole number, at least 1", lambda x: _whole(x, 1))
         self.require_choice("kkt", ("auto", "ldl", "cg"))
+        self.require_choice("compiled", (None, True, False))
         if self.memory is not None:
             expected = f"a whole number from 1 to {(most := self.MOST_MEMORY)}"
             self.require_number("memory", expected, lambda x: _whole(x, 1) and x <= most)

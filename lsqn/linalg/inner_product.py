@@ -4,16 +4,14 @@ from math import sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg.blas import idamax
 
 from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.communicator import SERIAL, Communicator
+from lsqn.linalg.kernels import vector
+from lsqn.linalg.kernels.choice import passes_for
 
 if TYPE_CHECKING:
     from lsqn.linalg.metric import Metric
-
-# Up to this length one BLAS call beats two NumPy reductions. Those let other threads run.
-SHORT = 50_000
 
 
 class InnerProduct:
@@ -58,6 +56,8 @@ class InnerProduct:
 
     def dot(self, a: Array, b: Array) -> float:
         """The inner product of two vectors."""
+        if len(a) > vector.BLOCK:  # the threads of BLAS would stay awake, and slow down our own
+            return float(self.comm.sum(passes_for(len(a)).dot(a, self.dual(b))))
         return float(a.dot(b) if self.plain else self.comm.sum(a.dot(self.dual(b))))
 
     def norm(self, v: Array) -> float:
@@ -66,24 +66,23 @@ class InnerProduct:
 
     def products(self, rows: Array, v: Array) -> Array:
         """The inner product of each row with the vector v, or with each column of v."""
-        result: Array = self.comm.sum(self.local_products(rows, v))
-        return result
-
-    def local_products(self, rows: Array, v: Array) -> Array:
-        """The share of this slice in `products`."""
         if self.metric is not None:
             v = np.apply_along_axis(self.dual, 0, v) if v.ndim > 1 else self.dual(v)
-        result: Array = rows.dot(v)
+        result: Array = self.comm.sum(rows.dot(v))
         return result
 
-    def finish(self, shares: Array, s: Array, peak: float, gg: float) -> tuple[Array, float, float]:
-        """In one exchange: `products` from its shares, sᵀs, and `measure` of a gradient.
+    def finish(
+        self, s: Array, gg: float, shares: Array, ss: float, peak: float
+    ) -> tuple[Array, float, float]:
+        """In one exchange: `products` from its shares, sᵀMs, and `measure` of a gradient.
 
-        `peak` is the `local_max` of that gradient, and `gg` its squared length.
+        `gg` is the squared length of that gradient. `peak` is its largest entry in this slice, and
+        `ss` the sum of the squares of s there.
         """
         if self.plain:
-            return shares, float(s.dot(s)), peak
-        sums, peak = self.comm.sum_and_max(np.append(shares, s.dot(self.dual(s))), peak)
+            return shares, ss, peak
+        ss = ss if self.metric is None else float(s.dot(self.dual(s)))
+        sums, peak = self.comm.sum_and_max(np.append(shares, ss), peak)
         return sums[:-1], float(sums[-1]), peak if self.metric is None else sqrt(abs(gg))
 
     def measure(self, gradient: Array) -> float:
@@ -100,13 +99,7 @@ class InnerProduct:
 
     def max_norm(self, v: Array) -> float:
         """The infinity norm of a vector without NaN."""
-        return self.comm.max(self.local_max(v))
-
-    def local_max(self, piece: Array) -> float:
-        """The share of one piece of a vector in `max_norm`."""
-        if len(piece) <= SHORT:
-            return abs(piece.item(idamax(piece))) if len(piece) else 0.0
-        return max(float(piece.max()), -float(piece.min()))
+        return self.comm.max(vector.largest(v))
 
 
 EUCLIDEAN = InnerProduct()

@@ -12,6 +12,7 @@ from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import csr, vector
+from lsqn.linalg.kernels.choice import passes_for
 
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
 LONG_ROW = 4096
@@ -44,23 +45,27 @@ class Jacobian:
 
     def times(self, x: Array) -> Array:
         """A x."""
-        A = self.A
-        product: Array = A @ x if isinstance(A, np.ndarray) else csr.times(A, x)
+        A, passes = self.A, passes_for(len(x))
+        product: Array = (
+            passes.products(A, x) if isinstance(A, np.ndarray) else passes.csr_times(A, x)
+        )
         return product
 
     def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
         """g + Aᵀw. It may take the place of g if `overwrite` allows that."""
-        if isinstance(self.A, np.ndarray):
-            product = w @ self.A
-            return vector.add(product, g, out=product)
-        out = g if overwrite else vector.copy(g, np.empty(len(g)))
-        return csr.add_transpose_times(self.A, w, out)
+        A, passes = self.A, passes_for(len(g))
+        if isinstance(A, np.ndarray):
+            return np.asarray(passes.plus_combination(g, A, w))
+        if overwrite:
+            return csr.add_transpose_times(A, w, g)
+        return np.asarray(passes.plus_csr_combination(g, A, w, self._rows_by_columns))
 
     def stationarity(self, g: Array, v: Array) -> Array:
         """g + Aᵀv, summed in the order of ``g + A.T @ v``. With a large v, the order shows."""
         if isinstance(self.A, np.ndarray):
-            return self.plus_transpose_times(g, v)
-        product = csr.add_transpose_times(self.A, v, np.zeros(len(g)))
+            product = v @ self.A
+        else:
+            product = csr.add_transpose_times(self.A, v, np.zeros(len(g)))
         return vector.add(product, g, out=product)
 
     def residual(self, x: Array, b: Array) -> Array:
@@ -111,6 +116,10 @@ class Jacobian:
         data = np.repeat(self.scale, np.diff(A.indptr))
         data *= A.data
         return sparse.csr_array((data, A.indices, A.indptr), shape=self.shape)
+
+    @cached_property
+    def _rows_by_columns(self) -> csr.RowsByColumns:
+        return csr.RowsByColumns(self.A)
 
     @cached_property
     def _long(self) -> NDArray[np.intp]:

@@ -10,6 +10,7 @@ from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
+from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.operator import SymmetricOperator
 
@@ -155,7 +156,7 @@ class Projector(SymmetricOperator):
     def leak(self, multipliers: Array) -> float:
         """The scaled residual of one sweep that has to find these multipliers without a guess."""
         scaled = multipliers / self.jacobian.scale
-        return self.rating.leak * sqrt(scaled.dot(scaled))
+        return self.rating.leak * self._length(scaled)
 
     def correct(self, x: Array, residual: Array) -> Array:
         """x − A⁺ `residual`, by one sweep, as a new array."""
@@ -194,11 +195,15 @@ class Projector(SymmetricOperator):
         residual = A.scale * A.times(p)
         return Projection(p, v, self.inner.dot(p, p), sqrt(residual.dot(residual)))
 
+    def _length(self, w: Array) -> float:
+        """Beside compiled passes, BLAS would only wake threads that compete with theirs."""
+        return sqrt(passes_for(self.shape[0]).dot(w, w))
+
     def _sweep(self, backend: Backend, p: Array, overwrite: bool) -> tuple[Array, Array, float]:
         r = self.jacobian.times(p)
         r *= self.jacobian.scale
         w = backend.solve(r)
-        size = sqrt(w.dot(w))
+        size = self._length(w)
         w *= self._minus_scale
         return self.jacobian.plus_transpose_times(p, w, overwrite), w, size
 

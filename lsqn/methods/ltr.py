@@ -10,8 +10,8 @@ array, a step is a combination of those rows, and a trial point exists only whil
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf, isfinite, nan
 from typing import Any, ClassVar
 
@@ -60,6 +60,22 @@ COST_OF_FACTORS = 1e4
 Gradient = tuple[Array, Projection]
 
 
+@dataclass
+class Trial:
+    """Each call makes x + s + `correction` as a new array, which the user's function may keep."""
+
+    x: Array
+    s: Array
+    ready: Array | None  # x + s, from the pass that formed s. It serves the first call.
+    correction: Array | None = None
+
+    def __call__(self) -> Array:
+        trial, self.ready = vector.add(self.x, self.s) if self.ready is None else self.ready, None
+        if self.correction is not None:
+            trial += self.correction
+        return trial
+
+
 class LTR(Method):
     """What the two algorithms share."""
 
@@ -93,12 +109,11 @@ class LTR(Method):
         step = model.newton  # line 2: s = −Vg
         if not step.norm <= state.radius:
             step = subproblem(model, state.radius)  # lines 9 to 16
-        B.combine(step.coefficients, out=s)
+        trial = Trial(state.point.x, s, B.step(step.coefficients, state.point.x, s))
         for rejections in range(MAX_REJECTIONS):
             if not step.predicted > 0:
                 break
-            correction = self._correct_drift(step)
-            trial = partial(trial_point, state.point.x, s, correction)
+            correction = self._correct_drift(step, trial)
             f = self.problem.objective.value(trial)
             decrease, has_pair = self._decrease(step, f, correction)
             decrease, gradient = self._confirm_by_gradient(step, trial, f, decrease)
@@ -116,17 +131,17 @@ class LTR(Method):
             if rejections < BACKTRACKS:
                 step = step.scaled(factor)
                 state.radius = step.norm
-                s *= factor
+                vector.scale(s, factor)
             else:
                 state.radius = factor * min(step.norm, subproblem(model, inf).norm)
                 step = subproblem(model, state.radius)  # lines 9 to 16
-                B.combine(step.coefficients, out=s)
+                trial = Trial(state.point.x, s, B.step(step.coefficients, state.point.x, s))
         return False
 
     def _accept(
         self, step: ReducedStep, f: float, gradient: Gradient, correction: Array | None, pair: bool
     ) -> None:
-        """Move x in place, with the rounding of `trial_point`. B stores s and y if `pair`."""
+        """Move x in place, with the rounding of `Trial`. B stores s and y if `pair`."""
         state, point, B, (g, Pg) = self.state, self.state.point, self.B, gradient
         if pair:
             point.optimality = B.advance(step.coefficients, self._s, Pg.vector, Pg.square, point.x)
@@ -156,13 +171,16 @@ class LTR(Method):
 
     # Departures from the paper, all because of rounding.
 
-    def _correct_drift(self, step: ReducedStep) -> Array | None:
+    def _correct_drift(self, step: ReducedStep, trial: Trial) -> Array | None:
         """Keep s in the null space, and return the move that puts x + s back on Ax = b, if any."""
         if self.drift is None:
             return None
         point, nit = self.state.point, self.state.nit
-        self.drift.reproject(self._s, step.coefficients, step.norm, nit)
-        return self.drift.correction(point, partial(vector.add, point.x, self._s), step.norm, nit)
+        if self.drift.reproject(self._s, step.coefficients, step.norm, nit):
+            trial.ready = None
+        trial.correction = None
+        trial.correction = self.drift.correction(point, trial, step.norm, nit)
+        return trial.correction
 
     def _decrease(
         self, step: ReducedStep, f: float, correction: Array | None
@@ -306,14 +324,6 @@ class ShapeChangingLTR(LTR):
     subproblem = shape_changing_step
 
 
-def trial_point(x: Array, s: Array, correction: Array | None) -> Array:
-    """x + s as a new array, which the user's function may keep."""
-    trial = vector.add(x, s)
-    if correction is not None:
-        trial += correction
-    return trial
-
-
 def update(B: LBFGS, step: ReducedStep, f: float, decrease: float, drift: Drift | None) -> None:
     """Update B by the pair (s, Py) that `step` has just left in its store.
 
@@ -325,7 +335,7 @@ def update(B: LBFGS, step: ReducedStep, f: float, decrease: float, drift: Drift 
     factor = interpolating_factor(sy, new_slope, f, decrease)
     if factor == 1 and (change := B.admit_conjugate()):
         if drift is not None:
-            change.apply(drift.subtract)
+            drift.subtract(i, change.k, change.of_s, change.of_y)
         return
     if B.admit(factor):
         return

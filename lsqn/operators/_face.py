@@ -12,7 +12,7 @@ import numpy as np
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import small_dense
-from lsqn.linalg.kernels.vector import subtract_multiple
+from lsqn.linalg.kernels.choice import passes_for
 from lsqn.operators._face_pairs import FacePairs
 from lsqn.operators._lbfgs import LBFGS, Conjugation
 from lsqn.operators._pairs import S_ROWS, Y_ROWS
@@ -55,8 +55,8 @@ class FaceLBFGS(LBFGS):
             rows, i, k = self.pairs.rows, self.newest, self._previous
             b = self._sy.item(k // 2)
             crossed = Ws.item(k + 1), self.inner.dot(rows[k], rows[i + 1])
-            if change := Conjugation.of(i, k, sy, b, *crossed):
-                change.apply(self.pairs.subtract)
+            if change := Conjugation.of(k, sy, b, *crossed):
+                self.pairs.subtract(k, change.of_s, change.of_y)
                 along, Ws = Ws.item(k), Ws - change.of_s * self._middle[k]
                 ss, sy, Ws[k + 1] = ss - change.of_s * (along + Ws.item(k)), change.sy, 0.0
         self.include(Ws, ss, sy)
@@ -64,7 +64,7 @@ class FaceLBFGS(LBFGS):
     def times(self, v: Array, Wv: Array) -> Array:
         """Bv, if Wv is known."""
         product = self.combine(self._weights(Wv))
-        subtract_multiple(product, -self.gamma, v)
+        passes_for(len(v)).subtract_multiple(product, -self.gamma, v)
         return product
 
     def curvature_along(self, vv: float, Wv: Array) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices, Mask
 from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.kernels.vector import each_block, mask
 from lsqn.operators._pairs import SMALLEST_DIFFERENCE, Pairs
 
@@ -43,7 +44,7 @@ class FacePairs(Pairs):
 
     def sparse_products(self, where: Indices, values: Array) -> Array:
         """Wv, for a v that has these `values` at the ascending `where`, and zeros elsewhere."""
-        weighted = self.inner.weighted(values, where)
+        weighted, passes = self.inner.weighted(values, where), passes_for(len(self.free))
 
         def share(block: slice) -> Array:
             own = (
@@ -51,9 +52,14 @@ class FacePairs(Pairs):
                 if block.stop is None
                 else slice(*where.searchsorted([block.start, block.stop]))
             )
-            return np.asarray(self._used.take(where[own], axis=1).dot(weighted[own]))
+            return np.asarray(passes.sparse_products(self._used, where[own], weighted[own]))
 
         return self._padded(self.inner.comm.sum(reduce(add, each_block(share, len(self.free)))))
+
+    def combine_free(self, coefficients: Array, out: Array) -> Array:
+        """PWᵀc."""
+        passes, c = passes_for(len(out)), coefficients[: len(self._used)]
+        return np.asarray(passes.masked_combination(self.rows, c, self.free, out))
 
     def restrict(self, free: Mask) -> None:
         """Change the free variables."""
@@ -68,18 +74,12 @@ class FacePairs(Pairs):
         The product with Pg is the only pass over W.
         """
         rows, gram, i = self.rows, self.gram, self._next_row()
-        j = i + 1
-
-        def write(block: slice) -> None:
-            old, new = rows[0, block], g[block]
-            np.subtract(new, old, out=rows[j, block])
-            old[:], rows[i, block] = new, s[block]
-
-        each_block(write, len(s))
+        j, v = i + 1, self.inner.dual(Pg)
+        shares = passes_for(len(s)).store(rows, len(self._used), i, s, g, v)
         change = self._change_to(free)
 
         # The products over the variables that were free, with those of y by difference.
-        Wg = self.products(Pg) - change[0]
+        Wg = self._padded(self.inner.comm.sum(shares)) - change[0]
         Wy, gg, old_gg = Wg - gram[0], Wg.item(0), gram.item(0, 0)
         sg, yg = Wg.item(i), Wg.item(j)
         sy = sg - Ws.item(0)
@@ -93,10 +93,18 @@ class FacePairs(Pairs):
         self.terms[j], self.terms[0], self.terms[i] = max(largest, self.terms.item(0)), largest, ss
         self._repair()
 
-    def subtract(self, row: int, other: int, part: float) -> None:
-        self.terms[row] = terms = self._subtract(row, other, part, self.terms)
-        if self.gram.item(row, row) < SMALLEST_DIFFERENCE * terms:
-            self.measure(row)
+    def subtract(self, other: int, of_s: float, of_y: float) -> None:
+        i, gram, terms = self.newest, self.gram, self.terms
+        passes_for(len(self.free)).subtract_pair(self.rows, i, other, of_s, of_y)
+        changes = (i, other, of_s), (i + 1, other + 1, of_y)
+        for row, k, part in changes:
+            products = gram[row] - part * gram[k]
+            products[row] -= part * products.item(k)
+            self._record(row, products)
+            terms[row] = terms.item(row) + part * part * terms.item(k)
+        for row in (i, i + 1):
+            if gram.item(row, row) < SMALLEST_DIFFERENCE * terms.item(row):
+                self.measure(row)
 
     def _change_to(self, free: Mask) -> Array:
         """Set `free`, and return what that adds to `gram`."""

@@ -34,29 +34,23 @@ KEPT_CURVATURE = 1e-4
 
 
 class Conjugation(NamedTuple):
-    """The multiples of the pair in row k that make the one in row i conjugate to it, and its sᵀy.
+    """The multiples of the pair in row k that make the newest one conjugate to it, and its sᵀy.
 
     BFGS then keeps the earlier secant equations too, as if its line searches were exact. The idea
     is that of Vlček and Lukšan (2013).
     """
 
-    i: int
     k: int
     of_s: float
     of_y: float
     sy: float
 
     @classmethod
-    def of(cls, i: int, k: int, ii: float, kk: float, ik: float, ki: float) -> Self | None:
+    def of(cls, k: int, ii: float, kk: float, ik: float, ki: float) -> Self | None:
         """From the products sᵢᵀyᵢ, sₖᵀyₖ, sᵢᵀyₖ and sₖᵀyᵢ. None unless f is nearly quadratic."""
         kept = ii - ik * (ki / kk)
         suits = (ik - ki) * ((ik - ki) / kk) < SYMMETRIC * ii and kept > KEPT_CURVATURE * ii
-        return cls(i, k, ik / kk, ki / kk, kept) if suits else None
-
-    def apply(self, subtract: Callable[[int, int, float], None]) -> None:
-        """Make the change, by a function that takes a multiple of one row from another."""
-        subtract(self.i, self.k, self.of_s)
-        subtract(self.i + 1, self.k + 1, self.of_y)
+        return cls(k, ik / kk, ki / kk, kept) if suits else None
 
 
 def has_curvature(ss: float, sy: float, yy: float) -> bool:
@@ -88,7 +82,7 @@ class LBFGS(SymmetricOperator):
     Notes
     -----
     A quasi-Newton iteration can also work in place. B then holds the gradient g too, and W is the
-    matrix with the rows g, s, y, s, y, …. `combine` forms a step from the rows, `advance` stores
+    matrix with the rows g, s, y, s, y, …. `step` forms a step from the rows, `advance` stores
     its pair, and `admit` makes that pair a part of B. These methods check and copy nothing.
 
     Examples
@@ -242,6 +236,10 @@ class LBFGS(SymmetricOperator):
         """Wᵀc, for a vector or a block of columns. It is written to `out`, if that is given."""
         return self._pairs.combine(coefficients, out)
 
+    def step(self, coefficients: Array, x: Array, s: Array) -> Array:
+        """Write the step Wᵀc to s, and return x + s as a new array."""
+        return self._pairs.step(coefficients, x, s)
+
     def advance(self, coefficients: Array, s: Array, g: Array, gg: float, x: Array) -> float:
         """Add the step s = Wᵀc to x, and store s, the new gradient g and its change y.
 
@@ -273,9 +271,9 @@ class LBFGS(SymmetricOperator):
         sy = entry(i, i + 1)
         if self.count < 2 or not has_curvature(entry(i, i), sy, entry(i + 1, i + 1)):
             return None
-        change = Conjugation.of(i, k, sy, entry(k, k + 1), entry(i, k + 1), entry(k, i + 1))
+        change = Conjugation.of(k, sy, entry(k, k + 1), entry(i, k + 1), entry(k, i + 1))
         if change is not None:
-            change.apply(self._pairs.subtract)
+            self._pairs.subtract(k, change.of_s, change.of_y)
             if not self.admit():
                 self.reset(self._gamma)
         return change

@@ -4,7 +4,7 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.kernels.vector import each_block, subtract_multiple
+from lsqn.linalg.kernels.choice import passes_for
 
 S_ROWS = slice(1, None, 2)
 Y_ROWS = slice(2, None, 2)
@@ -50,9 +50,14 @@ class Pairs:
         return result
 
     def combine(self, coefficients: Array, out: Array | None = None) -> Array:
-        """Wᵀc, for a vector or a block of columns. This is the first pass of an iteration."""
+        """Wᵀc, for a vector or a block of columns."""
         result: Array = np.matmul(self._used.T, coefficients[: len(self._used)], out=out)
         return result
+
+    def step(self, coefficients: Array, x: Array, s: Array) -> Array:
+        """Write Wᵀc to s, and return x + s. This is the first pass of an iteration."""
+        trial: Array = passes_for(len(x)).step(self.rows, coefficients[: len(self._used)], x, s)
+        return trial
 
     def set_gradient(self, g: Array) -> None:
         """Replace g."""
@@ -71,19 +76,10 @@ class Pairs:
         It stores s, g and the change y of the gradient, adds s to x, and measures g.
         `gg` is ‖g‖².
         """
-        shares = self.inner.local_products(self._used, g)
-        i = self._next_row()
-        j = i + 1
-
-        def store(block: slice) -> float:
-            new, old, step, point = g[block], self.gradient[block], s[block], x[block]
-            np.subtract(new, old, out=self.rows[j, block])
-            old[:], self.rows[i, block] = new, step
-            point += step
-            return self.inner.local_max(new)
-
-        peak = max(each_block(store, len(s)))
-        Wg, ss, optimality = self.inner.finish(shares, s, peak, gg)
+        used, i = len(self._used), self._next_row()
+        j, Mg = i + 1, self.inner.dual(g)
+        sums = passes_for(len(s)).advance(self.rows, used, i, s, g, Mg, x)
+        Wg, ss, optimality = self.inner.finish(s, gg, *sums)
         Wg = self._padded(Wg)
 
         # Products with the rows as they were: those of y by difference, those of s by W Wᵀ.
@@ -103,20 +99,23 @@ class Pairs:
             self.measure(j)
         return optimality if self.inner.scales is None else self.inner.measure(self.gradient)
 
-    def subtract(self, row: int, other: int, part: float) -> None:
-        """Take a multiple of one row from another."""
-        terms = self._subtract(row, other, part, self.gram.diagonal())
-        if self.gram.item(row, row) < SMALLEST_DIFFERENCE * terms:
-            self.measure(row)
-
-    def _subtract(self, row: int, other: int, part: float, terms: Array) -> float:
-        """From the size of the `terms` in each row's squared length, return that of the new one."""
-        size = terms.item(row) + part * part * terms.item(other)
-        subtract_multiple(self.rows[row], part, self.rows[other])
-        products = self.gram[row] - part * self.gram[other]
-        products[row] -= part * products.item(other)
-        self._record(row, products)
-        return size
+    def subtract(self, other: int, of_s: float, of_y: float) -> None:
+        """Take multiples of the pair in the `other` row from the newest pair."""
+        i, gram, inner = self.newest, self.gram, self.inner
+        before = gram.item(i, i), gram.item(i + 1, i + 1)
+        own = passes_for(len(self.gradient)).subtract_pair(self.rows, i, other, of_s, of_y)
+        gram[i] -= of_s * gram[other]
+        gram[i + 1] -= of_y * gram[other + 1]
+        pair = slice(i, i + 2)
+        gram[:, pair] = gram[pair].T
+        # Inferred from those of the other pair, these would hand on and amplify their errors.
+        if inner.metric is None:
+            gram[pair, pair] = inner.comm.sum(own)
+        else:
+            gram[pair, pair] = inner.products(self.rows[pair], self.rows[pair].T)
+        for row, square in enumerate(before, i):
+            if gram.item(row, row) < SMALLEST_DIFFERENCE * square:
+                self.measure(row)
 
     def measure(self, *rows: int) -> None:
         """Compute the inner products of these rows directly, in one pass each."""

@@ -31,14 +31,14 @@ def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
 
 
 def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
-    count(Pairs, "products", "combine")
+    count(Pairs, "products", "step")
     count(KKTInverse, "spectrum")
     count(Jacobian, "residual")
     calls = count(Projector, "_sweep")
     result = gallery.banded(50_000).solve(method=ltr)
     assert result.success
-    assert calls["combine"] <= 1.02 * result.nit
-    assert calls["products"] <= 1.05 * result.nit
+    assert calls["step"] <= 1.02 * result.nit
+    assert calls["products"] <= 0.05 * result.nit  # beside those that `advance` takes
     assert calls["_sweep"] <= 1.1 * result.nit
     assert calls["spectrum"] <= 0.1 * result.nit
     assert calls["residual"] <= 0.15 * result.nit + 8

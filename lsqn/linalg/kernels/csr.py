@@ -4,9 +4,12 @@ Each `@` spends some microseconds on dispatch, and starts from a new array of ze
 behind it add into a given array. They are not public, so `@` stands in if they ever move.
 """
 
+from functools import cached_property
+
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Matrix, Sparse
+from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse
+from lsqn.linalg.kernels import vector
 
 try:
     from scipy.sparse._sparsetools import csc_matvec, csr_matvec
@@ -49,3 +52,34 @@ def copy(A: Matrix) -> Matrix:
     other = with_values(A, A.data.copy())
     other.indices, other.indptr = A.indices.copy(), A.indptr.copy()
     return other
+
+
+class RowsByColumns:
+    """Which rows of a matrix reach a block of its columns. Threads can then share Aᵀw by blocks."""
+
+    def __init__(self, A: Sparse) -> None:
+        self._A = A
+
+    def reaching(self, start: int, stop: int) -> tuple[int, int]:
+        """A range of rows, outside which none has an entry in this range of columns."""
+        rightmost, leftmost = self._envelope
+        first = int(rightmost.searchsorted(start))
+        return first, max(first, int(leftmost.searchsorted(stop)))
+
+    @cached_property
+    def is_banded(self) -> bool:
+        """Whether all blocks together read hardly more entries than there are."""
+        A = self._A
+        if not (A.nnz and A.has_sorted_indices):
+            return False
+        ranges = [self.reaching(k, k + vector.BLOCK) for k in range(0, A.shape[1], vector.BLOCK)]
+        return bool(np.diff(A.indptr[ranges]).sum() <= 1.5 * A.nnz)
+
+    @cached_property
+    def _envelope(self) -> tuple[Indices, Indices]:
+        """For each row, the last column that it or an earlier one has, and the first of a later."""
+        A, filled = self._A, np.diff(self._A.indptr) > 0
+        last = np.where(filled, A.indices.take(A.indptr[1:] - 1, mode="clip"), -1)
+        first = np.where(filled, A.indices.take(A.indptr[:-1], mode="clip"), A.shape[1])
+        leftmost = np.minimum.accumulate(first[::-1])[::-1]
+        return np.maximum.accumulate(last).astype(np.intp), leftmost.astype(np.intp, order="C")

@@ -11,6 +11,7 @@ from functools import cache
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from lsqn.linalg.arrays import Array, Mask
 
@@ -20,10 +21,13 @@ T = TypeVar("T")
 BLOCK = 2**17
 
 # Shorter vectors are done before another thread is awake.
-THREADED = 2**21
+THREADED = 2**19
 
 # More threads than this only wait for memory.
 MAX_THREADS = 8
+
+# Up to this length one BLAS call beats two NumPy reductions. Those let other threads run.
+SHORT = 50_000
 
 WHOLE = slice(0, None)
 
@@ -45,6 +49,7 @@ def each_block(work: Callable[[slice], T], n: int) -> list[T]:
     try:
         share()
     finally:
+        others = [other for other in others if not other.cancel()]  # those that have begun
         wait(others)
     for other in others:
         other.result()
@@ -60,13 +65,22 @@ def add(a: Array, b: Array, out: Array | None = None) -> Array:
     return total
 
 
-def subtract_multiple(y: Array, factor: float, x: Array) -> None:
-    """y −= `factor` x."""
+def scale(v: Array, factor: float) -> None:
+    """v ×= `factor`."""
+    each_block(lambda block: np.multiply(v[block], factor, out=v[block]), len(v))
 
-    def work(block: slice) -> None:
-        y[block] -= factor * x[block]
 
-    each_block(work, len(y))
+def largest(v: Array) -> float:
+    """‖v‖∞ of a vector without NaN. Unlike `arrays.largest`, it needs no temporary."""
+    if len(v) <= SHORT:
+        return abs(v.item(idamax(v))) if len(v) else 0.0
+    if len(v) >= THREADED:
+        return max(each_block(lambda block: _largest(v[block]), len(v)))
+    return _largest(v)
+
+
+def _largest(v: Array) -> float:
+    return max(float(v.max()), -float(v.min()))
 
 
 def mask(v: Array, keep: Mask, out: Array) -> Array:

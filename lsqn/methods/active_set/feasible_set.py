@@ -10,6 +10,7 @@ from lsqn.linalg.arrays import Array, Indices, Mask, empty
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.kernels import small_dense
+from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.kernels.vector import each_block, mask
 from lsqn.methods.active_set.projection import Nearest, Rows
 from lsqn.operators._kkt_inverse import DEPENDENT
@@ -62,8 +63,10 @@ class FeasibleSet:
         self._problem, self.box = problem, constraints.box
         if not len(self.box.lower):
             self.box = Box(np.broadcast_to(-inf, n), np.broadcast_to(inf, n))
-        self._has_lower = self.box.lower.max(initial=-inf) > -inf
-        self._has_upper = self.box.upper.min(initial=inf) < inf
+        self._sides = (  # None for one that holds no variable
+            self.box.lower if self.box.lower.max(initial=-inf) > -inf else None,
+            self.box.upper if self.box.upper.min(initial=inf) < inf else None,
+        )
         self._rows: Rows | None = None
         if (equality := constraints.equality) is not None:
             A = Jacobian(as_jacobian(equality.A).dense())
@@ -119,18 +122,10 @@ class FeasibleSet:
 
     def face(self, x: Array, g: Array, v: Array, out: Array) -> Face:
         """That of x, for a gradient g and its `multipliers`. Pg is written to `out`."""
-        free, box, rows, inner = np.empty(len(x), bool), self.box, self.rows, self._problem.inner
+        rows, inner = self.rows, self._problem.inner
         if rows is not None:
             g = g + v @ rows.A.dense() / rows.mass
-
-        def find(block: slice) -> None:
-            here, slope, own = x[block], g[block], free[block]
-            own[:] = (here > box.lower[block]) | (slope < 0) if self._has_lower else True
-            if self._has_upper:
-                own &= (here < box.upper[block]) | (slope > 0)
-            np.multiply(slope, own, out=out[block])
-
-        each_block(find, len(x))
+        free = passes_for(len(x)).find_face(x, g, *self._sides, out)
         if rows is None:
             return Face(free, out, inner)
         A = rows.A.dense()[(v != 0) | (rows.limits.lower == rows.limits.upper)]
@@ -141,7 +136,7 @@ class FeasibleSet:
 
     def move(self, x: Array, d: Array, face: Face, out: Array) -> Correction | None:
         """Write the projection of x + d to `out`, for a d along the face. None if that fails."""
-        box, inner = self.box, face.inner
+        inner, passes = face.inner, passes_for(len(x))
 
         def correction(where: Indices) -> tuple[Indices, Array, Array]:
             values = out[where] - x[where] - d[where]
@@ -152,16 +147,8 @@ class FeasibleSet:
             )
 
         def add_and_clip(block: slice) -> tuple[Indices, Array, Array]:
-            new, lower, upper = out[block], box.lower[block], box.upper[block]
-            np.add(x[block], d[block], out=new)
-            outside = new < lower if self._has_lower else np.zeros(len(new), bool)
-            if self._has_upper:
-                outside |= new > upper
-            (where,) = outside.nonzero()
-            if not len(where):
-                return where, empty(), np.zeros(2)
-            new[where] = np.minimum(np.maximum(new[where], lower[where]), upper[where])
-            return correction(where + block.start)
+            where = passes.clip_step(x, d, *self._sides, out, block)
+            return correction(where) if len(where) else (where, empty(), np.zeros(2))
 
         if (rows := self.rows) is None:
             pieces = each_block(add_and_clip, len(x))

@@ -17,6 +17,7 @@ from lsqn.globalization.trust_region import MAX_REJECTIONS, MOST_SHRINK, shrink_
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import first_curvature
 from lsqn.linalg.arrays import Array, UnsupportedError, largest, not_finite
+from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.linalg.kernels import vector
 from lsqn.linalg.operator import Map
 from lsqn.methods.active_set.feasible_set import Face, FeasibleSet
@@ -122,7 +123,7 @@ class ActiveSet(Method):
             return Trial(f, decrease)
         derivative = problem.objective.derivative(partial(_fresh, step.x), f)
         g = problem.free_part(derivative)
-        if not isfinite(inner.comm.dot(g, g)):
+        if not isfinite(inner.comm.sum(EUCLIDEAN.dot(g, g))):
             return Trial(f, -inf)
         if relative_step is not None:
             new_slope = step.slope + inner.dot(step.s, inner.riesz(g) - point.jac)

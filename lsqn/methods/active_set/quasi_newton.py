@@ -7,7 +7,7 @@ from lsqn.globalization.trust_region import next_radius
 from lsqn.hessians.quasi_newton import FLATTEN, damped, default_memory, interpolating_factor
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.kernels.vector import subtract_multiple
+from lsqn.linalg.kernels.choice import passes_for
 from lsqn.methods.active_set.feasible_set import Correction, Face
 from lsqn.methods.active_set.subproblem import Direction, Model, Step
 from lsqn.operators._face import FaceLBFGS
@@ -57,12 +57,12 @@ class QuasiNewtonModel(Model):
         if not self._moves and not len(face.v):  # r is the free part of the first row of W
             c = B.inverse_weights(-gram[0], self._shift, gram)
             c[0] = -delta
-            d, self._Wd = face.project(B.combine(c, out)), gram.dot(c)
+            d, self._Wd = B.pairs.combine_free(c, out), gram.dot(c)
             slope, expected = self._Wd.item(0), c.dot(self._Wd)
         else:
             u = B.products(r)
             c = B.inverse_weights(-u, self._shift, gram)
-            subtract_multiple(B.combine(c, out), delta, r)
+            passes_for(len(r)).subtract_multiple(B.combine(c, out), delta, r)
             d = face.project(out)
             self._Wd, slope = gram.dot(c) - delta * u, u.dot(c) - delta * inner.dot(r, r)
             expected = c.dot(self._Wd) - delta * slope

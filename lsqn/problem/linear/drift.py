@@ -69,12 +69,13 @@ class Drift:
         guess = v if 10 * self._projector.leak(v) > allowed else None
         return self._projector.project(g, guess, PROJECTION_TOLERANCE)
 
-    def reproject(self, s: Array, coefficients: Array, length: float, nit: int) -> None:
+    def reproject(self, s: Array, coefficients: Array, length: float, nit: int) -> bool:
         """Project s, a combination of the stored vectors, in place if its error is too large."""
         self._of_step = sketch = coefficients.dot(self._sketches)
-        if sqrt(sketch.dot(sketch)) > STEP_TOLERANCE * length:
+        if too_large := sqrt(sketch.dot(sketch)) > STEP_TOLERANCE * length:
             s[:], _, _, error = self._projector.project(s, None, PROJECTION_TOLERANCE)
             self._of_step = _sketch(error, -nit)
+        return too_large
 
     def correction(
         self, point: Iterate, trial: Callable[[], Array], length: float, nit: int
@@ -112,9 +113,10 @@ class Drift:
         sketches[0] = new
         self._path += length
 
-    def subtract(self, row: int, other: int, part: float) -> None:
-        """Note that a multiple of one stored vector was taken from another."""
-        self._sketches[row] -= part * self._sketches[other]
+    def subtract(self, pair: int, other: int, of_s: float, of_y: float) -> None:
+        """Note that multiples of the `other` pair were taken from this one."""
+        self._sketches[pair] -= of_s * self._sketches[other]
+        self._sketches[pair + 1] -= of_y * self._sketches[other + 1]
 
 
 def _sketch(size: float, count: int) -> Array:
