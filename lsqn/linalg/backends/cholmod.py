@@ -3,7 +3,7 @@
 import warnings
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +13,15 @@ from lsqn.linalg.backends import superlu
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.backends.normal_equations import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.kernels import choice
 from lsqn.linalg.operator import Map
 
 # Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
 # Above this size the difference pays for converting them.
 CONVERTED = 1000
+
+# Compiling saves as much time on this many entries of the factors as on one variable.
+ENTRIES_PER_VARIABLE = 3
 
 
 @cache
@@ -46,7 +50,7 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the caller measures the accuracy
-                solve = _factor(N, definite, symbolic)
+                solve = _factor(N, definite, symbolic, jacobian.shape[1])
         except library().CholmodNotPositiveDefiniteError:
             continue
         return Backend("cholmod", leading_block(solve, m, N.shape[0]), REGULARIZATION)
@@ -59,11 +63,10 @@ def cholesky(B: sparse.csc_array) -> Map:
         return _quiet_solver(library().cho_factor(B), B.shape[0])
     factors = library().cholesky(sparse.csc_matrix(B))
     factors.L()  # the simplicial form does not mind negative pivots until it is asked for this
-    solve: Map = factors.solve_A
-    return solve
+    return _solver(factors, B.shape[0])
 
 
-def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> Any:
+def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None, length: int) -> Any:
     cholmod, name = library(), "cholmod LLt" if definite else "cholmod LDLt"
     recent = is_recent()
     matrix = N if recent else sparse.csc_matrix(N)
@@ -79,9 +82,16 @@ def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> A
         factors.factorize(N, ldl=not definite, beta=REGULARIZATION)
         return _quiet_solver(factors, N.shape[0])
     factors.cholesky_inplace(matrix, REGULARIZATION)
-    if N.shape[0] > CONVERTED:
-        factors.LD()  # changes the factors to simplicial form, in place
-    return factors.solve_A
+    return _solver(factors, length) if N.shape[0] > CONVERTED else factors.solve_A
+
+
+def _solver(factors: Any, length: int) -> Map:
+    """The fastest solve with the factors of version 0.4, in a problem with vectors this long."""
+    LD = factors.LD()  # which also changes the factors to simplicial form, in place
+    if choice.is_compiled(max(length, LD.nnz // ENTRIES_PER_VARIABLE)):
+        factors = import_module("lsqn.linalg.kernels.triangular").Factors(LD, factors.P())
+        return cast(Map, factors.solve)
+    return cast(Map, factors.solve_A)
 
 
 def _quiet_solver(factors: Any, size: int) -> Map:
