@@ -1,5 +1,8 @@
 """Slow, obvious versions of what the package computes, and the judge of a result."""
 
+import os
+import subprocess
+import sys
 import tracemalloc
 from dataclasses import dataclass
 
@@ -97,6 +100,15 @@ def assert_solves(problem, result, gtol=1e-6):
     assert np.abs(gradient + A.T @ result.v[0]).max() <= gtol * 1.001
     lengths = np.sqrt(A.multiply(A).sum(axis=1))
     assert (np.abs(A @ x - problem.b) <= 1e-9 * lengths * max(1, np.abs(x).max())).all()
+
+
+def run_python(code, folder=None, **environment):
+    """The words that the code prints in a new process."""
+    command = [sys.executable, "-c", code]
+    given = {"env": os.environ | environment, "cwd": folder, "timeout": 200}
+    done = subprocess.run(command, capture_output=True, text=True, **given)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
 
 
 def peak_bytes(function):

@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import subprocess
-import sys
 from copy import deepcopy
 from pathlib import Path
 
@@ -15,7 +13,7 @@ import lsqn
 from lsqn import gallery
 from lsqn.linalg.kernels import choice, csr, passes, vector
 from tests.conftest import need_cholmod
-from tests.reference import assert_close
+from tests.reference import assert_close, run_python
 
 pytest.importorskip("numba")
 
@@ -121,17 +119,9 @@ def test_without_numba_only_an_explicit_choice_is_an_error(monkeypatch):
         gallery.banded(100).solve(options={"compiled": True})
 
 
-def run(code, folder=None, **environment):
-    command = [sys.executable, "-c", code]
-    given = {"env": os.environ | environment, "cwd": folder, "timeout": 200}
-    done = subprocess.run(command, capture_output=True, text=True, **given)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.split()
-
-
 def test_a_small_problem_does_not_load_numba():
     code = "import sys, lsqn.gallery as g; g.banded(20000).solve(); print('numba' in sys.modules)"
-    assert run(code) == ["False"]
+    assert run_python(code) == ["False"]
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
@@ -144,7 +134,7 @@ here = solve()
 with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.apply(solve) == here)
 """
-    assert run(code, OMP_NUM_THREADS="2") == ["True"]
+    assert run_python(code, OMP_NUM_THREADS="2") == ["True"]
 
 
 @pytest.mark.parametrize("writable", [True, False])
@@ -160,5 +150,5 @@ from lsqn.linalg.kernels import choice, loops
 print(choice.library().dot(*numpy.ones((2, 3))), len(loops.dot.stats.cache_hits))
 """
     places = {"HOME": home, "XDG_CACHE_HOME": home, "NUMBA_CACHE_DIR": ""}
-    outputs = [run(code, tmp_path, **places) for _ in range(2)]
+    outputs = [run_python(code, tmp_path, **places) for _ in range(2)]
     assert outputs == [["3.0", "0"], ["3.0", "1" if writable else "0"]]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.backends import superlu
+from lsqn.linalg.backends import superlu, thread_pools
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.backends.normal_equations import REGULARIZATION, leading_block, normal_matrix
 from lsqn.linalg.jacobian import Jacobian
@@ -18,10 +18,12 @@ from lsqn.linalg.operator import Map
 
 # Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
 # Above this size the difference pays for converting them.
-CONVERTED = 1000
+CONVERTED = 200
 
 # Compiling saves as much time on this many entries of the factors as on one variable.
 ENTRIES_PER_VARIABLE = 3
+# They are counted above this size, which takes a copy.
+LOOKED_AT = 20_000
 
 
 @cache
@@ -41,6 +43,7 @@ def is_recent() -> bool:
 def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N, m = normal_matrix(jacobian), jacobian.shape[0]
+    library()  # before its thread pools are looked for
     if N.nnz == 0:  # version 0.5 would not add δI to it
         return Backend("cholmod", np.zeros_like, 0.0)
     N.sort_indices()
@@ -48,7 +51,7 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     # The simplicial LDLᵀ does not, so it takes bordered matrices and second attempts.
     for definite in (True, False) if N.shape[0] == m else (False,):
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), thread_pools.serial(N.nnz):
                 warnings.simplefilter("ignore")  # the caller measures the accuracy
                 solve = _factor(N, definite, symbolic, jacobian.shape[1])
         except library().CholmodNotPositiveDefiniteError:
@@ -59,9 +62,11 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
 
 def cholesky(B: sparse.csc_array) -> Map:
     """The solve with a positive definite B. Any other raises CHOLMOD's own error."""
-    if is_recent():
-        return _quiet_solver(library().cho_factor(B), B.shape[0])
-    factors = library().cholesky(sparse.csc_matrix(B))
+    recent = is_recent()
+    with thread_pools.serial(B.nnz):
+        if recent:
+            return _quiet_solver(library().cho_factor(B), B.shape[0])
+        factors = library().cholesky(sparse.csc_matrix(B))
     factors.L()  # the simplicial form does not mind negative pivots until it is asked for this
     return _solver(factors, B.shape[0])
 
@@ -82,15 +87,19 @@ def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None, leng
         factors.factorize(N, ldl=not definite, beta=REGULARIZATION)
         return _quiet_solver(factors, N.shape[0])
     factors.cholesky_inplace(matrix, REGULARIZATION)
-    return _solver(factors, length) if N.shape[0] > CONVERTED else factors.solve_A
+    return _solver(factors, length)
 
 
 def _solver(factors: Any, length: int) -> Map:
     """The fastest solve with the factors of version 0.4, in a problem with vectors this long."""
-    LD = factors.LD()  # which also changes the factors to simplicial form, in place
-    if choice.is_compiled(max(length, LD.nnz // ENTRIES_PER_VARIABLE)):
-        factors = import_module("lsqn.linalg.kernels.triangular").Factors(LD, factors.P())
-        return cast(Map, factors.solve)
+    size = len(order := factors.P())
+    if size > LOOKED_AT or choice.is_compiled(length):
+        LD = factors.LD()
+        if choice.is_compiled(max(length, LD.nnz // ENTRIES_PER_VARIABLE)):
+            compiled = import_module("lsqn.linalg.kernels.triangular").Factors(LD, order)
+            return cast(Map, compiled.solve)
+    if size > CONVERTED:  # an update by nothing is the only public way to convert them in place
+        factors.update_inplace(sparse.csc_matrix((size, 1)))
     return cast(Map, factors.solve_A)
 
 
@@ -100,7 +109,7 @@ def _quiet_solver(factors: Any, size: int) -> Map:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             factors.solve(np.zeros(size))
-        quiet: Map = factors.solve
+        quiet: Map = thread_pools.serial()(factors.solve)
         return quiet
     except (Warning, library().CholmodError):
         L, D = factors.get_factor(kind="LDL", lower=True)
