@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, cg
 from lsqn import LinearEquality, gallery, minimize
 from lsqn.linalg.backends import cholmod, superlu
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.kernels import vector
+from lsqn.linalg.kernels import choice, vector
 from lsqn.linalg.projection import Projector
 from lsqn.operators import KKTInverse
 from lsqn.operators._pairs import Pairs
@@ -25,6 +25,7 @@ from tests.reference import minimize_by, peak_bytes
 )
 def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
     problem = make(1_000_000)
+    make(5000).solve(options={"compiled": choice.library() is not None})  # to load the kernels
     result, peak = peak_bytes(lambda: problem.solve(method=ltr, options={"maxiter": 8}))
     assert result.nit == 8
     assert peak <= vectors * problem.x0.nbytes

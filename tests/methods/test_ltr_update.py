@@ -17,7 +17,7 @@ def one_step(fun, x):
     s = B.combine(step.coefficients)
     new_f, new_g = fun(x + s)
     B.advance(step.coefficients, s, new_g, new_g @ new_g, x.copy())
-    ltr.update(B, step, new_f, f - new_f)
+    ltr.update(B, step, new_f, f - new_f, None)
     assert_close(B.inverse() @ (B @ np.eye(3)), np.eye(3))
     return B, old, s, f - new_f, new_g
 

@@ -170,6 +170,7 @@ def test_an_iteration_is_about_two_passes(count):
 
 def test_peak_memory_in_vectors_with_set_up_and_objective():
     problem = gallery.journal_bearing(1_000_000)
+    problem.solve(options={"maxiter": 12})  # to load the kernels
     result, peak = peak_bytes(lambda: problem.solve(options={"maxiter": 12, "memory": 5}))
     assert result.nit == 12
     assert peak <= 22 * problem.x0.nbytes
