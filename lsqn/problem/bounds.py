@@ -41,7 +41,7 @@ class Box:
 
     def excess(self, values: Array) -> Array:
         """How far each value is above its upper limit, or, if negative, below its lower one."""
-        return np.asarray(values - np.clip(values, self.lower, self.upper))
+        return np.asarray(values - np.minimum(np.maximum(values, self.lower), self.upper))
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside."""
@@ -49,8 +49,13 @@ class Box:
 
     def with_possible_signs(self, multipliers: Array) -> Array:
         """Without those that push from a limit which is not there."""
+        least, most = self._of_multipliers
+        return np.asarray(np.minimum(np.maximum(multipliers, least), most))
+
+    @cached_property
+    def _of_multipliers(self) -> tuple[Array, Array]:
         least, most = (np.where(np.isfinite(side), np.inf, 0) for side in (self.lower, self.upper))
-        return np.asarray(np.clip(multipliers, -least, most))
+        return -least, most
 
     def products(self, multipliers: Array, values: Array, rounding: Array | float = 0.0) -> Array:
         """Each multiplier times the distance to the limit of its sign."""
@@ -62,7 +67,8 @@ class Box:
         """Whether these entries of x are within their bounds."""
         if not len(self.limited):
             return True
-        return bool(np.all((self.lower[which] <= x[which]) & (x[which] <= self.upper[which])))
+        inside = (self.lower[which] <= x[which]) & (x[which] <= self.upper[which])
+        return bool(inside.all() if inside.ndim else inside)
 
     def inward(self, x: Array, h: Array, farthest: float) -> Array:
         """The steps h, turned round and halved until x + `farthest` h is inside."""

@@ -16,6 +16,9 @@ from lsqn.problem.differences.jacobian import Differences, Task
 from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.user_code import UserCode
 
+# A Jacobian from differences is dense up to this many entries. A sparse one takes longer to make.
+DENSE_ENTRIES = 400
+
 
 @dataclass
 class Nonlinear(Differentiable):
@@ -96,9 +99,9 @@ class Nonlinear(Differentiable):
         self.nfev += 1
         result, name = self.user.call(self.fun, x, *self.args), f"the value of {self.label}"
         self.note_precision(result)
-        if np.iscomplexobj(x) and not np.iscomplexobj(result):
+        if (is_complex := x.dtype.kind == "c") and not np.iscomplexobj(result):
             raise ValueError(f"jac='cs' needs {self.label} to be complex for a complex x")
-        values = np.atleast_1d(result if np.iscomplexobj(x) else as_real(result, name))
+        values = np.atleast_1d(result if is_complex else as_real(result, name))
         if values.ndim != 1:
             raise ValueError(f"{name} has shape {values.shape}, but must have one dimension")
         if self.size < 0:
@@ -135,7 +138,7 @@ class Differenced:
         self._active = np.concatenate([k + p.active for p, k in zip(parts, starts, strict=False)])
         self._targets = np.concatenate([part.targets for part in parts])
         self._ends = np.cumsum([len(part.active) for part in parts])[:-1]
-        self.errors: Sparse | None = None  # of the entries of the last Jacobian
+        self.errors: Matrix | None = None  # of the entries of the last Jacobian
 
     @staticmethod
     def can_join(a: Nonlinear, b: Nonlinear) -> bool:
@@ -154,11 +157,11 @@ class Differenced:
         noise = first.precision * (np.abs(values) + terms)
         found = self._differences(Task(self._values, x, values, noise, box))
         places, shape = (found.rows, found.columns), (len(values), len(x))
-        J, self.errors = (
-            sparse.csr_array((v, places), shape, float) for v in (found.values, found.errors)
-        )
-        for part, own in zip(self.parts, np.split(abs(J) @ np.abs(x), self._ends), strict=True):
-            part.terms, part.njev, part.nfev = own, part.njev + 1, part.nfev + self._joint_calls
+        J, self.errors = (_matrix(v, places, shape) for v in (found.values, found.errors))
+        terms, start = abs(J) @ np.abs(x), 0
+        for part in self.parts:
+            part.terms, start = terms[start : start + len(part.active)], start + len(part.active)
+            part.njev, part.nfev = part.njev + 1, part.nfev + self._joint_calls
         self._joint_calls = 0
         for row in found.rows[~np.isfinite(found.values)][:1]:
             first = self.parts[np.searchsorted(self._ends, row, side="right")]
@@ -178,3 +181,11 @@ class Differenced:
         for fun, args, place in self._calls:
             values[place] = fun(x.copy(), *args)
         return values
+
+
+def _matrix(values: Array, places: tuple[Indices, Indices], shape: tuple[int, int]) -> Matrix:
+    if shape[0] * shape[1] > DENSE_ENTRIES:
+        return sparse.csr_array((values, places), shape, float)
+    matrix = np.zeros(shape)
+    matrix[places] = values
+    return matrix

@@ -154,13 +154,15 @@ class Differences:
         h = box.inward(x, h, REDUCTION**2)
         h = np.where(x + h != x, (x + h) - x, h)  # as rounding leaves it
         pieces: list[tuple[Any, ...]] = [(none, none, none, none)]
+        zeros, first_row = np.zeros(len(values)), np.arange(1)
         for group in groups:
-            line = partial(schemes.along, fun, x, group, h[group], box)
+            which = group.item() if len(group) == 1 else group  # a number indexes faster
+            line = partial(schemes.along, fun, x, which, h[which], box)
             wanted = ENOUGH * noise if accuracy is None else abs(h[group[0]]) * accuracy[group[0]]
             slopes, errors = schemes.slope(scheme, line, values, noise, wanted, levels)
-            errors = errors + np.zeros(len(values))
+            errors = errors + zeros
             if self._pattern is None:
-                rows = np.arange(1) if len(values) == 1 else np.flatnonzero(slopes)
+                rows = first_row if len(values) == 1 else slopes.nonzero()[0]
                 columns = group.repeat(len(rows))
             else:
                 rows, within = self._pattern[:, group].tocoo().coords

@@ -112,7 +112,9 @@ def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
         return ahead
     behind = (f - line(-t)) / t
     both = (ahead + behind) / 2
-    if central and not np.isfinite(both).all():  # the same order of accuracy from one side
+    if np.isfinite(both).all():
+        return both
+    if central:  # the same order of accuracy from one side
         side = t if np.isfinite(ahead).all() else -t
         closer = 4 * (line(side / 2) - f) / side
         ahead, behind = (closer - ahead, behind) if side > 0 else (ahead, closer - behind)
@@ -127,17 +129,20 @@ def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any, levels: int) -> tu
     least, done = np.full(np.shape(best), inf), np.zeros(np.shape(best), bool)
 
     def bend(t: float) -> Any:
-        return np.nan_to_num(np.abs(line(t) - 2 * f + line(-t)), posinf=0.0)
+        size = abs(line(t) - 2 * f + line(-t))
+        return np.where(size < inf, size, 0.0)
 
+    bent = bend(t)
     for _ in range(levels):
         t /= REDUCTION
         if (done | (least <= wanted) | (noise / (2 * t) >= least)).all():
             break
         fine = _quotient(line, f, t)
         estimate = fine + (fine - coarse) / (REDUCTION**2 - 1)
-        error = np.abs(estimate - previous) + (noise + EPS * bend(t)) / (2 * t)
+        bent, bent_before = bend(t), bent
+        error = np.abs(estimate - previous) + (noise + EPS * bent) / (2 * t)
         # Steps that pass over a feature on both sides agree, but their bend does not shrink.
-        error += np.where(2 * bend(t) > bend(REDUCTION * t), bend(t) / (2 * t), 0.0)
+        error += np.where(2 * bent > bent_before, bent / (2 * t), 0.0)
         done = done | ((error > least) & (least < settled))  # noise that was not known has set in
         better = (error < least) & ~done
         best, least = np.where(better, estimate, best), np.where(better, error, least)
