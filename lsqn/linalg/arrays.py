@@ -19,6 +19,9 @@ Matrix: TypeAlias = "Array | Sparse"
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
 
+# Up to this many entries, a call of NumPy takes longer than its arithmetic.
+SHORT = 5000
+
 # Products that hide an inner iteration are each other's adjoints only to about this accuracy.
 ADJOINT_ERROR = 1e-6
 
@@ -33,6 +36,8 @@ class NotFiniteError(ValueError):
 
 def as_real(value: Any, name: str) -> Array:
     """Return `value` as a float64 array, without a copy if it is one already."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biufO" and value is not None:
@@ -149,7 +154,9 @@ def _as_csr(A: Any, name: str) -> Sparse:
 
 def first_not_finite(array: Array) -> tuple[int, ...] | None:
     """The index of the first NaN or infinity. A finite array costs no temporary."""
-    if array.size == 0 or (-np.inf < array.min() and array.max() < np.inf):
+    if array.size <= SHORT and np.vdot(array, array) < np.inf:
+        return None
+    if -np.inf < array.min() and array.max() < np.inf:
         return None
     return tuple(int(i) for i in np.unravel_index(np.isfinite(array).argmin(), array.shape))
 
@@ -198,7 +205,7 @@ def length(v: Array) -> float:
 
 def largest(v: Array) -> float:
     """‖v‖∞, which is zero for an empty v."""
-    return float(np.abs(v).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(v), None, initial=0.0))
 
 
 def empty() -> Array:

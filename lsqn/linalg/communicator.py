@@ -44,7 +44,7 @@ class Communicator:
 
     def any(self, holds: bool) -> bool:
         """Whether something holds for any rank."""
-        return bool(self.max(float(holds)))
+        return bool(holds if self.size == 1 else self.max(float(holds)))
 
     @contextmanager
     def sharing_errors(self) -> Iterator[list[float]]:

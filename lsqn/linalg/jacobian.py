@@ -84,10 +84,10 @@ class Jacobian:
         result: Array = self.precision[which] * (self.terms(which, x) + np.abs(b[which]))
         return result
 
-    @property
+    @cached_property
     def precision(self) -> Array:
         """The rounding error of each row's sum, relative to its terms."""
-        precision: Array = EPS * np.sqrt(np.clip(self.counts, 16, LONG_ROW))
+        precision: Array = EPS * np.sqrt(np.minimum(np.maximum(self.counts, 16), LONG_ROW))
         return precision
 
     def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
@@ -141,7 +141,7 @@ class Jacobian:
             squares[filled] = np.add.reduceat(self.A.data**2, self.A.indptr[:-1][filled])
         lengths: Array = np.sqrt(squares)
         low, high = SAFE_SQUARES
-        for i in np.flatnonzero(filled & ((squares < low) | (squares > high))):
+        for i in (filled & ((squares < low) | (squares > high))).nonzero()[0]:
             lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
         return lengths
 

@@ -10,6 +10,8 @@ from lsqn.linalg.arrays import Array, as_real, as_square
 
 Map = Callable[[Array], Array]
 
+FLOAT = np.dtype(np.float64)
+
 
 class SymmetricOperator(LinearOperator):
     """A real symmetric n x n operator. Give its `product`, or override `_product`.
@@ -18,12 +20,12 @@ class SymmetricOperator(LinearOperator):
     """
 
     def __init__(self, n: int, product: Map | None = None, blocks: bool = False) -> None:
-        super().__init__(np.dtype(np.float64), (n, n))
+        super().__init__(FLOAT, (n, n))
         self._given_product, self._takes_blocks = product, blocks
 
     def __matmul__(self, x: Any) -> Any:
         # SciPy's checks take longer than a small product, so a plain vector goes past them.
-        if type(x) is np.ndarray and x.shape == self.shape[1:] and x.dtype == np.float64:
+        if type(x) is np.ndarray and x.shape == self.shape[1:] and x.dtype is FLOAT:
             return self._product(x)
         return super().__matmul__(x)
 

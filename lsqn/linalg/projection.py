@@ -171,13 +171,13 @@ class Projector(SymmetricOperator):
         Returns the point, which is x itself if it did not move, and its residual.
         """
         residual = self.jacobian.residual(x, b)
-        size = np.linalg.norm(residual * self.jacobian.scale)
+        size = self._length(residual * self.jacobian.scale)
         for _ in range(2 * MAX_SWEEPS):
             if (np.abs(residual) <= target).all():
                 break
             moved = self.correct(x, residual)
             left = self.jacobian.residual(moved, b)
-            previous, size = size, np.linalg.norm(left * self.jacobian.scale)
+            previous, size = size, self._length(left * self.jacobian.scale)
             if size < previous:
                 x, residual = moved, left
             if not size < previous / 2:

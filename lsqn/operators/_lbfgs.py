@@ -193,6 +193,10 @@ class LBFGS(SymmetricOperator):
         shift = as_shift(shift)
         return SymmetricOperator(self.shape[0], lambda X: self._solve(X, shift), blocks=True)
 
+    def dense(self) -> Array:
+        """B as an n x n array."""
+        return self._product(np.eye(self.shape[0]))
+
     def rescale(self, gamma: float) -> None:
         """Change γ, and keep the pairs. A γ that is not positive and finite is ignored."""
         if 0 < gamma < inf:
@@ -349,19 +353,19 @@ class LBFGS(SymmetricOperator):
 
     def _middle_solver(self, addend: Array | float) -> Callable[[Array], Array]:
         """The product with (Ξ⁻¹ + `addend`)⁻¹, where Ξ⁻¹ = −[[SᵀS, L], [Lᵀ, −γD]] / γ."""
-        pairs = self._pairs
-        age = (np.arange(pairs.memory) - pairs.added) % pairs.memory
-        L = np.where(age[:, None] > age, self._SY, 0.0)
-        middle = np.zeros_like(pairs.gram)
-        middle[S_ROWS, S_ROWS] = pairs.gram[S_ROWS, S_ROWS]
-        middle[S_ROWS, Y_ROWS], middle[Y_ROWS, S_ROWS] = L, L.T
+        count, used = self.count, slice(1, 2 * self.count + 1)
+        gram, age = self.gram[used, used], (np.arange(count) - self._pairs.added) % self.memory
+        middle = np.zeros(gram.shape)
+        middle[::2, ::2] = gram[::2, ::2]
+        middle[::2, 1::2] = L = gram[::2, 1::2] * (age[:, None] > age)
+        middle[1::2, ::2] = L.T
         middle *= -1.0 / self._gamma
-        middle[Y_ROWS, Y_ROWS] = np.diag(self._D)
-        middle += addend
+        middle.ravel()[2 * count + 1 :: 4 * count + 2] = self._D[:count]  # the diagonal for Y
+        if isinstance(addend, np.ndarray):
+            middle += addend[used, used]
         # The pairs can differ in length by many orders of magnitude.
-        used = slice(1, 2 * pairs.count + 1)
-        scale = 1.0 / np.sqrt(pairs.gram.diagonal()[used])
-        balanced = small_dense.LU(middle[used, used] * scale * scale[:, None])
+        scale = gram.diagonal() ** -0.5
+        balanced = small_dense.LU(middle * scale * scale[:, None])
         return partial(_solve_used, balanced, scale)
 
 

@@ -17,13 +17,13 @@ _asked: ContextVar[bool | None] = ContextVar("compiled", default=None)
 
 def passes_for(n: int) -> Any:
     """The module `passes` or `compiled`, for vectors of length n."""
-    return library() if is_compiled(n) else passes
+    asked = _asked.get()
+    return (library() or passes) if asked or (n >= LONG and asked is None) else passes
 
 
 def is_compiled(n: int) -> bool:
     """Whether work on vectors of length n is."""
-    asked = _asked.get()
-    return (n >= LONG if asked is None else asked) and library() is not None
+    return passes_for(n) is not passes
 
 
 @contextmanager

@@ -103,9 +103,12 @@ def find_face(x: Array, g: Array, lower: Array | None, upper: Array | None, out:
 
     def find(block: slice) -> None:
         here, slope, own = x[block], g[block], free[block]
-        own[:] = True if lower is None else (here > lower[block]) | (slope < 0)
+        if lower is None:
+            own[:] = True
+        else:
+            np.logical_or(here > lower[block], slope < 0.0, out=own)
         if upper is not None:
-            own &= (here < upper[block]) | (slope > 0)
+            own &= (here < upper[block]) | (slope > 0.0)
         np.multiply(slope, own, out=out[block])
 
     each_block(find, len(x))

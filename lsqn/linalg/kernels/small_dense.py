@@ -32,9 +32,10 @@ class LU:
 
     def __init__(self, matrix: Array) -> None:
         if matrix.size:
-            self._factors, self._pivots, _ = lapack.dgetrf(matrix)
-            (lost,) = np.nonzero(self._factors.diagonal() == 0)
-            self._factors[lost, lost] = np.finfo(float).max
+            self._factors, self._pivots, singular = lapack.dgetrf(matrix)
+            if singular:
+                (lost,) = np.nonzero(self._factors.diagonal() == 0)
+                self._factors[lost, lost] = np.finfo(float).max
 
     def solve(self, right: Array) -> Array:
         """The solution, for a vector or a block of columns."""
@@ -47,3 +48,11 @@ def eigh(symmetric: Array) -> tuple[Array, Array]:
         return np.zeros(0), symmetric
     values, vectors, _ = lapack.dsyev(symmetric)
     return values, vectors
+
+
+def definite_inverse(symmetric: Array) -> Array | None:
+    """The inverse, or None if the matrix is not positive definite."""
+    if symmetric.size == 0:
+        return symmetric
+    _, inverse, failed = lapack.dposv(symmetric, np.eye(len(symmetric)))
+    return None if failed else np.asarray(inverse)

@@ -43,7 +43,7 @@ def mehrotra(mean: float, mean_after_affine_step: float) -> float:
 
 def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:
     """The longest α ≤ 1 that takes no more than the part τ off any of the positive values."""
-    worst = float((-changes / values).max(initial=0.0))
+    worst = -float(np.minimum.reduce(changes / values, initial=0.0))
     return 1.0 if worst <= tau else tau / worst
 
 

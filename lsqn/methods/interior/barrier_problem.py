@@ -109,7 +109,7 @@ class Barrier:
         w, gaps = point.w + d, point.gaps + self.gap_changes(d)
         narrow = gaps < NARROW * np.abs(self.limit)
         w[self.index[narrow]] = (self.limit + self.sign * gaps)[narrow]
-        np.clip(w, self.box.lower, self.box.upper, out=w)
+        w.clip(self.box.lower, self.box.upper, out=w)
         return w, np.where(narrow, gaps, self.gaps(w))
 
 
@@ -127,7 +127,8 @@ class BarrierProblem:
     @property
     def weights(self) -> Array:
         """Those of the constraints, in the norm of a residual."""
-        return np.broadcast_to(self.problem.scaling.weights, len(self.constraints.limits.lower))
+        weights, m = self.problem.scaling.weights, len(self.constraints.limits.lower)
+        return weights if np.shape(weights) == (m,) else np.full(m, weights)
 
     @cached_property
     def inequalities(self) -> Indices:
@@ -280,7 +281,7 @@ class BarrierProblem:
         if isinstance(J, np.ndarray) and m <= DENSE_ROWS:
             extra = np.zeros((m, len(rows)))
             extra[rows, np.arange(len(rows))] = values
-            return np.hstack([J, extra])
+            return np.concatenate([J, extra], axis=1)
         E = sparse.csr_array((values, (rows, np.arange(len(rows)))), shape=(m, len(rows)))
         if isinstance(J, LinearOperator):
             return stack([J.T, E.T], m).T

@@ -20,6 +20,7 @@ from lsqn.methods.interior.barrier_parameter import SOLVED, BarrierParameter, me
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
 from lsqn.methods.interior.line_search import Accepted, LineSearch
+from lsqn.methods.interior.solves import kkt_dense
 from lsqn.methods.interior.solves.kkt_cg import ProjectedSolve
 from lsqn.methods.interior.solves.kkt_ldl import DirectSolve
 from lsqn.methods.interior.solves.protocol import KKTSolve
@@ -224,7 +225,7 @@ class PrimalDual:
         alpha_dual = to_boundary(self.z, direction.z, mu.tau(self.unit))
         z = self.z + alpha_dual * direction.z
         central = mu.value * problem.barrier.weight / found.point.gaps
-        self.z = np.clip(z, central / CENTRALITY, central * CENTRALITY)
+        self.z = z.clip(central / CENTRALITY, central * CENTRALITY)
         # Where J changes, Newton's v belongs to the x at the end of the whole step.
         with_x = self.is_newton and problem.constraints.nonlinear
         self.v = self.v + (found.alpha if with_x else alpha_dual) * direction.v
@@ -381,7 +382,8 @@ class PrimalDual:
         taken, self._counted = problem.cg_iterations - self._counted, problem.cg_iterations
         inverse = self.choice.inverse_for(W.terms, point.J, max(taken, EXPECTED_ITERATIONS))
         given = problem, point, self.z, W
-        self.kkt = ProjectedSolve(*given) if inverse is None else DirectSolve(*given, inverse)
+        scaled = kkt_dense.DenseSolve if kkt_dense.suits(problem, point, W) else ProjectedSolve
+        self.kkt = scaled(*given) if inverse is None else DirectSolve(*given, inverse)
         self.point = point
 
     def free_factors(self) -> None:

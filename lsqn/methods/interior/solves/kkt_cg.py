@@ -9,13 +9,16 @@ conjugate gradients, which also remove whatever error the direct solve leaves.
 from collections.abc import Callable
 from functools import cached_property
 from math import inf, sqrt
+from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, HessianOperator
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.projection import Projector
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.solves.low_rank import LowRankInverse
 from lsqn.methods.interior.solves.protocol import KKTSolve
@@ -44,8 +47,11 @@ class ProjectedSolve(KKTSolve):
         total[: problem.n] += self._W_diagonal
         self.scaling: Array = np.maximum(total, 1e-300) ** -0.5  # D
         self.scaling[problem.barrier.box.fixed] = 0.0
-        scaled = problem.scaled_jacobian(point.J, self.scaling)
-        self._projector = problem.constraints.factor(scaled, EUCLIDEAN, rough=True)
+        self._projector = self._factor(point.J)
+
+    def _factor(self, J: Any) -> Projector:
+        scaled = self._problem.scaled_jacobian(J, self.scaling)
+        return self._problem.constraints.factor(scaled, EUCLIDEAN, rough=True)
 
     def normal_step(self, residual: Array) -> Array:
         """The shortest u for which the step Du removes a residual of the linearized constraints."""
@@ -62,7 +68,7 @@ class ProjectedSolve(KKTSolve):
 
     def solve(self, g: Array, normal: Array, tol: float) -> tuple[Array, Array]:
         D, P, u = self.scaling, self._projector, normal
-        g, H = D * g, SymmetricOperator(len(D), self._scaled_product)
+        g, H = D * g, self._H
         residual = g + H @ u if u.any() else g
         if self._inverse is not None:
             before = P.project(residual, None, TOLERANCE)
@@ -77,8 +83,17 @@ class ProjectedSolve(KKTSolve):
         step = u + found.step
         return D * step, P.project(g + H @ step, None, TOLERANCE).multipliers
 
+    @property
+    def _H(self) -> LinearOperator:
+        """D(W + Σ)D."""
+        return SymmetricOperator(len(self.scaling), self._scaled_product)
+
     @cached_property
-    def _inverse(self) -> LowRankInverse | None:
+    def _inverse(self) -> LinearOperator | None:
+        return self._invert()
+
+    def _invert(self) -> LinearOperator | None:
+        """The inverse of `_H` on the null space, if there is a direct way to it."""
         B, P, problem = self._W.compact, self._projector, self._problem
         if B is None or not B.count or P.backend.least_squares is not None:
             return None
@@ -95,9 +110,9 @@ class ProjectedSolve(KKTSolve):
     def _tangential_square(self, y: Array) -> float:
         """yᵀMy, for the part of y along which no constraint or bound holds x back."""
         problem, n, D = self._problem.problem, self._problem.n, self.scaling
-        scaled = D * np.r_[problem.inner.dual(y), np.zeros(len(D) - n)]
+        scaled = D * np.concatenate([problem.inner.dual(y), np.zeros(len(D) - n)])
         p = self._projector.project(scaled, None, TANGENTIAL_TOLERANCE).vector[:n]
-        return float(np.sum((D[:n] * self._W_diagonal * p) ** 2 / problem.diagonal))
+        return float(((D[:n] * self._W_diagonal * p) ** 2 / problem.diagonal).sum())
 
     def _scaled_product(self, p: Array) -> Array:
         d, n = self.scaling * p, self._problem.n
