@@ -109,13 +109,16 @@ class FaceLBFGS(LBFGS):
 
     def _middle_solver(self, addend: Any) -> Callable[[Array], Array]:
         used, count = slice(1, 2 * self.count + 1), self.count
-        middle = (addend - self._middle * (1.0 / self._gamma))[used, used]
-        np.einsum("ii->i", middle)[1::2] += self._D[:count]
+        own, D = self._middle[used, used], self._D[:count]
+        middle = own * (-1.0 / self._gamma)
+        if isinstance(addend, np.ndarray):
+            middle += addend[used, used]
+        middle.ravel()[2 * count + 1 :: 4 * count + 2] += D  # the diagonal for Y
         # The pairs can differ in length by many orders of magnitude.
-        sizes = self._middle.diagonal()[used].copy()
-        sizes[1::2] = self._gamma * self._D[:count]
-        scale = sizes**-0.5
-        factors = small_dense.LU((middle.T * scale).T)
+        sizes = own.diagonal().copy()
+        sizes[1::2] = self._gamma * D
+        scale = 1.0 / np.sqrt(sizes)
+        factors = small_dense.LU(middle * scale[:, None])
 
         def solve(u: Array) -> Array:
             result = np.zeros(u.shape)

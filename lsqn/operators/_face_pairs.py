@@ -63,8 +63,8 @@ class FacePairs(Pairs):
 
     def restrict(self, free: Mask) -> None:
         """Change the free variables."""
-        if free is not self.free:
-            self.gram += self._change_to(free)
+        if free is not self.free and (change := self._change_to(free)) is not None:
+            self.gram += change
             self._repair()
 
     def store(self, s: Array, Ws: Array, ss: float, g: Array, free: Mask, Pg: Array) -> None:
@@ -79,7 +79,9 @@ class FacePairs(Pairs):
         change = self._change_to(free)
 
         # The products over the variables that were free, with those of y by difference.
-        Wg = self._padded(self.inner.comm.sum(shares)) - change[0]
+        Wg = self._padded(self.inner.comm.sum(shares))
+        if change is not None:
+            Wg -= change[0]
         Wy, gg, old_gg = Wg - gram[0], Wg.item(0), gram.item(0, 0)
         sg, yg = Wg.item(i), Wg.item(j)
         sy = sg - Ws.item(0)
@@ -88,7 +90,8 @@ class FacePairs(Pairs):
         self._record(j, Wy)
         self._record(0, Wg)
         gram[i, i] = ss
-        gram += change
+        if change is not None:
+            gram += change
         largest = max(gg, gram.item(0, 0))
         self.terms[j], self.terms[0], self.terms[i] = max(largest, self.terms.item(0)), largest, ss
         self._repair()
@@ -106,13 +109,15 @@ class FacePairs(Pairs):
             if gram.item(row, row) < SMALLEST_DIFFERENCE * terms.item(row):
                 self.measure(row)
 
-    def _change_to(self, free: Mask) -> Array:
-        """Set `free`, and return what that adds to `gram`."""
-        old, self.free, count = self.free, free, len(self._used)
+    def _change_to(self, free: Mask) -> Array | None:
+        """Set `free`, and return what that adds to `gram`, or None if it is the same."""
+        differs, self.free, count = free != self.free, free, len(self._used)
+        if not self.inner.comm.any(bool(np.count_nonzero(differs))):
+            return None
 
         def share(block: slice) -> Array:
             total = np.zeros(self.gram.shape)
-            changed = (free[block] != old[block]).nonzero()[0] + block.start
+            changed = differs[block].nonzero()[0] + block.start
             for start in range(0, len(changed), COLUMNS):
                 where = changed[start : start + COLUMNS]
                 columns = self._used.take(where, axis=1)
@@ -126,4 +131,4 @@ class FacePairs(Pairs):
         """Measure again the rows in which differences have lost their accuracy."""
         diagonal = self.gram.diagonal()
         self.terms = np.maximum(self.terms, diagonal)
-        self.measure(*(diagonal < SMALLEST_DIFFERENCE * self.terms).nonzero()[0])
+        self.measure(*(diagonal < SMALLEST_DIFFERENCE * self.terms).nonzero()[0].tolist())

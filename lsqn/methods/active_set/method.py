@@ -284,7 +284,7 @@ class ActiveSet(Method):
 
 def _fresh(x: Array) -> Array:
     """A copy for the user's function, which may change it or keep it."""
-    return vector.copy(x, np.empty(len(x)))
+    return x.copy() if len(x) <= SHORT else vector.copy(x, np.empty(len(x)))
 
 
 def _require_supported(problem: Problem, options: Options) -> None:
