@@ -46,19 +46,30 @@ WITH_L_BFGS_B = ("Rosenbrock, no constraints", "Torsion")
 Run = Callable[[Any], Any]
 
 
+class Floor:
+    """Two BLAS matrix-vector passes over a 10 x n array, into memory at hand."""
+
+    def __init__(self, n: int) -> None:
+        self._W, self._v = np.ones((10, n)), np.ones(n)
+
+    def seconds(self) -> float:
+        started, W, v = perf_counter(), self._W, self._v
+        np.matmul(W @ v / W.size, W, out=v)
+        return perf_counter() - started
+
+
 def timings(problem: Any, run: Run) -> tuple[float, float, float]:
     """Seconds of set-up, of own time per iteration, and of the floor.
 
-    The floor is two BLAS matrix-vector passes over a 10 x n array, into memory at hand. It is
-    timed inside each call of the objective, so that both feel the same load on the machine.
+    The floor is timed inside each call of the objective, so that both feel the same load on the
+    machine.
     """
-    W, v = np.ones((10, len(problem.x0))), np.ones(len(problem.x0))
+    floor = Floor(len(problem.x0))
     entries, exits, floors = [], [], []
 
     def fun(x: Any) -> Any:
         entries.append(perf_counter())
-        np.matmul(W @ v / W.size, W, out=v)
-        floors.append(perf_counter() - entries[-1])
+        floors.append(floor.seconds())
         answer = problem.fun(x)
         exits.append(perf_counter())
         return answer
@@ -88,13 +99,13 @@ def runs(problem: Any) -> dict[str, Run]:
     bounded = isinstance(problem, gallery.NonlinearProblem)
     limits = {"bounds": problem.bounds} if bounded else {}
 
-    def ours(method: str) -> Run:
+    def ours(method: str, **options: Any) -> Run:
         return lambda fun: lsqn.minimize(
             fun,
             problem.x0,
             method=method,
             jac=True,
-            options={"memory": 5, "maxiter": ITERATIONS},
+            options={"memory": 5, "maxiter": ITERATIONS, **options},
             **(limits or {"constraints": lsqn.LinearEquality(problem.A, problem.b)}),
         )
 
@@ -102,7 +113,10 @@ def runs(problem: Any) -> dict[str, Run]:
         options = {"maxcor": 5, "maxiter": ITERATIONS, "ftol": 0, "gtol": 0}
         return optimize.minimize(fun, problem.x0, (), "L-BFGS-B", True, options=options, **limits)
 
-    own = {name: ours(name) for name in (["active-set"] if bounded else ["ltr-sc", "ltr-l2"])}
+    method = "active-set" if bounded else "ltr-sc"
+    own = {method: ours(method), f"{method}, NumPy": ours(method, compiled=False)}
+    if not bounded:
+        own["ltr-sc, single"] = ours(method, pair_precision="single")
     return {**own, "L-BFGS-B": theirs}
 
 

@@ -25,7 +25,12 @@ from lsqn.driver.termination import large_multipliers
 from lsqn.globalization.reduction import below_noise
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians.protocol import SecantPairs
-from lsqn.hessians.quasi_newton import damping, first_curvature, interpolating_factor, new_matrix
+from lsqn.hessians.quasi_newton import (
+    damping,
+    default_memory,
+    first_curvature,
+    interpolating_factor,
+)
 from lsqn.linalg.arrays import Array, first_not_finite, not_finite
 from lsqn.linalg.kernels import vector
 from lsqn.linalg.operator import Map
@@ -38,6 +43,7 @@ from lsqn.methods.feasible import (
     require_finite_gradient,
 )
 from lsqn.operators import LBFGS, KKTInverse
+from lsqn.operators._single import SingleLBFGS
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear.affine_set import AffineSet
 from lsqn.problem.linear.drift import Drift
@@ -56,8 +62,21 @@ NEGLIGIBLE = 1e-8
 # Under Ax = b, a scaling takes another factorization. See `Method.scaling_cost`.
 COST_OF_FACTORS = 1e4
 
+MATRICES = {"double": LBFGS, "single": SingleLBFGS}
+
 # g, and its projection onto the null space of A.
 Gradient = tuple[Array, Projection]
+
+
+@dataclass(frozen=True)
+class LTROptions(Options):
+    """How the pairs are stored."""
+
+    pair_precision: str = "double"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_choice("pair_precision", tuple(MATRICES))
 
 
 @dataclass
@@ -79,24 +98,26 @@ class Trial:
 class LTR(Method):
     """What the two algorithms share."""
 
+    OPTIONS = LTROptions
     TAKES = ("metric", "comm")
     MOST_BLOCKED = inf  # it never leaves the constraints
 
     subproblem: ClassVar[Callable[[Model, float], ReducedStep]]
     B: LBFGS
 
-    def __init__(self, problem: Problem, options: Options) -> None:
+    def __init__(self, problem: Problem, options: LTROptions) -> None:
         super().__init__(problem, options)
         point, equality = self.state.point, problem.constraints.equality
         self.P = None if equality is None else equality.projector_in(self.inner)
-        self.B = new_matrix(problem.n, options.memory, self.inner)
+        memory = default_memory(problem.n, options.memory, self.inner)
+        self.B = MATRICES[options.pair_precision].under(self.inner, problem.n, memory)
         self.V = KKTInverse(self.B, self.P, projected=True)
         self.drift: Drift | None = None
         self.scaling_cost = COST_OF_PASSES if equality is None else COST_OF_FACTORS
         point.x, point.jac = point.x.copy(), self.B.gradient  # without constraints, Pg is g
         if equality is not None and self.P is not None:
             affine_set = AffineSet(self.P, equality.b, problem.ctol, problem.constraints)
-            self.drift = Drift(affine_set, len(self.B.gram))
+            self.drift = Drift(affine_set, len(self.B.gram), self.B.rounding)
             point.jac, point.v = np.empty(problem.n), np.zeros(len(equality.b))
             point.jacobian = self.P.jacobian
         point.jac.fill(nan)

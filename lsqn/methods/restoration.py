@@ -16,10 +16,9 @@ from lsqn._status import Halt, Status
 from lsqn.driver.loop import Loop
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
-from lsqn.driver.options import Options
 from lsqn.driver.termination import GAIN
 from lsqn.linalg.arrays import Array, NotFiniteError, largest, length
-from lsqn.methods.ltr import ShapeChangingLTR
+from lsqn.methods.ltr import LTROptions, ShapeChangingLTR
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective
@@ -122,7 +121,7 @@ def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
             return problem.free_part(J.T @ (squares * latest.c / size))
         return np.full(len(x), nan)
 
-    options = Options(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
+    options = LTROptions(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
     objective = Objective(fun, jac, (), problem.n, UserCode(), inner=problem.inner)
     method = ShapeChangingLTR(Problem(start, objective, Constraints([]), options.ctol), options)
     try:

@@ -35,7 +35,15 @@ class Curvature:
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
         for s, y in zip(*self._coefficients, strict=True):
-            yield s @ self.rows, y @ self.rows / (1.0 if self.scales is None else self.scales**2)
+            yield (
+                self._combine(s),
+                self._combine(y) / (1.0 if self.scales is None else self.scales**2),
+            )
+
+    def _combine(self, c: Array) -> Array:
+        """Most are multiples of one row, which may be in single precision."""
+        (used,) = c.nonzero()
+        return np.asarray(c[used[0]] * self.rows[used[0]] if len(used) == 1 else c @ self.rows)
 
     def in_scales(self, scales: Array | None) -> Iterator[tuple[Array, Array]]:
         """The pairs, as a run with these scales of its variables holds them."""

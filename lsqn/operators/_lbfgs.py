@@ -127,7 +127,7 @@ class LBFGS(SymmetricOperator):
     def _prepare(self, n: int, memory: int, inner: InnerProduct) -> None:
         super().__init__(n, blocks=True)
         self._pairs = self._STORE(n, memory, inner)
-        self.memory = memory
+        self.memory, self.rounding = memory, self._STORE.ROUNDING
         self.gradient = self._pairs.gradient  # g, the first row of W
         self.gram = self._pairs.gram  # WWᵀ, with zeros for the rows that are not in use
         self.version = 0  # counts the changes of B
@@ -207,7 +207,7 @@ class LBFGS(SymmetricOperator):
         """The pairs (s, y), oldest first. They are not copied, so a later update changes them."""
         pairs = self._pairs
         slots = np.arange(pairs.added - pairs.count, pairs.added) % pairs.memory
-        unit = np.eye(len(pairs.rows))
+        unit = pairs.selection()
         return Curvature(pairs.rows, unit[S_ROWS][slots], unit[Y_ROWS][slots], self.inner.scales)
 
     def latest(self, count: int, columns: slice) -> tuple[Array, Array]:
@@ -216,14 +216,18 @@ class LBFGS(SymmetricOperator):
         rows = (
             2 * (np.arange(pairs.added - min(count, pairs.count), pairs.added) % pairs.memory) + 1
         )
-        W, sizes = pairs.rows[:, columns], np.sqrt(np.abs(self._products_sy()[rows // 2]))[:, None]
-        return W[rows] / sizes, W[rows + 1] / sizes
+        shape, sizes = (len(rows), len(self.gradient[columns])), self._products_sy()[rows // 2]
+        S, Y = (
+            np.reshape([pairs.row(i + k, columns) for i in rows.tolist()], shape) for k in (0, 1)
+        )
+        sizes = np.sqrt(np.abs(sizes))[:, None]
+        return S / sizes, Y / sizes
 
     def convert(self, function: Callable[[Array], Array]) -> None:
         """After a change of `inner`, replace each y by a `function` of it that keeps SᵀY."""
         pairs, i = self._pairs, self.newest
-        for y in pairs.rows[Y_ROWS][: self.count]:
-            y[:] = function(y)
+        for j in range(2, 2 * self.count + 1, 2):
+            pairs.set_row(j, function(pairs.row(j)))
         pairs.measure(*range(2 * self.count + 1))
         if self.count:
             self.rescale(self.gram.item(i + 1, i + 1) / (self.gram.item(i, i + 1) or inf))
@@ -254,9 +258,10 @@ class LBFGS(SymmetricOperator):
 
     def mix(self, of_y: float, of_gradient: float) -> None:
         """Replace the y that `advance` has stored by a combination of itself and g."""
-        y = self._pairs.rows[self.newest + 1]
+        y = self._pairs.row(self.newest + 1)
         y *= of_y
         y += of_gradient * self.gradient
+        self._pairs.set_row(self.newest + 1, y)
         self._pairs.measure(self.newest + 1)
 
     def admit(self, factor: float = 1.0) -> bool:
@@ -301,7 +306,7 @@ class LBFGS(SymmetricOperator):
         """A copy of the pairs, each vector multiplied by the projector."""
 
         def projected(row: int) -> Array:
-            p: Array = projector @ self._pairs.rows[row]
+            p: Array = projector @ self._pairs.row(row)
             return p if self.inner.dot(p, p) > VANISHED**2 * self.gram[row, row] else 0.0 * p
 
         copy = Pairs(self.shape[0], self.memory, self.inner)

@@ -5,6 +5,7 @@ import numpy as np
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels.choice import passes_for
+from lsqn.linalg.kernels.vector import WHOLE
 
 S_ROWS = slice(1, None, 2)
 Y_ROWS = slice(2, None, 2)
@@ -24,12 +25,29 @@ class Pairs:
     always have an entry for each row, which is zero while the row is not in use.
     """
 
+    ROUNDING = 0.0  # the relative error that storing adds to a vector
+
     def __init__(self, n: int, memory: int, inner: InnerProduct) -> None:
         self.inner, self.memory = inner, memory
-        self.rows = np.zeros((2 * memory + 1, n))
-        self.gradient = self.rows[0]
+        self._allocate(n)
         self.gram = np.zeros((2 * memory + 1, 2 * memory + 1))  # WWᵀ
         self.clear()
+
+    def _allocate(self, n: int) -> None:
+        self.rows = np.zeros((2 * self.memory + 1, n))
+        self.gradient = self.rows[0]
+
+    def row(self, i: int, columns: slice = WHOLE) -> Array:
+        """Some columns of a row of W. Change them only through `set_row`."""
+        return self.rows[i, columns]
+
+    def set_row(self, i: int, values: Array) -> None:
+        """Replace a row. Its inner products remain to be measured."""
+        self.rows[i] = values
+
+    def selection(self) -> Array:
+        """The matrix whose product with `rows` has the rows of W, at least those of the pairs."""
+        return np.eye(len(self.rows))
 
     def clear(self) -> None:
         """Forget the pairs, and keep the gradient."""
@@ -43,9 +61,9 @@ class Pairs:
         return self._padded(self.inner.products(self._used, v))
 
     def _padded(self, used: Array) -> Array:
-        if len(used) == len(self.rows):
+        if len(used) == len(self.gram):
             return used
-        result = np.zeros((len(self.rows), *used.shape[1:]))
+        result = np.zeros((len(self.gram), *used.shape[1:]))
         result[: len(used)] = used
         return result
 
@@ -67,7 +85,8 @@ class Pairs:
     def add(self, s: Array, y: Array) -> None:
         """Store a pair in place of the oldest. This takes two passes."""
         i = self._next_row()
-        self.rows[i], self.rows[i + 1] = s, y
+        self.set_row(i, s)
+        self.set_row(i + 1, y)
         self.measure(i, i + 1)
 
     def advance(self, coefficients: Array, s: Array, g: Array, gg: float, x: Array) -> float:
@@ -120,7 +139,7 @@ class Pairs:
     def measure(self, *rows: int) -> None:
         """Compute the inner products of these rows directly, in one pass each."""
         for row in rows:
-            self._record(row, self.products(self.rows[row]))
+            self._record(row, self.products(self.row(row)))
 
     # For checkpoints. Others hold views of the two arrays, so those are filled in place.
     saved_rows = property(lambda self: self.rows, lambda self, new: np.copyto(self.rows, new))

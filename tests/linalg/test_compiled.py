@@ -33,6 +33,12 @@ def cases():
     yield "dot", x, s
     yield "subtract_multiple", x, 0.3, s
     yield "subtract_pair", rows, 3, 1, 0.3, -0.2
+    yield "scale_and_add", x, 0.3, s
+    single = rows[:6].astype(np.float32)
+    yield "products", single, v
+    yield "single_step", 0.3, g, single, x[:6], x, s
+    yield "single_advance", single, 2, 0.5, 4.0, s, g, v, x
+    yield "single_products", single, 4, g
     yield "sparse_products", rows, np.arange(5, N, 7), x[5::7].copy()
     for used in (1, 3, 5, 7):
         c = rng.standard_normal(used)

@@ -35,6 +35,7 @@ SECTIONS = {
     "latest.x latest.jac latest.v latest.fun",
     # The Hessian model.
     "lbfgs": "rows gram added count newest gamma T_inverse D",
+    "single": "gradient sizes",
     "subspace": "sigma reduced steps rows",
     "hessian": "shift scale least",
     # The choice between factors and conjugate gradients.
@@ -91,7 +92,7 @@ DEFAULTS: Table = {
 }
 
 # For each option that was added later, the value that gives the behaviour from before it.
-OPTION_DEFAULTS: dict[str, Any] = {}
+OPTION_DEFAULTS: dict[str, Any] = {"pair_precision": "double"}
 
 # In the header: a fact about the problem that the file's version did not record.
 UNKNOWN = "unknown"

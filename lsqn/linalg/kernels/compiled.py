@@ -35,6 +35,10 @@ def subtract_multiple(y: Array, factor: float, x: Array) -> None:
     _run(loops.subtract_multiple, len(y), y, float(factor), x)
 
 
+def scale_and_add(y: Array, factor: float, x: Array) -> None:
+    _run(loops.scale_and_add, len(y), y, float(factor), x)
+
+
 def plus_combination(g: Array, rows: Array, c: Array) -> Array:
     if not rows.flags.c_contiguous:
         return passes.plus_combination(g, rows, c)
@@ -85,6 +89,23 @@ def subtract_pair(rows: Array, i: int, k: int, of_s: float, of_y: float) -> Arra
     given = rows[i], rows[i + 1], rows[k], rows[k + 1], of_s, of_y
     ss, sy, yy = np.sum(_run(loops.subtract_pair, rows.shape[1], *given), axis=0)
     return np.array([[ss, sy], [sy, yy]])
+
+
+def single_step(of_g: float, g: Array, rows: Array, c: Array, x: Array, s: Array) -> Array:
+    _run(loops.single_step, len(x), of_g, g, rows, c, x, s, trial := np.empty(len(x)))
+    return trial
+
+
+def single_advance(
+    rows: Array, i: int, of_s: float, of_y: float, s: Array, g: Array, old: Array, x: Array
+) -> tuple[Array, float]:
+    given = rows, i, of_s, of_y, s, g, old, x
+    shares, peaks = zip(*_run(loops.single_advance, len(x), *given), strict=True)
+    return np.sum(shares, axis=0), max(peaks)
+
+
+def single_products(rows: Array, i: int, g: Array) -> Array:
+    return _total(loops.single_products, len(g), rows, i, g)
 
 
 def store(rows: Array, used: int, i: int, s: Array, g: Array, v: Array) -> Array:

@@ -59,6 +59,12 @@ def subtract_multiple(y: Array, factor: float, x: Array, a: int, b: int) -> None
         y[k] -= factor * x[k]
 
 
+@compile_loop
+def scale_and_add(y: Array, factor: float, x: Array, a: int, b: int) -> None:
+    for k in range(np.uint64(a), np.uint64(b)):
+        y[k] = factor * y[k] + x[k]
+
+
 @compile_sum
 def _combine(rows: Array, c: Array, out: Array, a: int, b: int) -> None:
     """Four rows at a time. The last is repeated, without a weight, to fill its group."""
@@ -151,6 +157,65 @@ def subtract_pair(
         s[k], y[k] = u, w = s[k] - of_s * old_s[k], y[k] - of_y * old_y[k]
         ss, sy, yy = ss + u * u, sy + u * w, yy + w * w
     return ss, sy, yy
+
+
+@compile_loop
+def single_step(
+    of_g: float, g: Array, rows: Array, c: Array, x: Array, s: Array, trial: Array, a: int, b: int
+) -> None:
+    for p in range(a, b, PIECE):
+        q = min(p + PIECE, b)
+        _combine(rows, c, s, p, q)
+        for k in range(np.uint64(p), np.uint64(q)):
+            s[k] = whole = s[k] + of_g * g[k]
+            trial[k] = x[k] + whole
+
+
+@compile_sum
+def _add_single_products(rows: Array, i: int, g: Array, out: Array, a: int, b: int) -> None:
+    for r in range(0, len(rows), 2):
+        gu = gw = su = sw = yu = yw = 0.0
+        for k in range(np.uint64(a), np.uint64(b)):
+            u, w = np.float64(rows[r, k]), np.float64(rows[r + 1, k])
+            s, y = np.float64(rows[i, k]), np.float64(rows[i + 1, k])
+            gu, su, yu = gu + g[k] * u, su + s * u, yu + y * u
+            gw, sw, yw = gw + g[k] * w, sw + s * w, yw + y * w
+        for j, (first, second) in enumerate(((gu, gw), (su, sw), (yu, yw))):
+            out[j, r] += first
+            out[j, r + 1] += second
+
+
+@compile_loop
+def single_products(rows: Array, i: int, g: Array, a: int, b: int) -> Array:
+    total = np.zeros((3, len(rows)))
+    for p in range(a, b, PIECE):
+        _add_single_products(rows, i, g, total, p, min(p + PIECE, b))
+    return total
+
+
+@compile_loop
+def single_advance(
+    rows: Array,
+    i: int,
+    of_s: float,
+    of_y: float,
+    s: Array,
+    g: Array,
+    old: Array,
+    x: Array,
+    a: int,
+    b: int,
+) -> tuple[Array, float]:
+    total, peak = np.zeros((3, len(rows))), 0.0
+    for p in range(a, b, PIECE):
+        q = min(p + PIECE, b)
+        for k in range(np.uint64(p), np.uint64(q)):
+            rows[i + 1, k], old[k] = of_y * (g[k] - old[k]), g[k]
+        for k in range(np.uint64(p), np.uint64(q)):
+            rows[i, k], x[k] = of_s * s[k], x[k] + s[k]
+        _add_single_products(rows, i, g, total, p, q)
+        peak = max(peak, largest(g, p, q))
+    return total, peak
 
 
 @compile_loop

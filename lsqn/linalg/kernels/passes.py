@@ -18,7 +18,8 @@ def dot(a: Array, b: Array) -> float:
 
 def products(rows: Array, v: Array) -> Array:
     """Wv."""
-    result: Array = rows.dot(v)
+    # For rows in single precision, `dot` would first convert them all.
+    result: Array = rows.dot(v) if rows.dtype == v.dtype else np.einsum("ki,i->k", rows, v)
     return result
 
 
@@ -28,6 +29,17 @@ def subtract_multiple(y: Array, factor: float, x: Array) -> None:
         y -= factor * x
     else:
         each_block(lambda block: np.subtract(y[block], factor * x[block], out=y[block]), len(y))
+
+
+def scale_and_add(y: Array, factor: float, x: Array) -> None:
+    """y = `factor` y + x."""
+
+    def work(block: slice) -> None:
+        own = y[block]
+        own *= factor
+        own += x[block]
+
+    each_block(work, len(y))
 
 
 def plus_combination(g: Array, rows: Array, c: Array) -> Array:
@@ -43,7 +55,7 @@ def csr_times(A: Sparse, x: Array) -> Array:
 
 def plus_csr_combination(g: Array, A: Sparse, c: Array, rows: csr.RowsByColumns) -> Array:
     """g + Aᵀc, as a new array."""
-    return csr.add_transpose_times(A, c, vector.copy(g, np.empty(len(g))))
+    return csr.add_transpose_times(A, c, vector.fresh(g))
 
 
 # The LTR methods.
@@ -81,6 +93,46 @@ def _store(rows: Array, i: int, s: Array, g: Array, block: slice) -> None:
     new, old = g[block], rows[0, block]
     np.subtract(new, old, out=rows[i + 1, block])
     old[:], rows[i, block] = new, s[block]
+
+
+# The same, where the rows are pairs in single precision, and the gradient is apart from them.
+
+
+def single_step(of_g: float, g: Array, rows: Array, c: Array, x: Array, s: Array) -> Array:
+    """`step`, with `of_g` times g added to s."""
+
+    def combine(block: slice) -> None:
+        s[block] = np.einsum("k,ki->i", c, rows[:, block]) + of_g * g[block]
+
+    each_block(combine, len(x))
+    return vector.add(x, s)
+
+
+def single_advance(
+    rows: Array, i: int, of_s: float, of_y: float, s: Array, g: Array, old: Array, x: Array
+) -> tuple[Array, float]:
+    """Add s to x, write multiples of s and of g − `old` to rows i and i + 1, and g to `old`.
+
+    Return the `single_products` after that, and ‖g‖∞.
+    """
+
+    def write(block: slice) -> None:
+        rows[i, block], rows[i + 1, block] = of_s * s[block], of_y * (g[block] - old[block])
+        old[block] = g[block]
+        x[block] += s[block]
+
+    each_block(write, len(x))
+    return single_products(rows, i, g), largest(g)
+
+
+def single_products(rows: Array, i: int, g: Array) -> Array:
+    """Those of all rows with g, with row i and with the next, summed in double precision."""
+
+    def multiply(block: slice) -> Array:
+        three = np.array([g[block], rows[i, block], rows[i + 1, block]])
+        return np.asarray(np.einsum("ji,ki->jk", three, rows[:, block]))
+
+    return np.asarray(sum(each_block(multiply, len(g))))
 
 
 # The active-set method.

@@ -100,6 +100,11 @@ def copy(source: Array, out: Array) -> Array:
     return out
 
 
+def fresh(v: Array) -> Array:
+    """A copy, such as one that the user's function may change or keep."""
+    return v.copy() if len(v) < THREADED else copy(v, np.empty(len(v)))
+
+
 def thread_count() -> int:
     """As many threads as the environment allows BLAS."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

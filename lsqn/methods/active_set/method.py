@@ -121,7 +121,7 @@ class ActiveSet(Method):
         least = 0.0 if self.state.nit else FIRST_RATIO * step.predicted
         if relative_step is None and decrease <= least:
             return Trial(f, decrease)
-        derivative = problem.objective.derivative(partial(_fresh, step.x), f)
+        derivative = problem.objective.derivative(partial(vector.fresh, step.x), f)
         g = problem.free_part(derivative)
         if not isfinite(inner.comm.sum(EUCLIDEAN.dot(g, g))):
             return Trial(f, -inf)
@@ -131,7 +131,7 @@ class ActiveSet(Method):
         return Trial(f, decrease, derivative if decrease > 0 else None)
 
     def _value(self, x: Array) -> float:
-        return self.problem.objective.value(partial(_fresh, x))
+        return self.problem.objective.value(partial(vector.fresh, x))
 
     def _accept(self, step: Step, f: float, decrease: float, derivative: Array) -> None:
         state, model = self.state, self.model
@@ -280,11 +280,6 @@ class ActiveSet(Method):
 
     def free_workspace(self) -> None:
         vars(self).pop("_subproblem", None)
-
-
-def _fresh(x: Array) -> Array:
-    """A copy for the user's function, which may change it or keep it."""
-    return x.copy() if len(x) <= SHORT else vector.copy(x, np.empty(len(x)))
 
 
 def _require_supported(problem: Problem, options: Options) -> None:

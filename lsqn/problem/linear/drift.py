@@ -50,7 +50,9 @@ class Drift:
         "drift.untried": "affine_set.projector.stage",
     }
 
-    def __init__(self, affine_set: AffineSet, rows: int) -> None:
+    def __init__(self, affine_set: AffineSet, rows: int, rounding: float = 0.0) -> None:
+        # Storing a vector may add a relative `rounding` error, which the sketches do not follow.
+        self._tolerance = STEP_TOLERANCE - rounding
         self.affine_set, self._projector = affine_set, affine_set.projector
         self._sketches = np.zeros((rows, DIRECTIONS.shape[1]))
         self._of_step = np.zeros(DIRECTIONS.shape[1])
@@ -72,7 +74,7 @@ class Drift:
     def reproject(self, s: Array, coefficients: Array, length: float, nit: int) -> bool:
         """Project s, a combination of the stored vectors, in place if its error is too large."""
         self._of_step = sketch = coefficients.dot(self._sketches)
-        if too_large := sqrt(sketch.dot(sketch)) > STEP_TOLERANCE * length:
+        if too_large := sqrt(sketch.dot(sketch)) > self._tolerance * length:
             s[:], _, _, error = self._projector.project(s, None, PROJECTION_TOLERANCE)
             self._of_step = _sketch(error, -nit)
         return too_large
