@@ -9,6 +9,7 @@ from unittest.mock import patch
 from benchmarks import (
     bounds,
     control,
+    krylov,
     lalee,
     largest,
     pde,
@@ -33,6 +34,7 @@ SPARSE = {
 # The measurements that are not a race between solvers.
 TABLES = {
     "scale": ("Own time and memory", scale.measure),
+    "krylov": ("Own time of conjugate gradients", krylov.measure),
     "largest": ("Time and memory at a million variables", largest.measure),
     "bounds": ("Large problems with bounds alone", bounds.measure),
     "topology": ("Evaluations in topology optimization", topology.measure),

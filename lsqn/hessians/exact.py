@@ -15,6 +15,7 @@ from lsqn.hessians.inverse import InverseHessian, from_terms
 from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair, SecantPairs
 from lsqn.linalg.arrays import EPS, Array, as_product, as_square
 from lsqn.linalg.kernels import csr
+from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Nonlinear
@@ -77,7 +78,7 @@ class Exact(Hessian):
 
         def product(p: Array) -> Array:
             problem.nhev += 1
-            return as_product(call(problem.hessp, x.copy(), p.copy(), *problem.args), "hessp", p)
+            return as_product(call(problem.hessp, fresh(x), fresh(p), *problem.args), "hessp", p)
 
         return SymmetricOperator(len(x), product)
 
@@ -106,7 +107,7 @@ class Exact(Hessian):
         n, call = self._problem.n, self._problem.user.call
         if not isinstance(H := as_square(H, name, n), LinearOperator):
             return csr.copy(H)
-        return SymmetricOperator(n, lambda p: as_product(call(H.dot, p.copy()), name, p))
+        return SymmetricOperator(n, lambda p: as_product(call(H.dot, fresh(p)), name, p))
 
 
 class Shifted(Exact):
@@ -176,13 +177,15 @@ class Sum(HessianOperator):
         return self if inner.plain else SymmetricOperator(n, lambda p: inner.riesz(self @ p))
 
     def _product(self, X: Array) -> Array:
-        return self._unshifted(X) + self.shift * X
+        product = self._unshifted(X)
+        return product if np.ndim(self.shift) == 0 == self.shift else product + self.shift * X
 
     def _unshifted(self, p: Array) -> Array:
-        problem, total = self._problem, np.zeros(len(p))
+        problem = self._problem
         problem.user.check_clock()
         p = problem.free_part(p)
-        for term in self._terms:
+        total = fresh(self._terms[0] @ p)  # the user's function may write to its array again
+        for term in self._terms[1:]:
             total += term @ p
         return problem.free_part(total)
 

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array, largest
 from lsqn.linalg.communicator import SERIAL, Communicator
+from lsqn.linalg.kernels.choice import passes_for
 
 # The residual has run away, on a contradictory system, once its square has grown by this factor.
 RUNAWAY = 1e16
@@ -24,7 +25,8 @@ class ConvergenceError(ValueError):
 class ConjugateDirections:
     """The search direction `p` of conjugate gradients. The caller chooses the step along it.
 
-    `project` is applied to each residual r. `rt` is rᵀt, where t is r preconditioned.
+    The residual r is changed in place, and `project` is applied to each.
+    `rt` is rᵀt, where t is r preconditioned.
     """
 
     def __init__(
@@ -39,9 +41,10 @@ class ConjugateDirections:
 
     def advance(self, alpha: float, Ap: Array) -> None:
         """Go to the next direction, after the step αp."""
-        previous, t = self.rt, self._set_residual(self._r - alpha * Ap)
-        self.p *= self.rt / previous
-        self.p += t
+        passes, previous = passes_for(len(Ap)), self.rt
+        passes.subtract_multiple(self._r, alpha, Ap)
+        t = self._set_residual(self._r)
+        passes.scale_and_add(self.p, self.rt / previous, t)
 
     def _set_residual(self, r: Array) -> Array:
         self._r = t = r if self._P is None else self._P @ r

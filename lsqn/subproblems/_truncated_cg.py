@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import TINY, Array, as_operator, as_vector, not_finite
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
+from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.krylov import ConjugateDirections, conjugate_gradients
 from lsqn.linalg.operator import SymmetricOperator, as_symmetric_operator
 from lsqn.linalg.projection import Projector
@@ -52,7 +53,7 @@ def truncated_cg(
     inner: InnerProduct = EUCLIDEAN,
 ) -> Step:
     """Minimize gᵀs + ½sᵀBs subject to ‖Cs‖ ≤ `radius`, in the range of the `projector`."""
-    dot, s = inner.dot, np.zeros(len(g))
+    dot, s, passes = inner.dot, np.zeros(len(g)), passes_for(len(g))
     size = inner.max_norm(g) if len(g) else 0.0
     if size == 0:
         return Step(s, 0.0, 0.0)
@@ -77,16 +78,17 @@ def truncated_cg(
                 raise IndefiniteError("B is not positive definite, so the radius must be finite")
             # Under negative curvature, the end of the chord that lies behind can be the lower.
             alpha = behind if curvature < 0 and curvature * (ahead + behind) > 2 * rt else ahead
-        s += alpha * p
+        passes.subtract_multiple(s, -alpha, p)
         if C is not None:
             Cs += alpha * Cp
         predicted += alpha * (rt - 0.5 * alpha * curvature)
-        ss = dot(Cs, Cs)
+        ss += alpha * (2 * sp + alpha * pp)
         if leaves:
             break
         directions.advance(alpha, Bp)
+    norm = size * sqrt(dot(Cs, Cs))
     s *= size
-    return Step(s, size * predicted * size, size * sqrt(ss), iterations=iterations)
+    return Step(s, size * predicted * size, norm, iterations=iterations)
 
 
 def _without_noise(projector: Projector) -> LinearOperator:
