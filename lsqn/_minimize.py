@@ -31,7 +31,7 @@ from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, as_vector
 from lsqn.linalg.communicator import SERIAL, Communicator, MPICommunicator
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.kernels import choice
+from lsqn.linalg.kernels import choice, recycling
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.metric import as_metric, embedded
 from lsqn.methods.active_set.by_default import ActiveSetByDefault, NeedsInterior
@@ -211,7 +211,8 @@ def _solve(
         facts = fingerprint(name, options, constraints, method)
         monitor.checkpoint = Checkpoint(options.checkpoint, owners, facts, method.inner.comm)
     with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
-        halt = _until_halt(method, monitor)
+        with recycling.enabled():
+            halt = _until_halt(method, monitor)
         if halt.status is Status.STALLED and isinstance(method, ActiveSetByDefault):
             method.review_stall()
         method.free_workspace()

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, cg
 from lsqn import LinearEquality, gallery, minimize
 from lsqn.linalg.backends import cholmod, superlu
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.kernels import choice, vector
+from lsqn.linalg.kernels import choice, recycling, vector
 from lsqn.linalg.projection import Projector
 from lsqn.operators import KKTInverse
 from lsqn.operators._pairs import Pairs
@@ -132,3 +132,21 @@ def test_a_quadratic_takes_hardly_more_steps_than_conjugate_gradients(ltr, memor
     )
     assert result.success
     assert result.nit <= 1.05 * len(steps)
+
+
+@pytest.mark.parametrize("keep", [lambda x: x, lambda x: x[1:][1:], memoryview, lambda x: None])
+def test_the_memory_of_x_is_used_again_only_if_the_user_has_let_go_of_it(monkeypatch, keep):
+    monkeypatch.setattr(recycling, "LONG", 1)
+    monkeypatch.setattr(vector, "THREADED", 1)
+    problem, kept, memory = gallery.rosenbrock(50), [], []
+
+    def fun(x):
+        kept.append((keep(x), x[-1]))
+        memory.append(None if x.base is None else x.base.obj)
+        return problem.fun(x)
+
+    assert minimize(fun, problem.x0, jac=True).success
+    if kept[0][0] is None:
+        assert len({*map(id, memory)}) <= 2
+    else:
+        assert all(x[-1] == last for x, last in kept)

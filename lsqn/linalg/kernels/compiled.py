@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices, Mask, Sparse
-from lsqn.linalg.kernels import csr, loops, passes
+from lsqn.linalg.kernels import csr, loops, passes, recycling
 from lsqn.linalg.kernels.vector import each_block
 
 
@@ -42,7 +42,7 @@ def scale_and_add(y: Array, factor: float, x: Array) -> None:
 def plus_combination(g: Array, rows: Array, c: Array) -> Array:
     if not rows.flags.c_contiguous:
         return passes.plus_combination(g, rows, c)
-    _run(loops.plus_combination, len(g), g, rows, c, out := np.empty(len(g)))
+    _run(loops.plus_combination, len(g), g, rows, c, out := recycling.empty(len(g)))
     return out
 
 
@@ -62,7 +62,7 @@ def csr_times(A: Sparse, x: Array) -> Array:
 def plus_csr_combination(g: Array, A: Sparse, c: Array, rows: csr.RowsByColumns) -> Array:
     if not rows.is_banded or (len(c), len(g)) != A.shape:
         return passes.plus_csr_combination(g, A, c, rows)
-    out = np.empty(len(g))
+    out = recycling.empty(len(g))
 
     def add(block: slice) -> None:
         first, end = rows.reaching(*(columns := block.indices(len(g))[:2]))
@@ -74,7 +74,7 @@ def plus_csr_combination(g: Array, A: Sparse, c: Array, rows: csr.RowsByColumns)
 
 
 def step(rows: Array, c: Array, x: Array, s: Array) -> Array:
-    _run(loops.step, len(x), rows, c, x, s, trial := np.empty(len(x)))
+    _run(loops.step, len(x), rows, c, x, s, trial := recycling.empty(len(x)))
     return trial
 
 
@@ -92,7 +92,7 @@ def subtract_pair(rows: Array, i: int, k: int, of_s: float, of_y: float) -> Arra
 
 
 def single_step(of_g: float, g: Array, rows: Array, c: Array, x: Array, s: Array) -> Array:
-    _run(loops.single_step, len(x), of_g, g, rows, c, x, s, trial := np.empty(len(x)))
+    _run(loops.single_step, len(x), of_g, g, rows, c, x, s, trial := recycling.empty(len(x)))
     return trial
 
 

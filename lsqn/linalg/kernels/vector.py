@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg.blas import idamax
 
 from lsqn.linalg.arrays import Array, Mask
+from lsqn.linalg.kernels import recycling
 
 T = TypeVar("T")
 
@@ -60,7 +61,7 @@ def add(a: Array, b: Array, out: Array | None = None) -> Array:
     """a + b."""
     if len(a) < THREADED:
         return np.add(a, b, out=out)
-    total = np.empty(len(a)) if out is None else out
+    total = recycling.empty(len(a)) if out is None else out
     each_block(lambda block: np.add(a[block], b[block], out=total[block]), len(a))
     return total
 
@@ -102,7 +103,7 @@ def copy(source: Array, out: Array) -> Array:
 
 def fresh(v: Array) -> Array:
     """A copy, such as one that the user's function may change or keep."""
-    return v.copy() if len(v) < THREADED else copy(v, np.empty(len(v)))
+    return v.copy() if len(v) < THREADED else copy(v, recycling.empty(len(v)))
 
 
 def thread_count() -> int:
