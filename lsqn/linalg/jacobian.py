@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.kernels import csr, vector
+from lsqn.linalg.kernels import csr, passes
 from lsqn.linalg.kernels.choice import passes_for
 
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
@@ -45,28 +45,24 @@ class Jacobian:
 
     def times(self, x: Array) -> Array:
         """A x."""
-        A, passes = self.A, passes_for(len(x))
-        product: Array = (
-            passes.products(A, x) if isinstance(A, np.ndarray) else passes.csr_times(A, x)
-        )
+        A, own = self.A, passes_for(len(x))
+        product: Array = own.products(A, x) if isinstance(A, np.ndarray) else own.csr_times(A, x)
         return product
 
     def plus_transpose_times(self, g: Array, w: Array, overwrite: bool = False) -> Array:
         """g + Aᵀw. It may take the place of g if `overwrite` allows that."""
-        A, passes = self.A, passes_for(len(g))
+        A, own = self.A, passes_for(len(g))
         if isinstance(A, np.ndarray):
-            return np.asarray(passes.plus_combination(g, A, w))
+            return np.asarray(own.plus_combination(g, A, w))
         if overwrite:
             return csr.add_transpose_times(A, w, g)
-        return np.asarray(passes.plus_csr_combination(g, A, w, self._rows_by_columns))
+        return np.asarray(own.plus_csr_combination(g, A, w, self._rows_by_columns))
 
     def stationarity(self, g: Array, v: Array) -> Array:
         """g + Aᵀv, summed in the order of ``g + A.T @ v``. With a large v, the order shows."""
         if isinstance(self.A, np.ndarray):
-            product = v @ self.A
-        else:
-            product = csr.add_transpose_times(self.A, v, np.zeros(len(g)))
-        return vector.add(product, g, out=product)
+            return np.asarray(passes.plus_combination(g, self.A, v))
+        return self.plus_transpose_times(g, v)
 
     def residual(self, x: Array, b: Array) -> Array:
         """A x − b, with an error that does not grow with the length of a row."""

@@ -297,9 +297,11 @@ def plus_csr_combination(
 ) -> None:
     """`starts` and c are those of the rows that reach these columns."""
     for k in range(np.uint64(a), np.uint64(b)):
-        out[k] = g[k]
+        out[k] = 0.0
     for i in range(len(c)):
         weight = c[i]
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             if a <= columns[k] < b:
                 out[np.uint64(columns[k])] += values[k] * weight
+    for k in range(np.uint64(a), np.uint64(b)):
+        out[k] += g[k]

@@ -54,8 +54,9 @@ def csr_times(A: Sparse, x: Array) -> Array:
 
 
 def plus_csr_combination(g: Array, A: Sparse, c: Array, rows: csr.RowsByColumns) -> Array:
-    """g + Aᵀc, as a new array."""
-    return csr.add_transpose_times(A, c, vector.fresh(g))
+    """g + Aᵀc, as a new array. g is added last."""
+    product = csr.add_transpose_times(A, c, np.zeros(len(g)))
+    return vector.add(product, g, out=product)
 
 
 # The LTR methods.
