@@ -92,8 +92,8 @@ def _solve(
             part[k] = x[rows[row + k]]
         for back in range(width):
             column, base, total = width - one - back, at - height, 0.0
-            for k in range(column + one, height):
-                total += values[base + k] * part[k]
+            for k in range(one, height - column):  # downwards, as the columns go, for prefetching
+                total += values[at - k] * part[height - k]
             x[rows[row + column]] = part[column] = part[column] - total
             at = base + column
     solution = np.empty(len(b))
