@@ -1,4 +1,4 @@
-"""Own time and memory at up to ten million variables, against the memory-bandwidth floor."""
+"""Own time and memory at ten million variables, against the memory-bandwidth floor."""
 
 import statistics
 import tracemalloc
@@ -39,8 +39,8 @@ PROBLEMS = {
     **bounds.FAMILIES,
 }
 
-# L-BFGS-B takes minutes at this size, so it gets one problem of each kind that it can solve.
-WITH_L_BFGS_B = ("Rosenbrock, no constraints", "Torsion")
+# The solvers that take minutes at this size get one problem of each kind that they can solve.
+WITH_SLOW = ("Rosenbrock, no constraints", "Torsion")
 
 # Runs a solver on the given objective.
 Run = Callable[[Any], Any]
@@ -124,18 +124,16 @@ def measure(quick: bool) -> str:
     """The table. Each figure is the median of a few rounds, each with its own floor."""
     rows = []
     for label, make in PROBLEMS.items():
-        for power in (5, 6) if quick else (5, 6, 7):
-            problem = make(10**power)
-            for solver, run in runs(problem).items():
-                if solver != "ltr-sc" and power < (6 if quick else 7):
-                    continue
-                if solver == "L-BFGS-B" and label not in WITH_L_BFGS_B:
-                    continue
-                rounds = []
-                for _ in range(1 if quick or solver == "L-BFGS-B" else ROUNDS):
-                    setup, own, bare = timings(problem, run)
-                    rounds.append((setup, own * 1e3, bare * 1e3, own / bare))
-                figures = [*np.median(rounds, axis=0), vectors(problem, run)]
-                rows.append([label, f"1e{power}", solver, *(f"{x:.3g}" for x in figures)])
-    header = ["Problem", "n", "Solver", "Set-up s", "Own ms", "Floor ms", "Own / floor", "Vectors"]
+        problem = make(10**6 if quick else 10**7)
+        for solver, run in runs(problem).items():
+            slow = solver in ("L-BFGS-B", "active-set, NumPy")
+            if slow and label not in WITH_SLOW:
+                continue
+            rounds = []
+            for _ in range(1 if quick or slow else ROUNDS):
+                setup, own, bare = timings(problem, run)
+                rounds.append((setup, own * 1e3, bare * 1e3, own / bare))
+            figures = [*np.median(rounds, axis=0), vectors(problem, run)]
+            rows.append([label, solver, *(f"{x:.3g}" for x in figures)])
+    header = ["Problem", "Solver", "Set-up s", "Own ms", "Floor ms", "Own / floor", "Vectors"]
     return table(header, rows)
