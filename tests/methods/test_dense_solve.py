@@ -1,7 +1,10 @@
 """The explicit matrices of a small interior step, against the operators of a large one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 import lsqn
 from lsqn import gallery
@@ -26,7 +29,8 @@ def test_nearly_dependent_rows_are_left_to_the_back_ends():
 
 @pytest.mark.parametrize("metric", [None, np.linspace(1, 4, 40)])
 def test_the_iterates_are_those_of_the_general_solve(monkeypatch, metric, count):
-    problem, paths = gallery.allocation(40), ([], [])
+    rows = LinearConstraint(np.random.default_rng(0).standard_normal((6, 40)), [1, -1] * 3, 1)
+    problem, paths = replace(gallery.allocation(40), constraints=rows), ([], [])
     calls = count(ExplicitProjector, "__init__")
     for path in paths:
         result = problem.solve(method="interior", callback=path.append, options={"metric": metric})
