@@ -104,9 +104,17 @@ def test_the_solve_by_supernodes(make):
 
     A = sparse.csr_array(make(2000).A)
     B = sparse.csc_matrix(A @ A.T + sparse.eye_array(A.shape[0]))
-    factors, b = cholesky(B, mode="supernodal"), np.cos(np.arange(A.shape[0]))
+    factors, b = cholesky(B, mode="supernodal"), np.cos(np.arange(2 * A.shape[0])).reshape(-1, 2)
     found = Factors(factors.LD(), factors.P()).solve(b)
     assert_close(found, np.linalg.solve(B.toarray(), b), 1e-12)
+
+
+@pytest.mark.parametrize("make", [gallery.network_flow, gallery.experiment_2])
+def test_a_vector_of_the_wrong_length_is_refused(make):
+    with choice.using(True):
+        P = lsqn.operators.NullSpaceProjector(make(N).A)
+        with pytest.raises(ValueError, match=r"mismatch|not aligned"):
+            P.project(np.ones(N + 1))
 
 
 def test_a_gradient_that_is_not_finite_fails_the_step_only():

@@ -1,6 +1,7 @@
 """The functions of `passes.py`, each as one fused loop on all threads. This module needs numba.
 
-Sums are added up block by block in a fixed order, so the number of threads changes no result.
+Sums are added up block by block in a fixed order, so the number of threads changes no result. The
+loops check no lengths, so a product with A leaves a wrong one to NumPy to refuse.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ def dot(a: Array, b: Array) -> float:
 
 
 def products(rows: Array, v: Array) -> Array:
-    if not rows.flags.c_contiguous:
+    if not rows.flags.c_contiguous or v.shape != rows.shape[1:]:
         return passes.products(rows, v)
     return _total(loops.products, len(v), rows, v)
 
@@ -40,7 +41,7 @@ def scale_and_add(y: Array, factor: float, x: Array) -> None:
 
 
 def plus_combination(g: Array, rows: Array, c: Array) -> Array:
-    if not rows.flags.c_contiguous:
+    if not rows.flags.c_contiguous or (*c.shape, *g.shape) != rows.shape:
         return passes.plus_combination(g, rows, c)
     _run(loops.plus_combination, len(g), g, rows, c, out := recycling.empty(len(g)))
     return out
@@ -60,7 +61,7 @@ def csr_times(A: Sparse, x: Array) -> Array:
 
 
 def plus_csr_combination(g: Array, A: Sparse, c: Array, rows: csr.RowsByColumns) -> Array:
-    if not rows.is_banded or (len(c), len(g)) != A.shape:
+    if not rows.is_banded or (*c.shape, *g.shape) != A.shape:
         return passes.plus_csr_combination(g, A, c, rows)
     out = recycling.empty(len(g))
 

@@ -26,7 +26,11 @@ class Factors:
         self._pattern = _supernodes(LD.indptr, LD.indices)
 
     def solve(self, b: Array) -> Array:
-        """A⁻¹b."""
+        """A⁻¹b, for a vector or a block of columns."""
+        if b.ndim == 2:
+            return np.reshape([self.solve(column) for column in b.T], b.shape[::-1]).T
+        if b.shape != self._order.shape:
+            raise ValueError(f"b has shape {b.shape}, but must have shape {self._order.shape}")
         return _solve(self._values, *self._pattern, self._order, np.ascontiguousarray(b, float))
 
 
