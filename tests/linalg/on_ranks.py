@@ -118,6 +118,14 @@ def units(folder):
         np.testing.assert_allclose(result.x / sizes, expected, rtol=0, atol=1e-4)
 
 
+def single(folder):
+    for rows in ((), lsqn.LinearEquality(A[:-1, OWN], 1)):
+        result = solve(constraints=rows, pair_precision="single", gtol=1e-9)
+        assert_agreed(result)
+        assert result.success, result.message
+        np.testing.assert_allclose(result.x, solve(constraints=rows).x, rtol=0, atol=1e-5)
+
+
 def collectives(folder):
     for rows, allowed in [((), 4), (lsqn.LinearEquality(A[:-1, OWN], 1), 5)]:
         counts, comm = [], Counting(WORLD)
