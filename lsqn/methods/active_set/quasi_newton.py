@@ -18,7 +18,7 @@ from lsqn.operators._pairs import GRAM_ACCURACY
 HUGE = 3_000_000
 
 # From each n on, the pairs kept. With conjugate pairs, more than 15 save few evaluations.
-MEMORY_BY_SIZE = ((HUGE, 5), (5000, 15), (50, 20), (0, 40))
+MEMORY_BY_SIZE = ((HUGE, 5), (5000, 15), (500, 20), (0, 40))
 
 # A subproblem is solved once a gradient step would add less than this part to its decrease.
 GAIN = 1e-3
