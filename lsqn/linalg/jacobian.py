@@ -64,6 +64,13 @@ class Jacobian:
             return np.asarray(passes.plus_combination(g, self.A, v))
         return self.plus_transpose_times(g, v)
 
+    def stationarity_and_product(self, g: Array, v: Array) -> tuple[Array, Array]:
+        """p = g + Aᵀv, and Ap. The compiled kernels read a dense A once for both."""
+        if isinstance(self.A, np.ndarray):
+            p, product = passes_for(len(g)).combination_and_products(g, self.A, v)
+            return p, product
+        return (p := self.stationarity(g, v)), self.times(p)
+
     def residual(self, x: Array, b: Array) -> Array:
         """A x − b, with an error that does not grow with the length of a row."""
         if isinstance(self.A, np.ndarray) and self._long.size:
@@ -214,6 +221,9 @@ class InnerProductJacobian(Jacobian):
         if self._inner.metric is None:
             return self._local.plus_transpose_times(g, w, overwrite)
         return g + self._inner.riesz(self._local.plus_transpose_times(np.zeros(len(g)), w, True))
+
+    def stationarity_and_product(self, g: Array, v: Array) -> tuple[Array, Array]:
+        return (p := self.stationarity(g, v)), self.times(p)
 
     def stationarity(self, g: Array, v: Array) -> Array:
         if self._inner.metric is None:

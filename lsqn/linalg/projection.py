@@ -124,11 +124,11 @@ class Projector(SymmetricOperator):
         """
         if self.backend.least_squares is not None:
             return self._project_by_least_squares(g, guess, tolerance)
-        p = g if guess is None else self.jacobian.stationarity(g, guess)
-        v, previous = guess, inf
+        A, v, previous = self.jacobian, guess, inf
+        p, Ap = (g, A.times(g)) if guess is None else A.stationarity_and_product(g, guess)
         for sweep in range(MAX_SWEEPS):
             late = sweep > 1  # such a sweep can be all noise, so it has to be undone
-            refined, w, size = self._sweep(self.backend, p, overwrite=p is not g and not late)
+            refined, w, size = self._sweep(self.backend, p, Ap, overwrite=p is not g and not late)
             if late and size > previous:
                 break
             p, v = refined, w if v is None else v + w
@@ -137,7 +137,7 @@ class Projector(SymmetricOperator):
             error, length = self.rating.leak * size, sqrt(abs(square))
             if not (tolerance * length < error and size < previous / 2):
                 break
-            previous = size
+            previous, Ap = size, A.times(p)
         assert v is not None
         return Projection(p, v, square, error + EPS * length)
 
@@ -199,10 +199,11 @@ class Projector(SymmetricOperator):
         """Beside compiled passes, BLAS would only wake threads that compete with theirs."""
         return sqrt(passes_for(self.shape[0]).dot(w, w))
 
-    def _sweep(self, backend: Backend, p: Array, overwrite: bool) -> tuple[Array, Array, float]:
-        r = self.jacobian.times(p)
-        r *= self.jacobian.scale
-        w = backend.solve(r)
+    def _sweep(
+        self, backend: Backend, p: Array, Ap: Array, overwrite: bool
+    ) -> tuple[Array, Array, float]:
+        Ap *= self.jacobian.scale
+        w = backend.solve(Ap)
         size = self._length(w)
         w *= self._minus_scale
         return self.jacobian.plus_transpose_times(p, w, overwrite), w, size
@@ -215,7 +216,7 @@ class Projector(SymmetricOperator):
         p, zero = np.random.default_rng(0).uniform(-1.0, 1.0, n), np.zeros(m)
         error, leak = inf, max(backend.regularization, EPS)
         for sweep in range(MAX_SWEEPS):
-            p, _, size = self._sweep(backend, p, overwrite=True)
+            p, _, size = self._sweep(backend, p, self.jacobian.times(p), overwrite=True)
             residual = self.jacobian.residual(p, zero) * self.jacobian.scale
             if sweep == 0 and size > 0:
                 leak = max(leak, sqrt(residual.dot(residual)) / size)

@@ -44,6 +44,7 @@ def cases():
         c = rng.standard_normal(used)
         yield "products", rows[:used], v
         yield "plus_combination", g, rows[:used], c
+        yield "combination_and_products", g, rows[:used], c
         yield "step", rows, c, x, s
         yield "advance", rows, used, 3, s, g, v, x
         yield "store", rows, used, 3, s, g, v

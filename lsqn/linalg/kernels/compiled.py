@@ -47,6 +47,13 @@ def plus_combination(g: Array, rows: Array, c: Array) -> Array:
     return out
 
 
+def combination_and_products(g: Array, rows: Array, c: Array) -> tuple[Array, Array]:
+    if not rows.flags.c_contiguous or (*c.shape, *g.shape) != rows.shape:
+        return passes.combination_and_products(g, rows, c)
+    out = recycling.empty(len(g))
+    return out, _total(loops.combination_and_products, len(g), g, rows, c, out)
+
+
 def csr_times(A: Sparse, x: Array) -> Array:
     if x.shape != A.shape[1:]:
         return passes.csr_times(A, x)

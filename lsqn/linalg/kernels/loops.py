@@ -126,6 +126,16 @@ def plus_combination(g: Array, rows: Array, c: Array, out: Array, a: int, b: int
 
 
 @compile_loop
+def combination_and_products(g: Array, rows: Array, c: Array, out: Array, a: int, b: int) -> Array:
+    total = np.zeros(len(rows))
+    for p in range(a, b, PIECE):
+        q = min(p + PIECE, b)
+        plus_combination(g, rows, c, out, p, q)
+        _add_products(rows, out, total, p, q)
+    return total
+
+
+@compile_loop
 def step(rows: Array, c: Array, x: Array, s: Array, trial: Array, a: int, b: int) -> None:
     for p in range(a, b, PIECE):
         q = min(p + PIECE, b)

@@ -48,6 +48,12 @@ def plus_combination(g: Array, rows: Array, c: Array) -> Array:
     return vector.add(product, g, out=product)
 
 
+def combination_and_products(g: Array, rows: Array, c: Array) -> tuple[Array, Array]:
+    """p = g + Wᵀc as a new array, and Wp."""
+    p = plus_combination(g, rows, c)
+    return p, products(rows, p)
+
+
 def csr_times(A: Sparse, x: Array) -> Array:
     """Ax."""
     return csr.times(A, x)
