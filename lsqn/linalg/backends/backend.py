@@ -48,7 +48,7 @@ class FactorizationError(ArithmeticError):
 
 
 class SingularBlockError(ValueError):
-    """The columns that were asked for are dependent."""
+    """The columns that were asked for are dependent, or do not suit the chosen factorization."""
 
 
 class Symbolic:

@@ -60,34 +60,39 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     raise FactorizationError("CHOLMOD met a zero pivot")
 
 
-def cholesky(B: sparse.csc_array) -> Map:
+def cholesky(B: sparse.csc_array, symbolic: Symbolic | None = None) -> Map:
     """The solve with a positive definite B. Any other raises CHOLMOD's own error."""
-    recent = is_recent()
     with thread_pools.serial(B.nnz):
-        if recent:
-            return _quiet_solver(library().cho_factor(B), B.shape[0])
-        factors = library().cholesky(sparse.csc_matrix(B))
+        factors = _analysis(B, True, symbolic)
+        if is_recent():
+            factors.factorize(B, ldl=False)
+            return _quiet_solver(factors, B.shape[0])
+        factors.cholesky_inplace(sparse.csc_matrix(B))
     factors.L()  # the simplicial form does not mind negative pivots until it is asked for this
     return _solver(factors, B.shape[0])
 
 
 def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None, length: int) -> Any:
-    cholmod, name = library(), "cholmod LLt" if definite else "cholmod LDLt"
-    recent = is_recent()
-    matrix = N if recent else sparse.csc_matrix(N)
-    factors = symbolic.get(name, N) if symbolic else None
-    if factors is None and recent:
-        factors = cholmod.CholeskyFactor(N, supernodal_mode="auto" if definite else "simplicial")
-    elif factors is None:
-        factors = cholmod.analyze(matrix, mode="auto" if definite else "simplicial")
-    if symbolic:
-        symbolic.keep(name, N, factors)
-        factors = factors.copy()
-    if recent:
+    factors = _analysis(N, definite, symbolic)
+    if is_recent():
         factors.factorize(N, ldl=not definite, beta=REGULARIZATION)
         return _quiet_solver(factors, N.shape[0])
-    factors.cholesky_inplace(matrix, REGULARIZATION)
+    factors.cholesky_inplace(sparse.csc_matrix(N), REGULARIZATION)
     return _solver(factors, length)
+
+
+def _analysis(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> Any:
+    """Factors for the pattern of N, which have no values yet."""
+    name, mode = ("cholmod LLt", "auto") if definite else ("cholmod LDLt", "simplicial")
+    factors = symbolic.get(name, N) if symbolic else None
+    if factors is None and is_recent():
+        factors = library().CholeskyFactor(N, supernodal_mode=mode)
+    elif factors is None:
+        factors = library().analyze(sparse.csc_matrix(N), mode=mode)
+    if symbolic is None:
+        return factors
+    symbolic.keep(name, N, factors)
+    return factors.copy()
 
 
 def _solver(factors: Any, length: int) -> Map:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from lsqn.linalg.arrays import Sparse
 from lsqn.linalg.backends import cholmod, superlu
-from lsqn.linalg.backends.backend import FactorizationError
+from lsqn.linalg.backends.backend import FactorizationError, Symbolic
 from lsqn.linalg.operator import Map
 
 # A symmetric matrix may differ from its transpose by this part of the diagonal beside it.
@@ -20,14 +20,14 @@ def is_symmetric(B: Sparse) -> bool:
     return bool((np.abs(gap.data) <= ASYMMETRY * np.minimum(d[gap.row], d[gap.col])).all())
 
 
-def factor(B: Sparse, by_cholmod: bool = True) -> Map | None:
+def factor(B: Sparse, by_cholmod: bool = True, symbolic: Symbolic | None = None) -> Map | None:
     """The solve with B, or None if B is not positive definite."""
     matrix = sparse.csc_array(B)
     if by_cholmod and cholmod.library() is not None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return cholmod.cholesky(matrix)
+                return cholmod.cholesky(matrix, symbolic)
         except cholmod.library().CholmodNotPositiveDefiniteError:
             return None
     try:
