@@ -1,15 +1,16 @@
-"""Krylov methods on operators: one conjugate gradient recurrence, and LSQR."""
+"""Krylov methods on operators: one conjugate gradient recurrence, GCR, and LSQR."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import inf
 
 import numpy as np
 from scipy.sparse import linalg
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, largest
+from lsqn.linalg.arrays import Array, largest, length
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.kernels.choice import passes_for
+from lsqn.linalg.operator import Map
 
 # The residual has run away, on a contradictory system, once its square has grown by this factor.
 RUNAWAY = 1e16
@@ -84,6 +85,28 @@ def conjugate_gradients(
         if least <= goal or cg.rt > RUNAWAY * least:
             break
     return size * best, 0 <= least <= goal
+
+
+def conjugate_residuals(A: Map, b: Array, precondition: Map) -> Iterator[tuple[Array, float]]:
+    """The iterates of GCR (Eisenstat, Elman and Schultz, 1983) for Ax = b, each with ‖b − Ax‖.
+
+    They are those of GMRES. Unlike SciPy's, this takes a preconditioner that is itself an
+    iteration, and applies it only once for each iterate.
+    """
+    x, r = np.zeros(len(b)), b
+    directions: list[tuple[Array, Array]] = []
+    while True:
+        Ap = A(p := precondition(r))
+        for q, Aq in directions:
+            beta = Aq.dot(Ap)
+            p, Ap = p - beta * q, Ap - beta * Aq
+        if not 0 < (size := length(Ap)) < inf:
+            return
+        p, Ap = p / size, Ap / size
+        directions.append((p, Ap))
+        alpha = Ap.dot(r)
+        x, r = x + alpha * p, r - alpha * Ap
+        yield x, length(r)
 
 
 def lsqr(

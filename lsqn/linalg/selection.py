@@ -42,7 +42,7 @@ def check_solver(solver: Any, A: Any) -> None:
     if not isinstance(solver, str):
         if not (callable(solver) or hasattr(solver, "solve") or isinstance(solver, tuple)):
             raise TypeError(f"solver must be a name or an operator, but is {type(solver).__name__}")
-        if getattr(solver, "shape", (m := A.shape[0], m)) != (m, m):
+        if A is not None and getattr(solver, "shape", (m := A.shape[0], m)) != (m, m):
             raise ValueError(f"solver has shape {solver.shape}, but must have shape {(m, m)}")
         return
     if solver not in SOLVERS:
@@ -64,10 +64,10 @@ def check_solver(solver: Any, A: Any) -> None:
 
 
 def check_block_solver(solver: Any, A: Any) -> None:
-    """Refuse a `solver` that cannot serve a square block of A."""
-    check_solver(solver, A)
+    """Refuse a `solver` that cannot serve a square block of A. A is None if it is still unknown."""
     if isinstance(solver, str) and solver in ("dense", "augmented"):
         raise ValueError(f"solver={solver!r} is not for a state block; choose 'auto' or 'splu'")
+    check_solver(solver, A)
 
 
 def for_projections(
@@ -111,7 +111,9 @@ def for_projections(
     return jacobian, [unscaled(make) for make in _augmented(symbolic, M)]
 
 
-def for_square(B: Any, solver: Any, scale: Array, label: str) -> tuple[str, Solve, Solve]:
+def for_square(
+    B: Any, solver: Any, scale: Array, label: str, symbolic: Symbolic | None = None
+) -> tuple[str, Solve, Solve]:
     """The name of a back end, and its solves with B and with Bᵀ.
 
     `scale` holds one over the length of each row, and `label` names B in errors.
@@ -134,11 +136,17 @@ def for_square(B: Any, solver: Any, scale: Array, label: str) -> tuple[str, Solv
         solve = iterative.square_by_multigrid(S, cycle, symmetric, scale)
         adjoint = iterative.square_by_multigrid(S.T, transposed, symmetric, np.ones(len(signs)))
         return "amg", *signed(solve, adjoint)
-    if solver in ("auto", "cholmod") and symmetric and (factored := definite.factor(S)):
+    if (
+        solver in ("auto", "cholmod")
+        and symmetric
+        and (factored := definite.factor(S, symbolic=symbolic))
+    ):
         name = "splu" if cholmod.library() is None else "cholmod"
         return name, *signed(*[_at_any_tolerance(factored)] * 2)
     if solver == "cholmod":
-        raise ValueError(f"{label} is not symmetric and definite, as solver='cholmod' needs")
+        raise SingularBlockError(
+            f"{label} is not symmetric and definite, as solver='cholmod' needs"
+        )
     try:
         return "splu", *_given_pair(superlu.lu(B.tocsc()))
     except FactorizationError:

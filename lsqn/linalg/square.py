@@ -1,14 +1,18 @@
 """Solves with a square block of A and with its transpose, such as a PDE and its adjoint."""
 
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array, length
-from lsqn.linalg.backends.backend import SingularBlockError
+from lsqn.linalg.backends.backend import SingularBlockError, Solve, Symbolic
 from lsqn.linalg.jacobian import as_jacobian
-from lsqn.linalg.krylov import ConvergenceError
+from lsqn.linalg.krylov import ConvergenceError, conjugate_residuals
 
 # A solver must reduce a random residual to this part.
 PROBE = 1e-3
@@ -28,17 +32,28 @@ TIGHTEST = 1e-9
 # It may be repeated so many times.
 MAX_ROUNDS = 100
 
+# GCR keeps two vectors for each iteration, so it is restarted after this many.
+RESTART = 20
+
+# An iteration that was set up for another matrix is asked for this, which one V-cycle gives.
+ROUGH = 0.3
+
+# Old factors are renewed if one solve would take more iterations than this,
+MOST_ITERATIONS = 10
+# or once they have caused this many in all, which is about what a factorization costs.
+FACTORIZATION_COST = 25
+
+# An old preconditioner is renewed if its iterations leave more than this part of the residual.
+SLOWEST = 0.6
+
 
 class Square:
     """B, a sparse matrix or an operator, with the back end `name` or the user's own `solver`."""
 
     def __init__(self, B: Any, solver: Any, label: str) -> None:
         self._B, self._label = (B, B.T), label
-        # Residuals and solutions are weighed as if the rows had unit length.
-        scale = as_jacobian(B).scale
-        self._weights = ((scale, 1.0), (1.0, 1.0 / scale))
+        self.name, *self._solves = self._set_up(solver)
         noise = np.random.default_rng(0).standard_normal(B.shape[0])
-        self.name, *self._solves = selection.for_square(B, solver, scale, label)
         self.exact = self.name not in ("amg", "lsqr")  # whether one solve is accurate to rounding
         for side in (0,) if self.name == "cholmod" else (0, 1):
             probe = noise / (weight := self._weights[side][0])
@@ -49,9 +64,15 @@ class Square:
             if not left <= (0.5 if self.name == "user" else PROBE):
                 raise self._failure(side)
 
-    def times(self, x: Array) -> Array:
-        """Bx."""
-        return np.asarray(self._B[0] @ x)
+    def _set_up(self, solver: Any, symbolic: Symbolic | None = None) -> tuple[str, Solve, Solve]:
+        # Residuals and solutions are weighed as if the rows had unit length.
+        self.scale = as_jacobian(self._B[0]).scale
+        self._weights = ((self.scale, 1.0), (1.0, 1.0 / self.scale))
+        return selection.for_square(self._B[0], solver, self.scale, self._label, symbolic)
+
+    def times(self, x: Array, transpose: bool = False) -> Array:
+        """Bx or Bᵀx."""
+        return np.asarray(self._B[transpose] @ x)
 
     def solve(
         self, right: Array, transpose: bool = False, guess: Array | None = None, tol: float = 0.0
@@ -88,3 +109,78 @@ class Square:
             cause = "which is singular, or needs another solver"
             return ConvergenceError(f"solver={self.name!r} does not converge on {label}, {cause}")
         return SingularBlockError(f"{self._label} is singular to working precision")
+
+
+class ChangingSquare(Square):
+    """The block of a nonlinear equation, which changes with the point.
+
+    The back end of an earlier B preconditions GCR for the present one, until a new one is cheaper.
+    `solver` may also be a function that makes the user's own from B.
+    """
+
+    def __init__(self, B: Any, solver: Any, label: str) -> None:
+        self._solver, self._symbolic = solver, Symbolic()
+        self._is_maker = self.is_maker(solver)
+        self._direct = True  # whether the back end has solved with its own B in one iteration
+        super().__init__(B, solver, label)
+        self.exact = False
+
+    @staticmethod
+    def is_maker(solver: Any) -> bool:
+        """Whether `solver` is a function of B, and not a solver itself."""
+        return callable(solver) and not (
+            isinstance(solver, LinearOperator) or hasattr(solver, "solve")
+        )
+
+    def change(self, B: Any) -> None:
+        """Solve with this B from now on."""
+        old, self._B = self._B[0], (B, B.T)
+        if (self._is_maker or isinstance(self._solver, str)) and not _are_equal(old, B):
+            self._is_current = False
+            if isinstance(B, LinearOperator) or self.name == "lsqr":
+                self.renew()
+
+    def renew(self) -> None:
+        """Set the back end up for the present B, if it is for another."""
+        if not self._is_current:
+            self._set_up("amg" if self.name == "amg" else self._solver)
+
+    def _set_up(self, solver: Any, symbolic: Symbolic | None = None) -> tuple[str, Solve, Solve]:
+        if self._is_maker:
+            solver = solver(self._B[0])
+        selection.check_block_solver(solver, self._B[0])
+        name, *self._inverses = super()._set_up(solver, self._symbolic)
+        self._is_current, self._spent = True, 0
+        self._direct &= name not in ("amg", "lsqr")
+        return name, partial(self._iterate, 0), partial(self._iterate, 1)
+
+    def _iterate(self, side: int, r: Array, tol: float) -> Array:
+        B, inverse, weight = self._B[side], self._inverses[side], self._weights[side][0]
+        first, x, asked = length(b := weight * r), 0.0 * r, tol if self._is_current else ROUGH
+        iterates = conjugate_residuals(
+            lambda p: weight * (B @ p), b, lambda w: inverse(w / weight, asked)
+        )
+        for count, (x, left) in enumerate(islice(iterates, RESTART), 1):
+            if left <= tol * first:
+                return x
+            if self._is_current:
+                self._direct &= self.name != "user"
+            elif self._is_outdated((left / first) ** (1 / count), count, tol):
+                break
+        if self._is_current:
+            return x
+        self.renew()
+        return self._iterate(side, r, tol)
+
+    def _is_outdated(self, rate: float, count: int, tol: float) -> bool:
+        """Whether to renew, after `count` iterations that have left the part `rate` each."""
+        if not self._direct:
+            return count > 2 and rate > SLOWEST
+        self._spent += 1
+        return self._spent > FACTORIZATION_COST or (count > 1 and rate**MOST_ITERATIONS > tol)
+
+
+def _are_equal(A: Any, B: Any) -> bool:
+    parts = ("data", "indices", "indptr")
+    both = sparse.issparse(A) and sparse.issparse(B)
+    return both and all(np.array_equal(getattr(A, part), getattr(B, part)) for part in parts)
