@@ -8,6 +8,7 @@ from lsqn._minimize import minimize, scipy_method
 from lsqn._plot import plot_history
 from lsqn._status import Status
 from lsqn.problem.linear_equality import LinearEquality
+from lsqn.problem.nonlinear_equality import NonlinearEquality
 
 __version__ = "0.1.0"
 
@@ -17,6 +18,7 @@ sys.modules["lsqn._linear_equality"] = sys.modules[LinearEquality.__module__]
 
 __all__ = [
     "LinearEquality",
+    "NonlinearEquality",
     "Status",
     "check_derivatives",
     "minimize",

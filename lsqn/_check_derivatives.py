@@ -1,13 +1,12 @@
 """A Taylor test of the user's derivatives."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
@@ -15,7 +14,7 @@ from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector,
 from lsqn.problem.differences import schemes
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.objective import Objective
-from lsqn.problem.scipy_objects import as_nonlinear, labelled
+from lsqn.problem.scipy_objects import NONLINEAR_KINDS, as_nonlinear, labelled
 from lsqn.problem.user_code import UserCode
 
 # A derivative is wrong if it misses by this part of its size (correct ones miss by about 1e-9),
@@ -111,7 +110,7 @@ def check_derivatives(
         if callable(jac) or (isinstance(jac, bool | np.bool_) and jac):
             checks += _of_objective(line, objective, hess, hessp, args)
         for label, given in labelled(constraints):
-            if isinstance(given, NonlinearConstraint | Mapping):
+            if isinstance(given, NONLINEAR_KINDS):
                 constraint = as_nonlinear(given, label, objective.user, limits=False)
                 constraint.test_adjoint = False  # the report has a line for that
                 if callable(constraint.jac):

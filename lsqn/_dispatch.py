@@ -20,9 +20,11 @@ from lsqn.methods.interior.method import Interior
 from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
 from lsqn.methods.powell_yuan import PowellYuan
 from lsqn.methods.wang_yuan import WangYuan
-from lsqn.problem.constraints import Constraints
+from lsqn.problem.constraints import Constraints, Linear
 from lsqn.problem.linear.singletons import without_singletons
+from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.problem import Problem
+from lsqn.problem.reduced_space.elimination import eliminated
 from lsqn.problem.reduced_space.problem import ReducedProblem
 
 METHODS: dict[str, type[Method]] = {
@@ -55,15 +57,17 @@ def is_default(method: Any) -> bool:
 
 
 def choose_method(
-    method: Any, hess: Any, hessp: Any, constraints: Constraints, bounded_ranks: bool = False
+    method: Any, hess: Any, hessp: Any, constraints: Constraints, bounded_ranks: bool, reduced: bool
 ) -> str:
     """The name of the method to run. `bounded_ranks` says that MPI is used, with some bound.
 
+    `reduced` says that a state is eliminated, so that the method sees no nonlinear constraint.
     A default of "interior" is not final: see `set_up`.
     """
     # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
     second = " and ".join(name for name, f in (("hess", hess), ("hessp", hessp)) if callable(f))
-    needs = [NONLINEAR] * bool(constraints.nonlinear) + [FIXED] * bool(len(constraints.box.fixed))
+    nonlinear = bool(constraints.nonlinear) and not reduced
+    needs = [NONLINEAR] * nonlinear + [FIXED] * bool(len(constraints.box.fixed))
     default = "byrd-omojokun" if second or needs else "ltr-sc"
     if constraints.has_inequalities:
         default, needs = "interior", [INEQUALITIES, *needs]
@@ -146,6 +150,14 @@ def usable_hessians(
     return None, None
 
 
+def state_equation(constraints: Constraints, options: Any) -> Linear | Nonlinear | None:
+    """The one whose state is eliminated. A checkpoint in all variables is resumed in them all."""
+    path = options.get("checkpoint") if isinstance(options, Mapping) else None
+    if path is not None and stored_facts(path).get("the number of variables") == constraints.n:
+        return None
+    return eliminated(constraints)
+
+
 def presolved(constraints: Constraints, options: Options) -> Constraints:
     """Those for Newton steps of the interior method. A checkpoint may still have all the rows."""
     stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
@@ -166,6 +178,13 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
         stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
         if stored.get("method") != name:
             name, kind = "active-set", by_default.ActiveSetByDefault
+    if options.preconditioner is not None:
+        if problem.has_hessian and "preconditioner" in kind.TAKES:
+            problem.use_preconditioner(options.preconditioner)
+        else:
+            cause = f"the method is {name!r}" if problem.has_hessian else "it has no Hessians"
+            message = f"lsqn does not use preconditioner, because {cause}"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     method = kind(problem, options)
     if isinstance(problem, ReducedProblem):
         state = method.state

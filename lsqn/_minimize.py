@@ -17,6 +17,7 @@ from lsqn._dispatch import (
     presolved,
     read_options,
     set_up,
+    state_equation,
     usable_hessians,
 )
 from lsqn._result import adapt_callback, final_result
@@ -35,10 +36,11 @@ from lsqn.linalg.kernels import choice, recycling
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.metric import as_metric, embedded
 from lsqn.methods.active_set.by_default import ActiveSetByDefault, NeedsInterior
-from lsqn.problem.constraints import Constraints
+from lsqn.problem.constraints import Constraints, Linear
+from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.objective import DistributedObjective, Objective
 from lsqn.problem.problem import Problem
-from lsqn.problem.reduced_space.problem import ReducedProblem, eliminated
+from lsqn.problem.reduced_space.problem import ReducedProblem
 from lsqn.problem.scipy_objects import gather
 from lsqn.problem.user_code import UserCode
 
@@ -79,7 +81,8 @@ def minimize(
         The Hessian of f as a matrix or operator, or its product. Without them, L-BFGS is used.
     bounds : Bounds, a pair for each variable, or one pair for all
         No function is evaluated outside them.
-    constraints : LinearConstraint, NonlinearConstraint, dict, LinearEquality, or a list of them
+    constraints : LinearConstraint, NonlinearConstraint, dict, LinearEquality, NonlinearEquality
+        Or a list of them.
     tol : float
         Sets `gtol`.
     callback : callable
@@ -91,8 +94,9 @@ def minimize(
         `maxtime` are limits. `memory` is the number of stored pairs, `initial_radius` the length
         of the first step, and `disp` prints progress. `metric` is the matrix of the inner product,
         `checkpoint` a file to save to and resume from, `warm_start` an earlier result, and `comm`
-        an MPI communicator. `kkt` chooses how Newton steps are found, and `compiled` whether
-        numba is used. docs/interface.md has the details.
+        an MPI communicator. `kkt` chooses how Newton steps are found, `preconditioner` helps
+        conjugate gradients find them, and `compiled` says whether numba is used.
+        docs/interface.md has the details.
 
     Returns
     -------
@@ -124,7 +128,8 @@ def minimize(
             stacked = gather(constraints, bounds, len(x), user)
         bounded_ranks = mpi_comm is not None and comm.any(stacked.box.has_limits)
         with comm.sharing_errors():
-            name = choose_method(method, hess, hessp, stacked, bounded_ranks)
+            equation = state_equation(stacked, options)
+            name = choose_method(method, hess, hessp, stacked, bounded_ranks, equation is not None)
             settings = read_options(options, tol, name)
             scope.enter_context(choice.using(settings.compiled))
             hess, hessp = usable_hessians(hess, hessp, name, stacked, settings)
@@ -137,7 +142,7 @@ def minimize(
         require_agreement(comm, len(x), stacked, name, settings)
         args = args if isinstance(args, tuple) else (args,)
         problem_from = partial(
-            _problem, (fun, jac, hess, hessp), args, user, stacked, settings, comm
+            _problem, (fun, jac, hess, hessp), args, user, stacked, equation, settings, comm
         )
         with comm.sharing_errors():
             problem = problem_from(x)
@@ -169,6 +174,7 @@ def _problem(
     args: tuple[Any, ...],
     user: UserCode,
     constraints: Constraints,
+    equation: Linear | Nonlinear | None,
     options: Options,
     comm: Communicator,
     x0: Array,
@@ -178,8 +184,8 @@ def _problem(
     if len(box.fixed):
         x0 = x0.copy()
         x0[box.fixed] = box.lower[box.fixed]
-    state_equation, metric = eliminated(constraints), None
-    if options.metric is not None and state_equation is None:
+    metric = None
+    if options.metric is not None and equation is None:
         if len(box.fixed):
             free = np.delete(np.arange(n), box.fixed)
             metric = embedded(as_metric(options.metric, n, free, comm=comm)[0], free, n)
@@ -191,8 +197,8 @@ def _problem(
     for function in (objective, *constraints.nonlinear):
         function.take_steps(options.eps, options.finite_diff_rel_step, n)
     problem = Problem(x0, objective, constraints, options.ctol, hess, hessp, args)
-    if state_equation is not None:
-        problem = ReducedProblem(problem, state_equation, options.metric)
+    if equation is not None:
+        problem = ReducedProblem(problem, equation, options.metric)
     if (pairs := options.earlier_pairs) and (size := pairs.rows.shape[1]) != problem.n:
         raise ValueError(
             f"warm_start has {size} variables, but this run has {problem.n}, apart from any state"
@@ -213,6 +219,7 @@ def _solve(
     with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
         with recycling.enabled():
             halt = _until_halt(method, monitor)
+        problem.user.deadline = inf  # the result and its operators may call the user's functions
         if halt.status is Status.STALLED and isinstance(method, ActiveSetByDefault):
             method.review_stall()
         method.free_workspace()

@@ -45,7 +45,8 @@ def intermediate_result(method: Method, monitor: Monitor, last: bool = False) ->
     if not last or result.x.base is not None:  # a run that has ended can hand over its own x
         result.x = result.x.copy()
     result.update(gtol=state.tolerance.optimality, grad=result.jac, niter=state.nit)
-    result.constr = constraints.each_value(result.x, point.c, method.inner.comm)
+    c = method.problem.constraint_values(point)
+    result.constr = constraints.each_value(result.x, c, method.inner.comm)
     for count in ("nfev", "njev", "nhev"):  # linear constraints and bounds take no calls
         counts = [getattr(part, count, 0) for part in constraints.objects]
         result[f"constr_{count}"] = counts + [0] * (len(result.constr) - len(counts))

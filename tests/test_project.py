@@ -18,8 +18,8 @@ LAYERS = [
 ]
 
 PUBLIC = {
-    "lsqn": "LinearEquality Status check_derivatives minimize operators plot_history "
-    "scipy_method subproblems",
+    "lsqn": "LinearEquality NonlinearEquality Status check_derivatives minimize operators "
+    "plot_history scipy_method subproblems",
     "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",
     "lsqn.subproblems": "CDTStep Step cdt dogleg euclidean more_sorensen "
     "projected_cg shape_changing steihaug",

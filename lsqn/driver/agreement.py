@@ -25,7 +25,7 @@ def require_agreement(
         "method": method,
         "b": [crc32(part.b.tobytes()) for part in linear],
         "solver": [part.solver if isinstance(part.solver, str) else "" for part in linear],
-        "state": any(part.state is not None for part in linear),
+        "state": any(part.state is not None for part in constraints.objects),
         **{name: getattr(options, name) for name in SAME_ON_ALL_RANKS},
         **{
             f"whether there is a {name}": getattr(options, name) is None

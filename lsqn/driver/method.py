@@ -20,7 +20,8 @@ from lsqn.operators import LBFGS, SubspaceMatrix
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
-# What a method may take beyond Ax = b, as messages call it. It may take "metric" and "comm" too.
+# What a method may take beyond Ax = b, as messages call it.
+# It may also take the options "metric", "preconditioner" and "comm".
 NONLINEAR = "nonlinear constraints"
 FIXED = "equal bounds"
 INEQUALITIES = "bounds and inequalities"

@@ -51,7 +51,7 @@ class Monitor:
         if self.has_point or self.checkpoint is None or not self.checkpoint.load():
             return False
         point, scale = method.state.point, abs(method.state.progress.first_fun)
-        f = self.problem.objective.recheck(point.x)
+        f = self.problem.objective.recheck(point.x, point.fun)
         if not abs(f - point.fun) <= SAME * (abs(point.fun) + SAME * scale):
             self.checkpoint.refuse(f"the value of fun ({point.fun:.9g} there, {f:.9g} here)")
         if len(scales := method.problem.scaling.variables):

@@ -39,6 +39,7 @@ class Options:
     initial_radius: float | None = None
     disp: bool | str = False
     metric: Any = None
+    preconditioner: Any = None
     checkpoint: Any = None
     warm_start: Any = None
     comm: Any = None

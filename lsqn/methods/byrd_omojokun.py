@@ -96,7 +96,7 @@ class ByrdOmojokun(EqualityMethod):
     """A composite step, judged by the merit function f + μ‖c‖."""
 
     OPTIONS = ByrdOmojokunOptions
-    TAKES = (NONLINEAR, FIXED, HESSIANS, "metric")
+    TAKES = (NONLINEAR, FIXED, HESSIANS, "metric", "preconditioner")
     SAVED: ClassVar[Mapping[str, str]] = {
         **EqualityMethod.SAVED,
         "byrd_omojokun.inside": "inside",
@@ -117,8 +117,11 @@ class ByrdOmojokun(EqualityMethod):
 
     def __init__(self, problem: Problem, options: ByrdOmojokunOptions) -> None:
         super().__init__(problem, options)
-        if options.metric is not None and (horizontal := options.horizontal).startswith("reduced"):
-            raise UnsupportedError(f"metric is not supported with horizontal={horizontal!r}")
+        for name in ("metric", "preconditioner") * options.horizontal.startswith("reduced"):
+            if getattr(options, name) is not None:
+                raise UnsupportedError(
+                    f"{name} is not supported with horizontal={options.horizontal!r}"
+                )
         if options.vertical in ("dogleg-cg", "steihaug"):
             problem.constraints.solver = "lsqr"
         exact = problem.has_hessian
@@ -126,7 +129,7 @@ class ByrdOmojokun(EqualityMethod):
             raise ValueError("horizontal='exact' needs L-BFGS; leave it, or the Hessians, out")
         self.hessian = Exact(problem) if exact else QuasiNewton(problem, options.memory)
         self.B = self.hessian.B
-        self.horizontal = Horizontal(options.horizontal, self.B)
+        self.horizontal = Horizontal(options.horizontal, self.B, problem.preconditioner)
         self.choice = KKTChoice(options.kkt, problem.constraints.solver, problem.fixed)
         self.penalty, self.cg_iterations = Penalty(), 0
         self.inside = False  # whether the last step was accepted at once, and inside the region

@@ -58,8 +58,8 @@ class NullSpaceBasis(LinearOperator):
         check_block_solver(solver, A)
         self.free = np.delete(np.arange(A.shape[1]), self.basic)
         super().__init__(np.dtype(np.float64), (A.shape[1], len(self.free)))
-        self.N = _columns(A, self.free)
-        self.block = Square(_columns(A, self.basic), solver, "the state block of A")
+        self.N = take_columns(A, self.free)
+        self.block = Square(take_columns(A, self.basic), solver, "the state block of A")
         self.solver, self._gains = self.block.name, (inf, 0.0)
 
     @property
@@ -91,21 +91,26 @@ class NullSpaceBasis(LinearOperator):
     _rmatvec = _rmatmat
 
 
-def _columns(A: Any, which: Indices) -> Any:
+def take_columns(A: Any, which: Indices) -> Any:
+    """Those of a matrix or an operator."""
     if not isinstance(A, LinearOperator):
         return A[:, which]
     return A @ aslinearoperator(sparse.eye_array(A.shape[1], format="csc")[:, which])
 
 
-def as_columns(given: Any, name: str, m: int, n: int) -> Indices:
-    """Check the columns of a square block, given as numbers, a slice or a mask."""
+def as_columns(given: Any, name: str, m: int | None, n: int, owner: str = "A") -> Indices:
+    """Check the columns of a square block, given as numbers, a slice or a mask.
+
+    m is the number of rows, if it is known.
+    """
     mask = np.asarray(given).dtype == bool and np.shape(given) == (n,)
     columns = np.arange(n)[given] if mask or isinstance(given, slice) else np.array(given)
     if columns.size and (columns.dtype.kind not in "iu" or columns.min() < 0 or columns.max() >= n):
-        raise ValueError(f"{name} must hold integers from 0 to {n - 1}, the columns of A")
+        raise ValueError(f"{name} must hold integers from 0 to {n - 1}, the columns of {owner}")
+    m = columns.size if m is None else m
     if columns.shape != (m,) or len(np.unique(columns)) != m:
         raise ValueError(
-            f"{name} must list {m} different columns, one for each row of A, so that their block "
-            f"is square; it lists {len(np.unique(columns))}"
+            f"{name} must list {m} different columns, one for each row of {owner}, so that their "
+            f"block is square; it lists {len(np.unique(columns))}"
         )
     return columns.astype(np.intp)

@@ -38,7 +38,7 @@ class Linear:
 
     def __init__(self, equality: LinearEquality, size: int, active: Indices, limits: Box) -> None:
         self.equality, self.size, self.active, self.limits = equality, size, active, limits
-        self.targets = equality.b
+        self.targets, self.state = equality.b, equality.state
         self.keep = np.zeros(len(active), bool)  # which of them are inequalities with keep_feasible
 
     @classmethod

@@ -14,6 +14,7 @@ from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse, as_matrix, as_ope
 from lsqn.problem.bounds import Box
 from lsqn.problem.differences.jacobian import Differences, Task
 from lsqn.problem.differences.schemes import Differentiable
+from lsqn.problem.nonlinear_equality import NonlinearEquality
 from lsqn.problem.user_code import UserCode
 
 # A Jacobian from differences is dense up to this many entries. A sparse one takes longer to make.
@@ -38,6 +39,8 @@ class Nonlinear(Differentiable):
     active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # those with a limit
     test_adjoint: bool = True  # whether the adjoint of an operator is still to be tested
     terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
+    equality: NonlinearEquality | None = None  # the user's object, if it has a state,
+    state: Indices | None = None  # and the columns of that
 
     nfev: int = 0
     njev: int = 0
@@ -108,6 +111,11 @@ class Nonlinear(Differentiable):
             if self.target.size not in (1, values.size):
                 shapes = f"shape {values.shape}, but its lb and ub have shape {self.target.shape}"
                 raise ValueError(f"{name} has {shapes}")
+            if self.state is not None and values.size != len(self.state):
+                raise ValueError(
+                    f"{self.label} has {values.size} values, but its state lists {len(self.state)} "
+                    "variables; they must be equally many"
+                )
             self.size, self.target = values.size, np.broadcast_to(self.target, values.shape)
             self.active = np.flatnonzero(~np.isnan(self.target))
             self.limits = self.limits.select(self.active, self.size)

@@ -33,6 +33,8 @@ class Objective(schemes.Differentiable):
         "objective.sizes": "sizes",
     }
 
+    lacks_state = False  # whether the last call has failed in a state equation, and not in f
+
     def __init__(
         self,
         fun: Any,
@@ -61,10 +63,13 @@ class Objective(schemes.Differentiable):
         self.gradient_error: Any = 0.0  # of each entry of the last gradient, if it was extrapolated
         self.room: Callable[[Array], Box] = lambda x: box  # for the steps of differences
 
-    def recheck(self, x: Array) -> float:
-        """f at the point of a checkpoint. The call is not counted."""
+    def recheck(self, x: Array, f: float) -> float:
+        """The value at the point of a checkpoint, which says that it is f."""
+        return self._uncounted(self.value, x)
+
+    def _uncounted(self, value: Callable[[Point], float], x: Array) -> float:
         self.nfev, count = 0, self.nfev
-        f = self.value(x.copy)
+        f = value(x.copy)
         self.nfev = count
         return f
 

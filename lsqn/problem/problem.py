@@ -22,6 +22,7 @@ from lsqn.linalg.arrays import (
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.metric import scaled_inner_product
+from lsqn.linalg.operator import SymmetricOperator
 from lsqn.linalg.projection import Projector
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.differences.schemes import Differentiable
@@ -52,6 +53,7 @@ class Problem:
         self.given_ctol = self.ctol  # `ctol` itself is lowered if it hides a small constraint
         self.scaling = self.constraints.scaling = Scaling()
         self.nhev = 0
+        self.preconditioner: LinearOperator | None = None  # see `use_preconditioner`
         self._constant: tuple[Any, Projector] | None = None
 
     @property
@@ -75,6 +77,19 @@ class Problem:
         self.inner = self.objective.inner = scaled_inner_product(scales, self.inner.comm)
         self.scaling.variables, self._constant = scales, None
         return self.inner
+
+    def use_preconditioner(self, given: Any) -> None:
+        """Take an approximate inverse of the Hessian, as an operator on gradients M⁻¹g."""
+        inverse = arrays.as_square(given, "preconditioner", self.n)
+
+        def precondition(r: Array) -> Array:
+            derivative = self.inner.dual(r.copy())
+            t = arrays.as_product(self.user.call(inverse.dot, derivative), "preconditioner", r)
+            if self.inner.dot(r, t) <= 0 < self.inner.dot(r, r):
+                raise ValueError("preconditioner must be positive definite, but is not")
+            return t
+
+        self.preconditioner = SymmetricOperator(self.n, precondition)
 
     def choose_units(self, point: Iterate) -> None:
         """Take the common size of x, and the sizes of f and c, from the first point."""
@@ -274,6 +289,10 @@ class Problem:
     def variables(self, point: Iterate) -> Array:
         """A copy of the user's x."""
         return point.x.copy()
+
+    def constraint_values(self, point: Iterate) -> Array:
+        """c of the `full` problem."""
+        return point.c
 
     def report(self, point: Iterate, nit: int) -> OptimizeResult:
         """A measured point in the user's terms. It shares `x` and `stationarity` with the point."""

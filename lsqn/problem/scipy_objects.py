@@ -10,17 +10,24 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from lsqn.linalg.arrays import EPS, Array, as_matrix, as_real, not_finite
+from lsqn.operators._basis import as_columns
 from lsqn.problem.bounds import UNBOUNDED, Box
 from lsqn.problem.constraints import Constraints, Linear
 from lsqn.problem.differences import schemes
 from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.problem.nonlinear_equality import NonlinearEquality
 from lsqn.problem.user_code import UserCode
 
 # Limits that are closer than this part of their size count as equal.
 NARROWEST = 64 * EPS
 
-KINDS = "a LinearConstraint, a NonlinearConstraint, a dict or an lsqn.LinearEquality"
+KINDS = (
+    "a LinearConstraint, a NonlinearConstraint, a dict, an lsqn.LinearEquality or an "
+    "lsqn.NonlinearEquality"
+)
+
+NONLINEAR_KINDS = (NonlinearConstraint, Mapping, NonlinearEquality)
 
 
 def gather(constraints: Any, bounds: Any, n: int, user: UserCode) -> Constraints:
@@ -33,8 +40,11 @@ def gather(constraints: Any, bounds: Any, n: int, user: UserCode) -> Constraints
                 f"keep_feasible of {label} is ignored: only bounds and linear inequalities are kept"
             )
             warnings.warn(message, OptimizeWarning, stacklevel=3)
-        if isinstance(given, NonlinearConstraint | Mapping):
-            objects.append(as_nonlinear(given, label, user, box))
+        if isinstance(given, NONLINEAR_KINDS):
+            objects.append(part := as_nonlinear(given, label, user, box))
+            if isinstance(given, NonlinearEquality):
+                part.equality = given
+                part.state = as_columns(given.state, "state", None, n, f"jac of {label}")
             continue
         objects.append(linear := _as_linear(given, label))
         if (shape := linear.equality.A.shape)[1] != n:
@@ -54,7 +64,7 @@ def labelled(constraints: Any) -> list[tuple[str, Any]]:
 def as_nonlinear(
     given: Any, label: str, user: UserCode, box: Box = UNBOUNDED, limits: bool = True
 ) -> Nonlinear:
-    """Check a `NonlinearConstraint` or a dict. Without `limits`, it is taken for c(x) = 0."""
+    """Check one of the `NONLINEAR_KINDS`. Without `limits`, it is taken for c(x) = 0."""
     sides, args, hess, pattern = Box(np.zeros(1), np.zeros(1)), (), None, None
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
@@ -64,6 +74,8 @@ def as_nonlinear(
             sides = Box(np.zeros(1), np.full(1, np.inf))
         fun, jac, args = given.get("fun"), given.get("jac"), given.get("args", ())
         args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    elif isinstance(given, NonlinearEquality):
+        fun, jac, hess = given.fun, given.jac, given.hess
     else:
         fun, jac, hess = given.fun, given.jac, given.hess if callable(given.hess) else None
         if limits:

@@ -39,8 +39,10 @@ class Horizontal:
         "horizontal.condition": "_worst",
     }
 
-    def __init__(self, kind: str, B: LBFGS | None) -> None:
-        self._kind, self._B = kind, B
+    def __init__(
+        self, kind: str, B: LBFGS | None, preconditioner: LinearOperator | None = None
+    ) -> None:
+        self._kind, self._B, self._preconditioner = kind, B, preconditioner
         self._projector: Projector | None = None
         self._Z: NullSpaceBasis | None = None
         self._condition, self._basic = 1.0, np.zeros(0, np.intp)
@@ -61,7 +63,8 @@ class Horizontal:
         if self._kind == "exact":
             return euclidean(self._V, g, radius)
         if (Z := self._Z) is None:
-            return truncated_cg(W, g, radius, tol, projector=self._projector, inner=self._inner)
+            P, M = self._projector, self._preconditioner
+            return truncated_cg(W, g, radius, tol, projector=P, preconditioner=M, inner=self._inner)
         reduced = SymmetricOperator(Z.shape[1], lambda u: Z.rmatvec(W @ Z.matvec(u)))
 
         def iterate(M: LinearOperator | None, tol: float) -> Step:

@@ -41,7 +41,9 @@ def fingerprint(
         "the limits of the rows": _digest(*linear_sides),
         "which limits are infinite": _checksum(*(np.isinf(side) for side in sides)),
         "the limits of the nonlinear constraints": _digest(*nonlinear_sides),
-        "the columns of state": _checksum(*(p.state for p in linear if p.state is not None)),
+        "the columns of state": _checksum(
+            *(o.state for o in constraints.objects if o.state is not None)
+        ),
         "metric": _digest() if metric is None else _digest(metric.diagonal),
     }
 

@@ -31,8 +31,8 @@ SECTIONS = {
     # Each nonlinear constraint, as constraint0, constraint1, and so on.
     "constraint": "extrapolated terms precision sizes",
     # A problem with a state block.
-    "reduced_space": "accurate kept.x kept.jac kept.v kept.fun "
-    "latest.x latest.jac latest.v latest.fun",
+    "reduced_space": "accurate kept.x kept.c kept.jac kept.v kept.fun "
+    "latest.x latest.c latest.jac latest.v latest.fun",
     # The Hessian model.
     "lbfgs": "rows gram added count newest gamma T_inverse D",
     "single": "gradient sizes",
@@ -87,6 +87,8 @@ DEFAULTS: Table = {
     "barrier.least_mu": 1e-9,
     "interior.warm_steps": 0,
     "hessian.least": 0.0,
+    "reduced_space.kept.c": np.zeros(0),
+    "reduced_space.latest.c": np.zeros(0),
     "kkt.direct": False,
     "kkt.failures": 0,
 }

@@ -78,7 +78,8 @@ class ActiveSetByDefault(ActiveSet):
 
     def _try(self, step: Step) -> Trial:
         trial = super()._try(step)
-        if trial.decrease == -inf and self._is_suspect():
+        undefined = trial.decrease == -inf and not self.problem.objective.lacks_state
+        if undefined and self._is_suspect():
             raise self._handover()
         return trial
 

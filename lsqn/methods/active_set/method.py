@@ -63,7 +63,7 @@ class Trial(NamedTuple):
 class ActiveSet(Method):
     """Feasible steps, each of which minimizes a model of f over the whole feasible set."""
 
-    TAKES = (FIXED, INEQUALITIES, HESSIANS, "metric", "comm")
+    TAKES = (FIXED, INEQUALITIES, HESSIANS, "metric", "preconditioner", "comm")
     MOST_BLOCKED = inf  # it never leaves the constraints
     SAVED: ClassVar[Mapping[str, str]] = {"active_set.fixed_gradient": "_fixed_gradient"}
 

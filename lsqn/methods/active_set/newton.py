@@ -51,8 +51,14 @@ class NewtonModel(Model):
 
     def direction(self, face: Face, room: float, out: Array) -> Direction:
         r, inner = face.project(face.gradient.copy()), face.inner
-        on_face = SymmetricOperator(len(r), lambda p: face.project(self._W @ p))
-        found = truncated_cg(on_face, r, room, self._forcing, inner=inner)
+
+        def on_face(A: LinearOperator) -> LinearOperator:
+            return SymmetricOperator(len(r), lambda p: face.project(A @ p))
+
+        M = None if (given := self._problem.preconditioner) is None else on_face(given)
+        found = truncated_cg(
+            on_face(self._W), r, room, self._forcing, preconditioner=M, inner=inner
+        )
         slope = inner.dot(r, found.step)  # negative curvature can make it positive
         d = np.multiply(found.step, -1.0 if slope > 0 else 1.0, out=out)
         return Direction(d, -abs(slope), -2 * (found.predicted + slope), found.norm * found.norm)
