@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 
 def save_fields(name, points, triangles, fields):
-    """The target and the state share one colour scale."""
+    """The first two fields share one colour scale."""
     figure, target = Figure(figsize=(10, 3), layout="constrained"), next(iter(fields.values()))
     for k, (axes, title) in enumerate(zip(figure.subplots(1, 3), fields, strict=True)):
         size = abs(fields[title] if k == 2 else target).max()

@@ -1,4 +1,4 @@
-"""Control of −Δy + y³ = u on the unit square, by the Byrd–Omojokun method in the L² metric.
+"""Control of −Δy + y³ = u on the unit square, in the L² metric.
 
 It needs scikit-fem and matplotlib.
 """
@@ -7,7 +7,6 @@ import numpy as np
 import skfem
 from pictures import save_fields
 from scipy import sparse
-from scipy.optimize import NonlinearConstraint
 from skfem.models import laplace, mass
 
 import lsqn
@@ -34,10 +33,8 @@ def control(cells):
     def jacobian(x):
         return sparse.hstack([K + sparse.diags_array(3 * lumped * x[:m] ** 2), -M])
 
-    equation, options = (
-        NonlinearConstraint(residual, 0, 0, jacobian),
-        {"metric": np.tile(lumped, 2)},
-    )
+    equation = lsqn.NonlinearEquality(residual, jacobian, state=range(m))
+    options = {"metric": sparse.block_diag([M, M])}
     result = lsqn.minimize(fun, np.zeros(2 * m), jac=True, constraints=equation, options=options)
     assert result.success, result.message
     fields = np.zeros((3, basis.N))
