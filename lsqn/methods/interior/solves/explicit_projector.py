@@ -34,8 +34,9 @@ class ExplicitProjector(Projector):
         jacobian = Jacobian(A)
         scaled = A * jacobian.scale[:, None]
         inverse = small_dense.definite_inverse(scaled.dot(scaled.T))
-        suits = inverse is not None and inverse.trace() <= LARGEST_INVERSE
-        return cls(jacobian, scaled, inverse) if suits and inverse is not None else None
+        if inverse is not None and inverse.trace() <= LARGEST_INVERSE:
+            return cls(jacobian, scaled, inverse)
+        return None
 
     @cached_property
     def matrix(self) -> Array:
