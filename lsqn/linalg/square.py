@@ -50,6 +50,8 @@ SLOWEST = 0.6
 class Square:
     """B, a sparse matrix or an operator, with the back end `name` or the user's own `solver`."""
 
+    _symbolic: Symbolic | None = None  # an analysis is kept only if B will be factored again
+
     def __init__(self, B: Any, solver: Any, label: str) -> None:
         self._B, self._label = (B, B.T), label
         self.name, *self._solves = self._set_up(solver)
@@ -64,11 +66,11 @@ class Square:
             if not left <= (0.5 if self.name == "user" else PROBE):
                 raise self._failure(side)
 
-    def _set_up(self, solver: Any, symbolic: Symbolic | None = None) -> tuple[str, Solve, Solve]:
+    def _set_up(self, solver: Any) -> tuple[str, Solve, Solve]:
         # Residuals and solutions are weighed as if the rows had unit length.
         self.scale = as_jacobian(self._B[0]).scale
         self._weights = ((self.scale, 1.0), (1.0, 1.0 / self.scale))
-        return selection.for_square(self._B[0], solver, self.scale, self._label, symbolic)
+        return selection.for_square(self._B[0], solver, self.scale, self._label, self._symbolic)
 
     def times(self, x: Array, transpose: bool = False) -> Array:
         """Bx or Bᵀx."""
@@ -145,11 +147,11 @@ class ChangingSquare(Square):
         if not self._is_current:
             self._set_up("amg" if self.name == "amg" else self._solver)
 
-    def _set_up(self, solver: Any, symbolic: Symbolic | None = None) -> tuple[str, Solve, Solve]:
+    def _set_up(self, solver: Any) -> tuple[str, Solve, Solve]:
         if self._is_maker:
             solver = solver(self._B[0])
         selection.check_block_solver(solver, self._B[0])
-        name, *self._inverses = super()._set_up(solver, self._symbolic)
+        name, *self._inverses = super()._set_up(solver)
         self._is_current, self._spent = True, 0
         self._direct &= name not in ("amg", "lsqr")
         return name, partial(self._iterate, 0), partial(self._iterate, 1)
