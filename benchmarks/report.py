@@ -1,18 +1,22 @@
 """Tables and Dolan–Moré profiles."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
 from statistics import geometric_mean
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from benchmarks.runner import Outcome
+if TYPE_CHECKING:  # the runner imports every peer, and the tests install only some
+    from benchmarks.runner import Outcome
 
 # For each solver, the outcome of each problem. The first solver is the yardstick.
-Results = dict[str, dict[str, Outcome]]
+Results = dict[str, dict[str, "Outcome"]]
 
 MEASURES = ("seconds", "evaluations")
 
