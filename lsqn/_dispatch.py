@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -20,11 +20,10 @@ from lsqn.methods.interior.method import Interior
 from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
 from lsqn.methods.powell_yuan import PowellYuan
 from lsqn.methods.wang_yuan import WangYuan
-from lsqn.problem.constraints import Constraints, Linear
+from lsqn.problem.constraints import Constraints
 from lsqn.problem.linear.singletons import without_singletons
-from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.problem import Problem
-from lsqn.problem.reduced_space.elimination import eliminated
+from lsqn.problem.reduced_space.elimination import Elimination, eliminated
 from lsqn.problem.reduced_space.problem import ReducedProblem
 
 METHODS: dict[str, type[Method]] = {
@@ -44,6 +43,11 @@ OTHER_NAMES = {
     "tol": "gtol",
     "solver": "LinearEquality(A, b, solver=...)",
 }
+
+# A penalty adds many directions of large curvature, and each evaluation takes two solves.
+# So more pairs are kept than usual, as long as they fit into this many bytes.
+MEMORY_WITH_PENALTY = 50
+BYTES_OF_PAIRS = 10**9
 
 # An unknown option gets a hint if it is this similar to a known one.
 SIMILAR = 0.7
@@ -150,12 +154,17 @@ def usable_hessians(
     return None, None
 
 
-def state_equation(constraints: Constraints, options: Any) -> Linear | Nonlinear | None:
-    """The one whose state is eliminated. A checkpoint in all variables is resumed in them all."""
-    path = options.get("checkpoint") if isinstance(options, Mapping) else None
+def plan_elimination(constraints: Constraints, method: Any, options: Any) -> Elimination | None:
+    """That of the state, if any. An earlier run in all variables is continued in them all."""
+    given = options if isinstance(options, Mapping) else {}
+    path, earlier = given.get("checkpoint"), given.get("warm_start")
     if path is not None and stored_facts(path).get("the number of variables") == constraints.n:
         return None
-    return eliminated(constraints)
+    plan = eliminated(constraints, not (is_default(method) or method == "active-set"))
+    pairs = earlier.get("curvature") if isinstance(earlier, Mapping) else None
+    if plan is not None and plan.has_penalty and pairs and pairs.rows.shape[1] == constraints.n:
+        return None
+    return plan
 
 
 def presolved(constraints: Constraints, options: Options) -> Constraints:
@@ -172,6 +181,12 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
     The interior method is Byrd–Omojokun's if it has no barrier.
     """
     kind = METHODS[name]
+    if problem.has_penalty and options.memory is None:
+        fitting = max(5, BYTES_OF_PAIRS // (16 * problem.n))
+        options = replace(options, memory=min(MEMORY_WITH_PENALTY, fitting))
+    if kind is Interior and may_change and problem.has_penalty and _is_for_ltr(problem):
+        name, kind = "ltr-sc", ShapeChangingLTR
+        options = kind.OPTIONS(**vars(options))
     if kind is Interior and not problem.constraints.has_inequalities:
         kind, options = ByrdOmojokun, ByrdOmojokunOptions(**vars(options))
     elif kind is Interior and may_change and by_default.suits(problem):
@@ -190,3 +205,8 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
         state = method.state
         problem.objective.current = lambda: state.point.x
     return name, method
+
+
+def _is_for_ltr(problem: Problem) -> bool:
+    constraints = problem.constraints
+    return not (constraints.has_inequalities or len(problem.fixed) or problem.has_hessian)

@@ -1,7 +1,8 @@
 """`minimize`: check the input, run a method, and build the result."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from math import inf
 from time import perf_counter
@@ -14,10 +15,10 @@ from scipy.optimize import OptimizeResult
 from lsqn._dispatch import (
     choose_method,
     is_default,
+    plan_elimination,
     presolved,
     read_options,
     set_up,
-    state_equation,
     usable_hessians,
 )
 from lsqn._result import adapt_callback, final_result
@@ -36,10 +37,11 @@ from lsqn.linalg.kernels import choice, recycling
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.metric import as_metric, embedded
 from lsqn.methods.active_set.by_default import ActiveSetByDefault, NeedsInterior
-from lsqn.problem.constraints import Constraints, Linear
-from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.problem.constraints import Constraints
 from lsqn.problem.objective import DistributedObjective, Objective
 from lsqn.problem.problem import Problem
+from lsqn.problem.reduced_space.elimination import Elimination
+from lsqn.problem.reduced_space.objective import NeedsAllVariables
 from lsqn.problem.reduced_space.problem import ReducedProblem
 from lsqn.problem.scipy_objects import gather
 from lsqn.problem.user_code import UserCode
@@ -128,8 +130,8 @@ def minimize(
             stacked = gather(constraints, bounds, len(x), user)
         bounded_ranks = mpi_comm is not None and comm.any(stacked.box.has_limits)
         with comm.sharing_errors():
-            equation = state_equation(stacked, options)
-            name = choose_method(method, hess, hessp, stacked, bounded_ranks, equation is not None)
+            plan = plan_elimination(stacked, method, options)
+            name = choose_method(method, hess, hessp, stacked, bounded_ranks, plan is not None)
             settings = read_options(options, tol, name)
             scope.enter_context(choice.using(settings.compiled))
             hess, hessp = usable_hessians(hess, hessp, name, stacked, settings)
@@ -141,21 +143,28 @@ def minimize(
                 raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
         require_agreement(comm, len(x), stacked, name, settings)
         args = args if isinstance(args, tuple) else (args,)
-        problem_from = partial(
-            _problem, (fun, jac, hess, hessp), args, user, stacked, equation, settings, comm
-        )
+        functions = (fun, jac, hess, hessp)
+        problem_from = partial(_problem, functions, args, user, stacked, settings, comm)
         with comm.sharing_errors():
-            problem = problem_from(x)
+            problem = problem_from(plan, x)
+            if (pairs := settings.earlier_pairs) and (size := pairs.rows.shape[1]) != problem.n:
+                raise ValueError(
+                    f"warm_start has {size} variables, but this run has {problem.n}, apart from "
+                    "any state"
+                )
         name, solver = set_up(name, problem, settings, is_default(method))
         with closing(Monitor(solver, started)) as monitor:
-            with suppress(NeedsInterior):
-                return _solve(name, solver, monitor, callback, settings)
-            name, solver = "interior", _interior_after(solver, monitor, problem_from)
-            return _solve(name, solver, monitor, callback, settings)
+            while True:
+                try:
+                    return _solve(name, solver, monitor, callback, settings)
+                except (NeedsInterior, NeedsAllVariables) as need:
+                    plan = plan if isinstance(need, NeedsInterior) else None
+                name = "interior"
+                solver = _interior_after(solver, monitor, partial(problem_from, plan), settings)
 
 
 def _interior_after(
-    method: Method, monitor: Monitor, problem_from: Callable[[Array], Problem]
+    method: Method, monitor: Monitor, problem_from: Callable[[Array], Problem], options: Options
 ) -> Method:
     """The interior method, at the last accepted point. Its move inside counts as an iteration."""
     old, state = method.problem, method.state
@@ -164,7 +173,9 @@ def _interior_after(
     problem.full.nhev, problem.user.raised = old.full.nhev, False
     problem.user.deadline = inf
     problem.user.excuse_warnings(None)
-    interior = set_up("interior", problem, method.options, False)[1]
+    if (pairs := options.earlier_pairs) and pairs.rows.shape[1] != problem.n:
+        options = replace(options, warm_start=None)
+    interior = set_up("interior", problem, options, False)[1]
     interior.state.nit = state.nit + monitor.has_point
     return interior
 
@@ -174,9 +185,9 @@ def _problem(
     args: tuple[Any, ...],
     user: UserCode,
     constraints: Constraints,
-    equation: Linear | Nonlinear | None,
     options: Options,
     comm: Communicator,
+    plan: Elimination | None,
     x0: Array,
 ) -> Problem:
     """The problem that the method sees: in all variables, or in those that are not a state."""
@@ -185,7 +196,7 @@ def _problem(
         x0 = x0.copy()
         x0[box.fixed] = box.lower[box.fixed]
     metric = None
-    if options.metric is not None and equation is None:
+    if options.metric is not None and plan is None:
         if len(box.fixed):
             free = np.delete(np.arange(n), box.fixed)
             metric = embedded(as_metric(options.metric, n, free, comm=comm)[0], free, n)
@@ -197,13 +208,7 @@ def _problem(
     for function in (objective, *constraints.nonlinear):
         function.take_steps(options.eps, options.finite_diff_rel_step, n)
     problem = Problem(x0, objective, constraints, options.ctol, hess, hessp, args)
-    if equation is not None:
-        problem = ReducedProblem(problem, equation, options.metric)
-    if (pairs := options.earlier_pairs) and (size := pairs.rows.shape[1]) != problem.n:
-        raise ValueError(
-            f"warm_start has {size} variables, but this run has {problem.n}, apart from any state"
-        )
-    return problem
+    return problem if plan is None else ReducedProblem(problem, plan, options.metric)
 
 
 def _solve(
@@ -212,8 +217,7 @@ def _solve(
     problem, constraints = method.problem, method.problem.full.constraints
     monitor.problem, monitor.callback = problem, adapt_callback(callback, method, monitor)
     if options.checkpoint is not None:
-        owners = [*method.saved(), method.state, problem.scaling, problem.objective, monitor]
-        owners += constraints.nonlinear
+        owners = [*method.saved(), *problem.saved(), method.state, monitor]
         facts = fingerprint(name, options, constraints, method)
         monitor.checkpoint = Checkpoint(options.checkpoint, owners, facts, method.inner.comm)
     with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves

@@ -12,6 +12,7 @@ from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 from lsqn.linalg.arrays import NotFiniteError, not_finite
 from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Goal
 
 
 @dataclass
@@ -37,7 +38,10 @@ class Loop:
         while True:
             self.monitor.mark_resumable()
             self._sharpen_test()
-            if termination.is_solved(state, state.tolerance):
+            solved = termination.is_solved(state, state.tolerance)
+            if (solved or state.nit) and self._update_penalty(solved):
+                continue
+            if solved:
                 self._certify()
             self._require_iterations()
             self._review()
@@ -117,6 +121,21 @@ class Loop:
             self.monitor.mark_resumable()
         return refined
 
+    def _update_penalty(self, finished: bool) -> bool:
+        """Where f holds constraints as a penalty, adapt that. Return whether f has changed."""
+        state, first = self.state, self.state.progress.first_fun
+        least = min(state.progress.curvatures, default=0.0)
+        if changed := self.problem.update_penalty(state.point, self._goal, first, least, finished):
+            self.method.change_objective()
+            termination.begin_again(state)
+            self._test()
+        return changed
+
+    @property
+    def _goal(self) -> Goal:
+        tolerance = self.state.tolerance
+        return Goal(self.problem.ctol, tolerance.complementarity, tolerance.gap)
+
     def _review(self) -> None:
         """Now and then, stop if a function makes the run crawl, and see if the units still suit."""
         state, problem = self.state, self.problem
@@ -144,7 +163,8 @@ class Loop:
             self.monitor.mark_resumable()
         if self.options.gtol is None and self._test(stalled):
             probes.check_unmoved(self.state, self.problem)
-        if self._test(stalled, point := method.measured()):
+        solved = self._test(stalled, point := method.measured())
+        if solved and self.problem.meets_penalized(point, self._goal):
             measured = replace(self.state, point=point)
             raise method.veto_success() or termination.conclude(measured, self.problem)
         return renewed
@@ -153,7 +173,8 @@ class Loop:
         """Begin again with better derivatives, nearer the constraints, or with a new model."""
         method, state, progress = self.method, self.state, self.state.progress
         self._sharpen_test(stalled=True)
-        if self._test(stalled=True) and self._certify(stalled=True):
+        solved = self._test(stalled=True)
+        if solved and (self._certify(stalled=True) or self._update_penalty(True)):
             return
         if termination.has_gone_far(state, self.problem.inner):
             raise Halt(Status.UNBOUNDED)

@@ -104,6 +104,10 @@ class Method(ABC):
         except NotFiniteError:
             raise Halt(Status.STALLED, "A function is not finite where the run leads.") from None
 
+    def change_objective(self) -> None:
+        """Go on at `state.point` with a slightly different f, and keep the model."""
+        self.move_to(None)
+
     def restore_feasibility(self) -> Halt | None:
         """Reduce the violation alone, and restart. Return why the run must end, if it must."""
         raise NotImplementedError  # a method that stays feasible is never asked

@@ -70,7 +70,7 @@ class Monitor:
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
         point, nfev, seconds = state.point, self.problem.objective.nfev, self.seconds
-        f, optimality, violation = point.fun, point.optimality, point.violation
+        (f, violation), optimality = self.problem.progress(point), point.optimality
         record = (state.nit, nfev, f, optimality, violation, state.step_norm, state.radius, seconds)
         if self._count == len(self._records):
             self._records = np.concatenate([self._records, self._records])

@@ -161,6 +161,18 @@ def begin(state: State, problem: Problem) -> None:
         progress.allowance = np.maximum(ALLOWED_CTOLS * point.ctol, ALLOWED_TERMS * size)
 
 
+def begin_again(state: State) -> None:
+    """f has become another function, so its earlier values and slopes are no yardstick."""
+    progress = state.progress
+    progress.gained_at = progress.closer_at = state.nit
+    progress.lowest_fun = progress.reference_fun = state.point.fun
+    progress.best_optimality = progress.within_gtol_at = np.inf
+    progress.restarted_at, progress.stretch = (
+        -1,
+        np.array([state.nit, np.nan, progress.path, np.inf]),
+    )
+
+
 def note_step(state: State, problem: Problem) -> None:
     """Record what an accepted step has shown of the scales of the problem."""
     progress = state.progress

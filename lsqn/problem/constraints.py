@@ -74,6 +74,7 @@ class Constraints:
         self.linear = [o.equality for o in objects if isinstance(o, Linear) and o.active.size]
         self.nonlinear = [o for o in objects if isinstance(o, Nonlinear)]
         self.n, self._symbolic = n, Symbolic()
+        self.kept_bounds = np.zeros(0, np.intp)  # the variables whose bounds have keep_feasible
         self.scaling = Scaling()  # a `Problem` shares its own
 
     @property

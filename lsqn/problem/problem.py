@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, isfinite, nan
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -32,6 +32,14 @@ from lsqn.problem.objective import Objective
 from lsqn.problem.scaling import Scaling, common_size, sample, weights_for
 
 
+class Goal(NamedTuple):
+    """The most violation, and the most complementarity: of one row, and of all together."""
+
+    ctol: float
+    complementarity: float
+    gap: float
+
+
 @dataclass(eq=False)
 class Problem:
     """Minimize `objective` under `constraints`, from x0.
@@ -46,6 +54,8 @@ class Problem:
     hess: Any = None
     hessp: Any = None
     args: tuple[Any, ...] = ()
+
+    has_penalty = False  # whether the objective holds constraints as an augmented Lagrangian
 
     def __post_init__(self) -> None:
         self.n, self.inner, self.user = len(self.x0), self.objective.inner, self.objective.user
@@ -280,6 +290,27 @@ class Problem:
         """Change to the most accurate derivatives. Return whether to evaluate the point again."""
         changes = [part.refine_derivatives() for part in self.constraints.nonlinear]
         return self.objective.refine_derivatives() or any(changes)
+
+    def meets_penalized(self, point: Iterate, goal: Goal) -> bool:
+        """Whether the constraints hold that the method sees only as a penalty in f."""
+        return True
+
+    def update_penalty(
+        self, point: Iterate, goal: Goal, first_fun: float, curvature: float, finished: bool
+    ) -> bool:
+        """Change that penalty if it is time to, and return whether f has changed.
+
+        `finished` says that the method can do no better. Raises `Halt` if no penalty would do.
+        """
+        return False
+
+    def progress(self, point: Iterate) -> tuple[float, float]:
+        """The user's f and the violation, as far as they are known without further work."""
+        return point.fun, point.violation
+
+    def saved(self) -> list[Any]:
+        """The objects whose `SAVED` attributes a checkpoint must hold."""
+        return [self.scaling, self.objective, *self.full.constraints.nonlinear]
 
     @property
     def full(self) -> "Problem":

@@ -49,7 +49,10 @@ def gather(constraints: Any, bounds: Any, n: int, user: UserCode) -> Constraints
         objects.append(linear := _as_linear(given, label))
         if (shape := linear.equality.A.shape)[1] != n:
             raise ValueError(f"A of {label} has shape {shape}, but x0 has shape ({n},)")
-    return Constraints(objects, box, bounds is not None, n)
+    gathered = Constraints(objects, box, bounds is not None, n)
+    if np.any(keep := getattr(bounds, "keep_feasible", False)):
+        gathered.kept_bounds = np.flatnonzero(np.broadcast_to(keep, n))
+    return gathered
 
 
 def labelled(constraints: Any) -> list[tuple[str, Any]]:

@@ -2,7 +2,8 @@
 
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
@@ -38,6 +39,16 @@ class UserCode:
             kinds = [kind for kind in ("divide", "invalid") if settings[kind] == "warn"]
             settings = settings | dict.fromkeys(kinds, "log") | {"call": _Warnings(when)}
         self._call = np.errstate(**settings)(operator.call)
+
+    @contextmanager
+    def excusing_warnings(self) -> Iterator[None]:
+        """Drop them for a while."""
+        usual = self._call
+        self.excuse_warnings(lambda: True)
+        try:
+            yield
+        finally:
+            self._call = usual
 
     def close(self) -> None:
         """Let go of the method, since a result may keep this object."""

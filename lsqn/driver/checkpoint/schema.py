@@ -31,8 +31,11 @@ SECTIONS = {
     # Each nonlinear constraint, as constraint0, constraint1, and so on.
     "constraint": "extrapolated terms precision sizes",
     # A problem with a state block.
-    "reduced_space": "accurate kept.x kept.c kept.jac kept.v kept.fun "
-    "latest.x latest.c latest.jac latest.v latest.fun",
+    "reduced_space": "accurate kept.x kept.c kept.jac kept.v kept.z kept.fun "
+    "latest.x latest.c latest.jac latest.v latest.z latest.fun",
+    # Its augmented Lagrangian, and each constraint in that: penalized0, penalized1, and so on.
+    "augmented_lagrangian": "curvature",
+    "penalized": "multipliers penalties margin residual first_values",
     # The Hessian model.
     "lbfgs": "rows gram added count newest gamma T_inverse D",
     "single": "gradient sizes",
@@ -89,6 +92,8 @@ DEFAULTS: Table = {
     "hessian.least": 0.0,
     "reduced_space.kept.c": np.zeros(0),
     "reduced_space.latest.c": np.zeros(0),
+    "reduced_space.kept.z": np.zeros(0),
+    "reduced_space.latest.z": np.zeros(0),
     "kkt.direct": False,
     "kkt.failures": 0,
 }

@@ -29,20 +29,21 @@ def installed() -> bool:
 
 
 def would_not_fit(B: Sparse) -> bool:
-    """Whether the factors of a square matrix would be too large, as those of 3D meshes are.
-
-    The widest level of a breadth-first search stands in for the largest separator.
-    """
+    """Whether the factors of a square matrix would be too large, as those of 3D meshes are."""
     widest = (min(MOST_ENTRIES, total_bytes() / BYTES) / FILL) ** 0.5
-    if B.shape[0] <= widest**1.5:  # a cube with such a separator has more nodes than this
-        return False
+    # A cube with such a separator has more nodes than this.
+    return B.shape[0] > widest**1.5 and has_separator_above(B, widest)
+
+
+def has_separator_above(B: Sparse, size: float) -> bool:
+    """The widest level of a breadth-first search stands in for the largest separator of B."""
     owner = np.repeat(np.arange(B.shape[0], dtype=B.indices.dtype), np.diff(B.indptr))
-    if np.abs(B.indices - owner).max(initial=0) <= widest:
+    if np.abs(B.indices - owner).max(initial=0) <= size:
         return False
     graph = sparse.csr_array((np.ones(B.nnz), B.indices, B.indptr), shape=B.shape)
     start = csgraph.breadth_first_order(graph, int(owner[B.nnz // 2]), False, False)[-1]
     levels = csgraph.dijkstra(graph, False, start, unweighted=True)
-    return bool(np.bincount(levels[np.isfinite(levels)].astype(int)).max() > widest)
+    return bool(np.bincount(levels[np.isfinite(levels)].astype(int)).max() > size)
 
 
 def cycle(B: Sparse) -> Map:

@@ -16,7 +16,7 @@ from lsqn.driver.tolerance import GTOL, TIGHTER
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
-from lsqn.linalg.arrays import Array, NotFiniteError, largest
+from lsqn.linalg.arrays import Array, NotFiniteError, empty, largest
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
@@ -169,6 +169,11 @@ class Interior(Method):
             self._measure()
         else:
             self._restart_at = point  # it has no multipliers before the restart
+
+    def change_objective(self) -> None:
+        self.iteration.filter.clear()
+        self.iteration.mu.errors, self._best_error = empty(), inf
+        super().change_objective()
 
     def restart(self, radius: float | None = None) -> None:
         point, self._restart_at = self._restart_at or self.point, None

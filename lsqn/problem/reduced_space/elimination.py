@@ -1,6 +1,7 @@
 """Whether a state can be eliminated, and what then becomes of the other constraints."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy.optimize import LinearConstraint, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Indices
+from lsqn.linalg.backends.amg import has_separator_above
 from lsqn.problem.constraints import Constraints, Linear
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.reduced_space.equation import StateEquation
@@ -16,35 +18,64 @@ from lsqn.problem.reduced_space.equation import StateEquation
 # Each takes a solve, and is dense.
 MOST_DENSE = 100
 
+# If the state block has no separator above this size, as with an ODE or a coarse mesh, factors of
+# all constraints together are cheap. They then beat the many evaluations of a penalty.
+NARROW = 30
 
-def eliminated(constraints: Constraints) -> Linear | Nonlinear | None:
-    """The equation whose state can be eliminated. Warns if a solver that was given goes unused."""
+
+class Elimination(NamedTuple):
+    """The `equation` that determines the state, and what an augmented Lagrangian has to hold.
+
+    That is the `penalized` constraints, and the bounds of the `bounded` variables of the state.
+    """
+
+    equation: Linear | Nonlinear
+    penalized: list[Linear | Nonlinear]
+    bounded: Indices
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether there are any of those."""
+        return bool(self.penalized or len(self.bounded))
+
+
+def eliminated(constraints: Constraints, may_factor: bool) -> Elimination | None:
+    """None if the run is in all variables, with a warning if a solver that was given goes unused.
+
+    `may_factor` says that the user has named a method which is made for all constraints together.
+    """
     part = next((o for o in constraints.objects if o.state is not None and len(o.state)), None)
     if part is None or part.state is None or part.equality is None:
         return None
-    box, others = constraints.box, [o for o in constraints.objects if o is not part]
-    bounded = np.isin(part.state, np.concatenate([box.fixed, box.limited])).any()
-    carried = _are_few(part, constraints) or all(_avoids(o, part.state) for o in others)
-    if len(part.state) < constraints.n and carried and not bounded:
-        return part
-    is_operator = isinstance(getattr(part.equality, "A", None), LinearOperator)
-    if isinstance(part, Nonlinear) or part.equality.solver != "auto" or is_operator:
-        message = (
-            "state and its solver are not used, which can be slow: that needs free variables, no "
-            f"bounds on the state, and at most {MOST_DENSE} further rows, all linear"
-        )
-        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    others = [
+        o for o in constraints.objects if o is not part and not _is_carried(o, part, constraints)
+    ]
+    plan = Elimination(part, others, np.intersect1d(part.state, constraints.box.limited))
+    A = getattr(part.equality, "A", None)
+    has_solver = A is None or isinstance(A, LinearOperator) or part.equality.solver != "auto"
+    if (obstacle := _obstacle(plan, part.state, constraints)) is None and not plan.has_penalty:
+        return plan
+    if not has_solver and (
+        may_factor or not has_separator_above(sparse.csr_array(A)[:, part.state], NARROW)
+    ):
+        return None
+    if obstacle is None:
+        return plan
+    message = f"state and its solver are not used, which can be slow, because {obstacle}"
+    warnings.warn(message, OptimizeWarning, stacklevel=4)
     return None
 
 
-def carry_over(constraints: Constraints, equation: StateEquation) -> list[LinearConstraint]:
-    """Each of the user's objects in the free variables. That of the state is left empty."""
+def carry_over(
+    constraints: Constraints, equation: StateEquation, penalized: list[Linear | Nonlinear]
+) -> list[LinearConstraint]:
+    """Each of the user's objects in the free variables: empty if eliminated or `penalized`."""
     free, carried = equation.free, []
     dense = _are_few(equation.part, constraints) and len(constraints.linear) > 1
     # The point whose free variables are zero, as far as the rows depend on it.
     base = equation.solve(np.zeros(len(free)), None, 0.0).x if dense else np.zeros(equation.n)
     for part in constraints.objects:
-        size = 0 if part is equation.part else part.size
+        size = 0 if any(part is o for o in (equation.part, *penalized)) else part.size
         if not size or not len(active := part.active):
             carried.append(LinearConstraint(np.zeros((size, len(free)))))
             continue
@@ -62,14 +93,33 @@ def carry_over(constraints: Constraints, equation: StateEquation) -> list[Linear
     return carried
 
 
-def _are_few(part: Linear | Nonlinear, constraints: Constraints) -> bool:
-    """Whether all constraints are linear, and the further ones few enough to be made dense."""
-    rows = sum(len(o.active) for o in constraints.objects if o is not part)
-    return not constraints.nonlinear and rows <= MOST_DENSE
+def _obstacle(plan: Elimination, state: Indices, constraints: Constraints) -> str | None:
+    """What rules the plan out."""
+    if len(state) == constraints.n:
+        return "there are no other variables"
+    if np.isin(state, constraints.box.fixed).any():
+        return "a variable of the state has equal bounds"
+    if np.isin(plan.bounded, constraints.kept_bounds).any():
+        return "bounds on the state have keep_feasible"
+    for part in plan.penalized:
+        if isinstance(part, Linear) and part.keep.any():
+            return "a constraint on the state has keep_feasible"
+        if isinstance(part, Nonlinear) and not callable(part.jac):
+            return f"{part.label} has no jac"
+    return None
 
 
-def _avoids(part: Linear | Nonlinear, state: Indices) -> bool:
-    """Whether a constraint is known not to depend on the state."""
-    if isinstance(part, Nonlinear) or isinstance(part.equality.A, LinearOperator):
+def _is_carried(part: Linear | Nonlinear, equation: Linear | Nonlinear, all_: Constraints) -> bool:
+    """Whether a constraint is linear in the free variables, and cheap to write in them."""
+    if isinstance(part, Nonlinear):
         return False
-    return not abs(part.equality.A[:, state]).sum()
+    if _are_few(equation, all_) or not len(part.active):
+        return True
+    A = part.equality.A
+    return not (isinstance(A, LinearOperator) or abs(A[:, equation.state]).sum())
+
+
+def _are_few(equation: Linear | Nonlinear, constraints: Constraints) -> bool:
+    """Whether the equation is linear, and the further linear rows few enough to be made dense."""
+    rows = sum(len(o.active) for o in constraints.objects if isinstance(o, Linear))
+    return isinstance(equation, Linear) and rows - equation.size <= MOST_DENSE

@@ -9,22 +9,29 @@ from lsqn.linalg.square import ChangingSquare
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.problem import Problem
-from lsqn.problem.reduced_space.equation import StateEquation
+from lsqn.problem.reduced_space.objective import ReducedObjective
+
+# The accuracy of iterative solves in the products of a Newton step.
+STEP_TOLERANCE = 1e-6
 
 
 class ReducedHessian(SymmetricOperator):
     """ZᵀWZ at a `point` in all variables, whose `v` is the adjoint state.
 
     W is the Hessian of the Lagrangian. If the equation has no `hess`, W is that of f alone, which
-    gives the Gauss–Newton matrix. A product takes an incremental state and an incremental adjoint,
-    which an iterative solver finds to `tol`. The user's Hessians are called on first use.
+    gives the Gauss–Newton matrix. A product takes an incremental state and an incremental adjoint.
+    Those `for_step` may be inexact, and W then includes the penalty of the augmented Lagrangian.
+    The user's Hessians are called on first use.
     """
 
     def __init__(
-        self, full: Problem, equation: StateEquation, point: Iterate, tol: float = 0.0
+        self, full: Problem, objective: ReducedObjective, point: Iterate, for_step: bool
     ) -> None:
-        super().__init__(len(equation.free))
-        self._full, self._equation, self._point, self._tol = full, equation, point, tol
+        super().__init__(len(objective.equation.free))
+        self._full, self._equation, self._point = full, objective.equation, point
+        self._tol, self._rows = STEP_TOLERANCE * for_step, objective.lagrangian.each(point.z)
+        terms = objective.lagrangian.terms if for_step else []
+        self._penalties = [term.hessian(point.x) for term in terms if len(term.penalties)]
 
     def _product(self, X: Array) -> Array:
         equation = self._equation
@@ -39,7 +46,7 @@ class ReducedHessian(SymmetricOperator):
 
     @cached_property
     def _terms(self) -> list[Map]:
-        full, part, x = self._full, self._equation.part, self._point.x
+        full, x = self._full, self._point.x
 
         def hessp(p: Array) -> Array:
             full.nhev += 1
@@ -51,9 +58,13 @@ class ReducedHessian(SymmetricOperator):
 
         full.nhev += callable(full.hess)
         terms = [checked(full.hess(x.copy(), *full.args), "hess") if callable(full.hess) else hessp]
-        if isinstance(part, Nonlinear) and part.hess is not None:
-            terms.append(checked(part.hessian(x, self._point.v), f"hess of {part.label}"))
-        return terms
+        for part, v in [
+            (self._equation.part, self._point.v),
+            *((t.part, v) for t, v in self._rows),
+        ]:
+            if isinstance(part, Nonlinear) and part.hess is not None:
+                terms.append(checked(part.hessian(x, v), f"hess of {part.label}"))
+        return terms + self._penalties
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SymmetricOperator, (self.shape[0], _lost)

@@ -4,17 +4,22 @@ A method then sees none of those equations. Each value takes a forward solve, an
 solve with the transpose of the state block, whose solution is the multipliers.
 """
 
-from collections.abc import Mapping
-from math import inf, nan
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import inf, isfinite, nan
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, empty, first_not_finite, largest, not_finite
+from lsqn._status import Halt, Status
+from lsqn.linalg.arrays import Array, NotFiniteError, empty, first_not_finite, largest, not_finite
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective, Point
+from lsqn.problem.reduced_space.augmented_lagrangian import AugmentedLagrangian
 from lsqn.problem.reduced_space.equation import ForwardError, StateEquation
+
+T = TypeVar("T", float, Array)
 
 # An inner iteration starts from the last accepted point, and reduces the residual that the step
 # has made by this factor. So its error falls as the steps do.
@@ -24,9 +29,14 @@ TOLERANCE = 1e-4
 SAME_RESIDUAL = 1e-2
 
 
+class NeedsAllVariables(Exception):
+    """f is undefined outside the bounds of the state, so the run has to go on within them."""
+
+
 class ReducedObjective(Objective):
     """The objective `full` as a function of the free variables of `equation`, under `inner`.
 
+    It includes the penalty of `lagrangian`, whose multipliers a point has in `z`.
     `current` must be set to a function that gives the method's last accepted point.
     """
 
@@ -37,18 +47,26 @@ class ReducedObjective(Objective):
         "reduced_space.kept.c": "_kept.c",
         "reduced_space.kept.jac": "_kept.jac",
         "reduced_space.kept.v": "_kept.v",
+        "reduced_space.kept.z": "_kept.z",
         "reduced_space.kept.fun": "_kept.fun",
         "reduced_space.latest.x": "_latest.x",
         "reduced_space.latest.c": "_latest.c",
         "reduced_space.latest.jac": "_latest.jac",
         "reduced_space.latest.v": "_latest.v",
+        "reduced_space.latest.z": "_latest.z",
         "reduced_space.latest.fun": "_latest.fun",
     }
 
-    def __init__(self, full: Objective, equation: StateEquation, inner: InnerProduct) -> None:
+    def __init__(
+        self,
+        full: Objective,
+        equation: StateEquation,
+        inner: InnerProduct,
+        lagrangian: AugmentedLagrangian,
+    ) -> None:
         functions = (full.fun, full.jac, full.args, equation.n, full.user)
         super().__init__(*functions, full.box, inner, full.maxfun)
-        self.equation = equation
+        self.equation, self.lagrangian = equation, lagrangian
         self.absolute_step, self.relative_step = full.absolute_step, full.relative_step
         self.current: Point = lambda: np.zeros(0)
         self._kept, self._latest, self._trial = (Iterate(empty()) for _ in range(3))
@@ -61,22 +79,28 @@ class ReducedObjective(Objective):
         except ForwardError as error:
             self._note_failure(error, base)
             return inf
-        trial.fun = super().value(trial.x.copy)
+        trial.fun = self._if_defined(partial(super().value, trial.x.copy))
         # In the Lagrangian, the error of the state has no effect of first order.
-        return trial.fun + float(base.v @ trial.c) if len(base.v) and len(trial.c) else trial.fun
+        correction = float(base.v @ trial.c) if len(base.v) and len(trial.c) else 0.0
+        if not isfinite(penalty := self.lagrangian.penalty(trial.x)) and not len(base.x):
+            self.lagrangian.require_finite(trial.x)
+        return trial.fun + correction + penalty
 
     def derivative(self, point: Point, f: float) -> Array:
         equation, trial, base = self.equation, self._trial, self._base()
-        g, basic = super().derivative(trial.x.copy, trial.fun).copy(), equation.basic
-        if not len(base.x) and (index := first_not_finite(g[basic])) is not None:
+        g = self._if_defined(partial(super().derivative, trial.x.copy, trial.fun)).copy()
+        if not len(base.x) and (index := first_not_finite(g[basic := equation.basic])) is not None:
             raise not_finite("the gradient jac", g[basic][index], f"index {basic[index]}")
+        z, guess = self.lagrangian.estimates(trial.x), base.v if len(base.v) else None
         try:
             equation.linearize(trial.x)
-            reduced, v = equation.reduce(g, base.v if len(base.v) else None, self._tolerance(base))
-        except ForwardError as error:
+            whole = self.lagrangian.gradient(trial.x, g, z)
+            reduced, v = equation.reduce(whole, guess, self._tolerance(base))
+        except (ForwardError, NotFiniteError) as error:
             self._note_failure(error, base)
             return np.full(len(equation.free), nan)
-        self._kept, self._latest = base, Iterate(trial.x, c=trial.c, fun=trial.fun, jac=g, v=v)
+        self._kept = base
+        self._latest = Iterate(trial.x, c=trial.c, fun=trial.fun, jac=g, v=v, z=z)
         return reduced
 
     def lift(self, u: Array) -> Iterate:
@@ -108,6 +132,24 @@ class ReducedObjective(Objective):
         errors, equation = super().error_of_derivative(), self.equation
         return np.asarray(np.maximum(errors[equation.free], errors[equation.basic].max()))
 
+    def _if_defined(self, function: Callable[[], T]) -> T:
+        """f or its gradient at the trial point, whose state may be outside its bounds."""
+        if self.box.holds(self._trial.x, self.lagrangian.bounded):
+            return function()
+        try:
+            with self.user.excusing_warnings():
+                result = function()
+        except Exception:
+            if not self.user.raised:
+                raise
+            result = None
+        # Finite differences give NaN for the fixed variables.
+        if result is not None and np.sum(~np.isfinite(result)) <= np.ndim(result) * len(
+            self.box.fixed
+        ):
+            return result
+        raise NeedsAllVariables if self.nfev < self.maxfun else Halt(Status.MAX_EVALUATIONS)
+
     def _base(self) -> Iterate:
         latest = self._latest
         accepted = len(latest.x) and np.array_equal(latest.x[self.equation.free], self.current())
@@ -120,7 +162,9 @@ class ReducedObjective(Objective):
     def _solve(self, u: Array, base: Iterate) -> Iterate:
         return self.equation.solve(u, base.x if len(base.x) else None, self._tolerance(base))
 
-    def _note_failure(self, error: ForwardError, base: Iterate) -> None:
+    def _note_failure(self, error: ValueError, base: Iterate) -> None:
+        if not len(base.x) and isinstance(error, NotFiniteError):
+            raise error
         if not len(base.x):
             raise ForwardError(f"the state equation cannot be solved at x0: {error}") from None
         self.lacks_state = True

@@ -12,23 +12,23 @@ from lsqn.linalg.metric import as_metric, embedded
 from lsqn.problem.constraints import Linear
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear.affine_set import with_excess
-from lsqn.problem.nonlinear_constraint import Nonlinear
-from lsqn.problem.problem import Problem
-from lsqn.problem.reduced_space.elimination import carry_over
+from lsqn.problem.problem import Goal, Problem
+from lsqn.problem.reduced_space.augmented_lagrangian import AugmentedLagrangian
+from lsqn.problem.reduced_space.elimination import Elimination, carry_over
 from lsqn.problem.reduced_space.equation import LinearState
 from lsqn.problem.reduced_space.hessian import ReducedHessian
 from lsqn.problem.reduced_space.newton import NonlinearState
 from lsqn.problem.reduced_space.objective import ReducedObjective
 from lsqn.problem.scipy_objects import gather
 
-# The accuracy of iterative solves in the Hessian products of a Newton step.
-INCREMENTAL_TOLERANCE = 1e-6
+# The violation is at a minimum if a step as long as x changes its penalty by less than this part.
+STATIONARY = 1e-4
 
 TOO_ROUGH = "The state block is too ill conditioned, or its solver too rough, for the tolerances."
 
 
 class ReducedProblem(Problem):
-    """The problem `full`, with the state of its constraint `part` eliminated.
+    """The problem `full`, with its state eliminated as in `plan`.
 
     Its reports are in all variables, and include the residuals of the state equation and of the
     adjoint equation. `metric` is the user's option.
@@ -36,20 +36,27 @@ class ReducedProblem(Problem):
 
     objective: ReducedObjective
 
-    def __init__(self, full: Problem, part: Linear | Nonlinear, metric: Any) -> None:
+    def __init__(self, full: Problem, plan: Elimination, metric: Any) -> None:
+        part = plan.equation
         equation = LinearState(part) if isinstance(part, Linear) else NonlinearState(part, full.x0)
         free, box = equation.free, full.constraints.box
         bounds = Bounds(box.lower[free], box.upper[free]) if len(box.lower) else None
-        carried = gather(carry_over(full.constraints, equation), bounds, len(free), full.user)
+        rows, mass = carry_over(full.constraints, equation, plan.penalized), np.ones(full.n)
+        carried = gather(rows, bounds, len(free), full.user)
         self._full, self._equation, self._on_state, on_free = full, equation, None, None
         if metric is not None:
             moving = np.delete(np.arange(len(free)), carried.box.fixed)
             self._on_state, on_free = as_metric(metric, full.n, equation.basic, free[moving])
             on_free = embedded(on_free, moving, len(free)) if len(carried.box.fixed) else on_free
-        objective = ReducedObjective(full.objective, equation, InnerProduct(on_free))
+            mass[equation.basic], mass[free] = self._on_state.diagonal, on_free.diagonal
+        self._lagrangian = AugmentedLagrangian(plan.penalized, box, plan.bounded, mass)
+        self.has_penalty = plan.has_penalty
+        objective = ReducedObjective(
+            full.objective, equation, InnerProduct(on_free), self._lagrangian
+        )
 
         def hess(u: Array) -> ReducedHessian:
-            return ReducedHessian(full, equation, objective.lift(u), INCREMENTAL_TOLERANCE)
+            return ReducedHessian(full, objective, objective.lift(u), for_step=True)
 
         given = hess if full.has_hessian else None
         super().__init__(full.x0[free], objective, carried, full.ctol, given)
@@ -57,6 +64,38 @@ class ReducedProblem(Problem):
     @property
     def full(self) -> Problem:
         return self._full
+
+    def meets_penalized(self, point: Iterate, goal: Goal) -> bool:
+        return not self.has_penalty or self._lagrangian.is_met(self.objective.lift(point.x).x, goal)
+
+    def update_penalty(
+        self, point: Iterate, goal: Goal, first_fun: float, curvature: float, finished: bool
+    ) -> bool:
+        if not self.has_penalty:
+            return False
+        lifted, lagrangian, slope = (
+            self.objective.lift(point.x),
+            self._lagrangian,
+            self.slope(point),
+        )
+        change = abs(lifted.fun - first_fun)
+        if lagrangian.has_outgrown(lifted.x, max(change, self.scaling.fun), goal):
+            if slope * self.size_of(point.x) <= STATIONARY * (point.fun - lifted.fun):
+                raise Halt(Status.INFEASIBLE, self._describe(lifted))
+            return False
+        square = self.inner.dot(point.stationarity, point.stationarity)
+        return lagrangian.update(
+            lifted.x, square, curvature, change or self.scaling.fun, goal, finished
+        )
+
+    def progress(self, point: Iterate) -> tuple[float, float]:
+        if not self.has_penalty:
+            return super().progress(point)
+        lifted = self.objective.lift(point.x)
+        return lifted.fun, max(point.violation, self._lagrangian.violation(lifted.x))
+
+    def saved(self) -> list[Any]:
+        return super().saved() + [self._lagrangian, *self._lagrangian.terms] * self.has_penalty
 
     def variables(self, point: Iterate) -> Array:
         return self.objective.lift(point.x).x.copy()
@@ -69,16 +108,18 @@ class ReducedProblem(Problem):
         lifted, objects, v = self.objective.lift(point.x), self._full.constraints.objects, result.v
         slot = next(k for k, part in enumerate(objects) if part is equation.part)
         equation.linearize(lifted.x)
-        on_state = lifted.jac[equation.basic]  # the derivative of the Lagrangian's other terms
+        # The derivative of the Lagrangian's other terms.
+        known = on_state = self._lagrangian.gradient(lifted.x, lifted.jac, lifted.z)[equation.basic]
         for part, own in zip(objects, v, strict=False):
             if isinstance(part, Linear) and own.any():
-                on_state += (part.equality.A.T @ own[part.active])[equation.basic]
+                on_state = on_state + (part.equality.A.T @ own[part.active])[equation.basic]
         v[slot] = lifted.v.copy()
-        if not np.array_equal(on_state, lifted.jac[equation.basic], equal_nan=True):
+        if not np.array_equal(on_state, known, equal_nan=True):
             v[slot] = equation.block.solve(-on_state, True, lifted.v)
         if len(v) > len(objects):
             v[-1], on_free = np.zeros(len(lifted.x)), v[-1]
             v[-1][equation.free] = on_free
+        self._add_penalized(result, lifted)
         adjoint = on_state + equation.block.times(v[slot], transpose=True)
         if metric is None:
             optimality = np.abs(adjoint).max(initial=result.optimality)
@@ -89,7 +130,9 @@ class ReducedProblem(Problem):
         result.lagrangian_grad = whole = np.empty(len(lifted.x))
         whole[equation.basic], whole[equation.free] = adjoint, on_free
         result.constr_violation = self._measure(lifted).violation
-        hessian = ReducedHessian(self._full, equation, lifted) if self.has_hessian else None
+        hessian = (
+            ReducedHessian(self._full, self.objective, lifted, False) if self.has_hessian else None
+        )
         result.reduced_hessian = hessian
         return result
 
@@ -102,14 +145,43 @@ class ReducedProblem(Problem):
             return Halt(Status.ILL_CONDITIONED, detail, TOO_ROUGH)
         return None
 
+    def _add_penalized(self, result: OptimizeResult, lifted: Iterate) -> None:
+        """Their multipliers and their complementarity."""
+        places = {id(part): k for k, part in enumerate(self._full.constraints.objects)}
+        for term, v in self._lagrangian.each(lifted.z):
+            if (k := places.get(id(part := term.part))) is None:
+                result.v[-1][self._lagrangian.bounded] = v
+            else:
+                result.v[k] = np.zeros(part.size)
+                result.v[k][part.active] = v
+            product = largest(term.products(lifted.x, v))
+            result.complementarity = max(result.complementarity, product)
+
+    def _describe(self, lifted: Iterate) -> str:
+        """A sentence that names the violated constraints, or else the worst bound."""
+        constraints, excess = self._full.constraints, self._bound_excess(lifted.x)
+        if not (point := self._measure(lifted)).feasible:
+            return constraints.describe(point)
+        worst = self._lagrangian.bounded[np.argmax(excess)] if len(excess) else 0
+        return f"The state is up to {largest(excess):.3g} outside its bounds, at index {worst}."
+
+    def _bound_excess(self, x: Array) -> Array:
+        if not len(bounded := self._lagrangian.bounded):
+            return np.zeros(0)
+        return np.abs(self._full.constraints.box.select(bounded, len(x)).excess(x[bounded]))
+
     def _measure(self, lifted: Iterate) -> Iterate:
         """The point with the values, excesses and rounding errors of all the user's constraints."""
-        x, each = lifted.x, []
+        x, each, terms = lifted.x, [], {id(term.part): term for term in self._lagrangian.terms}
         for part in self._full.constraints.objects:
-            linear = isinstance(part, Linear)
-            A = part.matrix if isinstance(part, Linear) else self._equation.jacobian
-            c = part.values(x) if linear else lifted.c
+            if isinstance(part, Linear):
+                A, c = part.matrix, part.values(x)
+            elif (term := terms.get(id(part))) is not None:
+                A, c = term.jacobian(x), term.values(x)
+            else:
+                A, c = self._equation.jacobian, lifted.c
             point = with_excess(A, part.targets, x, part.limits.excess(c), self.ctol)
             each.append((c, point.excess, point.rounding))
         c, excess, rounding = map(np.concatenate, zip(*each, strict=True))
-        return Iterate(x, self.ctol, c, excess, largest(excess), rounding=rounding)
+        violation = max(largest(excess), largest(self._bound_excess(x)))
+        return Iterate(x, self.ctol, c, excess, violation, rounding=rounding)

@@ -1,0 +1,228 @@
+"""Bounds on the state, and other constraints that depend on it, by the method of multipliers.
+
+For rows c(x) with limits, multipliers v and penalties ρ, let v⁺ be ρ times the excess of c + v/ρ
+beyond the limits. A method minimizes f + Σ (v⁺² − v²) / 2ρ, whose gradient ∇f + Jᵀv⁺ takes no
+further solve. Now and then v becomes v⁺, and ρ grows if the rows converge slowly. This is the
+augmented Lagrangian of Hestenes (1969), Powell (1969) and Rockafellar (1973).
+"""
+
+from collections.abc import Mapping
+from math import inf
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from lsqn.linalg.arrays import Array, Indices, NotFiniteError, empty, largest, scale_columns
+from lsqn.linalg.jacobian import Jacobian, as_jacobian
+from lsqn.linalg.operator import Map
+from lsqn.problem.bounds import Box
+from lsqn.problem.constraints import Linear
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.linear.affine_set import with_excess
+from lsqn.problem.linear_equality import LinearEquality
+from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.problem.problem import Goal
+
+# The first penalty curves this many times as much as f seems to, along the way from the start.
+FIRST_PENALTY = 10.0
+
+# The multipliers are updated once further steps would gain less than this part of what that does.
+INEXACT = 0.5
+
+# The penalties of a constraint grow by this factor, unless its residual has fallen to this part.
+GROWTH = 3.0
+OUTER_FALL = 0.5
+
+# The iterates come from outside, so the limits are moved inwards. That uses this part of what the
+# tolerances on the complementarity allow,
+MARGIN = 0.5
+# and at most this part of the size of the rows.
+LARGEST_MARGIN = 2e-5
+
+# The penalty has outgrown f once it is this many times the change of f.
+OUTGROWN = 1e8
+
+
+class Penalized:
+    """One constraint. `root_mass` is the root of the metric's diagonal, in all variables.
+
+    A `strict` one has no tolerance on its violation.
+    """
+
+    SAVED: ClassVar[Mapping[str, str]] = {
+        "penalized{}.multipliers": "multipliers",
+        "penalized{}.penalties": "penalties",
+        "penalized{}.margin": "margin",
+        "penalized{}.residual": "residual",
+        "penalized{}.first_values": "first_values",
+    }
+
+    def __init__(self, part: Linear | Nonlinear, root_mass: Array, strict: bool = False) -> None:
+        self.part, self._root_mass, self._strict = part, root_mass, strict
+        self.multipliers = self.penalties = empty()  # there are none before the first violation
+        self.first_values = empty()
+        self.margin, self.residual = 0.0, inf
+        self._values: tuple[Any, Array] = (None, empty())
+        self._jacobian: tuple[Any, Any] = (None, None)
+
+    def values(self, x: Array) -> Array:
+        """c(x). Those of the latest array x are kept."""
+        if self._values[0] is not x:
+            self._values = x, self.part.values(x)
+        if not len(self.first_values):
+            self.first_values = self._values[1]
+        return self._values[1]
+
+    def jacobian(self, x: Array) -> Jacobian:
+        """J(x), which is kept likewise. Raises `NotFiniteError`."""
+        if isinstance(self.part, Linear):
+            return self.part.matrix
+        if self._jacobian[0] is not x:
+            self._jacobian = x, as_jacobian(self.part.jacobian(x, self.values(x)))
+        jacobian: Jacobian = self._jacobian[1]
+        return jacobian
+
+    def estimate(self, x: Array) -> Array:
+        """v⁺."""
+        c, limits = self.values(x), self.part.limits
+        if not len(self.penalties):
+            return 0.0 * c
+        margin = np.minimum(self.margin, (limits.upper - limits.lower) / 4)
+        narrowed = Box(limits.lower + margin, limits.upper - margin)
+        return self.penalties * narrowed.excess(c + self.multipliers / self.penalties)
+
+    def penalty(self, x: Array) -> float:
+        """What is added to f."""
+        new, old = self.estimate(x), self.multipliers
+        return float((new - old) @ ((new + old) / self.penalties) / 2 if len(old) else new.sum())
+
+    def hessian(self, x: Array) -> Map:
+        """The product with JᵀDJ, where D has the penalties of the rows that are at a limit."""
+        J, limits = self.jacobian(x), self.part.limits
+        D = self.penalties * ((self.estimate(x) != 0) | (limits.lower == limits.upper))
+        return lambda p: J.plus_transpose_times(0.0 * p, D * J.times(p))
+
+    def measure(self, x: Array, ctol: float) -> Iterate:
+        """The point x with its violation."""
+        excess = self.part.limits.excess(self.values(x))
+        if self._strict:
+            return Iterate(x, excess=excess, violation=largest(excess), rounding=0.0 * excess)
+        return with_excess(self.jacobian(x), self.part.targets, x, excess, ctol)
+
+    def products(self, x: Array, v: Array) -> Array:
+        """Each of the multipliers v times the distance to its limit."""
+        return self.part.limits.products(v, self.values(x))
+
+    def is_met(self, x: Array, goal: Goal) -> bool:
+        """Whether x and v⁺ are feasible and complementary."""
+        products = self.products(x, self.estimate(x))
+        complementary = largest(products) <= goal.complementarity and products.sum() <= goal.gap
+        return complementary and self.measure(x, goal.ctol).feasible
+
+    def begin(self, x: Array, change: float) -> None:
+        """Choose the first penalties. f has changed by `change` on the way from the start to x."""
+        c, scaled = self.values(x), scale_columns(self.jacobian(x).A, 1 / self._root_mass)
+        weights = as_jacobian(scaled).scale ** 2  # for a bound, the mass of its variable
+        moved = max(weights @ d**2 for d in (c - self.first_values, self.part.limits.excess(c)))
+        self.multipliers, self.penalties = 0.0 * c, FIRST_PENALTY * change / moved * weights
+
+    def update(self, x: Array, goal: Goal) -> None:
+        """Take v⁺ for v, and adapt the penalties and the margin."""
+        v, is_met = self.estimate(x), self.is_met(x, goal)
+        before, self.residual = self.residual, largest((v - self.multipliers) / self.penalties)
+        if not is_met and self.residual > OUTER_FALL * before:
+            self.penalties = GROWTH * self.penalties
+        self.multipliers, size = v, largest(self.values(x) - self.first_values)
+        if v.any():
+            allowed = min(goal.gap / np.abs(v).sum(), goal.complementarity / largest(v))
+            wanted = min(MARGIN * allowed, LARGEST_MARGIN * size)
+            if not wanted / 2 <= self.margin <= 1.5 * wanted:  # each change disturbs the iteration
+                self.margin = wanted
+
+
+class AugmentedLagrangian:
+    """The `others` of the user's constraints, and the `bounds` of the variables `bounded`."""
+
+    SAVED: ClassVar[Mapping[str, str]] = {"augmented_lagrangian.curvature": "_curvature"}
+
+    def __init__(
+        self, others: list[Linear | Nonlinear], bounds: Box, bounded: Indices, mass: Array
+    ) -> None:
+        root, m = np.sqrt(mass), len(bounded)
+        self.bounded, self.terms = bounded, [Penalized(part, root) for part in others]
+        if m:
+            rows = sparse.csr_array((np.ones(m), bounded, np.arange(m + 1)), (m, len(mass)))
+            limits = bounds.select(bounded, len(mass))
+            part = Linear(LinearEquality(rows, 0.0), m, np.arange(m), limits)
+            self.terms.append(Penalized(part, root, strict=True))
+        self._curvature = inf  # the least along the steps
+
+    def penalty(self, x: Array) -> float:
+        """What is added to f. It is NaN where a constraint is not finite."""
+        return sum((term.penalty(x) for term in self.terms), 0.0)
+
+    def require_finite(self, x: Array) -> None:
+        """Refuse a start at which a constraint is not finite."""
+        for term in self.terms:
+            if isinstance(part := term.part, Nonlinear) and not np.isfinite(term.values(x)).all():
+                raise NotFiniteError(f"the value of {part.label} is not finite at the state of x0")
+
+    def estimates(self, x: Array) -> Array:
+        """v⁺ of all rows."""
+        return np.concatenate([empty(), *(term.estimate(x) for term in self.terms)])
+
+    def each(self, v: Array) -> list[tuple[Penalized, Array]]:
+        """Each constraint with its part of the multipliers v, which are zero if v is empty."""
+        ends = np.cumsum([0] + [len(term.part.active) for term in self.terms])
+        v = v if len(v) else np.zeros(ends[-1])
+        return list(zip(self.terms, np.split(v, ends[1:-1]), strict=False))
+
+    def gradient(self, x: Array, g: Array, v: Array) -> Array:
+        """g + Jᵀv. Raises `NotFiniteError`."""
+        for term, own in self.each(v):
+            if own.any():
+                g = term.jacobian(x).plus_transpose_times(g, own)
+        return g
+
+    def is_met(self, x: Array, goal: Goal) -> bool:
+        """Whether a minimizer x of the augmented Lagrangian solves the problem."""
+        return all(term.is_met(x, self._share(goal)) for term in self.terms)
+
+    def violation(self, x: Array) -> float:
+        """The largest of any row."""
+        return max(largest(term.part.limits.excess(term.values(x))) for term in self.terms)
+
+    def has_outgrown(self, x: Array, change: float, goal: Goal) -> bool:
+        """Whether f, which has changed by `change`, no longer counts beside the penalty."""
+        return self.penalty(x) > OUTGROWN * change and not self.is_met(x, goal)
+
+    def update(
+        self, x: Array, square: float, curvature: float, change: float, goal: Goal, finished: bool
+    ) -> bool:
+        """Change the function if it is minimized well enough. Return whether it was changed.
+
+        `square` is the squared length of its gradient, and `curvature` that along the last steps.
+        `change` is that of f since the start. `finished` says that the method can do no better.
+        """
+        self._curvature = min(curvature or inf, self._curvature)
+        waiting = [term for term in self.terms if not len(term.penalties)]
+        if violated := [term for term in waiting if not term.is_met(x, goal)]:
+            for term in violated:
+                term.begin(x, change)
+        elif (finished or self._is_near_minimum(x, square)) and not self.is_met(x, goal):
+            for term in self.terms:
+                if len(term.penalties):
+                    term.update(x, self._share(goal))
+        else:
+            return False
+        return True
+
+    def _is_near_minimum(self, x: Array, square: float) -> bool:
+        """Rockafellar's test: whether steps would gain less than an update of the multipliers."""
+        begun = (term for term in self.terms if len(term.penalties))
+        gain = sum((t.estimate(x) - t.multipliers) ** 2 @ (1 / t.penalties) for t in begun)
+        return bool(square / self._curvature <= INEXACT * gain < inf) and self._curvature < inf
+
+    def _share(self, goal: Goal) -> Goal:
+        return goal._replace(gap=goal.gap / len(self.terms))
