@@ -172,6 +172,14 @@ class Sum(HessianOperator):
             squares = np.mean([self._unshifted(d * p) ** 2 for p in probes], axis=0)
         return np.asarray(np.sqrt(squares) / d + self.shift)
 
+    def multiple_of_metric(self) -> float:
+        """Along a random vector, which is too rough for the low-rank part to show."""
+        problem = self._problem
+        p = problem.free_part(np.random.default_rng(0).standard_normal(problem.n))
+        p /= np.sqrt(problem.diagonal)
+        along = abs(p @ self._unshifted(p)) + p @ (self.shift * p)
+        return float(along / problem.inner.dot(p, p)) or 1.0
+
     def riesz(self) -> LinearOperator:
         n, inner = self._problem.n, self._problem.inner
         return self if inner.plain else SymmetricOperator(n, lambda p: inner.riesz(self @ p))

@@ -36,6 +36,10 @@ class HessianOperator(SymmetricOperator):
         """A diagonal matrix with no negative entry that resembles W, to precondition with."""
 
     @abstractmethod
+    def multiple_of_metric(self) -> float:
+        """A γ > 0 for which γM resembles W in most directions."""
+
+    @abstractmethod
     def riesz(self) -> LinearOperator:
         """M⁻¹W, which is symmetric in the inner product of the metric M."""
 
@@ -45,7 +49,7 @@ class SecantPair(NamedTuple):
 
     s: Array
     y: Array
-    # ‖y‖² of the part along which x is free to move. Only a quasi-Newton model needs it.
+    # ‖y‖² of the part along which x is free to move. Without it, γ is sᵀy / sᵀs.
     tangential_square: Callable[[Array], float] | None
     shortened: bool = False  # whether a longer step was rejected
     least_curvature: float = 0.0  # that the model should assume

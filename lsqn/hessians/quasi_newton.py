@@ -121,9 +121,8 @@ class QuasiNewton(Hessian):
         y = damped(s, y, B @ s, dot)
         if in_range(dot(y, y)) and B.update(s, y):
             # γ stands for W where x is free to move, so the rest of y has no say in it.
-            assert pair.tangential_square is not None
-            sy = dot(s, y)
-            B.rescale(max(pair.tangential_square(y) / sy, sy / ss))
+            sy, square = dot(s, y), pair.tangential_square
+            B.rescale(max(0.0 if square is None else square(y) / sy, sy / ss))
 
     def warm_start(self, pairs: SecantPairs) -> None:
         for pair in pairs:
@@ -149,6 +148,9 @@ class _Operator(HessianOperator):
 
     def diagonal(self) -> Array:
         return self._B.gamma * self._problem.diagonal
+
+    def multiple_of_metric(self) -> float:
+        return self._B.gamma
 
     def riesz(self) -> LinearOperator:
         return self._B

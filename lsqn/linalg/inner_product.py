@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Indices
+from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.kernels import vector
 from lsqn.linalg.kernels.choice import passes_for
@@ -32,6 +32,11 @@ class InnerProduct:
     def has_own_metric(self) -> bool:
         """Whether the metric is the user's, and not a scaling of the variables."""
         return self.metric is not None and self.scales is None
+
+    @property
+    def coupled_matrix(self) -> Sparse | None:
+        """M, if it is a matrix and not a diagonal one."""
+        return None if self.metric is None or self.metric.is_diagonal else self.metric.matrix
 
     def same_as(self, other: "InnerProduct") -> bool:
         """Whether both are known to have the same inner product."""

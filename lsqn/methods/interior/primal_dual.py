@@ -23,6 +23,7 @@ from lsqn.methods.interior.line_search import Accepted, LineSearch
 from lsqn.methods.interior.solves import kkt_dense
 from lsqn.methods.interior.solves.kkt_cg import ProjectedSolve
 from lsqn.methods.interior.solves.kkt_ldl import DirectSolve
+from lsqn.methods.interior.solves.kkt_metric import MetricSolve
 from lsqn.methods.interior.solves.protocol import KKTSolve
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
@@ -380,10 +381,16 @@ class PrimalDual:
     def _factor(self, point: BarrierIterate) -> None:
         problem, W = self.problem, self.hessian.at(point, self.v)
         taken, self._counted = problem.cg_iterations - self._counted, problem.cg_iterations
-        inverse = self.choice.inverse_for(W.terms, point.J, max(taken, EXPECTED_ITERATIONS))
-        given = problem, point, self.z, W
-        scaled = kkt_dense.DenseSolve if kkt_dense.suits(problem, point, W) else ProjectedSolve
-        self.kkt = scaled(*given) if inverse is None else DirectSolve(*given, inverse)
+        given, is_small = (problem, point, self.z, W), kkt_dense.suits(problem, point, W)
+        M = None if W.terms is not None or is_small else problem.problem.inner.coupled_matrix
+        terms = W.terms if M is None else [M]
+        inverse = self.choice.inverse_for(terms, point.J, max(taken, EXPECTED_ITERATIONS))
+        if inverse is None:
+            self.kkt = (kkt_dense.DenseSolve if is_small else ProjectedSolve)(*given)
+        else:
+            self.kkt = (
+                DirectSolve(*given, inverse) if M is None else MetricSolve(*given, inverse, M)
+            )
         self.point = point
 
     def free_factors(self) -> None:

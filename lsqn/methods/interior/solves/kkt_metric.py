@@ -1,0 +1,70 @@
+"""The primal-dual equations under a metric M that is far from its diagonal, as that of H¹ is.
+
+W is then near a multiple γM, up to a part of low rank. Factors of the equations with γM in the
+place of W precondition conjugate gradients, whose number thus does not depend on the mesh. This is
+the constraint preconditioner of Keller, Gould and Wathen (2000).
+"""
+
+from math import inf
+
+import numpy as np
+
+from lsqn.hessians.protocol import HessianOperator
+from lsqn.linalg.arrays import Array, Sparse
+from lsqn.linalg.kkt.inverse import SparseKKTInverse
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
+from lsqn.methods.interior.solves.kkt_ldl import DirectSolve
+from lsqn.subproblems._truncated_cg import truncated_cg
+
+
+class MetricSolve(DirectSolve):
+    """`matrix` is M. Of W, it needs only products."""
+
+    DIRECT = False
+
+    def __init__(
+        self,
+        problem: BarrierProblem,
+        point: BarrierIterate,
+        z: Array,
+        W: HessianOperator,
+        inverse: SparseKKTInverse,
+        matrix: Sparse,
+    ) -> None:
+        super().__init__(problem, point, z, W, inverse)
+        self._matrix, self._zero, self._is_factored = matrix, np.zeros(len(point.c)), False
+
+    def solve(self, g: Array, normal: Array, tol: float) -> tuple[Array, Array]:
+        self._require_factors()
+        size, has_rows = len(g), bool(len(normal))
+        H = SymmetricOperator(size, self._times)
+        d = self.correction(normal) if normal.any() else np.zeros(size)
+        residual = g + H @ d if normal.any() else g
+        if has_rows:  # a large part in the range of Jᵀ would spoil the iteration
+            residual = residual + self._transpose_times(self._solve(residual, self._zero)[1])
+        inverse = SymmetricOperator(size, lambda r: -self._solve(r, self._zero)[0])
+        found = truncated_cg(H, residual, inf, tol, preconditioner=inverse)
+        self._problem.cg_iterations += found.iterations
+        d += found.step
+        return d, self._solve(g + H @ d, self._zero)[1] if has_rows else self._zero
+
+    def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
+        self._require_factors()
+        d, v = self._solve(gradient + of_bounds, self._zero)
+        return v, of_bounds + self._sigma * d
+
+    def _require_factors(self) -> None:
+        if not self._is_factored:
+            self._factor([self._W.multiple_of_metric() * self._matrix], 0.0)
+            self._is_factored = True
+
+    def _times(self, d: Array) -> Array:
+        """(W + Σ)d."""
+        image, n = self._sigma * d, self._problem.n
+        image[:n] += self._W @ d[:n]
+        return image
+
+    def _transpose_times(self, v: Array) -> Array:
+        rows, entries = self._problem.further_columns
+        return np.concatenate([self._point.J.T @ v, entries * v[rows]])
