@@ -36,6 +36,9 @@ METHODS: dict[str, type[Method]] = {
     "active-set": ActiveSet,
 }
 
+# The methods whose model is an L-BFGS matrix, and not one in a subspace.
+WITH_PAIRS = ("ltr-sc", "ltr-l2", "byrd-omojokun", "interior", "active-set")
+
 # What the options of IPOPT, and the flags of the command, are called here.
 OTHER_NAMES = {
     "print_level": "disp",
@@ -44,9 +47,9 @@ OTHER_NAMES = {
     "solver": "LinearEquality(A, b, solver=...)",
 }
 
-# A penalty adds many directions of large curvature, and each evaluation takes two solves.
-# So more pairs are kept than usual, as long as they fit into this many bytes.
-MEMORY_WITH_PENALTY = 50
+# With a state, each evaluation takes two solves. So more pairs are kept than usual, and as many on
+# any mesh, as long as they fit into this many bytes.
+MEMORY_WITH_STATE = 50
 BYTES_OF_PAIRS = 10**9
 
 # An unknown option gets a hint if it is this similar to a known one.
@@ -181,18 +184,18 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
     The interior method is Byrd–Omojokun's if it has no barrier.
     """
     kind = METHODS[name]
-    if problem.has_penalty and options.memory is None:
-        fitting = max(5, BYTES_OF_PAIRS // (16 * problem.n))
-        options = replace(options, memory=min(MEMORY_WITH_PENALTY, fitting))
-    if kind is Interior and may_change and problem.has_penalty and _is_for_ltr(problem):
+    stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
+    if isinstance(problem, ReducedProblem) and options.memory is None and name in WITH_PAIRS:
+        fitting = min(MEMORY_WITH_STATE, max(5, BYTES_OF_PAIRS // (16 * problem.n)))
+        options = replace(options, memory=stored.get("memory") or fitting)
+    may_change &= kind is Interior and stored.get("method") != name
+    if may_change and problem.has_penalty and _is_for_ltr(problem):
         name, kind = "ltr-sc", ShapeChangingLTR
         options = kind.OPTIONS(**vars(options))
     if kind is Interior and not problem.constraints.has_inequalities:
         kind, options = ByrdOmojokun, ByrdOmojokunOptions(**vars(options))
-    elif kind is Interior and may_change and by_default.suits(problem):
-        stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
-        if stored.get("method") != name:
-            name, kind = "active-set", by_default.ActiveSetByDefault
+    elif may_change and by_default.suits(problem):
+        name, kind = "active-set", by_default.ActiveSetByDefault
     if options.preconditioner is not None:
         if problem.has_hessian and "preconditioner" in kind.TAKES:
             problem.use_preconditioner(options.preconditioner)
