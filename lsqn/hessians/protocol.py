@@ -31,6 +31,11 @@ class HessianOperator(SymmetricOperator):
         """B, if W = MB for an L-BFGS matrix B and a diagonal metric M."""
         return None
 
+    @property
+    def remembers_all(self) -> bool:
+        """Whether W is an L-BFGS matrix that has not yet had to drop a pair."""
+        return False
+
     @abstractmethod
     def diagonal(self) -> Array:
         """A diagonal matrix with no negative entry that resembles W, to precondition with."""

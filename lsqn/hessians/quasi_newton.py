@@ -146,6 +146,10 @@ class _Operator(HessianOperator):
         metric = self._B.inner.metric
         return self._B if metric is None or metric.is_diagonal else None
 
+    @property
+    def remembers_all(self) -> bool:
+        return self._B.count < self._B.memory
+
     def diagonal(self) -> Array:
         return self._B.gamma * self._problem.diagonal
 

@@ -5,6 +5,7 @@ place of W precondition conjugate gradients, whose number thus does not depend o
 the constraint preconditioner of Keller, Gould and Wathen (2000).
 """
 
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -33,7 +34,8 @@ class MetricSolve(DirectSolve):
         matrix: Sparse,
     ) -> None:
         super().__init__(problem, point, z, W, inverse)
-        self._matrix, self._zero, self._is_factored = matrix, np.zeros(len(point.c)), False
+        self._matrix, self._zero = matrix, np.zeros(len(point.c))
+        self._gamma = 0.0  # that of the factors, once there are some
 
     def solve(self, g: Array, normal: Array, tol: float) -> tuple[Array, Array]:
         self._require_factors()
@@ -54,10 +56,21 @@ class MetricSolve(DirectSolve):
         d, v = self._solve(gradient + of_bounds, self._zero)
         return v, of_bounds + self._sigma * d
 
+    @property
+    def tangential_square(self) -> Callable[[Array], float] | None:
+        """None while the pairs hold the low-rank part, as a smaller γ then suits the rest."""
+        return None if self._W.remembers_all and not len(self._zero) else self._tangential_square
+
+    def _tangential_square(self, y: Array) -> float:
+        inner, g = self._problem.problem.inner, np.zeros(len(self._sigma))
+        g[: len(y)] = self._gamma * inner.dual(y)
+        free = self._solve(g, self._zero)[0][: len(y)]
+        return inner.dot(free, free)
+
     def _require_factors(self) -> None:
-        if not self._is_factored:
-            self._factor([self._W.multiple_of_metric() * self._matrix], 0.0)
-            self._is_factored = True
+        if not self._gamma:
+            self._gamma = self._W.multiple_of_metric()
+            self._factor([self._gamma * self._matrix], 0.0)
 
     def _times(self, d: Array) -> Array:
         """(W + Σ)d."""

@@ -49,7 +49,7 @@ class KKTSolve(SymmetricOperator):
 
     @property
     def tangential_square(self) -> Callable[[Array], float] | None:
-        """That of `SecantPair`. Where W is γM plus a part of low rank, γ is better without it."""
+        """That of `SecantPair`, if W can be a quasi-Newton matrix."""
         return None
 
     def _product(self, X: Array) -> Array:
