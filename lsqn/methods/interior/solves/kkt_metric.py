@@ -18,6 +18,9 @@ from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.solves.kkt_ldl import DirectSolve
 from lsqn.subproblems._truncated_cg import truncated_cg
 
+# The factors are regularized, and allow no more accuracy than this.
+LEAST_TOLERANCE = 1e-6
+
 
 class MetricSolve(DirectSolve):
     """`matrix` is M. Of W, it needs only products."""
@@ -39,17 +42,13 @@ class MetricSolve(DirectSolve):
 
     def solve(self, g: Array, normal: Array, tol: float) -> tuple[Array, Array]:
         self._require_factors()
-        size, has_rows = len(g), bool(len(normal))
-        H = SymmetricOperator(size, self._times)
-        d = self.correction(normal) if normal.any() else np.zeros(size)
+        H, inverse = (SymmetricOperator(len(g), f) for f in (self._times, self._precondition))
+        d = self.correction(normal) if normal.any() else np.zeros(len(g))
         residual = g + H @ d if normal.any() else g
-        if has_rows:  # a large part in the range of Jᵀ would spoil the iteration
-            residual = residual + self._transpose_times(self._solve(residual, self._zero)[1])
-        inverse = SymmetricOperator(size, lambda r: -self._solve(r, self._zero)[0])
-        found = truncated_cg(H, residual, inf, tol, preconditioner=inverse)
+        found = truncated_cg(H, residual, inf, max(tol, LEAST_TOLERANCE), preconditioner=inverse)
         self._problem.cg_iterations += found.iterations
         d += found.step
-        return d, self._solve(g + H @ d, self._zero)[1] if has_rows else self._zero
+        return d, self._solve(g + H @ d, self._zero)[1] if len(normal) else self._zero
 
     def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
         self._require_factors()
@@ -78,6 +77,9 @@ class MetricSolve(DirectSolve):
         image[:n] += self._W @ d[:n]
         return image
 
-    def _transpose_times(self, v: Array) -> Array:
+    def _precondition(self, r: Array) -> Array:
+        """It also takes the part in the range of Jᵀ off r, whose rounding would swamp the rest."""
+        d, v = self._solve(r, self._zero)
         rows, entries = self._problem.further_columns
-        return np.concatenate([self._point.J.T @ v, entries * v[rows]])
+        r += np.concatenate([self._point.J.T @ v, entries * v[rows]])
+        return -d if r @ d < 0 else 0.0 * d  # otherwise nothing but rounding is left
