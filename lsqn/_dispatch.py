@@ -170,6 +170,13 @@ def plan_elimination(constraints: Constraints, method: Any, options: Any) -> Eli
     return plan
 
 
+def may_lump(constraints: Constraints, options: Options) -> bool:
+    """Whether a diagonal may stand in for a mass matrix. Only constraints make that cheaper."""
+    stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
+    pays = options.comm is None and (bool(constraints.objects) or constraints.box.has_limits)
+    return pays and bool(stored.get("the lumping of the metric", True))
+
+
 def presolved(constraints: Constraints, options: Options) -> Constraints:
     """Those for Newton steps of the interior method. A checkpoint may still have all the rows."""
     stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
@@ -192,7 +199,7 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
     if may_change and problem.has_penalty and _is_for_ltr(problem):
         name, kind = "ltr-sc", ShapeChangingLTR
         options = kind.OPTIONS(**vars(options))
-    if kind is Interior and not problem.constraints.has_inequalities:
+    elif kind is Interior and not problem.constraints.has_inequalities:
         kind, options = ByrdOmojokun, ByrdOmojokunOptions(**vars(options))
     elif may_change and by_default.suits(problem):
         name, kind = "active-set", by_default.ActiveSetByDefault

@@ -15,6 +15,7 @@ from scipy.optimize import OptimizeResult
 from lsqn._dispatch import (
     choose_method,
     is_default,
+    may_lump,
     plan_elimination,
     presolved,
     read_options,
@@ -195,20 +196,23 @@ def _problem(
     if len(box.fixed):
         x0 = x0.copy()
         x0[box.fixed] = box.lower[box.fixed]
-    metric = None
+    metric, lump = None, options.metric is not None and may_lump(constraints, options)
     if options.metric is not None and plan is None:
-        if len(box.fixed):
-            free = np.delete(np.arange(n), box.fixed)
-            metric = embedded(as_metric(options.metric, n, free, comm=comm)[0], free, n)
-        else:
-            metric = as_metric(options.metric, n, comm=comm)[0]
+        free = [np.delete(np.arange(n), box.fixed)] if len(box.fixed) else []
+        metric = as_metric(options.metric, n, *free, comm=comm, lump=[lump])[0]
+        metric = embedded(metric, free[0], n) if free else metric
     kind, inner = Objective if comm.size == 1 else DistributedObjective, InnerProduct(metric, comm)
     objective = kind(fun, jac, args, n, user, box, inner, options.maxfun)
     objective.room = constraints.room
     for function in (objective, *constraints.nonlinear):
         function.take_steps(options.eps, options.finite_diff_rel_step, n)
     problem = Problem(x0, objective, constraints, options.ctol, hess, hessp, args)
-    return problem if plan is None else ReducedProblem(problem, plan, options.metric)
+    if plan is None:
+        return problem
+    reduced = ReducedProblem(problem, plan, options.metric, lump)
+    if (setup := options.earlier_setup(reduced.n)) is not None:
+        reduced.objective.lagrangian.warm_start(setup.penalties)
+    return reduced
 
 
 def _solve(

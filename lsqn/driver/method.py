@@ -147,7 +147,7 @@ class Method(ABC):
     def setup(self) -> Setup:
         """What a warm start can take over, beside the pairs and the multipliers."""
         structure = None if self.choice is None else self.choice.structure
-        return Setup(self.problem.n, self.inner.scales, structure)
+        return Setup(self.problem.n, self.inner.scales, structure, self.problem.penalties)
 
     def free_workspace(self) -> None:
         """The run has ended, and its result needs memory."""

@@ -1,7 +1,7 @@
 """The options that all methods share. A method with more of them extends the record."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from numbers import Real
@@ -19,6 +19,7 @@ class Setup:
     n: int  # the variables that the method saw
     scales: Array | None
     structure: Structure | None
+    penalties: Sequence[Mapping[str, Any]] = ()  # of an augmented Lagrangian
 
     def __repr__(self) -> str:
         return "<scales and analysis for warm_start>"

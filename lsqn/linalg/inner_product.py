@@ -1,6 +1,6 @@
 """The one place where vectors of length n are reduced to numbers."""
 
-from math import sqrt
+from math import inf, sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -93,6 +93,12 @@ class InnerProduct:
     def measure(self, gradient: Array) -> float:
         """What `gtol` bounds: the infinity norm, or under a metric the dual norm of Mg."""
         return self.norm(gradient) if self.has_own_metric else self.max_norm(self.dual(gradient))
+
+    def reported(self, gradient: Array, measure: float) -> float:
+        """The `measure` of a gradient, in the user's own matrix if a diagonal stands in for it."""
+        if self.metric is None or self.metric.consistent is None or not 0 < measure < inf:
+            return measure
+        return sqrt((r := self.dual(gradient)) @ self.metric.consistent.solve(r))
 
     def magnitude(self, v: Array) -> float:
         """`measure`, but in the scaled variables, and of a step as well as of a gradient."""

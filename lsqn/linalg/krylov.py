@@ -1,9 +1,10 @@
-"""Krylov methods on operators: one conjugate gradient recurrence, GCR, and LSQR."""
+"""Krylov methods on operators: one conjugate gradient recurrence, GCR, LSQR and Lanczos."""
 
 from collections.abc import Callable, Iterator
 from math import inf
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse import linalg
 from scipy.sparse.linalg import LinearOperator
 
@@ -122,3 +123,20 @@ def lsqr(
     atol = 0.0 if consistent else tol
     x, stop, *_ = linalg.lsqr(A, b / size, atol=atol, btol=tol, conlim=0, iter_lim=maxiter)
     return size * x, stop != AT_THE_LIMIT
+
+
+def extreme_eigenvalues(times: Map, n: int, steps: int) -> tuple[float, float]:
+    """Those of a symmetric matrix, as a fixed number of Lanczos steps estimate them from inside."""
+    q, before = np.random.default_rng(0).standard_normal(n), np.zeros(n)
+    q /= length(q)
+    diagonal, beside = [], [0.0]
+    for _ in range(steps):
+        r = times(q) - beside[-1] * before
+        diagonal.append(float(q @ r))
+        r -= diagonal[-1] * q
+        beside.append(length(r))
+        if not beside[-1] > 1e-8 * abs(diagonal[-1]):  # the subspace is invariant
+            break
+        q, before = r / beside[-1], q
+    values = eigvalsh_tridiagonal(diagonal, beside[1:-1])
+    return float(values[0]), float(values[-1])

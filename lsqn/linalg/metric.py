@@ -1,6 +1,8 @@
 """M, the matrix of a user's inner product: checked, applied and solved with."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
 from lsqn.linalg.backends import definite
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients
+from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients, extreme_eigenvalues
 from lsqn.linalg.operator import Map, SymmetricOperator
 
 # Conjugate gradients solve with M to this accuracy.
@@ -24,6 +26,17 @@ SLACK = 1e-8
 
 # A factorization that leaves this much of a random right-hand side has met a null vector.
 SINGULAR = 1e-4
+
+# A matrix is near its diagonal D, as a mass matrix is, if D⁻¹M has no greater condition number.
+# That of trilinear elements is 27.
+NEAR_DIAGONAL = 40.0
+
+# So many Lanczos steps find the extreme eigenvalues, the least to within this factor.
+LANCZOS_STEPS = 25
+LANCZOS_SAFETY = 0.8
+
+# Up to this order, a matrix costs little more than its diagonal.
+SMALL = 500
 
 NOT_DEFINITE = "metric must be symmetric positive definite, but "
 NOT_POSITIVE = NOT_DEFINITE + "has an eigenvalue that is not positive"
@@ -37,6 +50,7 @@ class Metric:
     solve: Map
     diagonal: Array  # for an operator, a positive vector of about that size
     matrix: Sparse | None = None  # None for an operator
+    consistent: "Metric | None" = None  # the user's matrix, if this is a diagonal in its place
 
     @property
     def is_diagonal(self) -> bool:
@@ -44,9 +58,12 @@ class Metric:
         return self.matrix is not None and self.matrix.nnz == len(self.diagonal)
 
 
-def as_metric(given: Any, n: int, *groups: Indices, comm: Communicator = SERIAL) -> list[Metric]:
+def as_metric(
+    given: Any, n: int, *groups: Indices, comm: Communicator = SERIAL, lump: Sequence[bool] = ()
+) -> list[Metric]:
     """Check a user's M, and prepare it whole, or its diagonal block for each of the `groups`.
 
+    `lump` says, for each, whether a mass matrix should give way to a diagonal one.
     Under MPI, a matrix is this rank's block. An operator may couple the ranks.
     """
     if not (sparse.issparse(given) or isinstance(given, LinearOperator)) and np.ndim(given) < 2:
@@ -59,7 +76,8 @@ def as_metric(given: Any, n: int, *groups: Indices, comm: Communicator = SERIAL)
         raise ValueError(NOT_DEFINITE + "is not symmetric")
     for i in np.flatnonzero(M.diagonal() <= 0)[:1]:
         raise ValueError(NOT_DEFINITE + f"has {M[i, i]} on its diagonal, at index {i}")
-    return [_of_matrix(M[group][:, group]) for group in groups] or [_of_matrix(M)]
+    blocks = zip_longest([M[group][:, group] for group in groups] or [M], lump)
+    return [(lumps and _lumped(block)) or _of_matrix(block) for block, lumps in blocks]
 
 
 def scaled_inner_product(scales: Array, comm: Communicator) -> InnerProduct:
@@ -86,7 +104,25 @@ def embedded(block: Metric, where: Indices, n: int) -> Metric:
         E = sparse.eye_array(n, format="csr")[where]
         matrix = sparse.csr_array(E.T @ block.matrix @ E + sparse.diags_array(diagonal))
     diagonal[where] = block.diagonal
-    return Metric(spread(block.times), spread(block.solve), diagonal, matrix)
+    consistent = block.consistent and embedded(block.consistent, where, n)
+    return Metric(spread(block.times), spread(block.solve), diagonal, matrix, consistent)
+
+
+def _lumped(M: Sparse) -> Metric | None:
+    """A multiple of the diagonal, if M is large and near that.
+
+    It is below M, so that no gradient is shorter in its dual norm than in that of M.
+    """
+    d = M.diagonal()
+    if len(d) <= SMALL or np.count_nonzero(M.data) == len(d):
+        return None
+    root = d**-0.5
+    least, greatest = extreme_eigenvalues(lambda v: root * (M @ (root * v)), len(d), LANCZOS_STEPS)
+    if not greatest <= NEAR_DIAGONAL * least:
+        return None
+    factor = float(f"{LANCZOS_SAFETY * least:.2g}")  # so that any machine resumes a checkpoint
+    consistent = Metric(M.dot, _iterative(M.dot, lambda r: r / d, len(d), SERIAL), d, M)
+    return replace(_of_matrix(sparse.diags_array(factor * d, format="csr")), consistent=consistent)
 
 
 def _of_matrix(M: Sparse) -> Metric:

@@ -1,5 +1,6 @@
 """A checked problem: what a method evaluates, and how its points are shown to the user."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, isfinite, nan
@@ -304,6 +305,11 @@ class Problem:
         """
         return False
 
+    @property
+    def penalties(self) -> Sequence[Mapping[str, Any]]:
+        """What a warm start takes over of the penalty."""
+        return ()
+
     def progress(self, point: Iterate) -> tuple[float, float]:
         """The user's f and the violation, as far as they are known without further work."""
         return point.fun, point.violation
@@ -331,7 +337,7 @@ class Problem:
         left = point.stationarity
         return OptimizeResult(
             fun=point.fun,
-            optimality=point.optimality,
+            optimality=self.inner.reported(left, point.optimality),
             constr_violation=point.violation,
             complementarity=point.complementarity,
             nit=nit,

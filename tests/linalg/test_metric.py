@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from scipy.sparse.linalg import aslinearoperator
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.sparse.linalg import aslinearoperator, spsolve
 
 import lsqn
 from lsqn import gallery
@@ -133,3 +133,69 @@ def test_a_stiffness_matrix_without_boundary_conditions_is_no_metric(n, installe
     D = np.diff(np.eye(n), axis=0) * np.geomspace(1, 7, n - 1)[:, None]
     with pytest.raises(ValueError, match="positive definite"):
         lsqn.minimize(squares, np.ones(n), jac=True, options={"metric": sparse.csr_array(D.T @ D)})
+
+
+def control_by(metric, state, bounded, cells=32, **given):
+    problem = gallery.poisson_control(cells)
+    m = len(problem.b)
+    equation = lsqn.LinearEquality(problem.A, 0, state=range(m) if state else None)
+    bounds = Bounds(-np.inf, np.repeat([np.inf, 20.0], m)) if bounded else None
+    options = {"metric": metric(problem.metric), **given.pop("options", {})}
+    given |= {"bounds": bounds, "constraints": equation, "options": options}
+    return problem, lsqn.minimize(problem.fun, problem.x0, jac=True, **given)
+
+
+@pytest.mark.parametrize(("state", "bounded"), [(True, True), (False, True), (False, False)])
+def test_a_consistent_mass_takes_the_way_of_a_lumped_one_and_keeps_its_norm(state, bounded):
+    problem, result = control_by(lambda M: M, state, bounded)
+    lumped = control_by(lambda M: M.sum(axis=1), state, bounded)[1]
+    assert (result.success, result.method) == (True, lumped.method)
+    assert result.nfev <= 2 * lumped.nfev
+    assert_close(result.x, lumped.x, 1e-2)
+    left = result.jac + problem.A.T @ result.v[0] + (result.v[1] if bounded else 0)
+    true = np.sqrt(left @ spsolve(problem.metric.tocsc(), left))
+    assert result.optimality == pytest.approx(true, rel=1e-4)
+    assert true <= result.history["optimality"][-1] * 1.001
+
+
+def test_a_checkpoint_under_a_consistent_mass_is_resumed_under_it(tmp_path, monkeypatch):
+    options = {"checkpoint": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr("lsqn.linalg.metric.SMALL", np.inf)
+        control_by(lambda M: M, True, True, options=options | {"maxiter": 3})
+    result = control_by(lambda M: M, True, True, options=options)[1]
+    assert (result.success, result.method) == (True, "interior")
+
+
+@pytest.mark.parametrize("newton", [False, True])
+@pytest.mark.parametrize("rows", [False, True])
+def test_interior_steps_under_an_h1_metric_take_few_products_on_any_mesh(newton, rows):
+    """The obstacle problem −u″ = −8, u ≥ −½, whose solution is known."""
+    counts = []
+    for n in (199, 1999):
+        t, h = np.linspace(0, 1, n + 2)[1:-1], 1 / (n + 1)
+        K = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) / h
+        result = lsqn.minimize(
+            lambda u, K=K, h=h: (u @ (K @ u) / 2 + 8 * h * u.sum(), K @ u + 8 * h),
+            np.zeros(n),
+            jac=True,
+            hessp=(lambda u, p, K=K: K @ p) if newton else None,
+            bounds=(-0.5, None),
+            constraints=[LinearConstraint(t - 0.5, 0, 0), LinearConstraint(t, -1e4, 1)] * rows,
+            options={"metric": K},
+        )
+        assert result.success
+        exact = 4 * np.maximum(8**-0.5 - np.minimum(t, 1 - t), 0) ** 2 - 0.5
+        assert_close(result.x, exact, 1e-3)
+        counts.append(result.cg_niter)
+    assert max(counts) < 200
+
+
+@pytest.mark.parametrize("n", [10, 24])
+def test_rosenbrock_in_a_ball_under_a_coupled_metric(n):
+    metric = sparse.diags_array([0.25, 1.0, 0.25], offsets=[-1, 0, 1], shape=(n, n))
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, n - 1, lambda x: 2 * x)
+    given = {"jac": rosen_der, "constraints": ball, "options": {"metric": metric, "maxfun": 400}}
+    result = lsqn.minimize(rosen, np.tile([-1.2, 1], n // 2), **given)
+    assert result.success
+    assert_close(rosen_der(result.x), -2 * result.v[0] * result.x, 1e-5)

@@ -45,6 +45,7 @@ def fingerprint(
             *(o.state for o in constraints.objects if o.state is not None)
         ),
         "metric": _digest() if metric is None else _digest(metric.diagonal),
+        "the lumping of the metric": metric is not None and metric.consistent is not None,
     }
 
 

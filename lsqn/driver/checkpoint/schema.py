@@ -98,8 +98,8 @@ DEFAULTS: Table = {
     "kkt.failures": 0,
 }
 
-# For each option that was added later, the value that gives the behaviour from before it.
-OPTION_DEFAULTS: dict[str, Any] = {"pair_precision": "double"}
+# For each option or fact that was added later, the value that gives the behaviour from before it.
+OPTION_DEFAULTS: dict[str, Any] = {"pair_precision": "double", "the lumping of the metric": False}
 
 # In the header: a fact about the problem that the file's version did not record.
 UNKNOWN = "unknown"

@@ -6,7 +6,7 @@ further solve. Now and then v becomes v⁺, and ρ grows if the rows converge sl
 augmented Lagrangian of Hestenes (1969), Powell (1969) and Rockafellar (1973).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import inf
 from typing import Any, ClassVar
 
@@ -70,8 +70,8 @@ class Penalized:
         """c(x). Those of the latest array x are kept."""
         if self._values[0] is not x:
             self._values = x, self.part.values(x)
-        if not len(self.first_values):
-            self.first_values = self._values[1]
+        if len(self.first_values) != len(self._values[1]):  # at the start, unless it is a warm one
+            self.first_values, self.multipliers, self.penalties = self._values[1], empty(), empty()
         return self._values[1]
 
     def jacobian(self, x: Array) -> Jacobian:
@@ -157,6 +157,18 @@ class AugmentedLagrangian:
             part = Linear(LinearEquality(rows, 0.0), m, np.arange(m), limits)
             self.terms.append(Penalized(part, root, strict=True))
         self._curvature = inf  # the least along the steps
+
+    @property
+    def progress(self) -> list[dict[str, Any]]:
+        """The multipliers and the penalties, as a warm start takes them over."""
+        names = ("multipliers", "penalties", "margin", "first_values")
+        return [{name: getattr(term, name) for name in names} for term in self.terms]
+
+    def warm_start(self, earlier: Sequence[Mapping[str, Any]]) -> None:
+        """Begin with the `progress` of another run, if that had as many constraints."""
+        if len(earlier) == len(self.terms):
+            for term, values in zip(self.terms, earlier, strict=True):
+                vars(term).update(values)
 
     def penalty(self, x: Array) -> float:
         """What is added to f. It is NaN where a constraint is not finite."""

@@ -1,5 +1,6 @@
 """A problem with a `state` block, as one in its free variables, and the way back."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,12 +32,12 @@ class ReducedProblem(Problem):
     """The problem `full`, with its state eliminated as in `plan`.
 
     Its reports are in all variables, and include the residuals of the state equation and of the
-    adjoint equation. `metric` is the user's option.
+    adjoint equation. `metric` is the user's option, and `lump` lets a diagonal stand in for it.
     """
 
     objective: ReducedObjective
 
-    def __init__(self, full: Problem, plan: Elimination, metric: Any) -> None:
+    def __init__(self, full: Problem, plan: Elimination, metric: Any, lump: bool) -> None:
         part = plan.equation
         equation = LinearState(part) if isinstance(part, Linear) else NonlinearState(part, full.x0)
         free, box = equation.free, full.constraints.box
@@ -46,7 +47,9 @@ class ReducedProblem(Problem):
         self._full, self._equation, self._on_state, on_free = full, equation, None, None
         if metric is not None:
             moving = np.delete(np.arange(len(free)), carried.box.fixed)
-            self._on_state, on_free = as_metric(metric, full.n, equation.basic, free[moving])
+            lumps = True, lump and carried.has_inequalities
+            on_state, on_free = as_metric(metric, full.n, equation.basic, free[moving], lump=lumps)
+            self._on_state = on_state.consistent or on_state  # its few solves need no factors
             on_free = embedded(on_free, moving, len(free)) if len(carried.box.fixed) else on_free
             mass[equation.basic], mass[free] = self._on_state.diagonal, on_free.diagonal
         self._lagrangian = AugmentedLagrangian(plan.penalized, box, plan.bounded, mass)
@@ -87,6 +90,10 @@ class ReducedProblem(Problem):
         return lagrangian.update(
             lifted.x, square, curvature, change or self.scaling.fun, goal, finished
         )
+
+    @property
+    def penalties(self) -> Sequence[Mapping[str, Any]]:
+        return self.objective.lagrangian.progress
 
     def progress(self, point: Iterate) -> tuple[float, float]:
         if not self.has_penalty:
