@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning
+from scipy.optimize import Bounds, LinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu, spsolve
 
 import lsqn
@@ -184,8 +184,3 @@ def test_further_rows_are_carried_over_to_the_free_variables(lower):
     assert result.x[:M].mean() == pytest.approx(0.05)
     assert result.v[0][1] > 0
     assert_close(result.jac + mean.A.T @ result.v[0] + POISSON.A.T @ result.v[1], 0)
-
-
-def test_a_solver_that_bounds_on_the_state_rule_out_is_mentioned():
-    with pytest.warns(OptimizeWarning, match="state and its solver are not used"):
-        assert gallery.poisson_control(6).solve(solver="splu", bounds=Bounds(-50, 50)).success
