@@ -20,19 +20,20 @@ from benchmarks.report import table
 
 
 class Control(NamedTuple):
-    """The `arguments` of `minimize`, and the `exact` control, which is the end of x."""
+    """The `arguments` of `minimize`, and a function for the `exact` control, the end of x."""
 
     arguments: dict[str, Any]
     metric: Any
-    exact: Any
+    exact: Callable[[], Any]
     mass: Any
 
-    def solve(self, with_metric: bool) -> tuple[Any, float]:
-        """The result, and the relative L² error of its control."""
-        options = {"metric": self.metric if with_metric else None}
-        result = lsqn.minimize(**self.arguments, jac=True, options=options)
-        miss = result.x[-len(self.exact) :] - self.exact
-        return result, np.sqrt(miss @ (self.mass @ miss) / (self.exact @ (self.mass @ self.exact)))
+    def solve(self, **options: Any) -> Any:
+        return lsqn.minimize(**self.arguments, jac=True, options={"metric": self.metric, **options})
+
+    def error(self, x: Any, exact: Any) -> float:
+        """That of the control, relatively and in L². Both are at the end of their vectors."""
+        x, exact = (vector[-self.mass.shape[0] :] for vector in (x, exact))
+        return float(np.sqrt((x - exact) @ self.mass @ (x - exact) / (exact @ self.mass @ exact)))
 
 
 def tracking(
@@ -55,14 +56,19 @@ def tracking(
         found = spsolve(sparse.block_array(rows, format="csc"), right)
         return found[m : m + k], B.T @ found[m + k :] / (alpha * M.diagonal())
 
-    signs, bounded = np.zeros(k), limit < np.inf
-    for step in np.geomspace(1e-3, alpha, 10) if bounded else [alpha]:  # a semismooth Newton method
-        for _ in range(30):
-            exact, unlimited = with_active(signs, step)
-            before, signs = signs, np.sign(unlimited) * (np.abs(unlimited) > limit)
-            if (before == signs).all():
-                break
-    assert (before == signs).all()
+    def exact() -> Any:
+        """By a semismooth Newton method."""
+        signs = np.zeros(k)
+        for step in np.geomspace(1e-3, alpha, 10) if bounded else [alpha]:
+            for _ in range(30):
+                u, unlimited = with_active(signs, step)
+                before, signs = signs, np.sign(unlimited) * (np.abs(unlimited) > limit)
+                if (before == signs).all():
+                    break
+        assert (before == signs).all()
+        return u
+
+    bounded = limit < np.inf
     limits = np.r_[np.full(m, np.inf), np.full(k, limit)]
     arguments = {
         "fun": fun,
@@ -113,6 +119,21 @@ def neumann(cells: int, alpha: float, limit: float) -> Control:
     return tracking(K + Q, B, Q, B[edge], target, alpha, limit)
 
 
+def dirichlet(cells: int, alpha: float = 1e-2) -> Control:
+    """Control of −Δy = 0 by the values u on the boundary."""
+    mesh = _mesh(cells)
+    basis, inner, edge = (
+        skfem.Basis(mesh, skfem.ElementTriP1()),
+        mesh.interior_nodes(),
+        mesh.boundary_nodes(),
+    )
+    K, Q = (sparse.csr_array(form.assemble(basis))[inner] for form in (laplace, mass))
+    lengths = sparse.csr_array(mass.assemble(basis.boundary())).sum(axis=1)[edge]
+    x, y = mesh.p[:, inner]
+    target, M = np.sin(np.pi * x) * np.cos(2 * np.pi * y) + x, sparse.diags_array(lengths)
+    return tracking(K[:, inner], -K[:, edge], Q[:, inner], M.tocsr(), target, alpha)
+
+
 def stokes(cells: int, alpha: float = 1e-4) -> Control:
     """A force that makes a Stokes flow follow a vortex, on Taylor–Hood elements."""
     velocity = skfem.Basis(_mesh(cells // 2), skfem.ElementVector(skfem.ElementTriP2()))
@@ -156,13 +177,17 @@ def inversion(cells: int, alpha: float = 1e-8) -> Control:
         weighted = Q @ (y - data)
         return 0.5 * (weighted @ (y - data) + m @ (R @ m)), R @ m - C.T @ solve(weighted)
 
-    exact = np.zeros(S.shape[0])
-    for _ in range(12):  # Gauss–Newton
-        _, solve, C = state(exact)
-        F = solve(C.toarray())
-        exact -= (step := linalg.solve(F.T @ (Q @ F) + R, fun(exact)[1], assume_a="pos"))
-    assert np.abs(step).max() < 1e-6
-    return Control({"fun": fun, "x0": np.zeros(len(exact))}, S + M, exact, M)
+    def exact() -> Any:
+        """By Gauss–Newton."""
+        m = np.zeros(S.shape[0])
+        for _ in range(12):
+            _, solve, C = state(m)
+            F = solve(C.toarray())
+            m -= (step := linalg.solve(F.T @ (Q @ F) + R, fun(m)[1], assume_a="pos"))
+        assert np.abs(step).max() < 1e-6
+        return m
+
+    return Control({"fun": fun, "x0": np.zeros(S.shape[0])}, S + M, exact, M)
 
 
 PROBLEMS: dict[str, Callable[[int], Control]] = {
@@ -171,6 +196,8 @@ PROBLEMS: dict[str, Callable[[int], Control]] = {
     "Convection, ε = 0.01": convection,
     "Stokes": stokes,
     "Helmholtz": lambda cells: scalar(cells, 1e-4, wavenumber=10.0),
+    "Dirichlet, α = 1e-2": dirichlet,
+    "Neumann, α = 1e-4": lambda cells: neumann(cells, 1e-4, limit=np.inf),
     "Bounded Poisson, α = 1e-4": lambda cells: scalar(cells, 1e-4, limit=30.0),
     "Bounded Neumann, α = 1e-4": lambda cells: neumann(cells, 1e-4, limit=5.0),
     "Nearly bang-bang, α = 1e-6": lambda cells: scalar(cells, 1e-6, limit=30.0),
@@ -179,9 +206,11 @@ PROBLEMS: dict[str, Callable[[int], Control]] = {
 
 
 def _cells(problem: Control) -> Iterator[Any]:
-    for with_metric in (True, False):
-        result, error = problem.solve(with_metric)
-        yield from (result.nfev if result.success else "failed", f"{error:.0e}")
+    exact = problem.exact()
+    for metric in (problem.metric, None):
+        result = problem.solve(metric=metric)
+        yield result.nfev if result.success else "failed"
+        yield f"{problem.error(result.x, exact):.0e}"
 
 
 def measure(quick: bool) -> str:
