@@ -20,6 +20,7 @@ from lsqn.methods.interior.method import Interior
 from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
 from lsqn.methods.powell_yuan import PowellYuan
 from lsqn.methods.wang_yuan import WangYuan
+from lsqn.operators import LBFGS
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.linear.singletons import without_singletons
 from lsqn.problem.problem import Problem
@@ -214,6 +215,10 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
     if isinstance(problem, ReducedProblem):
         state = method.state
         problem.objective.current = lambda: state.point.x
+    # A reduced Hessian is that of a penalty on the control, plus a compact operator.
+    by_hand = kind is Interior and problem.inner.coupled_matrix is not None
+    if isinstance(method.B, LBFGS) and (isinstance(problem, ReducedProblem) or by_hand):
+        method.B.low_rank = not problem.constraints.nonlinear
     return name, method
 
 

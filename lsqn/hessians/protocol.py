@@ -31,11 +31,6 @@ class HessianOperator(SymmetricOperator):
         """B, if W = MB for an L-BFGS matrix B and a diagonal metric M."""
         return None
 
-    @property
-    def remembers_all(self) -> bool:
-        """Whether W is an L-BFGS matrix that has not yet had to drop a pair."""
-        return False
-
     @abstractmethod
     def diagonal(self) -> Array:
         """A diagonal matrix with no negative entry that resembles W, to precondition with."""
@@ -54,7 +49,7 @@ class SecantPair(NamedTuple):
 
     s: Array
     y: Array
-    # ‖y‖² of the part along which x is free to move. Without it, γ is sᵀy / sᵀs.
+    # ‖y‖² of the part along which x is free to move. Only a quasi-Newton model needs it.
     tangential_square: Callable[[Array], float] | None
     shortened: bool = False  # whether a longer step was rejected
     least_curvature: float = 0.0  # that the model should assume

@@ -121,8 +121,9 @@ class QuasiNewton(Hessian):
         y = damped(s, y, B @ s, dot)
         if in_range(dot(y, y)) and B.update(s, y):
             # γ stands for W where x is free to move, so the rest of y has no say in it.
-            sy, square = dot(s, y), pair.tangential_square
-            B.rescale(max(0.0 if square is None else square(y) / sy, sy / ss))
+            assert pair.tangential_square is not None
+            sy = dot(s, y)
+            B.rescale(max(B.scale_for(ss, sy, pair.tangential_square(y)), sy / ss))
 
     def warm_start(self, pairs: SecantPairs) -> None:
         for pair in pairs:
@@ -145,10 +146,6 @@ class _Operator(HessianOperator):
     def compact(self) -> LBFGS | None:
         metric = self._B.inner.metric
         return self._B if metric is None or metric.is_diagonal else None
-
-    @property
-    def remembers_all(self) -> bool:
-        return self._B.count < self._B.memory
 
     def diagonal(self) -> Array:
         return self._B.gamma * self._problem.diagonal

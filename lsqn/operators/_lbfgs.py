@@ -110,6 +110,8 @@ class LBFGS(SymmetricOperator):
     }
     _STORE: ClassVar[type[Pairs]] = Pairs
 
+    low_rank = False  # see `scale_for`
+
     def __init__(self, n: int, memory: int = 5, gamma: float = 1.0) -> None:
         for name, value in (("n", n), ("memory", memory)):
             if not isinstance(value, Integral) or value < 1:
@@ -223,6 +225,14 @@ class LBFGS(SymmetricOperator):
         sizes = np.sqrt(np.abs(sizes))[:, None]
         return S / sizes, Y / sizes
 
+    def scale_for(self, ss: float, sy: float, yy: float) -> float:
+        """γ, from the products of the newest pair.
+
+        If the Hessian is a multiple of I plus a `low_rank` part, γ should be that multiple. The
+        usual yᵀy / sᵀy is far above it, and is only needed once pairs are dropped.
+        """
+        return sy / ss if self.low_rank and self.count < self.memory and ss > 0 else yy / sy
+
     def convert(self, function: Callable[[Array], Array]) -> None:
         """After a change of `inner`, replace each y by a `function` of it that keeps SᵀY."""
         pairs, i = self._pairs, self.newest
@@ -327,7 +337,9 @@ class LBFGS(SymmetricOperator):
         T_inverse[slot] = 0.0
         T_inverse[:, slot] = T_inverse.dot(self._SY[:, slot]) / -sy
         T_inverse[slot, slot] = 1.0 / sy
-        self._gamma = self._YY.item(slot, slot) / sy
+        self._gamma = self.scale_for(
+            self.gram.item(i := self.newest, i), sy, self._YY.item(slot, slot)
+        )
         self.version += 1
 
     def _product(self, X: Array) -> Array:

@@ -141,7 +141,7 @@ class QuasiNewtonModel(Model):
         """γ stands for the curvature where x is free to move, so it takes ‖Py‖². Return that."""
         j = self.B.newest + 1
         yy = max(self._projected_gram(face).item(j, j), sy * sy / ss) if ss > 0 else 0.0
-        self.B.rescale(yy / sy)
+        self.B.rescale(self.B.scale_for(ss, sy, yy))
         return yy
 
     def _projected_gram(self, face: Face) -> Array:

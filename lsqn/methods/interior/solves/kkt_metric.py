@@ -56,9 +56,8 @@ class MetricSolve(DirectSolve):
         return v, of_bounds + self._sigma * d
 
     @property
-    def tangential_square(self) -> Callable[[Array], float] | None:
-        """None while the pairs hold the low-rank part, as a smaller γ then suits the rest."""
-        return None if self._W.remembers_all and not len(self._zero) else self._tangential_square
+    def tangential_square(self) -> Callable[[Array], float]:
+        return self._tangential_square
 
     def _tangential_square(self, y: Array) -> float:
         inner, g = self._problem.problem.inner, np.zeros(len(self._sigma))
