@@ -12,6 +12,7 @@ from benchmarks import (
     krylov,
     lalee,
     largest,
+    meshes,
     overhead,
     pde,
     precision,
@@ -41,7 +42,10 @@ TABLES = {
     "precision": ("Pairs in single precision", precision.measure),
     "threads": ("The default threads against one", threads.measure),
     "overhead": ("Small problems", overhead.measure),
-    "largest": ("Time and memory at a million variables", largest.measure),
+    "largest": (
+        "Time and memory at a million variables",
+        partial(largest.measure, largest.PROBLEMS),
+    ),
     "bounds": ("Large problems with bounds alone", bounds.measure),
     "topology": ("Evaluations in topology optimization", topology.measure),
     **{
@@ -50,6 +54,9 @@ TABLES = {
         for suffix, note in (("", ""), ("-lbfgs", ", with first derivatives alone"))
     },
     "pde": ("Poisson control", pde.measure),
+    "meshes": ("Evaluations of PDE control on finer meshes", meshes.growth),
+    "states": ("Nonlinear state equations", meshes.race),
+    "cubes": ("PDE constraints in three dimensions", partial(largest.measure, largest.CUBES)),
     "units": ("Hock–Schittkowski problems in other units", units.measure),
     "control": ("The error of PDE controls at a success", control.measure),
     "ranks": ("Two ranks against one", ranks.measure),

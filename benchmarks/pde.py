@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.report import table
-from benchmarks.solvers import NO_LIMIT, Counted, OverLimit, linear_callbacks
+from benchmarks.solvers import NO_LIMIT, Accurate, Counted, OverLimit, linear_callbacks
 from lsqn import gallery
 
 ALPHA = 1e-4
@@ -23,10 +23,6 @@ PEERS = {
     "POUNCE": ("POUNCE", False),
     "IPOPT with Hessians": ("IPOPT", True),
 }
-
-
-class Accurate(Exception):
-    """The peer has evaluated a point that is good enough."""
 
 
 def error_of(problem: gallery.Problem) -> Any:

@@ -23,6 +23,10 @@ class OverLimit(Exception):
     """The run has used up its time or its evaluations."""
 
 
+class Accurate(Exception):
+    """The peer has evaluated a point that is good enough."""
+
+
 class Counted:
     """The objective, with a count of evaluations. f and ∇f at one point count once."""
 
