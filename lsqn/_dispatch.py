@@ -12,6 +12,7 @@ from lsqn import _scipy_names as scipy_names
 from lsqn.driver.checkpoint.file import stored_facts
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
+from lsqn.linalg import metric
 from lsqn.linalg.arrays import UnsupportedError
 from lsqn.methods.active_set import by_default
 from lsqn.methods.active_set.method import ActiveSet
@@ -193,7 +194,8 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
     """
     kind = METHODS[name]
     stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
-    if isinstance(problem, ReducedProblem) and options.memory is None and name in WITH_PAIRS:
+    reduced = _is_reduced(problem)
+    if reduced and options.memory is None and name in WITH_PAIRS:
         fitting = min(MEMORY_WITH_STATE, max(5, BYTES_OF_PAIRS // (16 * problem.n)))
         options = replace(options, memory=stored.get("memory") or fitting)
     may_change &= kind is Interior and stored.get("method") != name
@@ -215,11 +217,16 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
     if isinstance(problem, ReducedProblem):
         state = method.state
         problem.objective.current = lambda: state.point.x
-    # A reduced Hessian is that of a penalty on the control, plus a compact operator.
-    by_hand = kind is Interior and problem.inner.coupled_matrix is not None
-    if isinstance(method.B, LBFGS) and (isinstance(problem, ReducedProblem) or by_hand):
-        method.B.low_rank = not problem.constraints.nonlinear
+    if reduced and isinstance(method.B, LBFGS):
+        method.B.low_rank = True  # the Hessian is that of a penalty, plus a compact operator
     return name, method
+
+
+def _is_reduced(problem: Problem) -> bool:
+    """Whether a state has been eliminated: here, or to judge by the metric, by the user."""
+    on_a_mesh = problem.inner.coupled_matrix is not None and problem.n > metric.SMALL
+    by_hand = on_a_mesh and not problem.constraints.objects and problem.inner.comm.size == 1
+    return by_hand or isinstance(problem, ReducedProblem)
 
 
 def _is_for_ltr(problem: Problem) -> bool:
