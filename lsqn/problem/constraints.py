@@ -209,7 +209,7 @@ class Constraints:
             (
                 run[0]
                 if isinstance(run[0], Linear) or callable(run[0].jac)
-                else Differenced(run, self.n),
+                else Differenced(run, self.n, self.kept is None),
                 span,
             )
             for run, span in runs

@@ -1,6 +1,6 @@
 """One of the user's nonlinear constraints: checked, and kept apart from the solver's arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, ClassVar
@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse, as_matrix, as_operator, as_real
 from lsqn.problem.bounds import Box
-from lsqn.problem.differences.jacobian import Differences, Task
+from lsqn.problem.differences import probing
+from lsqn.problem.differences.jacobian import Differences, Entries, Task
 from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.nonlinear_equality import NonlinearEquality
 from lsqn.problem.user_code import UserCode
@@ -86,8 +87,9 @@ class Nonlinear(Differentiable):
             arrays.require_adjoint(J, name)
         if len(self.active) == self.size:
             return J
-        selection = sparse.eye_array(self.size, format="csr")[self.active]
-        return (as_operator(selection, name) if isinstance(J, LinearOperator) else selection) @ J
+        if not isinstance(J, LinearOperator):
+            return J[self.active]
+        return as_operator(sparse.eye_array(self.size, format="csr")[self.active], name) @ J
 
     def hessian(self, x: Array, v: Array) -> Any:
         """Σ vᵢ∇²cᵢ(x), as `hess` returns it."""
@@ -127,9 +129,12 @@ class Nonlinear(Differentiable):
 
 
 class Differenced:
-    """Neighbouring constraints without a `jac`, which are differenced as one function."""
+    """Neighbouring constraints without a `jac`, which are differenced as one function.
 
-    def __init__(self, parts: list[Nonlinear], n: int) -> None:
+    `may_probe` allows the long steps in many variables at once that finding a pattern takes.
+    """
+
+    def __init__(self, parts: list[Nonlinear], n: int, may_probe: bool = True) -> None:
         first, self.parts = parts[0], parts
         if first.pattern is not None and first.pattern.shape != (first.size, n):
             raise ValueError(
@@ -137,7 +142,12 @@ class Differenced:
                 f"but must have shape {(first.size, n)}"
             )
         pattern = None if first.pattern is None else first.pattern[first.active]
-        self._differences = Differences(first, n, first.box, pattern)
+        self._differences: Callable[[Task], Entries]
+        if pattern is None and may_probe and n > probing.FEW:
+            shape = sum(len(part.active) for part in parts), n
+            self._differences = probing.ProbingDifferences(first, shape, first.box)
+        else:
+            self._differences = Differences(first, n, first.box, pattern)
         starts = list(accumulate((part.size for part in parts), initial=0))
         self._calls = [
             (p.fun, p.args, slice(k, k + p.size)) for p, k in zip(parts, starts, strict=False)

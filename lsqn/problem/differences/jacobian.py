@@ -11,6 +11,7 @@ from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
 from lsqn.problem.bounds import Box
 from lsqn.problem.differences import schemes
 from lsqn.problem.differences.schemes import REDUCTION, Differentiable, Function
+from lsqn.problem.differences.sparsity import colour
 
 # A variable that starts above this has the size 1 at least,
 ORDINARY = 0.1
@@ -59,7 +60,15 @@ class Entries(NamedTuple):
     def updated(self, other: "Entries", columns: Indices) -> "Entries":
         """With these columns from the other."""
         old, new = ~np.isin(self.columns, columns), np.isin(other.columns, columns)
-        return Entries(*(np.r_[a[old], b[new]] for a, b in zip(self, other, strict=True)))
+        return self.select(old).joined(other.select(new))
+
+    def select(self, which: Any) -> "Entries":
+        """Some of them."""
+        return Entries(*(field[which] for field in self))
+
+    def joined(self, other: "Entries") -> "Entries":
+        """These and the others."""
+        return Entries(*(np.r_[a, b] for a, b in zip(self, other, strict=True)))
 
 
 # The entries of these groups of columns, for variables of these sizes.
@@ -85,7 +94,7 @@ class Differences:
     ) -> None:
         free, self._owner = np.delete(np.arange(n), box.fixed), owner
         self._pattern = None if pattern is None else sparse.csc_array(pattern)
-        self._groups = free[:, None] if self._pattern is None else _group(self._pattern, free)
+        self._groups = free[:, None] if self._pattern is None else colour(self._pattern, free)
 
     def __call__(self, task: Task) -> Entries:
         """The derivative."""
@@ -105,6 +114,16 @@ class Differences:
                 sizes, found = self._longer_if_better(take, sizes, found, x, accuracy)
         owner.sizes = sizes
         return found
+
+    def along_all(self, task: Task, shares: Array) -> tuple[Array, Array, Array]:
+        """A step with these `shares` of each variable's own, the slope along it, and its error."""
+        (fun, x, values, noise, box, _), owner = task, self._owner
+        h, levels = self._steps(x, np.maximum(owner.sizes, np.abs(x)))
+        h = shares * box.inward(x, h, REDUCTION**2)
+        h = np.where(x + h != x, (x + h) - x, h)
+        line = partial(schemes.along, fun, x, slice(None), h, box)
+        slopes, errors = schemes.slope(owner.scheme, line, values, noise, ENOUGH * noise, levels)
+        return h, slopes, errors + np.zeros(len(values))
 
     def _first_steps(
         self,
@@ -188,19 +207,3 @@ class Differences:
         clearest = np.zeros(len(x))
         np.fmax.at(clearest, found.columns, changes)
         return clearest
-
-
-def _group(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:
-    """Give each column the first group that none of its rows is in yet."""
-    taken = [0] * pattern.shape[0]  # for each row, its groups as bits
-    indices, starts = pattern.indices.tolist(), pattern.indptr.tolist()
-    groups: dict[int, list[int]] = {}
-    for j in columns.tolist():
-        rows, busy = indices[starts[j] : starts[j + 1]], 0
-        for i in rows:
-            busy |= taken[i]
-        bit = ~busy & (busy + 1)
-        for i in rows:
-            taken[i] |= bit
-        groups.setdefault(bit.bit_length(), []).append(j)
-    return [np.array(group) for group in groups.values()]
