@@ -1,0 +1,6 @@
+"""Ways in from other libraries: `cyipopt`, `jax`, `casadi` and `pyomo`.
+
+Each is a module of its own, and only importing that module imports its library.
+"""
+
+__all__: list[str] = []

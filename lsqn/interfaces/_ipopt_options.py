@@ -1,0 +1,59 @@
+"""What the options of IPOPT are called here."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from lsqn.driver.options import Options
+
+RENAMED = {
+    "max_iter": "maxiter",
+    "max_cpu_time": "maxtime",
+    "max_wall_time": "maxtime",
+    "limited_memory_max_history": "memory",
+}
+
+# Options that begin so steer parts of IPOPT which lsqn does not have, or its output. They are
+# dropped without a warning.
+OF_IPOPT_ALONE = (
+    "accept adaptive_mu alpha_ barrier_tol bound_ check_derivatives compl_inf constr_mult "
+    "corrector dependency_ derivative_test diverging_ dual_inf expect_infeasible fast_step file_ "
+    "filter_ findiff first_hessian fixed_ grad_f_constant gradient_approximation hessian_ "
+    "honor_original inf_pr_output jac_ jacobian_ kappa_ least_square_init limited_memory_ "
+    "line_search linear_ ma27 ma57 ma77 ma86 ma97 max_filter max_hessian max_refinement max_resto "
+    "max_soc mehrotra min_hessian min_refinement mu_ mumps neg_curv nlp_ obj_scaling option_file "
+    "output_file pardiso perturb_ point_perturbation print_ quality_function recalc_y "
+    "required_infeasibility residual_ resto s_max sb slack_ soft_resto spral start_with_resto "
+    "tau_min timing_ tiny_step warm_start_ watchdog wsmp"
+)
+
+# IPOPT scales f so that no entry of the first gradient is above this, and `tol` is for that f.
+LARGEST_SLOPE = 100.0
+
+# From this `print_level` on, IPOPT prints its iterations.
+PRINTS_ITERATIONS = 5
+
+
+def translate(given: Mapping[str, Any], first_slope: Callable[[], float]) -> dict[str, Any]:
+    """The options for `minimize`. Its own pass through, and win over those of IPOPT."""
+    given, ours = dict(given), {}
+    if (tol := given.pop("tol", None)) is not None:
+        scale = max(1.0, first_slope() / LARGEST_SLOPE)
+        scale = 1.0 if given.get("nlp_scaling_method") == "none" else scale
+        ours["gtol"] = min(tol * scale, given.get("dual_inf_tol", 1.0))
+    if (ctol := given.pop("constr_viol_tol", None)) is not None:
+        ours["ctol"] = min(ctol, max(tol or 0.0, Options.ctol))
+    if "print_level" in given:
+        ours["disp"] = given["print_level"] >= PRINTS_ITERATIONS
+    for name in RENAMED.keys() & given.keys():
+        value = given.pop(name)
+        ours[RENAMED[name]] = min(value, ours.get(RENAMED[name], value))
+    dropped = tuple(OF_IPOPT_ALONE.split())
+    return ours | {name: value for name, value in given.items() if not name.startswith(dropped)}
+
+
+def uses_hessians(given: Mapping[str, Any]) -> bool:
+    """Whether the options leave them on."""
+    choices = ("exact", "limited-memory")
+    if (value := given.get("hessian_approximation", "exact")) not in choices:
+        raise ValueError(f"hessian_approximation must be one of {choices}, but is {value!r}")
+    return bool(value == "exact")

@@ -1,0 +1,70 @@
+"""A result in the terms of IPOPT: its status numbers, and the signs of its multipliers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lsqn._status import Status
+from lsqn.linalg.arrays import Array
+from lsqn.problem.bounds import Box
+
+# A limit of this size is none.
+INFINITY = 1e19
+
+# Members of IPOPT's ApplicationReturnStatus.
+ACCEPTABLE = 1
+WALL_TIME_EXCEEDED = -5
+INVALID_PROBLEM = -11
+INVALID_NUMBER = -13
+NUMBERS = {
+    Status.SOLVED: 0,
+    Status.INFEASIBLE: 2,
+    Status.STALLED: 3,
+    Status.UNBOUNDED: 4,
+    Status.CALLBACK: 5,
+    Status.INTERRUPTED: 5,
+    Status.MAX_ITERATIONS: -1,
+    Status.MAX_EVALUATIONS: -1,
+    Status.ILL_CONDITIONED: -3,
+    Status.MAX_TIME: -4,
+}
+
+# The default of `acceptable_tol`.
+ACCEPTABLE_TOL = 1e-6
+
+
+def with_infinities(lower: Any, upper: Any, options: Mapping[str, Any]) -> Box:
+    """Limits beyond IPOPT's infinity become infinite."""
+    least = options.get("nlp_lower_bound_inf", -INFINITY)
+    most = options.get("nlp_upper_bound_inf", INFINITY)
+    return Box(np.where(lower <= least, -np.inf, lower), np.where(upper >= most, np.inf, upper))
+
+
+def iterate(x: Array, g: Array, v: Array, z: Array, sign: float = 1.0) -> dict[str, Any]:
+    """With ∇f + Jᵀ`mult_g` − `mult_x_L` + `mult_x_U` = 0. The run has minimized `sign` times f."""
+    lower, upper = (sign * np.maximum(np.nan_to_num(side), 0.0) for side in (-z, z))
+    return {"x": x.copy(), "g": g, "mult_g": sign * v, "mult_x_L": lower, "mult_x_U": upper}
+
+
+def ending(result: OptimizeResult, options: Mapping[str, Any], sign: float = 1.0) -> dict[str, Any]:
+    """The other entries of `info`."""
+    number = NUMBERS[result.status]
+    errors = result.optimality, result.constr_violation, result.complementarity
+    if result.status is Status.STALLED and "tol" in options and "no step" in result.message:
+        number = ACCEPTABLE if max(errors) <= options.get("acceptable_tol", ACCEPTABLE_TOL) else 3
+    if result.status is Status.MAX_TIME and "max_cpu_time" not in options:
+        number = WALL_TIME_EXCEEDED
+    return {"obj_val": sign * result.fun, "status": number, "status_msg": result.message.encode()}
+
+
+def refusal(x: Array, m: int, number: int, message: str) -> dict[str, Any]:
+    """The `info` of a run that could not begin."""
+    ended = {"obj_val": np.nan, "status": number, "status_msg": message.encode()}
+    return iterate(x, np.full(m, np.nan), np.zeros(m), 0.0 * x) | ended
+
+
+def decoded(value: Any) -> Any:
+    """Names and values of options may be bytes."""
+    return value.decode() if isinstance(value, bytes) else value

@@ -1,0 +1,118 @@
+"""cyipopt's imitation of SciPy's `minimize`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint, OptimizeResult
+
+from lsqn._minimize import minimize
+from lsqn.interfaces import _ipopt_options
+from lsqn.interfaces.cyipopt import _info
+from lsqn.linalg.arrays import Array, NotFiniteError, as_vector, largest
+from lsqn.problem.scipy_objects import gather, labelled
+from lsqn.problem.user_code import UserCode
+
+
+def minimize_ipopt(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[Any, Any] | None = None,
+) -> OptimizeResult:
+    """`lsqn.minimize`, with cyipopt's additions, IPOPT's options, and its `status` and `info`.
+
+    `kwargs` go to every function of the objective. A dict of a constraint may also have "kwargs",
+    "hess", and True for "jac". With a `method`, the result is that of `lsqn.minimize` itself.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> result = minimize_ipopt(rosen, [-1.2, 1.0], jac=rosen_der, options={"max_iter": 99})
+    >>> result.status, result.x.round(5)
+    (0, array([1., 1.]))
+    """
+    given = {_info.decoded(k): _info.decoded(v) for k, v in (options or {}).items()}
+    given = given if tol is None or method is not None else {"tol": tol} | given
+    fun, jac, hess, hessp = (_bound(f, args, kwargs) for f in (fun, jac, hess, hessp))
+    x0, objects = as_vector(x0, "x0"), [_as_object(c) for _, c in labelled(constraints)]
+    if bounds is not None:
+        box = gather((), bounds, len(x0), UserCode()).box
+        box = _info.with_infinities(box.lower, box.upper, given)
+        bounds = np.c_[box.lower, box.upper]
+    if method is not None:
+        return minimize(
+            fun, x0, (), method, jac, hess, hessp, bounds, objects, tol, callback, given
+        )
+
+    def first_slope() -> float:
+        x = x0 if bounds is None else box.clip(x0)
+        return largest(np.asarray(fun(x.copy())[1] if jac is True else jac(x.copy()), float))
+
+    if jac is not True and not callable(jac):  # differences have a tolerance of their own
+        given.pop("tol", None)
+    if "disp" in given:
+        given["disp"] = int(given["disp"]) >= _ipopt_options.PRINTS_ITERATIONS
+    if not _ipopt_options.uses_hessians(given):
+        hess = hessp = None
+    ours = _ipopt_options.translate(given, first_slope)
+    try:
+        result = minimize(
+            fun, x0, (), None, jac, hess, hessp, bounds, objects, None, callback, ours
+        )
+    except NotFiniteError as error:
+        info = _info.refusal(x0, 0, _info.INVALID_NUMBER, str(error))
+        result = OptimizeResult(x=x0.copy(), fun=np.nan, success=False, nit=0, nfev=1, njev=0)
+    else:
+        z = 0.0 * x0 if bounds is None else result.v[-1]
+        info = _info.iterate(result.x, *_rows(objects, result), z)
+        info |= _info.ending(result, given)
+    result.update(status=info["status"], message=info["status_msg"], info=info)
+    return result
+
+
+def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
+    if not callable(function) or not (kwargs or not isinstance(args, tuple) or args):
+        return function
+    args = args if isinstance(args, tuple) else (args,)
+    return lambda *own: function(*own, *args, **(kwargs or {}))
+
+
+def _as_object(given: Any) -> Any:
+    """A dict as a `NonlinearConstraint`, which can hold its Hessian."""
+    if not isinstance(given, Mapping) or given.get("type") not in ("eq", "ineq"):
+        return given
+    extra = tuple(given.get("args", ())), given.get("kwargs")
+    fun, jac, hess = (_bound(given.get(name), *extra) for name in ("fun", "jac", "hess"))
+    if jac is True:
+        both = fun
+        fun, jac = (lambda x: both(x)[0]), (lambda x: both(x)[1])
+    upper = 0.0 if given["type"] == "eq" else np.inf
+    return NonlinearConstraint(fun, 0.0, upper, jac or "2-point", hess)
+
+
+def _rows(objects: list[Any], result: OptimizeResult) -> tuple[Array, Array]:
+    """The values and the multipliers of the rows that cyipopt would have made.
+
+    Each is zero or positive. An object with both kinds has its inequalities after all others.
+    """
+    first, last = [np.zeros((2, 0))], [np.zeros((2, 0))]
+    for given, c, v in zip(objects, result.constr, result.v, strict=False):
+        sides = (getattr(given, name, getattr(given, "b", 0.0)) for name in ("lb", "ub"))
+        lower, upper = (np.broadcast_to(side, len(c)) for side in sides)
+        equal = lower == upper
+        below = np.array([c - lower, np.minimum(v, 0.0)])[:, np.isfinite(lower) & ~equal]
+        above = np.array([upper - c, -np.maximum(v, 0.0)])[:, np.isfinite(upper) & ~equal]
+        first.append(np.array([c - lower, v])[:, equal])
+        (last if equal.any() else first).extend([below, above])
+    values, multipliers = np.concatenate(first + last, axis=1)
+    return values, multipliers

@@ -1,0 +1,139 @@
+"""One solve on cyipopt's callbacks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint, OptimizeResult
+
+from lsqn._check_derivatives import check_derivatives
+from lsqn._status import MESSAGES, Status
+from lsqn.interfaces import _ipopt_options
+from lsqn.interfaces._program import Program
+from lsqn.interfaces.cyipopt import _info
+from lsqn.interfaces.cyipopt._triplets import Triplets
+from lsqn.linalg.arrays import Array, as_real, largest
+from lsqn.problem.bounds import Box
+
+
+class CyIpoptEvaluationError(ArithmeticError):
+    """A callback raises this where it is undefined, and the step is then shortened."""
+
+
+class Run:
+    """One solve, which minimizes `sign` times the objective of the `owner` of the callbacks."""
+
+    def __init__(
+        self, owner: Any, bounds: Box, limits: Box, options: dict[str, Any], sign: float, x0: Array
+    ) -> None:
+        self._owner, self._options, self._sign = owner, options, sign
+        self.latest: OptimizeResult | None = None
+        n, m = len(x0), len(limits.lower)
+        J = self._triplets("jacobian", (m, n), lambda: np.indices((m, n)))
+        rows_jac: Any = self._callback("jacobian", J.undefined, J.matrix) if m else None
+        if options.get("jacobian_approximation") == "finite-difference-values":
+            rows_jac = "2-point"
+        hess = rows_hess = None
+        if _ipopt_options.uses_hessians(options) and callable(getattr(owner, "hessian", None)):
+            H = self._triplets("hessian", (n, n), lambda: np.tril_indices(n))
+            hessian = self._callback("hessian", H.undefined, H.matrix)
+            hess, rows_hess = (
+                lambda x: hessian(x, np.zeros(m), sign),
+                lambda x, v: hessian(x, v, 0.0),
+            )
+        of_kind = (options.get(f"jac_{kind}_constant") == "yes" for kind in "cd")
+        linear = np.where(limits.lower == limits.upper, *of_kind) & callable(rows_jac)
+        self._program = Program(
+            self._callback("objective", lambda: np.nan, lambda f: sign * as_real(f, "objective")),
+            self._callback("gradient", lambda: np.nan * x0, lambda g: sign * np.ravel(g)),
+            hess,
+            bounds,
+            self._callback("constraints", lambda: np.full(m, np.nan), np.ravel),
+            *(rows_jac, rows_hess, limits, linear, bounds.clip(x0)),
+            pattern=None if callable(rows_jac) else J.pattern,
+        )
+
+    def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
+        """`info`."""
+        program, given, sign = self._program, self._options, self._sign
+        options = _ipopt_options.translate(given, lambda: largest(program.jac(program.origin)))
+        method, n, m = options.pop("method", None), len(x0), len(program.linear)
+        sizes = {"lagrange": m, "zl": n, "zu": n}
+        pairs = zip((lagrange, zl, zu), sizes.items(), strict=True)
+        v = [of_size(a if np.size(a) else None, name, size, 0.0) for a, (name, size) in pairs]
+        if given.get("warm_start_init_point") == "yes" and any(map(np.any, v)):
+            multipliers = [sign * v[0], sign * (v[2] - v[1])]
+            options["warm_start"] = {"curvature": None, "success": True, "v": multipliers}
+        if given.get("derivative_test", "none") != "none":
+            rows = [NonlinearConstraint(program.rows, 0, 0, program.rows_jac, program.rows_hess)]
+            functions = program.fun, program.origin, (), program.jac, program.hess
+            print(check_derivatives(*functions, constraints=rows[:m]))
+        if not callable(getattr(self._owner, "intermediate", None)):
+            result = program.solve(x0, options, method)
+        else:
+            # IPOPT reports its start too, which a callback of `minimize` does not get.
+            at_start = {"maxiter": 0, "disp": False, "checkpoint": None}
+            if self._stops(result := program.solve(x0, options | at_start, method)):
+                result.update(status=Status.CALLBACK, message=MESSAGES[Status.CALLBACK])
+            else:
+                result = program.solve(x0, options, method, self._after_step)
+        return self._in_ipopts_terms(result) | _info.ending(result, given, sign)
+
+    def iterate(self) -> dict[str, Any]:
+        """That of the `latest` report."""
+        return self._in_ipopts_terms(self.latest)
+
+    def violations(self) -> dict[str, Any]:
+        """Those of the `latest` report."""
+        assert self.latest is not None
+        (g, x), (v, z), program = self.latest.constr, self.latest.v, self._program
+        outside, products = program.bounds.excess(x), program.bounds.products(z, x)
+        return {
+            "x_L_violation": np.maximum(-outside, 0.0),
+            "x_U_violation": np.maximum(outside, 0.0),
+            "compl_x_L": products * (z < 0),
+            "compl_x_U": products * (z > 0),
+            "grad_lag_x": self._sign * self.latest.lagrangian_grad,
+            "g_violation": np.abs(program.limits.excess(g)),
+            "compl_g": program.limits.products(v, g),
+        }
+
+    def _in_ipopts_terms(self, result: Any) -> dict[str, Any]:
+        return _info.iterate(result.x, result.constr[0], result.v[0], result.v[1], self._sign)
+
+    def _after_step(self, x: Array, result: OptimizeResult) -> bool:
+        return self._stops(self._program.in_rows(result))
+
+    def _stops(self, now: OptimizeResult) -> bool:
+        """Call `intermediate`. lsqn has no counterpart of its shift and its step lengths."""
+        before, self.latest = self.latest or now, now
+        errors = now.constr_violation, now.optimality, float(np.nan_to_num(now.barrier_parameter))
+        step = largest(now.x - before.x), 0.0, 1.0, 1.0, now.nfev - before.nfev
+        answer = self._owner.intermediate(0, now.nit, self._sign * now.fun, *errors, *step)
+        return answer is not None and not answer
+
+    def _triplets(self, name: str, shape: tuple[int, int], whole: Callable[[], Any]) -> Triplets:
+        structure = getattr(self._owner, f"{name}structure", None)
+        places = structure() if callable(structure) and shape[0] else whole()
+        return Triplets(name, places, shape, symmetric=name == "hessian")
+
+    def _callback(
+        self, name: str, undefined: Callable[[], Any], convert: Callable[[Any], Any]
+    ) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            try:
+                values = getattr(self._owner, name)(*arguments)
+            except ArithmeticError as error:  # by name, so that cyipopt's own class counts too
+                if type(error).__name__ != CyIpoptEvaluationError.__name__:
+                    raise
+                values = undefined()
+            return convert(values)
+
+        return call
+
+
+def of_size(given: Any, name: str, size: int, default: float) -> Array:
+    vector = np.full(size, default) if given is None else np.ravel(as_real(given, name)).copy()
+    if len(vector) != size:
+        raise ValueError(f"{name} has {len(vector)} entries, but must have {size}")
+    return vector
