@@ -1,0 +1,136 @@
+"""The functions and sparse derivatives of a CasADi model, on NumPy's arrays."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+
+from lsqn.interfaces import _ipopt_options
+from lsqn.interfaces._extras import require
+from lsqn.interfaces._program import Program, is_dense, nearby
+from lsqn.linalg.arrays import Array, largest
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.problem.bounds import Box
+
+ca = require("casadi", "casadi")
+
+# A graph of matrix operations is expanded into scalar ones if it has a node for every so many
+# variables, as one that a loop has built does.
+VARIABLES_PER_NODE = 20
+
+
+class Compiled:
+    """A function from vectors to the stored entries of its `outputs`, without CasADi's copies."""
+
+    def __init__(self, inputs: list[Any], outputs: list[Any]) -> None:
+        self._function = ca.Function("function", inputs, outputs)
+        self._buffer, self._evaluate = self._function.buffer()
+        self._sizes = [output.nnz() for output in outputs]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        inputs = [np.array(a, float) for a in arguments]
+        outputs = [np.full(size, np.nan) for size in self._sizes]
+        for k, array in enumerate(inputs):
+            self._buffer.set_arg(k, array.data)
+        for k, array in enumerate(outputs):
+            self._buffer.set_res(k, array.data)
+        try:
+            self._evaluate()
+        except RuntimeError:  # an integrator or a root finder has failed at this point
+            return [np.nan * output for output in outputs]
+        return [np.nan * output for output in outputs] if self._buffer.ret() else outputs
+
+
+def compiled_transpose(inputs: list[Any], matrix: Any) -> Callable[..., Any]:
+    """The function for the transpose of a matrix: CasADi stores columns, and lsqn rows."""
+    function, pattern = Compiled(inputs, [matrix]), matrix.sparsity()
+    layout = np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
+    return lambda *values: sparse.csr_array((function(*values)[0], *layout), matrix.shape[::-1])
+
+
+class Model:
+    """Minimize f(x, p) with limits on g(x, p). It is built once, for any p and any limits."""
+
+    def __init__(self, x: Any, p: Any, f: Any, g: Any, expand: bool | None = None) -> None:
+        whole = ca.Function("model", [x, p], [ca.densify(f), ca.densify(g)], {"allow_free": True})
+        if whole.has_free():
+            raise ValueError(f"f and g depend on {whole.get_free()}, which are not in x or p")
+        self.n, self.m = x.numel(), g.numel()
+        if isinstance(x, ca.MX) and expand is not False:
+            x, p, f, g = self._expanded(whole, expand) or (x, p, f, g)
+        self._x, self._p, self._f, self._g = x, p, ca.densify(f), ca.densify(g)
+        self._fun = Compiled([x, p], [self._f])
+        self._gradient = Compiled([x, p], [ca.densify(ca.gradient(self._f, x))])
+        self._rows = Compiled([x, p], [self._g])
+        self._jacobian = compiled_transpose([x, p], ca.jacobian(self._g, x).T)
+        self.linear = ~np.array(ca.which_depends(self._g, x, 2, True) if self.m else [], bool)
+        self._hessians: list[Any] | None = None
+
+    def solve(
+        self,
+        x0: Array,
+        p: Array,
+        bounds: Box,
+        limits: Box,
+        options: Mapping[str, Any],
+        method: Any = None,
+        callback: Any = None,
+    ) -> OptimizeResult:
+        """That of `Program.solve`. The options may be IPOPT's."""
+        hess = rows_hess = None
+        if _ipopt_options.uses_hessians(options):
+            self._hessians = self._hessians or self._make_hessians(nearby(x0, bounds), p)
+            of_f, of_g = self._hessians
+            hess, rows_hess = partial(of_f, p=p, v=np.ones(1)), lambda x, v: of_g(x, p, v)
+        program = Program(
+            *(lambda x: float(self._fun(x, p)[0][0]), lambda x: self._gradient(x, p)[0], hess),
+            bounds,
+            *(lambda x: self._rows(x, p)[0], lambda x: self._jacobian(x, p), rows_hess),
+            *(limits, self.linear, np.zeros(self.n)),
+        )
+        options = _ipopt_options.translate(options, lambda: largest(program.jac(bounds.clip(x0))))
+        return program.solve(x0, options, method, callback)
+
+    def sensitivity(self, x: Array, p: Array, v: Array) -> Array:
+        """The derivative of f + vᵀg with respect to p."""
+        return self._of_parameters(x, p, v)[0] if len(p) else np.zeros(0)
+
+    @cached_property
+    def _of_parameters(self) -> Compiled:
+        v = type(self._x).sym("v", self.m)
+        gradient = ca.gradient(self._f + ca.dot(v, self._g), self._p)
+        return Compiled([self._x, self._p, v], [ca.densify(gradient)])
+
+    def _expanded(self, whole: Any, expand: bool | None) -> tuple[Any, ...] | None:
+        if expand is None and VARIABLES_PER_NODE * whole.n_instructions() < self.n:
+            return None
+        try:
+            scalar = whole.expand()
+        except RuntimeError:  # it has a part that exists only for matrices, such as an integrator
+            if expand:
+                raise
+            return None
+        inputs = scalar.sx_in()
+        return *inputs, *scalar(*inputs)
+
+    def _make_hessians(self, x: Array, p: Array) -> list[Any]:
+        """Those of vf and of vᵀg, as functions of x, p and v. x is where they are sampled."""
+        return [self._make_hessian(rows, x, p) for rows in (self._f, self._g)]
+
+    def _make_hessian(self, rows: Any, sample: Array, parameters: Array) -> Callable[..., Any]:
+        x, p, n = self._x, self._p, self.n
+        v, d = type(x).sym("v", rows.numel()), type(x).sym("d", n)
+        gradient = ca.densify(ca.gradient(ca.dot(v, rows), x))
+        times = Compiled([x, p, v, d], [ca.densify(ca.jtimes(gradient, x, d))])
+
+        def operator(x: Array, p: Array, v: Array) -> SymmetricOperator:
+            return SymmetricOperator(n, lambda d: times(x, p, v, d)[0])
+
+        weights = np.random.default_rng(0).uniform(1, 2, rows.numel())
+        if is_dense(operator(sample, parameters, weights).dot, (n, n)):
+            return operator
+        matrix = compiled_transpose([x, p, v], ca.jacobian(gradient, x, {"symmetric": True}))
+        return lambda x, p, v: matrix(x, p, v)

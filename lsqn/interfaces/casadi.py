@@ -1,0 +1,202 @@
+"""Solve a CasADi model: an `Opti`, or the dict that `nlpsol` takes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lsqn.interfaces._casadi_model import Model, ca
+from lsqn.linalg.arrays import Array, as_real
+from lsqn.problem.bounds import Box
+
+__all__ = ["solve"]
+
+# What a solver of `nlpsol` is called with, apart from p, and the default of each.
+DEFAULTS = {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
+MULTIPLIERS = ("lam_g0", "lam_x0")
+
+
+def solve(
+    problem: Any,
+    *,
+    x0: Any = None,
+    p: Any = None,
+    lbx: Any = None,
+    ubx: Any = None,
+    lbg: Any = None,
+    ubg: Any = None,
+    lam_x0: Any = None,
+    lam_g0: Any = None,
+    warm_start: OptimizeResult | None = None,
+    expand: bool | None = None,
+    method: str | None = None,
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimize f(x, p) with lbx ≤ x ≤ ubx and lbg ≤ g(x, p) ≤ ubg, on CasADi's derivatives.
+
+    Parameters
+    ----------
+    problem : casadi.Opti or dict
+        The dict has the symbols "x" and perhaps "p", and the expressions "f" and "g".
+    x0, p, lbx, ubx, lbg, ubg, lam_x0, lam_g0 : array_like, optional
+        As for a solver from `nlpsol`. An `Opti` has its own, which these replace.
+    warm_start : OptimizeResult, optional
+        An earlier result. The run starts from its solution, and takes over its derivatives if the
+        model is the same. With a dict, it also supplies any p and limits that are left out.
+    expand : bool, optional
+        Whether to turn an MX graph into scalar operations. By default a graph of many nodes is.
+    method, tol, callback, options
+        As for `lsqn.minimize`. The options may also be IPOPT's.
+
+    Returns
+    -------
+    OptimizeResult
+        That of `lsqn.minimize`, with `f`, `g`, `lam_x`, `lam_g` and `lam_p` as from `nlpsol`.
+        `value(expression)` evaluates any expression at the solution, and `setup_time` has the
+        seconds spent outside the solver.
+
+    Examples
+    --------
+    >>> import casadi
+    >>> opti = casadi.Opti()
+    >>> x, y = opti.variable(), opti.variable()
+    >>> opti.minimize((x - 2) ** 2 + y**2)
+    >>> opti.subject_to(x + y <= 1)
+    >>> round(solve(opti).value(x - y), 6)
+    2.0
+    """
+    started, options = perf_counter(), _flat(options or {})
+    earlier = options.get("warm_start") if warm_start is None else warm_start
+    before = None if earlier is None else earlier.get("value")
+    given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+    given = {name: value for name, value in given.items() if value is not None}
+    if isinstance(problem, ca.Opti):
+        symbols, data = _from_opti(problem, given)
+        # An Opti stacks these anew after any change, even of a value.
+        nodes = [*ca.symvar(symbols[0]), *ca.symvar(symbols[1]), symbols[2]]
+        nodes += problem.advanced.constraints()
+    else:
+        symbols, data = _from_dict(problem)
+        nodes = symbols
+    is_same = isinstance(before, Evaluator) and before.has(nodes)
+    model = before.model if before and is_same else Model(*_columns(symbols), expand=expand)
+    if before and is_same and not isinstance(problem, ca.Opti):
+        data = before.data | data
+    if earlier is not None and len(earlier["x"]) == model.n:
+        data["x0"] = earlier["x"]
+    sizes = {"p": symbols[1].numel(), "lbg": model.m, "ubg": model.m, "lam_g0": model.m}
+    if sizes["p"] and "p" not in data | given:
+        raise ValueError(f"the problem has {sizes['p']} parameters, but p is not given")
+    if lam_x0 is not None or lam_g0 is not None:
+        pairs = zip(MULTIPLIERS, (lam_g0, lam_x0), strict=True)
+        v = [_vector(0.0 if a is None else a, name, sizes.get(name, model.n)) for name, a in pairs]
+        earlier = {**(earlier or {"curvature": None}), "success": True, "v": v}
+    data = DEFAULTS | {"p": 0.0} | data | given
+    data = {name: _vector(value, name, sizes.get(name, model.n)) for name, value in data.items()}
+
+    options |= {"warm_start": earlier} | ({} if tol is None else {"gtol": tol})
+    boxes = Box(data["lbx"], data["ubx"]), Box(data["lbg"], data["ubg"])
+    result = model.solve(data["x0"], data["p"], *boxes, options, method, callback)
+    result.update(f=result.fun, g=result.constr[0], lam_g=result.v[0], lam_x=result.v[1])
+    result.lam_p = -model.sensitivity(result.x, data["p"], result.lam_g)
+    values = [result.x.copy(), data["p"], result.lam_g.copy()]
+    result.value = Evaluator(problem, symbols[:2], values, model, nodes, data)
+    result.setup_time = perf_counter() - started - result.execution_time
+    return result
+
+
+@dataclass(repr=False)
+class Evaluator:
+    """`result.value`. It also keeps what a warm start takes over."""
+
+    problem: Any
+    symbols: list[Any]  # x and p
+    values: list[Array]  # of those, and of the multipliers of g
+    model: Model
+    nodes: list[Any]  # the expressions that the model was built from
+    data: dict[str, Array]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.problem, ca.Opti):
+            self.symbols.append(self.problem.lam_g)
+
+    def __call__(self, expression: Any) -> Any:
+        """A number, a vector or a matrix, as `OptiSol.value` gives it."""
+        inputs = [ca.vec(symbol) for symbol in self.symbols]
+        values, outputs = self.values[: len(inputs)], [type(inputs[0])(expression)]
+        function = ca.Function("value", inputs, outputs, {"allow_free": True})
+        if function.has_free():
+            if not isinstance(self.problem, ca.Opti):
+                raise ValueError(f"the expression depends on {function.get_free()}, not in x or p")
+            unused = function.free_mx()  # these keep their initial values
+            values += [self.problem.value(symbol, self.problem.initial()) for symbol in unused]
+            function = ca.Function("value", inputs + unused, outputs)
+        value = function(*values).full()
+        return float(value.item()) if value.size == 1 else value.squeeze()
+
+    def has(self, nodes: list[Any]) -> bool:
+        """Whether these are the very expressions of its model."""
+        return len(nodes) == len(self.nodes) and all(map(_is_same, self.nodes, nodes))
+
+    def __repr__(self) -> str:
+        return "<the value of an expression at x>"
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    if type(a) is not type(b) or a.shape != b.shape:
+        return False
+    return a is b or not a.numel() or bool(ca.is_equal(a, b))
+
+
+def _from_opti(opti: Any, given: Mapping[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    x, p, meta = opti.x, opti.p, opti.advanced.get_meta
+    for symbol in ca.symvar(x):
+        if meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
+            raise ValueError(f"{symbol} is an integer variable, but lsqn takes only real ones")
+    try:
+        values = given["p"] if "p" in given else opti.value(p) if p.numel() else 0.0
+    except RuntimeError:
+        raise ValueError("a parameter has no value: give it one with opti.set_value") from None
+    values = _vector(values, "p", p.numel())
+    lbg, ubg = ca.Function("limits", [p], [opti.lbg, opti.ubg])(values)
+    data = {"x0": opti.value(x, opti.initial()), "p": values, "lbg": lbg, "ubg": ubg}
+    return [x, p, opti.f, opti.g], data
+
+
+def _from_dict(problem: Any) -> tuple[list[Any], dict[str, Any]]:
+    if not isinstance(problem, Mapping):
+        raise TypeError(f"problem must be an Opti or a dict, but is {type(problem).__name__}")
+    if unknown := problem.keys() - {"x", "p", "f", "g", *DEFAULTS}:
+        raise ValueError(f"problem has the key {unknown.pop()!r}, but takes 'x', 'p', 'f' and 'g'")
+    x = getattr(x := problem.get("x"), "cat", x)  # that of a struct
+    if not (isinstance(x, ca.SX | ca.MX) and x.is_valid_input()):
+        raise ValueError("'x' of problem must be an SX or MX of symbols")
+    kind, parts = type(x), [problem.get(name) for name in "pfg"]
+    symbols = [kind(0, 1) if a is None else kind(getattr(a, "cat", a)) for a in parts]
+    return [x, *symbols], {name: problem[name] for name in problem.keys() & DEFAULTS}
+
+
+def _columns(symbols: list[Any]) -> tuple[Any, Any, Any, Any]:
+    x, p, f, g = map(ca.vec, symbols)
+    if f.numel() > 1:
+        raise ValueError(f"f must be a scalar, but has shape {symbols[2].shape}")
+    return x, p, f if f.numel() else type(x)(0), g
+
+
+def _vector(value: Any, name: str, size: int) -> Array:
+    value = getattr(value, "cat", value)
+    vector = as_real(ca.DM(value).full() if isinstance(value, ca.DM | list) else value, name)
+    if vector.size not in (1, size):
+        raise ValueError(f"{name} has {vector.size} entries, but must have {size}")
+    return np.array(np.broadcast_to(vector.ravel("F"), size))
+
+
+def _flat(options: Mapping[str, Any]) -> dict[str, Any]:
+    """`nlpsol` has IPOPT's options in a dict of their own, or behind a prefix."""
+    flat = {name.removeprefix("ipopt."): value for name, value in options.items()}
+    return {**flat.pop("ipopt", {}), **flat}

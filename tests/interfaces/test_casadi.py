@@ -1,0 +1,163 @@
+"""CasADi's models, against a published solution and against its own IPOPT."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from lsqn import Status
+from lsqn.interfaces import _casadi_model
+from lsqn.interfaces.casadi import solve
+from tests.interfaces import hs71
+from tests.reference import assert_close
+
+QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-11}}
+LIMITS = {"x0": hs71.X0, "lbx": 1, "ubx": 5, "lbg": [0, 40], "ubg": [np.inf, 40]}
+
+
+def as_dict(kind):
+    x, p = kind.sym("x", 4), kind.sym("p")
+    g = ca.vertcat(hs71.product(x) - p, hs71.squares(x))
+    return {"x": x, "p": p, "f": hs71.objective(x), "g": g}
+
+
+@pytest.mark.parametrize("options", [None, {"ipopt.hessian_approximation": "limited-memory"}])
+@pytest.mark.parametrize(("kind", "expand"), [(ca.SX, None), (ca.MX, None), (ca.MX, False)])
+def test_the_published_solution(kind, expand, options):
+    problem = as_dict(kind)
+    result = solve(problem, p=25, expand=expand, options=options, **LIMITS)
+    hs71.assert_solved(result.x, result.f, result.lam_g, result.lam_x)
+    assert (result.nhev == 0) == (options is not None)
+    assert result.value(problem["g"] + problem["p"]) == pytest.approx([25, 65])
+    expected = ca.nlpsol("ipopt", "ipopt", problem, QUIET)(p=25, **LIMITS)
+    for name in ("g", "lam_p"):
+        np.testing.assert_allclose(result[name], expected[name].full().ravel(), atol=1e-6)
+
+
+def car(steps=20):
+    """The least time to a goal. It has every form of constraint that Opti knows."""
+    opti = ca.Opti()
+    X, u, T = opti.variable(2, steps + 1), opti.variable(1, steps), opti.variable()
+    goal, most = opti.parameter(), opti.parameter()
+    for k in range(steps):
+        opti.subject_to(X[:, k + 1] == X[:, k] + T / steps * ca.vertcat(X[1, k], u[k] - X[1, k]))
+    rows = [opti.bounded(-1, u, most), X[:, 0] == 0, X[0, -1] >= goal, 2 * T >= 0.2]
+    rows += [X[1, :] <= 1 - ca.sin(2 * np.pi * X[0, :]) / 2, -X[1, -1] >= -0.7]
+    for row in rows:
+        opti.subject_to(row)
+    opti.minimize(T + 0.01 * ca.sumsqr(u))
+    opti.set_initial(T, 2)
+    opti.set_value(goal, 1)
+    opti.set_value(most, 1)
+    opti.solver("ipopt", QUIET)
+    return opti, goal, [X, u.T, T * goal, opti.f, opti.lam_g, *map(opti.dual, rows)]
+
+
+def assert_as_by_ipopt(result, opti, expressions):
+    assert result.success
+    solution = opti.solve()
+    for expression in expressions:
+        ours, theirs = result.value(expression), solution.value(expression)
+        assert np.shape(ours) == np.shape(theirs)
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+def test_an_opti_and_its_duals_are_as_by_ipopt():
+    opti, _, expressions = car()
+    assert_as_by_ipopt(solve(opti, tol=1e-9), opti, expressions)
+
+
+@pytest.mark.parametrize("as_option", [False, True])
+def test_new_parameters_need_no_rebuilding_and_few_steps(as_option, monkeypatch):
+    opti, goal, expressions = car()
+    first = solve(opti)
+    opti.set_value(goal, 1.01)
+    monkeypatch.setattr(_casadi_model, "Compiled", None)
+    given = {"options": {"warm_start": first}} if as_option else {"warm_start": first}
+    second = solve(opti, tol=1e-9, **given)
+    assert second.nit <= first.nit / 2
+    assert_as_by_ipopt(second, opti, expressions)
+    assert first.value(goal) == 1
+
+
+def test_a_changed_model_is_rebuilt():
+    opti, _, expressions = car()
+    first = solve(opti)
+    opti.subject_to(expressions[0][1, 5] <= 0.3)
+    assert_as_by_ipopt(solve(opti, warm_start=first, tol=1e-9), opti, expressions[:3])
+    opti.minimize(expressions[2] + ca.sumsqr(expressions[1]))
+    assert_as_by_ipopt(solve(opti, warm_start=first, tol=1e-9), opti, expressions[:3])
+
+
+def test_a_warm_start_of_a_dict_keeps_its_limits():
+    problem = as_dict(ca.SX)
+    result = solve(problem, p=25, warm_start=solve(problem, p=26, **LIMITS))
+    hs71.assert_solved(result.x, result.f, result.lam_g, result.lam_x)
+
+
+def test_starting_multipliers():
+    given = LIMITS | {"x0": hs71.X, "lam_g0": hs71.V, "lam_x0": hs71.Z}
+    assert solve(as_dict(ca.SX), p=25, **given).nit <= 2
+
+
+@pytest.mark.parametrize("options", [None, {"hessian_approximation": "limited-memory"}])
+def test_simple_bounds_become_bounds(options):
+    opti, seen = ca.Opti(), []
+    x = opti.variable(3)
+    opti.minimize(ca.sum1(x - ca.log(x)))
+    opti.subject_to(rows := ca.vertcat(2 * x[0], -x[1], x[2]) >= [6, -0.5, 0])
+    opti.subject_to(x[1] >= 0.01)
+    opti.set_initial(x, [-1, -1, 2])
+    result = solve(opti, options=options, callback=seen.append)
+    assert all(point[0] >= 3 and 0.01 <= point[1] <= 0.5 for point in seen)
+    assert_close(result.x, np.array([3, 0.5, 1]), 1e-6)
+    assert_close(result.value(opti.dual(rows)), np.array([1 / 3, 1, 0]), 1e-6)
+    assert not result.lam_x.any()
+
+
+def test_contradictory_bounds_are_infeasible():
+    x = ca.SX.sym("x")
+    result = solve({"x": x, "f": x**2, "g": ca.vertcat(x, x)}, lbg=[1, -9], ubg=[9, 0])
+    assert result.status == Status.INFEASIBLE
+
+
+def test_a_dense_hessian_is_not_formed():
+    x, target = ca.MX.sym("x", n := 50_000), np.cos(np.arange(50_000)) + 1
+    result = solve({"x": x, "f": ca.sumsqr(x - target) + ca.sum1(x) ** 2 / n})
+    assert result.nhev > 0
+    assert_close(result.x, target - target.mean() / 2, 1e-6)
+
+
+def test_a_part_that_cannot_be_expanded():
+    y, rate = ca.SX.sym("y"), ca.SX.sym("rate")
+    settings = {"abstol": 1e-12, "reltol": 1e-12}
+    flow = ca.integrator("flow", "cvodes", {"x": y, "p": rate, "ode": rate * y}, 0, 1, settings)
+    opti = ca.Opti()
+    opti.minimize((flow(x0=1, p=opti.variable())["xf"] - 2) ** 2)
+    assert solve(opti, tol=1e-7).x[0] == pytest.approx(np.log(2), abs=1e-6)
+
+
+def test_symbols_that_the_model_does_not_use_keep_their_values():
+    opti = ca.Opti()
+    x, unused, p = opti.variable(), opti.variable(), opti.parameter()
+    opti.minimize((x - 1) ** 2)
+    opti.set_initial(unused, 10)
+    opti.set_value(p, 100)
+    assert solve(opti).value(x + unused + p) == pytest.approx(111)
+
+
+def test_bad_input_is_named():
+    problem, opti = as_dict(ca.SX), ca.Opti()
+    with pytest.raises(ValueError, match="1 parameters, but p is not given"):
+        solve(problem)
+    with pytest.raises(ValueError, match="lbg has 3 entries, but must have 2"):
+        solve(problem, p=1, lbg=[0, 0, 0])
+    with pytest.raises(ValueError, match=r"depend on.*p.*not in x or p"):
+        solve({"x": problem["x"], "g": problem["g"]})
+    with pytest.raises(ValueError, match="f must be a scalar"):
+        solve({"x": problem["x"], "f": problem["x"]})
+    opti.minimize(((x := opti.variable()) - opti.parameter()) ** 2)
+    with pytest.raises(ValueError, match="parameter has no value"):
+        solve(opti)
+    opti.set_domain(x, "integer")
+    with pytest.raises(ValueError, match="integer variable"):
+        solve(opti, p=1)
