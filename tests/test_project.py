@@ -14,12 +14,16 @@ ROOT = Path(__file__).parent.parent
 # "" stands for the modules at the root.
 LAYERS = [
     *("_status", "linalg", "io", "operators", "subproblems", "problem", "hessians"),
-    *("globalization", "driver", "methods", "", "gallery", "cli", "__main__"),
+    *("globalization", "driver", "methods", "", "interfaces", "gallery", "cli", "__main__"),
 ]
 
 PUBLIC = {
     "lsqn": "LinearEquality NonlinearEquality Status check_derivatives minimize operators "
     "plot_history scipy_method subproblems",
+    "lsqn.interfaces.casadi": "solve",
+    "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError Problem minimize_ipopt",
+    "lsqn.interfaces.jax": "minimize",
+    "lsqn.interfaces.pyomo": "Solver",
     "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",
     "lsqn.subproblems": "CDTStep Step cdt dogleg euclidean more_sorensen "
     "projected_cg shape_changing steihaug",
@@ -69,7 +73,9 @@ def test_the_public_names_are_these(module):
 
 
 def test_optional_packages_are_not_imported_before_use():
-    code = "import sys, scipy.optimize; old = {*sys.modules}; import lsqn.cli"
+    code = (
+        "import sys, scipy.optimize; old = {*sys.modules}; import lsqn.cli, lsqn.interfaces.cyipopt"
+    )
     loaded = python("-c", code + "; print(*{*sys.modules} - old)").split()
     assert "lsqn" in loaded
     assert not {
@@ -81,7 +87,27 @@ def test_optional_packages_are_not_imported_before_use():
         "matplotlib",
         "mpi4py",
         "numba",
+        "jax",
+        "casadi",
+        "pyomo",
+        "cyipopt",
     } & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("extra", "missing"),
+    [
+        ("jax", "jax"),
+        ("jax", "asdex"),
+        ("casadi", "casadi"),
+        ("pyomo", "pyomo"),
+        ("pyomo", "casadi"),
+    ],
+)
+def test_a_missing_library_is_named_with_its_extra(extra, missing):
+    code = f"import sys; sys.modules[{missing!r}] = None; import lsqn.interfaces.{extra}"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert f"needs {missing}: install lsqn's `{extra}` extra" in done.stderr
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda p: p.name)

@@ -1,0 +1,175 @@
+"""Sparse Jacobians and Hessians of JAX functions, compiled and in double precision."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.interfaces._extras import require
+from lsqn.interfaces._program import MOST_ENTRIES, MOST_PER_COLUMN, is_dense
+from lsqn.linalg.arrays import Array, Indices, Sparse
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.problem.differences.sparsity import probe
+
+jax = require("jax", "jax")
+asdex = require("asdex", "jax")
+
+# Up to this many entries, a derivative is formed whole, which spares the search for its pattern.
+SMALL = 2500
+
+# In a product, an entry below this part of the terms of its row is put down to rounding.
+ROUNDING = 1e-11
+
+# The most numbers that one batch of products may have.
+BATCH = 20_000_000
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """It takes and returns NumPy's arrays. Double precision is on only while it runs."""
+    jitted = jax.jit(function)
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, jitted(*arguments))
+
+    return call
+
+
+class Derivative:
+    """The m x n Jacobian of `function`(x, v) with respect to x. x and v are where it is sampled.
+
+    It is a sparse matrix on the pattern that asdex reads from the function, or else on one from
+    probing, which is checked at every point. With too many entries, it is an operator.
+    """
+
+    def __init__(self, function: Callable[..., Any], m: int, x: Array, v: Array) -> None:
+        self._function, self._shape = function, (m, len(x))
+        self._times = compiled(lambda x, v, d: jax.jvp(partial(function, v=v), (x,), (d,))[1])
+        self._adjoint = compiled(lambda x, v, w: jax.vjp(partial(function, v=v), x)[1](w)[0])
+        self._probed: Sparse | None = None
+        self._evaluate: Callable[[Array, Array], Any] = self._operator
+        if m * len(x) <= SMALL:
+            self._evaluate = compiled(jax.jacfwd(function))
+        elif not is_dense(partial(self._times, x, v), self._shape):
+            if (pattern := self._traced(x, v)) is None:
+                self._probed = sparse.csr_array(self._shape, dtype=bool)
+                self._probe(x, v, np.arange(m))
+            else:
+                self._use(pattern)
+
+    def __call__(self, x: Array, v: Array) -> Any:
+        """The matrix or the operator."""
+        A = self._evaluate(x, v)
+        if self._probed is not None:
+            d = np.random.default_rng(1).uniform(1, 2, len(x))
+            missed = np.abs(A @ d - self._times(x, v, d)) > ROUNDING * (abs(A) @ d)
+            if missed.any() and self._probe(x, v, np.flatnonzero(missed)):
+                return self._evaluate(x, v)
+        return A
+
+    def _traced(self, x: Array, v: Array) -> Sparse | None:
+        """The pattern for any x, or None if asdex does not know all operations."""
+        try:
+            with jax.enable_x64(True):
+                found = asdex.jacobian_sparsity(self._function, x, v)
+        except Exception:  # it raises many kinds, and the function itself has been traced before
+            return None
+        if found.nnz > self._most_entries:  # it has had to assume the worst
+            return None
+        places = np.asarray(found.rows), np.asarray(found.cols)
+        return sparse.csr_array((np.ones(found.nnz, bool), places), self._shape)
+
+    def _probe(self, x: Array, v: Array, rows: Indices) -> bool:
+        """Add the entries that these rows have at x. Return whether there were new ones."""
+        assert self._probed is not None
+        (m, n), before = self._shape, self._probed
+        weights = np.random.default_rng(0).uniform(1, 2, n)
+        noise = ROUNDING * np.abs(np.nan_to_num(self._times(x, v, weights)))
+
+        def responds(columns: Indices) -> Any:
+            d = np.zeros(n)
+            d[columns] = weights[columns]
+            return ~(np.abs(self._times(x, v, d)) <= noise)
+
+        found, dense, columns = probe(responds, self._shape, rows, np.arange(n))
+        if len(dense) * len(columns) > self._most_entries:
+            self._probed, self._evaluate = None, self._operator
+            return True
+        places = np.repeat(dense, len(columns)), np.tile(columns, len(dense))
+        self._probed = before + found + sparse.csr_array((places[0] >= 0, places), (m, n))
+        if grown := self._probed.nnz > before.nnz or self._evaluate == self._operator:
+            self._use(self._probed)
+        return bool(grown)
+
+    def _use(self, pattern: Sparse) -> None:
+        """Compile the entries of this pattern."""
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", asdex.DenseColoringWarning)
+            parts = self._parts(pattern) if pattern.nnz else []
+        rows, columns = (np.concatenate([[], *(p[k] for p in parts)]).astype(int) for k in (0, 1))
+        numbers = sparse.csr_array((np.arange(len(rows)), (rows, columns)), self._shape)
+        entries = compiled(lambda x, v: [part[2](x, v) for part in parts])
+
+        def evaluate(x: Array, v: Array) -> Sparse:
+            data = np.concatenate([[], *entries(x, v)])[numbers.data]
+            return sparse.csr_array((data, numbers.indices, numbers.indptr), self._shape)
+
+        self._evaluate = evaluate
+
+    def _parts(self, pattern: Sparse) -> list[tuple[Indices, Indices, Callable[..., Any]]]:
+        """The places of some entries, and their function: for the short rows, and for the long.
+
+        A row takes a forward pass for each of its entries, or one reverse pass.
+        """
+        counts = np.diff(pattern.indptr)
+        ordered = np.r_[np.sort(counts)[::-1], 0]
+        longest = ordered[np.argmin(ordered + 2 * np.arange(len(ordered)))]
+        short, long = np.flatnonzero(counts <= longest), np.flatnonzero(counts > longest)
+        modes = ((short, "fwd"), (long, "rev"))
+        return [self._part(pattern, rows, mode) for rows, mode in modes if counts[rows].any()]
+
+    def _part(self, pattern: Sparse, rows: Indices, mode: str) -> Any:
+        coloring = asdex.jacobian_coloring_from_sparsity(_for_asdex(pattern[rows]), mode=mode)
+        which = slice(None) if len(rows) == self._shape[0] else rows
+
+        def entries(x: Any, v: Any) -> Any:
+            compressed = asdex.compressed_jacobian_from_coloring(
+                lambda x: self._function(x, v)[which], coloring, chunk_size=self._batch
+            )
+            return asdex.decompress_data(compressed(x), coloring)
+
+        return rows[coloring.sparsity.rows], coloring.sparsity.cols, entries
+
+    @property
+    def _most_entries(self) -> float:
+        return max(MOST_ENTRIES, MOST_PER_COLUMN * self._shape[1])
+
+    @property
+    def _batch(self) -> int:
+        return max(1, BATCH // sum(self._shape))
+
+    def _operator(self, x: Array, v: Array) -> LinearOperator:
+        times, adjoint = (partial(f, x.copy(), v.copy()) for f in (self._times, self._adjoint))
+        products = (lambda d, f=f: f(np.ravel(d).astype(float)).copy() for f in (times, adjoint))
+        return LinearOperator(self._shape, *products, dtype=float)
+
+
+class SecondDerivative(Derivative):
+    """Σ vᵢ∇²fᵢ for a `function` f of x."""
+
+    def __init__(self, function: Callable[[Any], Any], x: Array, m: int) -> None:
+        gradient = jax.grad(lambda x, v: v @ function(x))
+        weights = np.random.default_rng(0).uniform(1, 2, m)
+        super().__init__(lambda x, v: gradient(x, v), len(x), x, weights)
+
+    def _operator(self, x: Array, v: Array) -> LinearOperator:
+        times = partial(self._times, x.copy(), v.copy())
+        return SymmetricOperator(len(x), lambda d: times(d).copy())
+
+
+def _for_asdex(pattern: Sparse) -> Any:
+    return asdex.SparsityPattern.from_coo(*pattern.tocoo().coords, pattern.shape)

@@ -1,0 +1,118 @@
+"""Functions in JAX, against a published solution and against JAX's dense derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn import gallery
+from lsqn.interfaces._jax_derivatives import Derivative, SecondDerivative
+from lsqn.interfaces.jax import minimize
+from tests.interfaces import hs71
+from tests.reference import assert_close
+
+
+@pytest.mark.parametrize("options", [None, {"hessian_approximation": "limited-memory"}])
+def test_the_published_solution_without_a_change_of_precision(options):
+    rows = [
+        {"type": "ineq", "fun": lambda x, least: hs71.product(x) - least, "args": (25,)},
+        NonlinearConstraint(hs71.squares, 40, 40),
+    ]
+    given = {"bounds": (1, 5), "constraints": rows, "options": options}
+    precisions = []
+    given["callback"] = lambda x: precisions.append(jnp.zeros(1).dtype)
+    result = minimize(hs71.objective, jnp.array(hs71.X0), **given)
+    hs71.assert_solved(result.x, result.fun, np.r_[*result.v[:2]], result.v[2])
+    assert (result.nhev == 0) == (options is not None)
+    assert {*precisions, jnp.zeros(1).dtype} == {np.dtype("float32")}
+    assert rows[1].jac == "2-point"
+
+
+N = 600
+LINE = sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(N, N))
+FUNCTIONS = {
+    "band": lambda x: x[1:] ** 2 * jnp.sin(x[:-1]),
+    "dense row and column": lambda x: jnp.append(x[0] * x[1:] ** 2, jnp.sum(x**3)),
+    "branches": lambda x: jnp.where(x[1:] > 1, x[:-1] ** 3, x[1:] ** 2),
+    "linear": lambda x: 2 * x[::2],
+    "constant": lambda x: jnp.ones(9),
+    "scan": lambda x: jax.lax.scan(lambda y, u: (u, y * u), 1.0, x)[1],
+    "sparse product": lambda x: (BCOO.from_scipy_sparse(LINE) @ x) * jnp.maximum(x[::-1] - 1, 0),
+    "small solves": lambda x: jax.vmap(
+        lambda b: jnp.linalg.solve(3 * jnp.eye(3) + jnp.outer(b, b), b)
+    )(x.reshape(-1, 3)).ravel(),
+    "small transforms": lambda x: jnp.fft.fft(x.reshape(-1, 4)).real.ravel() ** 2,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_the_derivatives_are_sparse_and_right_far_from_the_sample(name):
+    function, rng = FUNCTIONS[name], np.random.default_rng(0)
+    sample, x = rng.uniform(0, 0.1, N), rng.uniform(0, 2, N)
+    with jax.enable_x64(True):
+        v = rng.standard_normal(m := len(function(x)))
+        J, H = jax.jit(jax.jacfwd(function))(x), jax.jit(jax.hessian(lambda x: v @ function(x)))(x)
+    first = Derivative(lambda x, v: function(x), m, sample, np.zeros(0))(x, np.zeros(0))
+    for ours, dense in ((first, J), (SecondDerivative(function, sample, m)(x, v), H)):
+        assert ours.nnz <= 10 * N
+        assert_close(ours.toarray(), np.asarray(dense), 1e-12)
+
+
+def test_a_dense_derivative_stays_an_operator():
+    def function(x):
+        return jnp.fft.irfft(jnp.fft.rfft(x) / (1 + jnp.arange(len(x) // 2 + 1)))[::2] ** 2
+
+    x, w = np.random.default_rng(0).random((2, 20_000))
+    J = Derivative(lambda x, v: function(x), 10_000, x, np.zeros(0))(x, np.zeros(0))
+    assert isinstance(J, LinearOperator)
+    assert w[:10_000] @ (J @ w) == pytest.approx((J.T @ w[:10_000]) @ w)
+    with jax.enable_x64(True):
+        assert_close(
+            J @ w, np.asarray(function(x + 1e-5 * w) - function(x - 1e-5 * w)) / 2e-5, 1e-7
+        )
+
+
+def test_a_dense_hessian_beside_a_linear_constraint():
+    target = np.cos(np.arange(n := 30_000)) + 1
+    first = LinearConstraint(sparse.eye_array(1, n), 0, 0)
+    result = minimize(
+        lambda x, t: jnp.sum((x - t) ** 2) + jnp.sum(x) ** 2 / n,
+        np.zeros(n),
+        target,
+        constraints=first,
+    )
+    assert result.nhev > 0
+    assert_close(result.x[1:], target[1:] - target[1:].sum() / (2 * n - 1), 1e-6)
+
+
+def test_optimal_control_has_the_solution_of_the_hand_written_model():
+    problem, h = gallery.dtoc5(periods := 2000), 1 / 2000
+
+    def dynamics(x):
+        y, u = x[:periods], x[periods:]
+        return y[:-1] + h * (y[:-1] ** 2 - u) - y[1:]
+
+    result = minimize(
+        lambda x: h * (x @ x - x[periods - 1] ** 2),
+        problem.x0,
+        bounds=problem.bounds,
+        constraints={"type": "eq", "fun": dynamics},
+    )
+    expected = problem.solve(tol=1e-12)
+    assert result.nit <= 5
+    assert_close(np.r_[result.x, result.v[0]], np.r_[expected.x, expected.v[0]], 1e-6)
+
+
+def test_a_method_without_hessians_gets_none():
+    assert minimize(lambda x: jnp.sum((x - 1) ** 2), [0, 0], method="ltr-sc").success
+
+
+def test_a_function_that_jax_cannot_take_is_named():
+    with pytest.raises(TypeError, match="cannot trace fun of the constraint"):
+        minimize(jnp.sum, [1.0], constraints={"type": "eq", "fun": lambda x: np.sin(x)})
+    with pytest.raises(ValueError, match="must return a scalar"):
+        minimize(jnp.sin, [1.0, 2.0])
