@@ -9,6 +9,7 @@ from unittest.mock import patch
 from benchmarks import (
     bounds,
     control,
+    interfaces,
     krylov,
     lalee,
     largest,
@@ -57,6 +58,7 @@ TABLES = {
     "meshes": ("Evaluations of PDE control on finer meshes", meshes.growth),
     "states": ("Nonlinear state equations", meshes.race),
     "cubes": ("PDE constraints in three dimensions", partial(largest.measure, largest.CUBES)),
+    "interfaces": ("One model through each interface", interfaces.measure),
     "units": ("Hock–Schittkowski problems in other units", units.measure),
     "control": ("The error of PDE controls at a success", control.measure),
     "ranks": ("Two ranks against one", ranks.measure),
