@@ -44,17 +44,17 @@ def parser() -> argparse.ArgumentParser:
 
     add = solve.add_argument_group("the problem").add_argument
     add("--size", type=count, metavar="N", help="the number of variables of a gallery problem")
-    add("--rhs", type=Path, metavar="FILE", help="b, as .npy, Matrix Market or plain text")
+    add("--rhs", type=Path, metavar="FILE", help="b, as a table, .npy, .mat or Matrix Market")
     add("--x0", type=Path, metavar="FILE", help="the start, in the same formats")
     add(
         "--objective",
         metavar="MODULE:FUNCTION",
-        help="returns (f, gradient), or f alone; the word cost stands for an MPS file's own",
+        help="returns (f, gradient), or f alone; the word cost stands for an MPS or LP file's own",
     )
     add(
         "--limits",
         action="store_true",
-        help="apply an MPS file's own row senses, right-hand sides and bounds",
+        help="apply an MPS or LP file's own row senses, right-hand sides and bounds",
     )
 
     add = solve.add_argument_group("the method").add_argument

@@ -48,7 +48,7 @@ def load_job(arguments: Namespace) -> Job:
     """PROBLEM, with the parts that flags replace."""
     job = _with_limits(arguments) if arguments.limits else _with_equalities(arguments)
     if arguments.x0:
-        job = replace(job, x0=_read(arguments.x0, len(job.x0), "columns"))
+        job = replace(job, x0=_read(arguments.x0, "x0", len(job.x0), "columns"))
     if arguments.objective not in (None, COST):
         job = replace(job, fun=_import(arguments.objective), hess=None)
     return job
@@ -58,7 +58,7 @@ def _with_equalities(arguments: Namespace) -> Job:
     if arguments.objective == COST:
         raise ValueError(f"--objective {COST} needs --limits")
     problem = _find(arguments.problem, arguments.size)
-    b = _read(arguments.rhs, len(problem.b), "rows") if arguments.rhs else problem.b
+    b = _read(arguments.rhs, "b", len(problem.b), "rows") if arguments.rhs else problem.b
     equality = LinearEquality(problem.A, b, solver=arguments.solver)
     return Job(problem.name, problem.fun, problem.x0, equality, problem.A.shape)
 
@@ -71,7 +71,7 @@ def _with_limits(arguments: Namespace) -> Job:
     A = program.constraints.A
     job = Job(program.name, program.fun, program.x0, program.constraints, A.shape, program.bounds)
     if arguments.objective == COST:
-        job = replace(job, hess=lambda x: sparse.csr_array((len(x), len(x))))
+        job = replace(job, hess=program.hess or (lambda x: sparse.csr_array((len(x), len(x)))))
     else:
         job = replace(job, fun=_rosenbrock.objective, hess=_rosenbrock.hessian)
     saved = stored_facts(arguments.checkpoint) if arguments.checkpoint else {}
@@ -96,8 +96,8 @@ def _find(text: str, size: int | None) -> gallery.Problem:
     raise ValueError(f"{text!r} is not a file, a gallery name or a netlib name. {hint}")
 
 
-def _read(path: Path, size: int, unit: str) -> Array:
-    vector = read_vector(path)
+def _read(path: Path, name: str, size: int, unit: str) -> Array:
+    vector = read_vector(path, name, size)
     if vector.size != size:
         raise ValueError(f"{path} holds {vector.size} numbers, but A has {size} {unit}")
     return vector

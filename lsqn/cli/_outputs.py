@@ -1,6 +1,7 @@
 """What the command leaves behind: a summary, JSON, and the file of x."""
 
 import json
+import sys
 from argparse import Namespace
 from math import isfinite
 from pathlib import Path
@@ -14,8 +15,9 @@ from lsqn.linalg.arrays import Array
 
 
 def summary(report: dict[str, Any]) -> str:
-    """A few lines for a person."""
-    return (
+    """A few lines for a person. What the console cannot show, as in a file's name, is escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    lines = (
         "{problem}: {n:,} variables, {m:,} constraints, method {method}, solver {solver}\n"
         "{message}\n"
         "  f            {fun:.10g}\n"
@@ -25,6 +27,7 @@ def summary(report: dict[str, Any]) -> str:
         "  evaluations  {nfev:,}\n"
         "  seconds      {seconds:.3g}"
     ).format_map(report)
+    return lines.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def as_json(report: dict[str, Any]) -> str:

@@ -1,34 +1,36 @@
-"""What all file readers share: limits, decompression, text encodings, and one form of error."""
+"""What all file readers share: limits, decompression, and one form of error."""
 
-import codecs
+import bz2
 import gzip
+import lzma
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from pathlib import Path
+from io import BytesIO
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
-
-import numpy as np
-
-from lsqn.linalg.arrays import Array, as_real
 
 # What a header may declare: ten times the largest problem that lsqn is meant for.
 MAX_DIMENSION = 100_000_000
 MAX_ENTRIES = 1_000_000_000
 
+# Beyond this many rows or columns, a matrix must have an entry for every so many of them.
+LARGE_DIMENSION = 20_000_000
+EMPTY_PER_ENTRY = 100
+
 # What a file may unpack to.
 MAX_BYTES = 8 * 2**30
 
-# Longer marks come first, since that of UTF-32 begins with that of UTF-16.
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A file is read in pieces of this many bytes.
+PIECE = 2**20
+
+# How each kind of compressed file begins, and what opens it.
+COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+
+CORRUPT = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)
 
 
 @contextmanager
@@ -42,9 +44,11 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"cannot read {path}: the file is empty")
     try:
         yield
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+    except CORRUPT as error:
         raise ValueError(f"cannot read {path}: it is truncated or corrupt ({error})") from error
-    except (ValueError, OverflowError) as error:
+    except (ValueError, OverflowError, OSError) as error:
+        if getattr(error, "errno", None):  # of the system, and not of a decompressor
+            raise
         raise ValueError(f"cannot read {path}: {error}") from error
 
 
@@ -65,54 +69,62 @@ def check_declared(shape: tuple[int, ...], entries: int) -> None:
             f"its header declares a size that is too large: shape {shape}, {entries:,} entries. "
             f"The limit is {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,} entries"
         )
+    if max(shape, default=0) > max(LARGE_DIMENSION, EMPTY_PER_ENTRY * entries):
+        raise ValueError(
+            f"its header declares shape {shape}, which would take gigabytes, but only {entries:,} "
+            "entries; leave out the empty rows and columns"
+        )
 
 
-def read_text(path: Path) -> bytes:
-    """The text of a file, unpacked, without a byte-order mark, and with lines that end in LF."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = _unpack(path)
-    for mark, encoding in BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            data = data.decode(encoding).encode()
-            break
-    if b"\0" in data:
-        raise ValueError("it is not a text file, or is UTF-16 without a byte-order mark")
-    data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
-    if not data or data.isspace():
-        raise ValueError("the file is empty")
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+@contextmanager
+def unpacked(path: Path) -> Iterator[tuple[IO[bytes], str]]:
+    """The content as a stream, and its extension in lower case, apart from any compression."""
+    with reading(path), ExitStack() as stack:
+        stream: IO[bytes] = stack.enter_context(path.open("rb"))
+        if not stream.seekable():  # a pipe
+            stream = BytesIO(b"".join(pieces(stream)))
+        name, start = PurePosixPath(path.name.lower()), peek(stream, 6)
+        name = name.with_suffix("") if name.suffix in COMPRESSED_SUFFIXES else name
+        if name.suffix in (".xlsx", ".xls", ".ods"):
+            raise ValueError("it is a spreadsheet; save it as CSV")
+        if start.startswith(b"PK\x03\x04") and (archive := zipfile.ZipFile(stream)):
+            stack.enter_context(archive)
+            if name.suffix != ".npz" or path.suffix.lower() == ".zip":
+                stream, inner = _only_member(archive)
+                name, start = inner if inner.suffix else name, peek(stack.enter_context(stream), 6)
+                name = name.with_suffix("") if name.suffix in COMPRESSED_SUFFIXES else name
+        stream.seek(0)
+        for mark, open_compressed in COMPRESSIONS.items():
+            if start.startswith(mark):
+                stream = stack.enter_context(open_compressed(stream))
+        yield stream, name.suffix
 
 
-def read_npy(stream: IO[bytes], size: int) -> Any:
-    """One NumPy array from a stream of `size` bytes, after a look at its header."""
-    if stream.read(6) != b"\x93NUMPY":
-        raise ValueError("it is not in NumPy's .npy format")
+def peek(stream: IO[bytes], size: int) -> bytes:
+    """The first bytes."""
+    start = stream.read(size)
     stream.seek(0)
-    version = np.lib.format.read_magic(stream)
-    read_header = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0")
-    shape, _, dtype = read_header(stream)
-    entries = int(np.prod(shape, dtype=object))
-    check_declared(shape if len(shape) > 1 else (), entries)
-    if dtype.hasobject:
-        raise ValueError("it holds Python objects, not numbers")
-    if entries * dtype.itemsize > min(size - stream.tell(), MAX_BYTES):
-        raise ValueError(f"it is truncated, or too large: its header declares shape {shape}")
-    stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
+    return start
 
 
-def read_npy_file(path: Path) -> Array:
-    """The real array in a .npy file."""
-    with path.open("rb") as stream:
-        return as_real(read_npy(stream, path.stat().st_size), "the array")
+def pieces(stream: IO[Any]) -> Iterator[Any]:
+    """All that is left of a stream of bytes or of text, up to the limit."""
+    size = 0
+    while piece := stream.read(PIECE):
+        if (size := size + len(piece)) > MAX_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES // 2**30} GiB")
+        yield piece
 
 
-def _unpack(path: Path) -> bytes:
-    parts, size = [], 0
-    with gzip.open(path) as stream:
-        while part := stream.read(2**24):
-            parts.append(part)
-            if (size := size + len(part)) > MAX_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES // 2**30} GiB")
-    return b"".join(parts)
+def _only_member(archive: zipfile.ZipFile) -> tuple[IO[bytes], PurePosixPath]:
+    """Folders, and the hidden files that macOS adds, do not count."""
+    names = [
+        n for n in archive.namelist() if not n.endswith("/") and PurePosixPath(n).name[0] != "."
+    ]
+    if len(names) != 1:
+        shown = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
+        raise ValueError(f"the archive must hold one file, but holds {len(names)}: {shown}")
+    try:
+        return archive.open(names[0]), PurePosixPath(names[0].lower())
+    except RuntimeError as error:  # it is encrypted, or has an unknown compression
+        raise ValueError(f"{names[0]} cannot be unpacked: {error}") from None

@@ -10,8 +10,8 @@ from scipy.optimize import Bounds, LinearConstraint
 from lsqn.gallery._netlib import locate, netlib_names
 from lsqn.gallery._nonlinear_problem import NonlinearProblem, assemble
 from lsqn.gallery._problem import check_size
-from lsqn.io import access
-from lsqn.io.mps import parse_program
+from lsqn.io import program
+from lsqn.io.access import unpacked
 from lsqn.linalg.arrays import Array
 
 # Each plant of `allocation` can serve this many markets.
@@ -48,20 +48,23 @@ def allocation(n: int = 100_000) -> NonlinearProblem:
 
 
 def linear_program(source: str | os.PathLike[str]) -> NonlinearProblem:
-    """An MPS file or a netlib name, with its own cost, row senses, right-hand sides and bounds.
+    """An MPS, QPS or LP file or a netlib name, with its own cost, rows and bounds.
 
-    The start is x = 0. A file that cannot be read raises `OSError` or `ValueError`.
+    The start is x = 0, and a cost to maximize is negated. Only a quadratic cost has a `hess`.
+    A file that cannot be read raises `OSError` or `ValueError`.
     """
     known = isinstance(source, str) and source.lower() in netlib_names()
     path = locate(str(source)) if known else Path(source).expanduser()
-    with access.reading(path):
-        if not path.name.lower().removesuffix(".gz").endswith(".mps"):
-            raise ValueError("only an MPS file or a netlib name has limits of its own")
-        cost, offset, rows, bounds = parse_program(access.read_text(path))
+    with unpacked(path) as (stream, suffix):
+        if suffix not in program.SUFFIXES:
+            raise ValueError("only an MPS file, an LP file or a netlib name has limits of its own")
+        cost, Q, offset, rows, bounds = program.read_program(stream, suffix)
         if len(cost) == 0:
             raise ValueError("the matrix has no columns")
-    name = str(source).lower() if known else path.name
-    x0 = np.zeros(len(cost))
-    return NonlinearProblem(
-        name, lambda x: (float(cost @ x) + offset, cost), x0, rows, None, bounds
-    )
+
+    def fun(x: Array) -> tuple[float, Array]:
+        gradient = cost if Q is None else cost + Q @ x
+        return float((cost + gradient) @ x / 2) + offset, gradient
+
+    name, hess = str(source).lower() if known else path.name, None if Q is None else lambda x: Q
+    return NonlinearProblem(name, fun, np.zeros(len(cost)), rows, hess, bounds)

@@ -1,0 +1,186 @@
+"""Rows of numbers in CSV or plain text, as people and spreadsheets save them."""
+
+import csv
+import re
+from array import array
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import IO
+
+import numpy as np
+
+from lsqn.io import text
+from lsqn.linalg.arrays import Array
+
+# The separator is chosen from this many lines.
+SAMPLE = 200
+
+# The most lines of titles and headings.
+MOST_HEADINGS = 10
+
+# The errors of a spreadsheet, such as #N/A and #DIV/0!, are no comments. Nor is a percent sign.
+COMMENT = re.compile(r"(?<!\d\.)#(?!N/?[ADV]\b|[A-Z¡¿/0]+[!?]).*|^\s*%.*|\s%\s*[^\s,;\"].*")
+
+# What stands for a missing value, and so is no heading.
+MISSING = re.compile(r"(?i)#\S*|n/?a|n\.a\.|null|none|missing|[-?.]+")
+
+DECIMAL_COMMA = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:[. ]\d{3})+),\d+(?:[eEdD][-+]?\d+)?")
+GROUPED_BY_COMMAS = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(\.\d*)?")
+
+Line = tuple[int, str]
+
+
+def read_table(stream: IO[bytes], is_vector: bool, size: int | None = None) -> Array:
+    """The numbers below any titles and headings. A vector may be known to have this `size`."""
+    stripped = ((k, COMMENT.sub("", line)) for k, line in text.lines(stream, text.LONGEST_ROW))
+    lines = ((k, line) for k, line in stripped if line.strip(' \t,;"'))
+    sample = list(islice(lines, SAMPLE))
+    if not sample:
+        raise ValueError("the file is empty, apart from comments")
+    start = next(
+        (k for k, line in enumerate(sample[:MOST_HEADINGS]) if not _is_heading(line[1])), 0
+    )
+    headings, data = sample[:start], sample[start:]
+    separator = _separator(data, is_vector, size)
+    labelled = False
+    for k in range(start, min(start + 2, len(sample))):  # pandas and R leave the corner empty
+        cells = _cells(sample[k - 1][1], separator) if k else []
+        has_corner = len(cells) > 1 and not cells[0] and all(cells[1:])
+        if labelled := has_corner and all(_cells(line, separator)[0] for _, line in sample[k:]):
+            headings, data = sample[:k], sample[k:]
+            break
+    table = _numbers(chain(data, lines), separator, labelled)
+    if not is_vector:
+        _refuse_ambiguous_matrix(table, headings, data, separator)
+    return table
+
+
+def _is_heading(line: str) -> bool:
+    """Whether the line is one of words, and not one of numbers in which some are wrong."""
+    cells = [cell.strip(" \"'") for cell in re.split(r"[,;\t|]", line)]
+    words = [word for cell in cells for word in cell.split()]
+    if not words or MISSING.fullmatch(words[0]):
+        return False
+    named = [bool(re.match(r"[^\d+.-]", w)) and not text.is_number(w) for w in words]
+    has_number = any(map(text.is_number, cells))
+    return (
+        any(named)
+        and (named[0] or not has_number)
+        and not (has_number and len(words) == len(cells))
+    )
+
+
+def _separator(data: list[Line], is_vector: bool, size: int | None) -> str | None:
+    """None stands for spaces."""
+    bare = [re.sub(r'"[^"]*"', "0", line[:10_000]).strip() for _, line in data]
+    for mark in ";|":
+        if any(mark in line for line in bare):
+            return mark
+    if not any("," in line for line in bare):
+        return (
+            "\t" if any("\t" in line.strip(" ") and " " not in line for _, line in data) else None
+        )
+    if any(re.search(r"[^\s,]\t+[^\s,]", line) for line in bare):
+        return "\t"
+    if any(re.search(r"[\d.] +[-+]?\d*,\d", line) for line in bare):
+        return None
+    is_column = all(DECIMAL_COMMA.fullmatch(line) or "," not in line for line in bare)
+    if not (is_vector and is_column and (len(data) > 1 or size == 1)):
+        return ","
+    firsts = [line.partition(",")[0] if "," in line else "" for line in bare]
+    if len(data) > 1 and firsts in ([str(k + s) for k in range(len(bare))] for s in (0, 1)):
+        raise ValueError(
+            f"line {data[0][0]}, {text.quoted(data[0][1])}, may be one number with a comma for its "
+            "decimal mark, or an index and a number; use a point, or leave the index out"
+        )
+    return ";"
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        return [word.strip("\"'") for word in line.split()]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip(" \t'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _numbers(lines: Iterator[Line], separator: str | None, labelled: bool) -> Array:
+    values, marks, first, skipped = array("d"), DecimalMarks(), (0, 0), int(labelled)
+    for number, line in lines:
+        cells = _cells(line, separator)
+        if not first[0] and not labelled:  # the table may begin further right
+            skipped = next((k for k, cell in enumerate(cells) if cell), 0)
+        first = first if first[0] else (number, len(cells))
+        if len(cells) != first[1]:
+            counts = f"line {number} has {len(cells)} fields, but line {first[0]} has {first[1]}"
+            raise ValueError(counts + "; is a value missing, or the decimal mark a comma?")
+        if not labelled and any(cells[:skipped]):
+            raise ValueError(f"line {first[0]} is not a list of numbers: its first one is missing")
+        try:
+            values.extend(marks.read(cell, number) for cell in cells[skipped:])
+        except ValueError as error:
+            raise ValueError(f"line {number} is not a list of numbers: {error}") from None
+    marks.require_clear()
+    return np.frombuffer(values).reshape(-1, first[1] - skipped)
+
+
+class DecimalMarks:
+    """Reads numbers with either decimal mark, and notes the first of each kind."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, Line] = {}
+
+    def read(self, cell: str, number: int) -> float:
+        """The number in a cell of the line with this `number`."""
+        if text.is_number(cell):
+            if "." in cell:
+                self._first.setdefault("point", (number, cell))
+            return float(text.with_e(cell))
+        grouped = GROUPED_BY_COMMAS.fullmatch(cell)
+        if grouped and (grouped[1] or cell.count(",") > 1):
+            self._first.setdefault("point", (number, cell))
+            return float(cell.replace(",", ""))
+        if not DECIMAL_COMMA.fullmatch(cell):
+            raise ValueError(f"it has {text.quoted(cell)}" if cell else "a field is empty")
+        self._first.setdefault("either" if grouped else "comma", (number, cell))
+        return float(text.with_e(re.sub("[. ]", "", cell).replace(",", ".")))
+
+    def require_clear(self) -> None:
+        """Refuse marks that may also stand between thousands."""
+        point, comma, either = map(self._first.get, ("point", "comma", "either"))
+        if point and (other := comma or either):
+            raise ValueError(
+                f"it has two decimal marks, or separates thousands: line {point[0]} has "
+                f"{point[1]!r}, and line {other[0]} has {other[1]!r}"
+            )
+        if either and not comma:
+            raise ValueError(
+                f"in {either[1]!r} on line {either[0]}, the comma may be a decimal mark or "
+                "separate thousands; use a point, and no separator"
+            )
+
+
+def _refuse_ambiguous_matrix(
+    table: Array, headings: list[Line], data: list[Line], separator: str | None
+) -> None:
+    names = " ".join(_cells(headings[-1][1].lower(), separator)) if headings else ""
+    if re.fullmatch(r"(i|rows?)\w* (j|col)\w* \w+", names):
+        raise ValueError(
+            f"its heading {text.quoted(headings[-1][1])} suggests a list of entries, but a table "
+            "must hold the whole matrix; save a sparse one as Matrix Market"
+        )
+    counts = _cells(data[0][1], separator) == [str(k) for k in range(table.shape[1])]
+    if counts and table.shape[1] > 2 and not headings and any("." in line for _, line in data[1:]):
+        raise ValueError(
+            f"line {data[0][0]}, {text.quoted(data[0][1])}, may be a row of the matrix or the "
+            "numbers of its columns; remove it, or write it with decimal points"
+        )
+    for number, line in headings[-1:]:
+        cells = _cells(line, separator)
+        if len(cells) == table.shape[1] and any(map(text.is_number, cells)) and cells[0]:
+            raise ValueError(f"line {number} is not a list of numbers: {text.quoted(line)}")

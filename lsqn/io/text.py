@@ -1,0 +1,105 @@
+"""Text as people save it, decoded as it is read."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from io import TextIOWrapper
+from typing import IO
+
+from lsqn.io.access import peek, pieces
+
+# Longer marks come first, since that of UTF-32 begins with that of UTF-16.
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+# The most characters in a line: of any format, and of a table, which may be one long row.
+LONGEST_LINE = 2**22
+LONGEST_ROW = 2**29
+
+# What word processors put in the place of a minus, a space or a quote, and marks without a width.
+TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}", "-")
+    | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " ")
+    | dict.fromkeys("\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}", '"')
+    | dict.fromkeys("\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}", "")
+)
+
+# A number as C or Fortran writes it.
+NUMBER = (
+    r"[-+]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eEdD][-+]?+[0-9]++)?+|(?i:nan|inf(?:inity)?+))"
+)
+is_number = re.compile(NUMBER).fullmatch
+
+
+def with_e(numbers: str) -> str:
+    """Fortran writes its exponents with a D."""
+    return numbers.replace("D", "e").replace("d", "e")
+
+
+def blocks(stream: IO[bytes], longest: int = LONGEST_LINE) -> Iterator[str]:
+    """The text in blocks of whole lines, each of which ends in LF."""
+    text = TextIOWrapper(stream, _encoding(peek(stream, 64)), _LEGACY)
+    pending: list[str] = []
+    is_empty = True
+    try:
+        for piece in pieces(text):
+            if "\0" in piece:
+                raise ValueError("it is not a text file")
+            piece = piece if piece.isascii() else piece.translate(TYPOGRAPHY)
+            piece = piece.replace("\x1a", "")  # the end-of-file mark of DOS
+            whole, newline, rest = piece.rpartition("\n")
+            is_empty &= not piece.strip()
+            if newline:
+                yield "".join([*pending, whole, newline])
+                pending.clear()
+            pending.append(rest)
+            if sum(map(len, pending)) > longest:
+                raise ValueError(f"it has a line of more than {longest:,} characters")
+    finally:
+        if not stream.closed:
+            text.detach()
+    if is_empty:
+        raise ValueError("the file is empty")
+    yield "".join([*pending, "\n"])
+
+
+def lines(stream: IO[bytes], longest: int = LONGEST_LINE) -> Iterator[tuple[int, str]]:
+    """Those that are not blank, with their numbers."""
+    first = 1
+    for block in blocks(stream, longest):
+        if not block.isspace():
+            numbered = enumerate(block.split("\n"), first)
+            yield from ((number, line) for number, line in numbered if line and not line.isspace())
+        first += block.count("\n")
+
+
+def quoted(line: str) -> str:
+    """The start of a line, for a message."""
+    return repr(line.strip()[:60])
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero half of each Latin character.
+    for own, other, encoding in ((0, 1, "utf-16-le"), (1, 0, "utf-16-be")):
+        if 0 not in start[own::2] and 4 * start[other::2].count(0) > len(start):
+            return encoding
+    return "utf-8"
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """What is not UTF-8 is in a legacy code page. They differ only in names, and not in numbers."""
+    assert isinstance(error, UnicodeDecodeError)
+    if error.encoding != "utf-8":
+        raise error
+    part = bytes(error.object[error.start : error.end])
+    return "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in part), error.end
+
+
+codecs.register_error(_LEGACY := "lsqn.legacy", _as_windows_1252)
