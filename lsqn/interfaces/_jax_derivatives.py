@@ -10,19 +10,16 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.interfaces._extras import require
+from lsqn.interfaces._products import FromProducts
 from lsqn.interfaces._program import MOST_ENTRIES, MOST_PER_COLUMN, is_dense
 from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.linalg.operator import SymmetricOperator
-from lsqn.problem.differences.sparsity import probe
 
 jax = require("jax", "jax")
 asdex = require("asdex", "jax")
 
 # Up to this many entries, a derivative is formed whole, which spares the search for its pattern.
 SMALL = 2500
-
-# In a product, an entry below this part of the terms of its row is put down to rounding.
-ROUNDING = 1e-11
 
 # The most numbers that one batch of products may have.
 BATCH = 20_000_000
@@ -39,37 +36,60 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def can_trace(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether JAX has the rules of differentiation that this function needs."""
+    try:
+        with jax.enable_x64(True):
+            jax.jit(function).lower(*arguments)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+class NotDifferentiableError(TypeError):
+    """JAX can differentiate a function neither forwards nor backwards."""
+
+
 class Derivative:
     """The m x n Jacobian of `function`(x, v) with respect to x. x and v are where it is sampled.
 
     It is a sparse matrix on the pattern that asdex reads from the function, or else on one from
-    probing, which is checked at every point. With too many entries, it is an operator.
+    probing. With too many entries, it is an operator.
     """
 
     def __init__(self, function: Callable[..., Any], m: int, x: Array, v: Array) -> None:
-        self._function, self._shape = function, (m, len(x))
-        self._times = compiled(lambda x, v, d: jax.jvp(partial(function, v=v), (x,), (d,))[1])
-        self._adjoint = compiled(lambda x, v, w: jax.vjp(partial(function, v=v), x)[1](w)[0])
-        self._probed: Sparse | None = None
-        self._evaluate: Callable[[Array, Array], Any] = self._operator
-        if m * len(x) <= SMALL:
-            self._evaluate = compiled(jax.jacfwd(function))
-        elif not is_dense(partial(self._times, x, v), self._shape):
-            if (pattern := self._traced(x, v)) is None:
-                self._probed = sparse.csr_array(self._shape, dtype=bool)
-                self._probe(x, v, np.arange(m))
-            else:
-                self._use(pattern)
+        def forward(x: Any, v: Any, d: Any) -> Any:
+            return jax.jvp(partial(function, v=v), (x,), (d,))[1]
+
+        def reverse(x: Any, v: Any, w: Any) -> Any:
+            return jax.vjp(partial(function, v=v), x)[1](w)[0]
+
+        self._function, self._shape = function, (m, n := len(x))
+        self._times: Any = compiled(forward) if can_trace(forward, x, v, x) else None
+        self._adjoint: Any = compiled(reverse) if can_trace(reverse, x, v, np.ones(m)) else None
+        self._evaluate: Callable[[Array, Array], Any] = self._from_products
+        if self._times is None and self._adjoint is None:
+            raise NotDifferentiableError
+        is_whole = self._times is not None and self._adjoint is not None
+        most = self._most_entries if is_whole else np.inf  # an operator needs both products
+        self._probed = FromProducts((m, n) if self._times else (n, m), most)
+        if m * n <= SMALL:
+            self._evaluate = compiled((jax.jacrev if self._adjoint else jax.jacfwd)(function))
+        elif is_whole and self._times and is_dense(partial(self._times, x, v), self._shape):
+            self._evaluate = self._operator
+        elif is_whole and (pattern := self._traced(x, v)) is not None:
+            self._use(pattern)
 
     def __call__(self, x: Array, v: Array) -> Any:
         """The matrix or the operator."""
-        A = self._evaluate(x, v)
-        if self._probed is not None:
-            d = np.random.default_rng(1).uniform(1, 2, len(x))
-            missed = np.abs(A @ d - self._times(x, v, d)) > ROUNDING * (abs(A) @ d)
-            if missed.any() and self._probe(x, v, np.flatnonzero(missed)):
-                return self._evaluate(x, v)
-        return A
+        return self._evaluate(x, v)
+
+    def _from_products(self, x: Array, v: Array) -> Any:
+        times, adjoint = (f and partial(f, x, v) for f in (self._times, self._adjoint))
+        if times is None:
+            assert adjoint is not None
+            return sparse.csr_array(self._probed(adjoint, None)).T
+        return self._operator(x, v) if (A := self._probed(times, adjoint)) is None else A
 
     def _traced(self, x: Array, v: Array) -> Sparse | None:
         """The pattern for any x, or None if asdex does not know all operations."""
@@ -82,28 +102,6 @@ class Derivative:
             return None
         places = np.asarray(found.rows), np.asarray(found.cols)
         return sparse.csr_array((np.ones(found.nnz, bool), places), self._shape)
-
-    def _probe(self, x: Array, v: Array, rows: Indices) -> bool:
-        """Add the entries that these rows have at x. Return whether there were new ones."""
-        assert self._probed is not None
-        (m, n), before = self._shape, self._probed
-        weights = np.random.default_rng(0).uniform(1, 2, n)
-        noise = ROUNDING * np.abs(np.nan_to_num(self._times(x, v, weights)))
-
-        def responds(columns: Indices) -> Any:
-            d = np.zeros(n)
-            d[columns] = weights[columns]
-            return ~(np.abs(self._times(x, v, d)) <= noise)
-
-        found, dense, columns = probe(responds, self._shape, rows, np.arange(n))
-        if len(dense) * len(columns) > self._most_entries:
-            self._probed, self._evaluate = None, self._operator
-            return True
-        places = np.repeat(dense, len(columns)), np.tile(columns, len(dense))
-        self._probed = before + found + sparse.csr_array((places[0] >= 0, places), (m, n))
-        if grown := self._probed.nnz > before.nnz or self._evaluate == self._operator:
-            self._use(self._probed)
-        return bool(grown)
 
     def _use(self, pattern: Sparse) -> None:
         """Compile the entries of this pattern."""

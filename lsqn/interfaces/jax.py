@@ -1,7 +1,7 @@
 """`minimize` for functions written in JAX, which supplies all their derivatives."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -13,7 +13,14 @@ from lsqn import _minimize
 from lsqn._dispatch import METHODS
 from lsqn.driver.method import HESSIANS
 from lsqn.interfaces._ipopt_options import uses_hessians
-from lsqn.interfaces._jax_derivatives import Derivative, SecondDerivative, compiled, jax
+from lsqn.interfaces._jax_derivatives import (
+    Derivative,
+    NotDifferentiableError,
+    SecondDerivative,
+    can_trace,
+    compiled,
+    jax,
+)
 from lsqn.interfaces._program import nearby
 from lsqn.linalg.arrays import Array, as_vector, empty
 from lsqn.problem.scipy_objects import as_nonlinear, gather, labelled
@@ -37,8 +44,8 @@ def minimize(
     """`lsqn.minimize`, with a compiled gradient, sparse Jacobians and sparse Hessians.
 
     `fun`, and the function of each `NonlinearConstraint` or dict, must be fit for `jax.jit`. They
-    run in double precision, whatever JAX is set to. A constraint that has its own `jac` is passed
-    on as it is. The option ``"hessian_approximation": "limited-memory"`` leaves the Hessians out.
+    run in double precision, whatever JAX is set to. A constraint that has its own `jac` is not
+    traced. The option ``"hessian_approximation": "limited-memory"`` leaves the Hessians out.
 
     The result also has `setup_time`, the seconds spent on tracing and compiling.
 
@@ -57,16 +64,13 @@ def minimize(
     objective, size = _as_vector_function(fun, args, "fun", sample)
     if size != 1:
         raise ValueError(f"fun must return a scalar, but returns {size} values")
-    value = compiled(jax.value_and_grad(lambda x: objective(x)[0]))
+    value = _with_gradient(objective, sample)
     value(sample)
-    hess = None
-    if exact:
-        (second := SecondDerivative(objective, sample, 1))(sample, one := np.ones(1))
-
-        def hess(x: Array) -> Any:
-            return second(x, one)
-
-    objects = [_differentiated(c, label, sample, exact) for label, c in labelled(constraints)]
+    second = _hessian(objective, sample, 1) if exact else None
+    hess = None if second is None else partial(second, v=np.ones(1))
+    objects = [
+        _differentiated(c, label, sample, hess is not None) for label, c in labelled(constraints)
+    ]
     setup_time = perf_counter() - started
     result = _minimize.minimize(
         value, x0, (), method, True, hess, None, bounds, objects, tol, callback, options
@@ -80,18 +84,60 @@ def _differentiated(given: Any, label: str, sample: Array, exact: bool) -> Any:
     if not isinstance(given, NonlinearConstraint | Mapping):
         return given
     checked = as_nonlinear(given, label, UserCode())
+    limits = checked.given_limits if isinstance(given, Mapping) else (given.lb, given.ub)
+    new = NonlinearConstraint(checked.fun, *limits)
     if callable(checked.jac):
-        return given
-    if isinstance(given, Mapping):
-        given = NonlinearConstraint(checked.fun, *checked.given_limits)
+        new.fun, new.jac = (_in_double(f, checked.args) for f in (checked.fun, checked.jac))
+        new.hess = checked.hess and _in_double(checked.hess, ())
+        return new
     function, m = _as_vector_function(checked.fun, checked.args, f"fun of {label}", sample)
-    first, new = Derivative(lambda x, v: function(x), m, sample, empty()), copy(given)
-    new.fun, new.jac = compiled(function), lambda x: first(x, empty())
-    new.fun(sample), new.jac(sample)
-    if exact and checked.hess is None:
-        new.hess = SecondDerivative(function, sample, m)
-        new.hess(sample, np.ones(m))
+    new.fun, new.jac = compiled(function), _jacobian(function, sample, m, f"fun of {label}")
+    new.fun(sample)
+    if checked.hess is not None:
+        new.hess = _in_double(checked.hess, ())
+    elif exact:
+        new.hess = _hessian(function, sample, m)
     return new
+
+
+def _with_gradient(objective: Callable[[Any], Any], sample: Array) -> Callable[[Array], Any]:
+    both = jax.value_and_grad(lambda x: objective(x)[0])
+    if can_trace(both, sample):
+        return compiled(both)
+    value, jacobian = compiled(objective), _jacobian(objective, sample, 1, "fun")
+    return lambda x: (value(x), jacobian(x).T @ np.ones(1))
+
+
+def _jacobian(function: Any, sample: Array, m: int, name: str) -> Callable[[Array], Any]:
+    try:
+        jacobian = partial(Derivative(lambda x, v: function(x), m, sample, empty()), v=empty())
+    except NotDifferentiableError:
+        raise TypeError(
+            f"JAX cannot differentiate {name}; pass it to lsqn.minimize, which takes differences"
+        ) from None
+    jacobian(sample)
+    return jacobian
+
+
+def _hessian(function: Any, sample: Array, m: int) -> Callable[..., Any] | None:
+    """None unless the function can be differentiated forwards and backwards."""
+    if not can_trace(lambda x: jax.jvp(function, (x,), (x,)), sample):
+        return None
+    try:
+        (hessian := SecondDerivative(function, sample, m))(sample, np.ones(m))
+    except NotDifferentiableError:
+        return None
+    return hessian
+
+
+def _in_double(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+    """A function that is not traced may still compute with JAX."""
+
+    def call(*own: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*own, *args)
+
+    return call
 
 
 def _as_vector_function(

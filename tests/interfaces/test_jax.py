@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from jax.experimental.sparse import BCOO
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -42,6 +43,7 @@ FUNCTIONS = {
     "constant": lambda x: jnp.ones(9),
     "scan": lambda x: jax.lax.scan(lambda y, u: (u, y * u), 1.0, x)[1],
     "sparse product": lambda x: (BCOO.from_scipy_sparse(LINE) @ x) * jnp.maximum(x[::-1] - 1, 0),
+    "sparse product and a sum": lambda x: jnp.append(BCOO.from_scipy_sparse(LINE) @ x**2, x @ x),
     "small solves": lambda x: jax.vmap(
         lambda b: jnp.linalg.solve(3 * jnp.eye(3) + jnp.outer(b, b), b)
     )(x.reshape(-1, 3)).ravel(),
@@ -116,3 +118,33 @@ def test_a_function_that_jax_cannot_take_is_named():
         minimize(jnp.sum, [1.0], constraints={"type": "eq", "fun": lambda x: np.sin(x)})
     with pytest.raises(ValueError, match="must return a scalar"):
         minimize(jnp.sin, [1.0, 2.0])
+
+
+def by_odeint(rates):
+    return odeint(
+        lambda y, t, k: -k * y, 1 + 0 * rates, jnp.arange(2.0), rates, rtol=1e-11, atol=1e-12
+    )[1]
+
+
+def by_while_loop(rates):
+    step = lambda c: (c[0] + 1, c[1] * jnp.exp(-rates / 4))  # noqa: E731
+    return jax.lax.while_loop(lambda c: c[0] < 4, step, (0, 1 + 0 * rates))[1]
+
+
+@pytest.mark.parametrize("n", [2, 70])
+@pytest.mark.parametrize("decay", [by_odeint, by_while_loop])
+def test_functions_that_jax_differentiates_in_one_direction_only(decay, n):
+    result = minimize(lambda x: x @ x, np.ones(n), constraints=NonlinearConstraint(decay, 0, 0.5))
+    assert_close(np.r_[result.x, result.v[0]], np.log(2) * np.repeat([1, 4], n), 1e-5)
+    result = minimize(lambda x: jnp.sum((decay(x) - 0.5) ** 2), np.ones(n))
+    assert_close(result.x, np.full(n, np.log(2)), 1e-5)
+
+
+def test_a_constraint_with_its_own_jacobian_runs_in_double_precision():
+    def total(x):
+        return jnp.sum(jnp.exp(x))
+
+    rows = NonlinearConstraint(total, 6.3, 6.3, jax.grad(total))
+    result = minimize(lambda x: jnp.sum((x - np.arange(3)) ** 2), np.zeros(3), constraints=rows)
+    assert result.success
+    assert np.exp(result.x).sum() == pytest.approx(6.3, abs=1e-8)
