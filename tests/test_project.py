@@ -21,7 +21,8 @@ PUBLIC = {
     "lsqn": "LinearEquality NonlinearEquality Status check_derivatives minimize operators "
     "plot_history scipy_method subproblems",
     "lsqn.interfaces.casadi": "solve",
-    "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError Problem minimize_ipopt",
+    "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError INF Problem minimize_ipopt "
+    "set_logging_level",
     "lsqn.interfaces.jax": "minimize",
     "lsqn.interfaces.pyomo": "Solver",
     "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from lsqn.driver.options import Options
+from lsqn.io.text import is_number, with_e
 
 RENAMED = {
     "max_iter": "maxiter",
@@ -35,7 +36,9 @@ PRINTS_ITERATIONS = 5
 
 def translate(given: Mapping[str, Any], first_slope: Callable[[], float]) -> dict[str, Any]:
     """The options for `minimize`. Its own pass through, and win over those of IPOPT."""
-    given, ours = dict(given), {}
+    given, ours = {name: _as_number(value) for name, value in given.items()}, {}
+    if given.get("obj_scaling_factor", 1.0) <= 0:
+        raise ValueError("obj_scaling_factor must be positive here; to maximize, negate f")
     if (tol := given.pop("tol", None)) is not None:
         scale = max(1.0, first_slope() / LARGEST_SLOPE)
         scale = 1.0 if given.get("nlp_scaling_method") == "none" else scale
@@ -47,6 +50,8 @@ def translate(given: Mapping[str, Any], first_slope: Callable[[], float]) -> dic
     for name in RENAMED.keys() & given.keys():
         value = given.pop(name)
         ours[RENAMED[name]] = min(value, ours.get(RENAMED[name], value))
+    if ours.get("memory") == 0:
+        ours["memory"] = 1
     dropped = tuple(OF_IPOPT_ALONE.split())
     return ours | {name: value for name, value in given.items() if not name.startswith(dropped)}
 
@@ -57,3 +62,10 @@ def uses_hessians(given: Mapping[str, Any]) -> bool:
     if (value := given.get("hessian_approximation", "exact")) not in choices:
         raise ValueError(f"hessian_approximation must be one of {choices}, but is {value!r}")
     return bool(value == "exact")
+
+
+def _as_number(value: Any) -> Any:
+    """A number may come as text, as it does in IPOPT's file of options."""
+    if isinstance(value, str) and is_number(value):
+        return int(value) if value.isdecimal() else float(with_e(value))
+    return value

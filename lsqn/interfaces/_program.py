@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from lsqn._minimize import minimize
-from lsqn._status import Status
-from lsqn.linalg.arrays import Array, Mask, largest
+from lsqn.linalg.arrays import Array, Mask
 from lsqn.linalg.operator import Map
 from lsqn.problem.bounds import Box
 from lsqn.problem.linear.singletons import without_singletons
@@ -67,8 +66,9 @@ class Program:
         self, x0: Array, options: Mapping[str, Any], method: Any = None, callback: Any = None
     ) -> OptimizeResult:
         """In the result, and in any `warm_start`, `v` has those of the rows and of the bounds."""
+        own = dict(options)
         if (earlier := options.get("warm_start")) is not None and "v" in earlier:
-            options = {**options, "warm_start": {**earlier, "v": self._for_minimize(earlier["v"])}}
+            own["warm_start"] = {**earlier, "v": self._for_minimize(earlier["v"])}
         box = self._simple.box
         result = minimize(
             self.fun,
@@ -79,10 +79,14 @@ class Program:
             bounds=Bounds(box.lower, box.upper),
             constraints=self._constraint(),
             callback=callback,
-            options=options,
+            options=own,
         )
-        self._check_linear_rows(self.in_rows(result))
-        return result
+        if not (curved := self._not_linear(self.in_rows(result))).any():
+            return result
+        # A row with a jump has no second derivative either.
+        self.linear = self.linear & ~curved
+        self.__post_init__()
+        return self.solve(x0, options, method, callback)
 
     def in_rows(self, result: OptimizeResult) -> OptimizeResult:
         """Give a result of `minimize` the values and the multipliers of all rows."""
@@ -111,14 +115,11 @@ class Program:
         lower, upper = self.limits.lower - offsets, self.limits.upper - offsets
         return np.where(which, lower, -np.inf), np.where(which, upper, np.inf)
 
-    def _check_linear_rows(self, result: OptimizeResult) -> None:
+    def _not_linear(self, result: OptimizeResult) -> Mask:
         x, A = result.x, self._A
         terms = abs(A) @ (np.abs(x) + np.abs(self.origin)) + np.abs(self._offsets)
         miss = np.abs(result.constr[0] - self._offsets - A @ x)
-        for row in np.flatnonzero(self.linear & ~(miss <= LINEAR * (1 + terms)))[:1]:
-            result.update(success=False, status=Status.STALLED)
-            result.message = f"Stalled: constraint {row} was taken for linear, but is not."
-            result.constr_violation = largest(self.limits.excess(result.constr[0]))
+        return np.asarray(self.linear & ~(miss <= LINEAR * (1 + terms)))
 
 
 def is_dense(product: Map, shape: tuple[int, int]) -> bool:

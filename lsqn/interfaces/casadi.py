@@ -85,11 +85,11 @@ def solve(
         nodes = symbols
     is_same = isinstance(before, Evaluator) and before.has(nodes)
     model = before.model if before and is_same else Model(*_columns(symbols), expand=expand)
-    if before and is_same and not isinstance(problem, ca.Opti):
-        data = before.data | data
+    sizes = {"p": symbols[1].numel(), "lbg": model.m, "ubg": model.m, "lam_g0": model.m}
+    if before and not isinstance(problem, ca.Opti):
+        data = _inherited(before.data, data | given, sizes, model.n) | data
     if earlier is not None and len(earlier["x"]) == model.n:
         data["x0"] = earlier["x"]
-    sizes = {"p": symbols[1].numel(), "lbg": model.m, "ubg": model.m, "lam_g0": model.m}
     if sizes["p"] and "p" not in data | given:
         raise ValueError(f"the problem has {sizes['p']} parameters, but p is not given")
     if lam_x0 is not None or lam_g0 is not None:
@@ -145,6 +145,17 @@ class Evaluator:
 
     def __repr__(self) -> str:
         return "<the value of an expression at x>"
+
+
+def _inherited(
+    earlier: Mapping[str, Array], given: Mapping[str, Any], sizes: Mapping[str, int], n: int
+) -> dict[str, Array]:
+    """The p and the limits of an earlier solve that this one leaves out."""
+    kept = {k: v for k, v in earlier.items() if k not in (*given, "x0") and np.isfinite(v).any()}
+    for name, values in kept.items():
+        if len(values) != sizes.get(name, n):
+            raise ValueError(f"{name} of warm_start does not fit this problem, so give it anew")
+    return kept
 
 
 def _is_same(a: Any, b: Any) -> bool:

@@ -12,6 +12,7 @@ optimal
 0.5
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -55,7 +56,14 @@ KINDS = {pyo.Block, pyo.Objective, pyo.Constraint, pyo.Suffix}
 CTOL = 1e-8
 
 # Arguments of Pyomo's `solve` about files, of which lsqn writes none.
-ABOUT_FILES = {"keepfiles", "symbolic_solver_labels", "logfile", "report_timing", "io_options"}
+ABOUT_FILES = {
+    "suffixes",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "logfile",
+    "report_timing",
+    "io_options",
+}
 
 
 class InfeasibleConstraintError(errors.InfeasibleConstraintException, ValueError):  # type: ignore[name-defined]
@@ -78,6 +86,7 @@ class Solver:
         *,
         tee: bool = False,
         options: Mapping[str, Any] | None = None,
+        options_string: str = "",
         load_solutions: bool = True,
         timelimit: float | None = None,
         warmstart: bool = False,
@@ -90,7 +99,8 @@ class Solver:
         """
         if unknown := others.keys() - ABOUT_FILES:
             raise TypeError(f"solve got the unexpected argument {unknown.pop()!r}")
-        given = {**self.options, **(options or {})}
+        in_text = dict(re.findall(r"(\w+)\s*=\s*(\S+)", options_string))
+        given = {**self.options, **in_text, **(options or {})}
         given |= {"disp": tee} | ({} if timelimit is None else {"maxtime": timelimit})
         flat = Flattened(model)
         if warmstart and self.result is not None and len(self.result.x) == len(flat.variables):

@@ -161,3 +161,23 @@ def test_bad_input_is_named():
     opti.set_domain(x, "integer")
     with pytest.raises(ValueError, match="integer variable"):
         solve(opti, p=1)
+
+
+def test_a_warm_start_of_a_rebuilt_dict_keeps_its_limits_or_asks_for_them():
+    first = solve(as_dict(ca.SX), p=25, **LIMITS)
+    result = solve(as_dict(ca.SX), warm_start=first)
+    hs71.assert_solved(result.x, result.f, result.lam_g, result.lam_x)
+    problem = as_dict(ca.SX)
+    with pytest.raises(ValueError, match="lbg of warm_start does not fit"):
+        solve(problem | {"g": problem["g"][0]}, warm_start=first)
+
+
+def test_a_row_with_a_jump_is_not_linear():
+    x = ca.SX.sym("x")
+    result = solve({"x": x, "f": (x - 9) ** 2, "g": x + ca.sign(x)}, x0=0.5, ubg=2)
+    assert (result.success, result.x[0]) == (True, pytest.approx(1))
+
+
+def test_a_negative_scale_is_refused():
+    with pytest.raises(ValueError, match="negate f"):
+        solve(as_dict(ca.SX), p=25, options={"ipopt": {"obj_scaling_factor": -1}})

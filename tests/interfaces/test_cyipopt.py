@@ -203,10 +203,9 @@ def test_constant_jacobians(real):
     assert_same(*(Chain(50).solve(module, jac_d_constant="yes") for module in (ours, real)))
 
 
-def test_a_jacobian_that_is_not_constant_is_no_success():
-    info = make(ours, Dense(), {"jac_c_constant": "yes", "jac_d_constant": "yes"}).solve(hs71.X0)[1]
-    assert info["status"] != 0
-    assert b"taken for linear" in info["status_msg"]
+def test_a_jacobian_that_is_wrongly_called_constant_does_no_harm():
+    problem = make(ours, Dense(), {"jac_c_constant": "yes", "jac_d_constant": "yes"})
+    assert_close(problem.solve(hs71.X0)[0], hs71.X, 1e-6)
 
 
 def test_nothing_is_made_dense():
@@ -274,4 +273,18 @@ def test_minimize_ipopt_gives_what_cyipopt_does(real, given):
     )
     assert (result.success, result.status) == (True, 0)
     assert expected.keys() <= result.keys()
+    assert_same(result.info, expected.info)
+
+
+def test_minimize_ipopt_maximizes_and_reads_the_lower_triangle(real):
+    given = {"jac": lambda x: -rosen_der(x), "hess": lambda x: -np.tril(rosen_hess(x))}
+    given["bounds"] = [(0, 0.8), (0, 5)]
+    result, expected = (
+        module.minimize_ipopt(
+            lambda x: -rosen(x), [0.5, 0.2], options={"obj_scaling_factor": -1.0}, **given
+        )
+        for module in (ours, real)
+    )
+    assert result.nit < 30
+    assert result.fun == pytest.approx(expected.fun, abs=1e-7)
     assert_same(result.info, expected.info)

@@ -175,3 +175,10 @@ def test_what_cannot_be_solved_is_named_and_the_model_is_unchanged(component, me
         solve(model)
     assert isinstance(caught.value, InfeasibleConstraintException) == ("infeasible" in message)
     assert [x.value for x in model.x.values()] == hs71.X0
+
+
+def test_options_as_text():
+    results = solve(
+        model_71(), options={"tol": "1e-6"}, options_string="max_iter=2", suffixes=["dual"]
+    )
+    assert results.solver.iterations == 2

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import NonlinearConstraint, OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn._minimize import minimize
 from lsqn.interfaces import _ipopt_options
@@ -64,7 +66,11 @@ def minimize_ipopt(
         given["disp"] = int(given["disp"]) >= _ipopt_options.PRINTS_ITERATIONS
     if not _ipopt_options.uses_hessians(given):
         hess = hessp = None
+    sign = float(np.sign(given.pop("obj_scaling_factor", 1.0)))
     ours = _ipopt_options.translate(given, first_slope)
+    hess = _from_triangle(hess)
+    if sign < 0:
+        fun, jac, hess, hessp = map(_negated, (fun, jac, hess, hessp))
     try:
         result = minimize(
             fun, x0, (), None, jac, hess, hessp, bounds, objects, None, callback, ours
@@ -74,8 +80,9 @@ def minimize_ipopt(
         result = OptimizeResult(x=x0.copy(), fun=np.nan, success=False, nit=0, nfev=1, njev=0)
     else:
         z = 0.0 * x0 if bounds is None else result.v[-1]
-        info = _info.iterate(result.x, *_rows(objects, result), z)
-        info |= _info.ending(result, given)
+        info = _info.iterate(result.x, *_rows(objects, result), z, sign)
+        info |= _info.ending(result, given, sign)
+        result.update(fun=info["obj_val"], jac=sign * result.jac)
     result.update(status=info["status"], message=info["status_msg"], info=info)
     return result
 
@@ -85,6 +92,28 @@ def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
         return function
     args = args if isinstance(args, tuple) else (args,)
     return lambda *own: function(*own, *args, **(kwargs or {}))
+
+
+def _negated(function: Any) -> Any:
+    def negated(*arguments: Any) -> Any:
+        value = function(*arguments)
+        if isinstance(value, tuple):
+            return tuple(-np.asarray(part) for part in value)
+        return -np.asarray(value) if isinstance(value, list) else -value
+
+    return negated if callable(function) else function
+
+
+def _from_triangle(hess: Any) -> Any:
+    """IPOPT reads only the lower triangle, so a script may give no more."""
+
+    def whole(*arguments: Any) -> Any:
+        if isinstance(H := hess(*arguments), LinearOperator):
+            return H
+        tril, H = (sparse.tril, H) if sparse.issparse(H) else (np.tril, np.atleast_2d(H))
+        return tril(H) + tril(H, -1).T
+
+    return whole if callable(hess) else hess
 
 
 def _as_object(given: Any) -> Any:
@@ -97,7 +126,7 @@ def _as_object(given: Any) -> Any:
         both = fun
         fun, jac = (lambda x: both(x)[0]), (lambda x: both(x)[1])
     upper = 0.0 if given["type"] == "eq" else np.inf
-    return NonlinearConstraint(fun, 0.0, upper, jac or "2-point", hess)
+    return NonlinearConstraint(fun, 0.0, upper, jac or "2-point", _from_triangle(hess))
 
 
 def _rows(objects: list[Any], result: OptimizeResult) -> tuple[Array, Array]:

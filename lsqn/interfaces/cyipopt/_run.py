@@ -56,7 +56,9 @@ class Run:
     def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
         """`info`."""
         program, given, sign = self._program, self._options, self._sign
-        options = _ipopt_options.translate(given, lambda: largest(program.jac(program.origin)))
+        options = _ipopt_options.translate(
+            given | {"obj_scaling_factor": 1.0}, lambda: largest(program.jac(program.origin))
+        )
         method, n, m = options.pop("method", None), len(x0), len(program.linear)
         sizes = {"lagrange": m, "zl": n, "zu": n}
         pairs = zip((lagrange, zl, zu), sizes.items(), strict=True)
