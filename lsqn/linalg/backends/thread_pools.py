@@ -1,12 +1,16 @@
 """Keeping the thread pools under CHOLMOD from competing with that of NumPy.
 
 After a call, the threads of a BLAS or of OpenMP keep their cores busy for a while, in case another
-call follows. With two such pools, each then waits for cores that the other holds.
+call follows. With two such pools, each then waits for cores that the other holds. And the threads
+of GNU OpenMP do not survive a fork: a child that needs them waits for ever.
 """
 
+import ctypes
+import os
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -24,12 +28,12 @@ _limits, _users = ExitStack(), 0
 def serial(entries: int = 0) -> Iterator[None]:
     """Run CHOLMOD on one thread, for a matrix with so many entries. All settings are put back."""
     with ExitStack() as stack:
-        for library in _libraries("openmp"):
+        for library in _openmp():
             # CHOLMOD names its own number of threads, so only this setting stops them. Each thread
             # of the process has its own.
-            levels = library.dynlib.omp_get_max_active_levels()
-            stack.callback(library.dynlib.omp_set_max_active_levels, levels)
-            library.dynlib.omp_set_max_active_levels(0)
+            levels = library.omp_get_max_active_levels()
+            stack.callback(library.omp_set_max_active_levels, levels)
+            library.omp_set_max_active_levels(0)
         if entries < LARGE or thread_count() < MANY_THREADS:
             stack.enter_context(_serial_blas())
         yield
@@ -53,6 +57,29 @@ def _serial_blas() -> Iterator[None]:
                 _limits.close()
 
 
+def _after_fork() -> None:
+    """Other threads, which the child lacks, may have held the lock or the limit."""
+    global _lock, _users
+    _lock, _users = threading.Lock(), 0
+    _limits.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@cache
+def _openmp() -> list[Any]:
+    """CHOLMOD's OpenMP, which is found without threadpoolctl if the linker can tell."""
+    with suppress(KeyError, OSError):
+        # A symbol is looked for in the libraries that this one needs, too.
+        linked = ctypes.CDLL(sys.modules["sksparse.cholmod"].__file__)
+        if hasattr(linked, "omp_set_max_active_levels"):
+            return [linked]
+    loaded = (library.dynlib for library in _libraries("openmp"))
+    return [library for library in loaded if hasattr(library, "omp_set_max_active_levels")]
+
+
 @cache
 def _libraries(kind: str) -> list[Any]:
     """Those that are loaded, without the ones in NumPy's and SciPy's wheels."""
@@ -60,5 +87,4 @@ def _libraries(kind: str) -> list[Any]:
         loaded = import_module("threadpoolctl").ThreadpoolController().select(user_api=kind)
     except ImportError:
         return []
-    own = (library for library in loaded.lib_controllers if "scipy" not in library.prefix)
-    return [c for c in own if kind == "blas" or hasattr(c.dynlib, "omp_set_max_active_levels")]
+    return [library for library in loaded.lib_controllers if "scipy" not in library.prefix]

@@ -1,0 +1,59 @@
+"""A forked child solves after its parent has, whichever threads the parent used."""
+
+import os
+
+import pytest
+
+from tests.conftest import need_cholmod
+from tests.reference import run_python
+
+pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+
+IN_BOTH = """
+import multiprocessing, warnings
+warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
+first = work()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(abs(pool.apply_async(work).get(120) - first) <= 1e-8 * abs(first))
+"""
+
+
+def in_both(setup, solve):
+    code = f"{setup}\nfrom lsqn import gallery\ndef work(): return gallery.{solve}.fun{IN_BOTH}"
+    return run_python(code, OMP_NUM_THREADS="2") == ["True"]
+
+
+@pytest.mark.parametrize("setup", ["", "import sys; sys.modules['threadpoolctl'] = None"])
+def test_after_cholmod(setup, netlib_dir):
+    need_cholmod()
+    assert in_both(setup, "netlib('25fv47').solve(solver='cholmod')")
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_after_the_threaded_passes(compiled):
+    if compiled:
+        pytest.importorskip("numba")
+    options = {"maxiter": 2, "memory": 2, "compiled": compiled}
+    assert in_both("", f"rosenbrock(2**19).solve(options={options})")
+
+
+@pytest.mark.parametrize("missing", ["feral", "sksparse"])
+def test_after_each_ldl(missing):
+    need_cholmod() if missing == "feral" else pytest.importorskip("feral")
+    setup = f"import sys; sys.modules[{missing!r}] = None"
+    assert in_both(setup, "dtoc6(5000).solve(exact=True, options={'kkt': 'ldl', 'maxiter': 2})")
+
+
+def test_while_another_thread_holds_the_lock_of_the_limits():
+    need_cholmod()
+    code = """
+import os, signal
+from lsqn import gallery
+from lsqn.linalg.backends import thread_pools
+thread_pools._lock.acquire()
+if not os.fork():
+    signal.alarm(120)
+    os._exit(gallery.network_flow(500).solve(solver="cholmod").status)
+print(os.wait()[1])
+"""
+    assert run_python(code) == ["0"]
