@@ -1,6 +1,5 @@
 """Sparse Jacobians and Hessians of JAX functions, compiled and in double precision."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -105,8 +104,7 @@ class Derivative:
 
     def _use(self, pattern: Sparse) -> None:
         """Compile the entries of this pattern."""
-        with jax.enable_x64(True), warnings.catch_warnings():
-            warnings.simplefilter("ignore", asdex.DenseColoringWarning)
+        with jax.enable_x64(True):
             parts = self._parts(pattern) if pattern.nnz else []
         rows, columns = (np.concatenate([[], *(p[k] for p in parts)]).astype(int) for k in (0, 1))
         numbers = sparse.csr_array((np.arange(len(rows)), (rows, columns)), self._shape)
@@ -131,7 +129,12 @@ class Derivative:
         return [self._part(pattern, rows, mode) for rows, mode in modes if counts[rows].any()]
 
     def _part(self, pattern: Sparse, rows: Indices, mode: str) -> Any:
-        coloring = asdex.jacobian_coloring_from_sparsity(_for_asdex(pattern[rows]), mode=mode)
+        # In two steps, since asdex's function for both warns when the colours save nothing.
+        part = _for_asdex(pattern[rows])
+        colors, count = (asdex.color_cols if mode == "fwd" else asdex.color_rows)(part)
+        coloring = asdex.ColoredPattern(
+            part, colors=colors, num_colors=count, symmetric=False, mode=mode
+        )
         which = slice(None) if len(rows) == self._shape[0] else rows
 
         def entries(x: Any, v: Any) -> Any:

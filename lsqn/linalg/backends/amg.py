@@ -1,6 +1,5 @@
 """Algebraic multigrid by pyamg, and when to prefer it to a factorization."""
 
-import warnings
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -50,8 +49,7 @@ def cycle(B: Sparse) -> Map:
     """One V-cycle: an approximate inverse of a matrix with a positive diagonal."""
     pyamg = import_module("pyamg")
     indices, starts = B.indices.astype(np.int32), B.indptr.astype(np.int32)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the caller measures the convergence
+    with np.errstate(all="ignore"):  # the caller measures the convergence
         # Only negative couplings count as strong, which copes with stretched cells and quadratic
         # elements. A sweep each way keeps the cycle symmetric.
         levels = pyamg.ruge_stuben_solver(

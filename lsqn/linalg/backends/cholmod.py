@@ -1,6 +1,5 @@
 """CHOLMOD on the normal equations, through scikit-sparse 0.4 or 0.5."""
 
-import warnings
 from functools import cache
 from importlib import import_module
 from typing import Any, cast
@@ -8,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.backends import superlu, thread_pools
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
 from lsqn.linalg.backends.normal_equations import REGULARIZATION, leading_block, normal_matrix
@@ -51,8 +50,7 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     # The simplicial LDLᵀ does not, so it takes bordered matrices and second attempts.
     for definite in (True, False) if N.shape[0] == m else (False,):
         try:
-            with warnings.catch_warnings(), thread_pools.serial(N.nnz):
-                warnings.simplefilter("ignore")  # the caller measures the accuracy
+            with thread_pools.serial(N.nnz):
                 solve = _factor(N, definite, symbolic, jacobian.shape[1])
         except library().CholmodNotPositiveDefiniteError:
             continue
@@ -67,9 +65,9 @@ def cholesky(B: sparse.csc_array, symbolic: Symbolic | None = None) -> Map:
         if is_recent():
             factors.factorize(B, ldl=False)
             return _quiet_solver(factors, B.shape[0])
-        factors.cholesky_inplace(sparse.csc_matrix(B))
+        factors.cholesky_inplace(_matrix(B))
     factors.L()  # the simplicial form does not mind negative pivots until it is asked for this
-    return _solver(factors, B.shape[0])
+    return _solver(factors, B.shape[0], B.indices.dtype)
 
 
 def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None, length: int) -> Any:
@@ -77,25 +75,34 @@ def _factor(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None, leng
     if is_recent():
         factors.factorize(N, ldl=not definite, beta=REGULARIZATION)
         return _quiet_solver(factors, N.shape[0])
-    factors.cholesky_inplace(sparse.csc_matrix(N), REGULARIZATION)
-    return _solver(factors, length)
+    factors.cholesky_inplace(_matrix(N), REGULARIZATION)
+    return _solver(factors, length, N.indices.dtype)
 
 
 def _analysis(N: sparse.csc_array, definite: bool, symbolic: Symbolic | None) -> Any:
     """Factors for the pattern of N, which have no values yet."""
     name, mode = ("cholmod LLt", "auto") if definite else ("cholmod LDLt", "simplicial")
+    name += f" {N.indices.dtype}"  # an analysis serves one type of indices
     factors = symbolic.get(name, N) if symbolic else None
     if factors is None and is_recent():
         factors = library().CholeskyFactor(N, supernodal_mode=mode)
     elif factors is None:
-        factors = library().analyze(sparse.csc_matrix(N), mode=mode)
+        factors = library().analyze(_matrix(N), mode=mode)
     if symbolic is None:
         return factors
     symbolic.keep(name, N, factors)
     return factors.copy()
 
 
-def _solver(factors: Any, length: int) -> Map:
+def _matrix(N: sparse.csc_array, indices: Any = None) -> sparse.csc_matrix:
+    """N for version 0.4, which warns if the type of the `indices` is not that of the analysis."""
+    matrix, indices = sparse.csc_matrix(N), indices or N.indices.dtype
+    matrix.indices = matrix.indices.astype(indices, copy=False)
+    matrix.indptr = matrix.indptr.astype(indices, copy=False)
+    return matrix
+
+
+def _solver(factors: Any, length: int, indices: Any) -> Map:
     """The fastest solve with the factors of version 0.4, in a problem with vectors this long."""
     size = len(order := factors.P())
     if size > LOOKED_AT or choice.is_compiled(length):
@@ -104,20 +111,16 @@ def _solver(factors: Any, length: int) -> Map:
             compiled = import_module("lsqn.linalg.kernels.triangular").Factors(LD, order)
             return cast(Map, compiled.solve)
     if size > CONVERTED:  # an update by nothing is the only public way to convert them in place
-        factors.update_inplace(sparse.csc_matrix((size, 1)))
+        factors.update_inplace(_matrix(sparse.csc_array((size, 1)), indices))
     return cast(Map, factors.solve_A)
 
 
 def _quiet_solver(factors: Any, size: int) -> Map:
     """Version 0.5 warns of small pivots in every solve, or refuses it. Dependent rows have them."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            factors.solve(np.zeros(size))
+    if getattr(factors, "rcond", 0.0) > 2 * size * EPS:  # it warns below half of this
         quiet: Map = thread_pools.serial()(factors.solve)
         return quiet
-    except (Warning, library().CholmodError):
-        L, D = factors.get_factor(kind="LDL", lower=True)
+    L, D = factors.get_factor(kind="LDL", lower=True)
     triangle = superlu.lu(L, permc_spec="NATURAL", **superlu.SYMMETRIC)
     pivots, order = D.diagonal(), factors.get_perm()
 

@@ -1,7 +1,5 @@
 """Factoring a symmetric matrix that should be positive definite."""
 
-import warnings
-
 import numpy as np
 from scipy import sparse
 
@@ -25,9 +23,7 @@ def factor(B: Sparse, by_cholmod: bool = True, symbolic: Symbolic | None = None)
     matrix = sparse.csc_array(B)
     if by_cholmod and cholmod.library() is not None:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return cholmod.cholesky(matrix, symbolic)
+            return cholmod.cholesky(matrix, symbolic)
         except cholmod.library().CholmodNotPositiveDefiniteError:
             return None
     try:
