@@ -40,7 +40,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("interrupted before there was a point to report")
         return INTERRUPTED
     except MemoryError as error:
-        _say(f"error: the problem does not fit in memory. {error}")
+        message = f"the problem does not fit in memory. {error}".strip()
+        _say(f"error: {message}")
+        if arguments.json:
+            failure = {"message": message.replace("the", "The", 1), "success": False}
+            print(outputs.as_json(dict.fromkeys(REPORTED.split()) | failure))
     except (ValueError, OSError, ImportError) as error:
         _say(f"error: {error}")
     return BAD_INPUT
@@ -59,6 +63,8 @@ def _run(arguments: Namespace) -> int:
                 outputs.save(arguments.output, result.x)
             if arguments.plot:
                 plot_history(result, arguments.plot)
+        except MemoryError as error:  # the report is printed, and `main` must not add another
+            raise OSError(f"there is no memory left to write the output. {error}") from None
         finally:
             print(outputs.as_json(report) if arguments.json else outputs.summary(report))
     if result.status is Status.INTERRUPTED:

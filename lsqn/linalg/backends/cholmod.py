@@ -1,8 +1,9 @@
 """CHOLMOD on the normal equations, through scikit-sparse 0.4 or 0.5."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, wraps
 from importlib import import_module
-from typing import Any, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,9 @@ from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import choice
 from lsqn.linalg.operator import Map
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 # Supernodal factors are quicker to make, and simplicial ones to solve with: they call no BLAS.
 # Above this size the difference pays for converting them.
 CONVERTED = 200
@@ -23,6 +27,9 @@ CONVERTED = 200
 ENTRIES_PER_VARIABLE = 3
 # They are counted above this size, which takes a copy.
 LOOKED_AT = 20_000
+
+# The errors of both versions when the factors exceed the memory, or the range of their indices.
+NO_ROOM = ("CholmodOutOfMemoryError", "CholmodTooLargeError", "CholmodOverflowError")
 
 
 @cache
@@ -39,6 +46,22 @@ def is_recent() -> bool:
     return hasattr(library(), "cho_factor")
 
 
+def with_memory_errors(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, with a `MemoryError` in place of CHOLMOD's own errors for a lack of room."""
+
+    @wraps(function)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return function(*arguments, **keywords)
+        except Exception as error:
+            if type(error).__name__ not in NO_ROOM:
+                raise
+            raise MemoryError(f"CHOLMOD has no room for its factors: {error}") from None
+
+    return guarded
+
+
+@with_memory_errors
 def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     """Factor ÂÂᵀ + δI."""
     N, m = normal_matrix(jacobian), jacobian.shape[0]
@@ -58,6 +81,7 @@ def factor(jacobian: Jacobian, symbolic: Symbolic | None = None) -> Backend:
     raise FactorizationError("CHOLMOD met a zero pivot")
 
 
+@with_memory_errors
 def cholesky(B: sparse.csc_array, symbolic: Symbolic | None = None) -> Map:
     """The solve with a positive definite B. Any other raises CHOLMOD's own error."""
     with thread_pools.serial(B.nnz):
@@ -112,13 +136,13 @@ def _solver(factors: Any, length: int, indices: Any) -> Map:
             return cast(Map, compiled.solve)
     if size > CONVERTED:  # an update by nothing is the only public way to convert them in place
         factors.update_inplace(_matrix(sparse.csc_array((size, 1)), indices))
-    return cast(Map, factors.solve_A)
+    return with_memory_errors(factors.solve_A)
 
 
 def _quiet_solver(factors: Any, size: int) -> Map:
     """Version 0.5 warns of small pivots in every solve, or refuses it. Dependent rows have them."""
     if getattr(factors, "rcond", 0.0) > 2 * size * EPS:  # it warns below half of this
-        quiet: Map = thread_pools.serial()(factors.solve)
+        quiet: Map = thread_pools.serial()(with_memory_errors(factors.solve))
         return quiet
     L, D = factors.get_factor(kind="LDL", lower=True)
     triangle = superlu.lu(L, permc_spec="NATURAL", **superlu.SYMMETRIC)

@@ -54,6 +54,7 @@ class Analysis:
         self.pattern = pattern
 
     @cached_property
+    @cholmod.with_memory_errors
     def symbolic(self) -> Any:
         """CHOLMOD's analysis, or None without a CHOLMOD that has an LDLᵀ."""
         if cholmod.library() is None or cholmod.is_recent():
@@ -133,10 +134,12 @@ def _graph(rows: Any, columns: Any, size: int) -> sparse.csr_array:
 class Simplicial(Factorization):
     """CHOLMOD's LDLᵀ, which does not pivot."""
 
+    @cholmod.with_memory_errors
     def __init__(self, analysis: Analysis) -> None:
         self._matrix = analysis.pattern.lower(analysis.pattern.ones)
         self._factors = analysis.symbolic.copy()
 
+    @cholmod.with_memory_errors
     def factor(self, values: Array) -> int:
         self._matrix.data = values
         try:
@@ -145,6 +148,7 @@ class Simplicial(Factorization):
             raise FactorizationError("CHOLMOD met a zero pivot") from None
         return int(np.count_nonzero(self._factors.D() < 0))
 
+    @cholmod.with_memory_errors
     def solve(self, b: Array) -> Array:
         return np.asarray(self._factors.solve_A(b))
 
