@@ -271,7 +271,8 @@ def scipy_method(
 ) -> OptimizeResult:
     """`minimize` as a `method` of `scipy.optimize.minimize`.
 
-    The option ``"method"`` chooses among lsqn's methods.
+    The option ``"method"`` chooses among lsqn's methods. SciPy passes None in place of
+    ``jac="cs"`` or ``jac="3-point"``, so those schemes need `minimize` itself.
 
     Examples
     --------

@@ -206,3 +206,12 @@ def test_bad_input_gets_an_error_that_names_the_cause(given, message):
 def test_a_bad_system_gets_an_error_that_names_the_cause(form, A, b, message):
     with pytest.raises(ValueError, match=message):
         LinearEquality(form(np.array(A)), b)
+
+
+@pytest.mark.parametrize("scheme", ["cs", "3-point"])
+def test_scipy_method_loses_the_scheme_of_differences_as_the_docs_say(scheme):
+    from scipy.optimize import minimize, rosen
+
+    lost = minimize(rosen, [-1.2, 1.0], jac=scheme, method=lsqn.scipy_method)
+    default, kept = (lsqn.minimize(rosen, [-1.2, 1.0], jac=jac) for jac in (None, scheme))
+    assert lost.nfev == default.nfev != kept.nfev
