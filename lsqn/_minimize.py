@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
-from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -22,7 +21,7 @@ from lsqn._dispatch import (
     set_up,
     usable_hessians,
 )
-from lsqn._result import adapt_callback, final_result
+from lsqn._result import adapt_callback, final_result, unfinished_result, unmeasured_result
 from lsqn._status import Halt, Status
 from lsqn.driver.agreement import require_agreement
 from lsqn.driver.checkpoint.file import Checkpoint
@@ -146,14 +145,15 @@ def minimize(
         args = args if isinstance(args, tuple) else (args,)
         functions = (fun, jac, hess, hessp)
         problem_from = partial(_problem, functions, args, user, stacked, settings, comm)
-        with comm.sharing_errors():
-            problem = problem_from(plan, x)
-            if (pairs := settings.earlier_pairs) and (size := pairs.rows.shape[1]) != problem.n:
-                raise ValueError(
-                    f"warm_start has {size} variables, but this run has {problem.n}, apart from "
-                    "any state"
-                )
-        name, solver = set_up(name, problem, settings, is_default(method))
+        user.clock.set_deadline(started + settings.maxtime, comm)
+        try:
+            with user.clock.running():
+                with comm.sharing_errors():
+                    problem = problem_from(plan, x)
+                    _check_warm_start(settings, problem.n)
+                name, solver = set_up(name, problem, settings, is_default(method))
+        except Halt as halt:
+            return unmeasured_result(name, x, stacked, halt, perf_counter() - started)
         with closing(Monitor(solver, started)) as monitor:
             while True:
                 try:
@@ -164,6 +164,13 @@ def minimize(
                 solver = _interior_after(solver, monitor, partial(problem_from, plan), settings)
 
 
+def _check_warm_start(options: Options, n: int) -> None:
+    if (pairs := options.earlier_pairs) and (size := pairs.rows.shape[1]) != n:
+        raise ValueError(
+            f"warm_start has {size} variables, but this run has {n}, apart from any state"
+        )
+
+
 def _interior_after(
     method: Method, monitor: Monitor, problem_from: Callable[[Array], Problem], options: Options
 ) -> Method:
@@ -172,7 +179,7 @@ def _interior_after(
     problem = problem_from(old.variables(state.point) if state.nit else old.full.x0)
     problem.objective.nfev, problem.objective.njev = old.objective.nfev, old.objective.njev
     problem.full.nhev, problem.user.raised = old.full.nhev, False
-    problem.user.deadline = inf
+    problem.user.clock.begin_update()
     problem.user.excuse_warnings(None)
     if (pairs := options.earlier_pairs) and pairs.rows.shape[1] != problem.n:
         options = replace(options, warm_start=None)
@@ -227,11 +234,11 @@ def _solve(
     with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
         with recycling.enabled():
             halt = _until_halt(method, monitor)
-        problem.user.deadline = inf  # the result and its operators may call the user's functions
         if halt.status is Status.STALLED and isinstance(method, ActiveSetByDefault):
             method.review_stall()
         method.free_workspace()
-        result = final_result(name, method, monitor, halt)
+        build = unfinished_result if _is_unfinished(method, halt) else final_result
+        result = build(name, method, monitor, halt)
     monitor.message = result.message
     return result
 
@@ -240,7 +247,8 @@ def _until_halt(method: Method, monitor: Monitor) -> Halt:
     """Run the method. However it ends, the checkpoint gets the last state that was whole."""
     checkpoint, user = monitor.checkpoint, method.problem.user
     try:
-        Loop(method, monitor).run()
+        with user.clock.running():
+            Loop(method, monitor).run()
     except Halt as stop:
         halt = stop.with_traceback(None)  # which would keep the method's arrays alive
     except BaseException as error:
@@ -250,9 +258,14 @@ def _until_halt(method: Method, monitor: Monitor) -> Halt:
         if user.raised or not (isinstance(error, ConvergenceError) and monitor.has_point):
             raise
         return Halt(Status.ILL_CONDITIONED, headline=f"Stopped, because {error}.")
-    if checkpoint is not None:
+    if checkpoint is not None and not _is_unfinished(method, halt):
         checkpoint.save()
     return halt
+
+
+def _is_unfinished(method: Method, halt: Halt) -> bool:
+    by_clock = halt.status in (Status.MAX_TIME, Status.INTERRUPTED)
+    return by_clock and not method.problem.user.clock.whole
 
 
 def scipy_method(

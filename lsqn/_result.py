@@ -2,21 +2,27 @@
 
 from collections.abc import Callable
 from inspect import Parameter, signature
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn._scipy_names import slsqp_multipliers
 from lsqn._status import Halt, Status
+from lsqn.driver.display import Record
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
+from lsqn.linalg.arrays import Array
+from lsqn.problem.constraints import Constraints
 
 # Fields of trust-constr's result, for the methods that have no value of their own.
 NOT_APPLICABLE = {
     **dict.fromkeys(("constr_penalty", "barrier_parameter", "barrier_tolerance"), nan),
     **dict.fromkeys(("cg_niter", "cg_stop_cond"), 0),
 }
+
+UNMEASURED = "The run was inside a long computation, so the residuals at x are not known."
 
 
 def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> OptimizeResult:
@@ -36,6 +42,52 @@ def final_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> Opt
         hess_inv=method.inverse_hessian(),
         **({} if monitor.points is None else {"allvecs": monitor.points}),
     )
+
+
+def unmeasured_result(
+    name: str, x: Array, constraints: Constraints, halt: Halt, seconds: float
+) -> OptimizeResult:
+    """The result of a run that was stopped before it knew anything at x."""
+    given = constraints.given
+    # A function that has not been called has as many values as limits, for all that is known.
+    sizes = [part.size if part.size >= 0 else part.limits.lower.size for part in given.objects]
+    sizes += [len(x)] * given.has_bounds
+    scalars = ["fun", "optimality", "constr_violation", "complementarity", "gtol", "tr_radius"]
+    return OptimizeResult(
+        message=f"{halt} {UNMEASURED}",
+        success=False,
+        status=halt.status,
+        x=x.copy(),
+        **dict.fromkeys(scalars, nan),
+        **dict.fromkeys(("nit", "niter", "nfev", "njev", "nhev"), 0),
+        **{key: np.full(len(x), nan) for key in ("jac", "grad", "lagrangian_grad")},
+        **{key: [np.full(size, nan) for size in sizes] for key in ("v", "constr")},
+        **{
+            f"constr_{count}": [getattr(part, count, 0) for part in given.objects]
+            + [0] * given.has_bounds
+            for count in ("nfev", "njev", "nhev")
+        },
+        multipliers=np.zeros(0),
+        execution_time=seconds,
+        **NOT_APPLICABLE,
+        method=name,
+        history={key: np.zeros(0, kind) for key, kind in Record.__annotations__.items()},
+        **dict.fromkeys(("curvature", "setup", "hess_inv")),
+    )
+
+
+def unfinished_result(name: str, method: Method, monitor: Monitor, halt: Halt) -> OptimizeResult:
+    """The result of a run that was stopped while its state was not whole. Only x and f hold."""
+    problem, point, nit = method.problem, method.state.point, method.state.nit
+    known, objective = isfinite(point.fun), problem.objective
+    x = problem.variables(point) if known else problem.full.x0
+    result = unmeasured_result(name, x, problem.full.constraints, halt, monitor.seconds)
+    result.update(fun=problem.progress(point)[0] if known else nan, nit=nit, niter=nit)
+    result.update(nfev=objective.nfev, njev=objective.njev, nhev=problem.full.nhev)
+    result.update(history=monitor.history())
+    if monitor.points is not None:
+        result.allvecs = monitor.points
+    return result
 
 
 def intermediate_result(method: Method, monitor: Monitor, last: bool = False) -> OptimizeResult:

@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # "" stands for the modules at the root.
 LAYERS = [
-    *("_status", "linalg", "io", "operators", "subproblems", "problem", "hessians"),
+    *("_status", "_clock", "linalg", "io", "operators", "subproblems", "problem", "hessians"),
     *("globalization", "driver", "methods", "", "interfaces", "gallery", "cli", "__main__"),
 ]
 

@@ -126,6 +126,7 @@ class Loop:
         state, first = self.state, self.state.progress.first_fun
         least = min(state.progress.curvatures, default=0.0)
         if changed := self.problem.update_penalty(state.point, self._goal, first, least, finished):
+            self.problem.user.clock.begin_update()
             self.method.change_objective()
             termination.begin_again(state)
             self._test()

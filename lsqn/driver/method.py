@@ -85,6 +85,7 @@ class Method(ABC):
 
     def rescale(self, scales: Array) -> None:
         """Change to the inner product of these scales, and carry the point and the pairs over."""
+        self.problem.user.clock.begin_update()
         old = self.inner
         self.use_scales(scales)
         self.carry_over(lambda gradient: self.inner.riesz(old.dual(gradient)))

@@ -1,4 +1,4 @@
-"""What happens between iterations: the history, the display, the callback and the limits."""
+"""What happens between iterations: the history, the display, the callback, the checkpoint."""
 
 from collections.abc import Callable, Mapping
 from time import perf_counter
@@ -34,7 +34,6 @@ class Monitor:
         self._display = Display(options.disp != "bar") if shown else None
         self._records, self._count = np.empty((64, len(Record._fields))), 0
         self._started = perf_counter() if started is None else started
-        self._deadline = self._started + options.maxtime
 
     @property
     def seconds(self) -> float:
@@ -59,13 +58,13 @@ class Monitor:
         if (difference := method.resume()) is not None:
             self.checkpoint.refuse(difference)
         self._started -= self._records[self._count - 1, -1]
-        self.problem.user.deadline = self._deadline
         return True
 
     def mark_resumable(self) -> None:
         """Say that the state is whole, so that a run could be resumed from it."""
         if self.checkpoint is not None:
             self.checkpoint.note()
+        self.problem.user.clock.whole = True
 
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
@@ -80,10 +79,9 @@ class Monitor:
             self.points.append(self.problem.variables(point))
         if self._display:
             self._display.show(Record(*record), state.tolerance.optimality)
+        self.mark_resumable()
         if self.checkpoint is not None:
-            self.checkpoint.note()
             self.checkpoint.save_if_due()
-        self.problem.user.deadline = self._deadline  # a first point is evaluated however late it is
         if state.nit and self.callback and self.callback():
             raise Halt(Status.CALLBACK)
 

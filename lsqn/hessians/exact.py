@@ -190,7 +190,7 @@ class Sum(HessianOperator):
 
     def _unshifted(self, p: Array) -> Array:
         problem = self._problem
-        problem.user.check_clock()
+        problem.user.clock.check()
         p = problem.free_part(p)
         total = fresh(self._terms[0] @ p)  # the user's function may write to its array again
         for term in self._terms[1:]:

@@ -7,6 +7,7 @@ share no row or column entry, so that the Schur complement is one sparse product
 import numpy as np
 from scipy import linalg, sparse
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Indices, Sparse
 from lsqn.linalg.selection import DENSE_LIMIT
 
@@ -26,6 +27,7 @@ def nonsingular_block(A: Sparse) -> tuple[Indices, Indices]:
     rows, columns = np.arange(A.shape[0]), np.arange(A.shape[1])
     found, rng = [(rows[:0], columns[:0])], np.random.default_rng(0)
     while A.nnz:
+        _clock.check()
         alive = np.flatnonzero(abs(A).max(axis=1).toarray().ravel() > DEPENDENT)
         A = A[alive]
         used = np.flatnonzero(np.bincount(A.indices))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.inner_product import InnerProduct
@@ -195,6 +196,7 @@ class OperatorJacobian(Jacobian):
     def _weighted_lengths(self, weights: Array | float) -> Array:
         rng, lengths = np.random.default_rng(0), np.zeros(self.shape[0])
         for _ in range(PROBES):
+            _clock.check()
             lengths = np.hypot(lengths, self.times(weights * rng.standard_normal(self.shape[1])))
         return lengths / sqrt(PROBES)
 

@@ -8,6 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse import linalg
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Array, largest, length
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.kernels.choice import passes_for
@@ -75,6 +76,7 @@ def conjugate_gradients(
     cg = ConjugateDirections(b / size, preconditioner, comm.dot)
     best, least, goal = x, cg.rt, tol * tol * cg.rt
     for _ in range(maxiter):
+        _clock.check(comm)
         Ap = A @ cg.p
         if not (cg.rt > 0 and (curvature := comm.dot(cg.p, Ap)) > 0):
             break
@@ -97,6 +99,7 @@ def conjugate_residuals(A: Map, b: Array, precondition: Map) -> Iterator[tuple[A
     x, r = np.zeros(len(b)), b
     directions: list[tuple[Array, Array]] = []
     while True:
+        _clock.check()
         Ap = A(p := precondition(r))
         for q, Aq in directions:
             beta = Aq.dot(Ap)
@@ -121,8 +124,13 @@ def lsqr(
     if not (size > 0 and min(A.shape) > 0):
         return np.zeros(A.shape[1]), True
     atol = 0.0 if consistent else tol
-    x, stop, *_ = linalg.lsqr(A, b / size, atol=atol, btol=tol, conlim=0, iter_lim=maxiter)
+    x, stop, *_ = linalg.lsqr(timed(A), b / size, atol=atol, btol=tol, conlim=0, iter_lim=maxiter)
     return size * x, stop != AT_THE_LIMIT
+
+
+def timed(A: LinearOperator) -> LinearOperator:
+    """A, with the clock checked before each product."""
+    return LinearOperator(A.shape, _clock.checking(A.matvec), A.rmatvec, dtype=float)
 
 
 def extreme_eigenvalues(times: Map, n: int, steps: int) -> tuple[float, float]:
@@ -131,6 +139,7 @@ def extreme_eigenvalues(times: Map, n: int, steps: int) -> tuple[float, float]:
     q /= length(q)
     diagonal, beside = [], [0.0]
     for _ in range(steps):
+        _clock.check()
         r = times(q) - beside[-1] * before
         diagonal.append(float(q @ r))
         r -= diagonal[-1] * q

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
@@ -108,10 +109,12 @@ class Projector(SymmetricOperator):
         """Change to the next back end that does no worse. Return whether there was one."""
         while self._untried:
             try:
-                backend = self._untried.pop(0)(self.jacobian)
+                backend = self._untried[0](self.jacobian)
             except FactorizationError:
+                del self._untried[0]
                 continue
             rating = self._rate(backend)
+            del self._untried[0]  # only now, since a later run may use a projector that was stopped
             if rating.error < max(self.rating.error, ACCURATE) or self.backend.name == "none":
                 self.backend, self.rating = backend, rating
                 return True
@@ -127,6 +130,7 @@ class Projector(SymmetricOperator):
         A, v, previous = self.jacobian, guess, inf
         p, Ap = (g, A.times(g)) if guess is None else A.stationarity_and_product(g, guess)
         for sweep in range(MAX_SWEEPS):
+            _clock.check()
             late = sweep > 1  # such a sweep can be all noise, so it has to be undone
             refined, w, size = self._sweep(self.backend, p, Ap, overwrite=p is not g and not late)
             if late and size > previous:
@@ -173,6 +177,7 @@ class Projector(SymmetricOperator):
         residual = self.jacobian.residual(x, b)
         size = self._length(residual * self.jacobian.scale)
         for _ in range(2 * MAX_SWEEPS):
+            _clock.check()
             if (np.abs(residual) <= target).all():
                 break
             moved = self.correct(x, residual)
@@ -216,6 +221,7 @@ class Projector(SymmetricOperator):
         p, zero = np.random.default_rng(0).uniform(-1.0, 1.0, n), np.zeros(m)
         error, leak = inf, max(backend.regularization, EPS)
         for sweep in range(MAX_SWEEPS):
+            _clock.check()
             p, _, size = self._sweep(backend, p, self.jacobian.times(p), overwrite=True)
             residual = self.jacobian.residual(p, zero) * self.jacobian.scale
             if sweep == 0 and size > 0:

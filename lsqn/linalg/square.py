@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array, length
 from lsqn.linalg.backends.backend import SingularBlockError, Solve, Symbolic
@@ -90,6 +91,7 @@ class Square:
         if not np.isfinite(first):
             return np.full(len(r), np.nan)
         for _ in range(MAX_ROUNDS):
+            _clock.check()
             terms = length(weight * right) + length(gain * x)
             if size <= (goal := max(tol * first, FLOOR * terms)):
                 return x

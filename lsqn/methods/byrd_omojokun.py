@@ -160,6 +160,7 @@ class ByrdOmojokun(EqualityMethod):
                 ratio, trial = self._second_order_correction(merit, ratio, trial)  # section 4.7
             if trial is not None and ratio >= ETA:
                 if problem.try_differentiate(trial, point.v):
+                    self.problem.user.clock.begin_update()
                     self.inside = rejections == 0 and model.norm < 0.99 * state.radius
                     state.radius = grown_radius(state.radius, model.norm, ratio)  # section 4.8
                     state.blocked = model.reduction < 0.5 * infeasibility

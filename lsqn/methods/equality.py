@@ -124,6 +124,7 @@ class EqualityMethod(Method):
 
     def restart(self, radius: float | None = None) -> None:
         state, point = self.state, self.state.point
+        self.problem.user.clock.begin_update()
         state.radius = radius or self._first_radius()
         state.progress.unblocked_at = state.nit
         change = LATER_CHANGE if state.nit else FIRST_CHANGE
@@ -195,6 +196,7 @@ class EqualityMethod(Method):
         )
 
     def _install(self, point: Iterate) -> None:
+        self.problem.user.clock.begin_update()
         self.state.point = point
         self._longest = np.maximum(self._longest, 1.0 / point.jacobian.scale)
 

@@ -164,6 +164,7 @@ class LTR(Method):
     ) -> None:
         """Move x in place, with the rounding of `Trial`. B stores s and y if `pair`."""
         state, point, B, (g, Pg) = self.state, self.state.point, self.B, gradient
+        self.problem.user.clock.begin_update()
         if pair:
             point.optimality = B.advance(step.coefficients, self._s, Pg.vector, Pg.square, point.x)
             i, entry = B.newest, B.gram.item
@@ -261,6 +262,7 @@ class LTR(Method):
         if not isfinite(f):
             raise not_finite("the objective fun", f, "x")
         g, Pg = self._gradient(x.copy, f)
+        self.problem.user.clock.begin_update()
         self.B.set_gradient(Pg.vector)
         if self.drift is not None:
             self.drift.record(Pg, state.nit, 0.0, None)
@@ -270,6 +272,7 @@ class LTR(Method):
         require_finite_gradient(g, Pg.square, self.inner.comm)
 
     def restart(self, radius: float | None = None) -> None:
+        self.problem.user.clock.begin_update()
         self.state.radius = radius or self.problem.first_radius(self.state.point.x)
         self.B.reset(first_curvature(self.B.gram[0, 0], self.state.radius))
 

@@ -105,6 +105,7 @@ class PowellYuan(SubspaceMethod):
                 ratio = self._ratio(trial, predicted, penalty, at_fixed_v)  # step 3
             state.radius = updated_radius(state.radius, size, ratio)  # (1.16)
             if trial is not None and ratio > 0:  # (1.15)
+                self.problem.user.clock.begin_update()
                 self.penalty, state.blocked = DECAY * penalty, size_of(c + Js) > 0.5 * size_of(c)
                 self._update(trial)  # steps 4 to 6
                 self.accept(trial, size)

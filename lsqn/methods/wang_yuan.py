@@ -90,6 +90,7 @@ class WangYuan(SubspaceMethod):
             model = Prediction(step.norm, step.predicted, step.predicted, point.c, 0.0)
             ratio = Merit(self.problem, point, model, state.progress.fun_scale).ratio(trial)  # η
             if ratio > 0 and self.problem.try_differentiate(trial, point.v):  # step 5
+                self.problem.user.clock.begin_update()
                 state.radius = next_radius(state.radius, step.norm, ratio)  # step 4, not by (32)
                 self._update(trial, s, step.step)  # steps 6 to 9
                 self.accept(trial, step.norm)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, as_matrix, as_operator, as_real
 from lsqn.linalg.elimination import nonsingular_block
 from lsqn.linalg.jacobian import Jacobian
@@ -69,7 +70,8 @@ class NullSpaceBasis(LinearOperator):
 
     def _solve(self, right: Array, transpose: bool) -> Array:
         if right.ndim > 1:
-            return np.array([self._solve(r, transpose) for r in right.T]).T.reshape(right.shape)
+            solve = _clock.checking(lambda r: self._solve(r, transpose))
+            return np.array([*map(solve, right.T)]).T.reshape(right.shape)
         solution = self.block.solve(right, transpose)
         if (length := float(np.linalg.norm(solution))) > 0:
             gain = max(float(np.linalg.norm(right)) / length, 1e-300)

@@ -100,7 +100,7 @@ class Nonlinear(Differentiable):
 
     def call(self, x: Any) -> Any:
         """All values of `fun`, checked."""
-        self.user.check_clock()
+        self.user.clock.check()
         self.nfev += 1
         result, name = self.user.call(self.fun, x, *self.args), f"the value of {self.label}"
         self.note_precision(result)
@@ -189,7 +189,7 @@ class Differenced:
         first = self.parts[0]
         if len(self.parts) == 1:
             return first.call(x)[self._active]
-        first.user.check_clock()
+        first.user.clock.check()
         self._joint_calls += 1
         return first.user.call(self._call_all, x)[self._active]
 

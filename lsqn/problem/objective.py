@@ -58,7 +58,6 @@ class Objective(schemes.Differentiable):
         self.user, self.box, self.inner, self.maxfun = user, box, inner, maxfun
         self.gtol = 0.0
         self._returned: Any = None
-        self._reads_clock = True
         self.nfev = self.njev = 0
         self.gradient_error: Any = 0.0  # of each entry of the last gradient, if it was extrapolated
         self.room: Callable[[Array], Box] = lambda x: box  # for the steps of differences
@@ -135,8 +134,7 @@ class Objective(schemes.Differentiable):
     def _call(self, x: Any) -> Any:
         if self.nfev >= self.maxfun:
             raise Halt(Status.MAX_EVALUATIONS)
-        if self._reads_clock:
-            self.user.check_clock()
+        self.user.clock.check()
         self.nfev += 1
         return self.user.call(self.fun, x, *self.args)
 
@@ -170,7 +168,7 @@ class DistributedObjective(Objective):
         super().__init__(*arguments)
         if isinstance(self.jac, str):
             raise UnsupportedError("finite differences are not supported with comm; pass jac")
-        self._late = self._reads_clock = False  # only the common reading in `value` counts
+        self._late = False  # by the common reading in `value`
 
     def value(self, point: Point) -> float:
         if self.nfev >= self.maxfun:
@@ -182,7 +180,7 @@ class DistributedObjective(Objective):
             if self.jac is True and isfinite(f):
                 self._returned = self._checked(self._returned)
             maxima += [f, -f] if isfinite(f) else [inf, inf]
-            maxima.append(self.user.out_of_time)
+            maxima.append(self.user.clock.is_up())
         most, minus_least, self._late = maxima[0], maxima[1], bool(maxima[2])
         if most == inf:
             return nan

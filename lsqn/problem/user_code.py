@@ -5,13 +5,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from math import inf
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from lsqn._status import Halt, Status
+from lsqn._clock import Clock
 
 
 class UserCode:
@@ -21,16 +19,19 @@ class UserCode:
         # The solver silences floating-point warnings for itself, but not for the user's code.
         self._settings: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
         self.excuse_warnings(None)
-        self.deadline = inf  # the reading of `perf_counter` at which the time is up
+        self.clock = Clock()
         self.raised = False  # whether the user's code has raised an exception
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function of the user."""
         try:
+            self.clock.calls += 1
             return self._call(function, *arguments)
         except BaseException:
             self.raised = True
             raise
+        finally:
+            self.clock.calls -= 1
 
     def excuse_warnings(self, when: Callable[[], bool] | None) -> None:
         """Drop NumPy's warnings of infinity and NaN whenever this holds. None keeps them all."""
@@ -53,16 +54,6 @@ class UserCode:
     def close(self) -> None:
         """Let go of the method, since a result may keep this object."""
         self.excuse_warnings(None)
-
-    @property
-    def out_of_time(self) -> bool:
-        """Whether the deadline has passed."""
-        return perf_counter() > self.deadline
-
-    def check_clock(self) -> None:
-        """End the run if its time is up."""
-        if perf_counter() > self.deadline:
-            raise Halt(Status.MAX_TIME)
 
 
 @dataclass

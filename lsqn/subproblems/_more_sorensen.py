@@ -11,6 +11,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn.linalg.arrays import EPS, TINY, Array, as_square, as_vector, largest
 from lsqn.subproblems._model import Step, check_radius
 from lsqn.subproblems._secular import MAX_ITERATIONS, newton_change, norm
@@ -117,6 +118,7 @@ def solve_secular(B: Array, g: Array, radius: float, tol: float, shift: float = 
     if size := norm(g):  # by Jensen's inequality, σ is at least this
         shift = max(shift, size / radius - float(g / size @ (B @ (g / size))))
     while count < MAX_ITERATIONS or found is None:
+        _clock.check()
         count += 1
         if not shift < inf:
             raise linalg.LinAlgError("σ overflows")

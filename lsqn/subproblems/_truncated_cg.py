@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn.linalg.arrays import TINY, Array, as_operator, as_vector, not_finite
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.linalg.kernels.choice import passes_for
@@ -66,6 +67,7 @@ def truncated_cg(
     Cs = s if C is None else np.zeros(C.shape[0])
     limit = LEAST_ITERATIONS + DELAY * len(g) if maxiter is None else maxiter
     while (rt := directions.rt) > goal and iterations < limit:
+        _clock.check()
         iterations, p = iterations + 1, directions.p
         Bp, Cp = B @ p, p if C is None else C @ p
         curvature, sp, pp = dot(p, Bp), dot(Cs, Cp), dot(Cp, Cp)

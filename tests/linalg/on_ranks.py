@@ -155,6 +155,7 @@ def decisions(folder):
         (solve(callback=stop if LAST else None), Status.CALLBACK),
         (solve(callback=(lambda x, state: True) if LAST else len), Status.CALLBACK),
         (solve(slow, maxtime=0.1 if LAST else 99), Status.MAX_TIME),
+        (solve(maxtime=0 if LAST else np.inf), Status.MAX_TIME),
         (solve(poisoned), Status.SOLVED),
         (solve(lambda x: fun(x)[0], jac=lambda x: -serial(x, OWN)[1]), Status.STALLED),
     ]

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.backends.backend import Backend
 from lsqn.linalg.jacobian import Jacobian
@@ -23,6 +24,7 @@ def cholesky(jacobian: Jacobian) -> Backend:
     m, n = jacobian.shape
     normal, width = np.zeros((m, m)), max(BLOCK_ENTRIES // m, m)
     for start in range(0, n, width):
+        _clock.check()
         block = jacobian.A[:, start : start + width] * jacobian.scale[:, None]
         normal += block @ block.T
     K = small_dense.inverse_root(jacobian.comm.sum(normal), NOISE)

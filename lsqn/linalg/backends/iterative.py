@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, bicgstab, cg
 
+from lsqn import _clock
 from lsqn.linalg import krylov
 from lsqn.linalg.arrays import Array, Sparse
 from lsqn.linalg.backends import amg
@@ -53,7 +54,8 @@ def lsqr(jacobian: Jacobian) -> Backend:
 def conjugate_gradients(jacobian: Jacobian, preconditioner: Backend | None = None) -> Backend:
     """Conjugate gradients on ÂM⁻¹Âᵀ."""
     m, scaled = jacobian.shape[0], _scaled(jacobian)
-    normal = SymmetricOperator(m, lambda w: scaled.matvec(scaled.rmatvec(w)))
+    times = _clock.checking(lambda w: scaled.matvec(scaled.rmatvec(w)), jacobian.comm)
+    normal = SymmetricOperator(m, times)
     name, M, limit = "cg", None, MAX_ITERATIONS + DELAY * m
     if preconditioner is not None:
         name, limit = preconditioner.name, MAX_ITERATIONS
@@ -97,7 +99,7 @@ def square_by_multigrid(B: Sparse, cycle: Map, symmetric: bool, scale: Array) ->
         B = sparse.diags_array(scale) @ B
     # SciPy's CG stops on the residual that refinement measures, so it takes fewer cycles than ours.
     weight, method = scale if uneven else 1.0, cg if symmetric and not uneven else bicgstab
-    M = LinearOperator(B.shape, lambda r: cycle(r / weight), dtype=float)
+    M = LinearOperator(B.shape, _clock.checking(lambda r: cycle(r / weight)), dtype=float)
 
     def solve(r: Array, tol: float) -> Array:
         size = float(np.linalg.norm(r := weight * r)) or 1.0

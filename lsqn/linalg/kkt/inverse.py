@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError
 from lsqn.linalg.backends.backend import FactorizationError
 from lsqn.linalg.kernels import csr
@@ -93,6 +94,7 @@ class SparseKKTInverse(SymmetricOperator):
         sizes, d = pattern.whole(np.abs(values)), units.copy()
         d[fixed] = 0.0
         for _ in range(SWEEPS):
+            _clock.check()
             sums = d * csr.times(sizes, d)
             d /= np.sqrt(np.where(sums > 0, sums, 1.0))
         values *= d[pattern.rows]
@@ -149,6 +151,7 @@ class SparseKKTInverse(SymmetricOperator):
         r = b - csr.times(self._K, y := solve(b))
         error = sqrt(r @ r)
         while error > tol * size and len(earlier) < REFINEMENTS:
+            _clock.check()
             image = csr.times(self._K, p := solve(r))
             for old_p, old_image in earlier:
                 part = old_image @ image

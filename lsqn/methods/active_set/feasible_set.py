@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, Mask, empty
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
@@ -96,6 +97,7 @@ class FeasibleSet:
         box = Box(np.r_[self.box.lower, np.full(m, -inf)], np.r_[self.box.upper, np.full(m, inf)])
         mass = np.r_[np.full(n, size), np.ones(m)]
         for _ in range(PROXIMAL_STEPS):
+            _clock.check()
             p = replace(rows, A=elastic, mass=mass).project(np.r_[p, np.zeros(m)], box).x[:n]
         return p
 

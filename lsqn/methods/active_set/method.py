@@ -145,6 +145,7 @@ class ActiveSet(Method):
     def _move(self, x: Array, f: float, derivative: Array) -> Array:
         """Make x the iterate, and return the gradient that the model needs."""
         point, g = self.state.point, self.inner.riesz(self.problem.free_part(derivative))
+        self.problem.user.clock.begin_update()
         point.x, point.fun, self._fixed_gradient = x, f, derivative[self.problem.fixed]
         point.v = self.feasible.multipliers(x, g, point.v)
         self._find_face(g)
@@ -199,6 +200,7 @@ class ActiveSet(Method):
 
     def restart(self, radius: float | None = None) -> None:
         state, r = self.state, self._face.gradient
+        self.problem.user.clock.begin_update()
         state.radius = radius or self.problem.first_radius(state.point.x)
         if self.B is not None:
             self.B.reset(first_curvature(self.inner.dot(r, r), state.radius))

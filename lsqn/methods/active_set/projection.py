@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.linalg.arrays import EPS, Array, Mask
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import small_dense
@@ -62,6 +63,7 @@ class Rows:
         x = box.clip(p)
         c = self.A.residual(x, self.b)
         for _ in range(STEPS + STEPS_PER_ROW * len(A)):
+            _clock.check()
             residual = c - np.where(v > 0, upper, np.where(v < 0, lower, self.limits.clip(c)))
             if not residual.any():
                 return Nearest(x, v, True)
@@ -96,6 +98,7 @@ class Rows:
         lengths = np.where(lengths > 0, lengths, 1 / (self.A.scale * np.sqrt(self.mass.mean())))
         H = H / lengths / lengths[:, None] + REGULARIZATION * np.eye(len(A))
         while True:
+            _clock.check()
             dv, factors = np.zeros(len(A)), small_dense.LU(H[working][:, working])
             dv[working] = factors.solve((residual / lengths)[working]) / lengths[working]
             if not (wrong := at_zero & (dv * residual < 0)).any():

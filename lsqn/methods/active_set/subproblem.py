@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.driver.state import Secant
 from lsqn.globalization.trust_region import shrink_factor
 from lsqn.linalg.arrays import Array
@@ -117,6 +118,7 @@ class Subproblem:
         if (step := self._search(x, face, direction, self.x)) is None:
             return None
         for _ in range(MOST_FACES):
+            _clock.check()
             if model.seems_solved(step, radius):
                 break
             Bs = model.times(step.s)
@@ -148,6 +150,7 @@ class Subproblem:
         feasible, model, inner, d = self._feasible, self._model, face.inner, direction.d
         alpha, to_bound = 1.0, None
         for _ in range(MOST_TRIALS if direction.slope < 0 else 0):
+            _clock.check()
             slope = change = np.nan
             move = d if alpha == 1 else alpha * d
             if (e := feasible.move(x, move, face, out)) is not None:

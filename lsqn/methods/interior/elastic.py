@@ -109,7 +109,7 @@ def _iterate(
         iteration.start(point, 0.1 * size / elastic.barrier.total)
         elastic.monotone = not gauss_newton
         for _ in range(GAUSS_NEWTON_STEPS if gauss_newton else MAX_ITERATIONS):
-            given.user.check_clock()
+            given.user.clock.check()
             point = iteration.point
             if (violation := problem.norm(point.excess)) <= goal:
                 return Descent(point.x, violation)

@@ -125,6 +125,7 @@ class Interior(Method):
         Those of a direct solve are accurate. They need a fit only at the very end, where the
         rounding of x shows in the gradient.
         """
+        self.problem.user.clock.begin_update()
         iteration, direct = self.iteration, self.iteration.kkt.DIRECT
         point = self._measure_with(*iteration.multipliers(fit=not direct))
         at_end = direct and iteration.mu.value <= iteration.mu.least and point.feasible
@@ -176,6 +177,7 @@ class Interior(Method):
         super().change_objective()
 
     def restart(self, radius: float | None = None) -> None:
+        self.problem.user.clock.begin_update()
         point, self._restart_at = self._restart_at or self.point, None
         if not len(self.iteration.z):  # the slacks of the first point were set without the weights
             point = self.barrier_problem.with_new_slacks(point)

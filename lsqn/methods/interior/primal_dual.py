@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.driver.state import Secant
 from lsqn.globalization.filter import THETA_MIN, Filter
 from lsqn.hessians.protocol import Hessian, SecantPair
@@ -177,12 +178,14 @@ class PrimalDual:
         self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
         self.radius = GROWTH * problem.size_of(point.x)
         g, radius = inner.riesz(g), radius or problem.first_radius(point.x)
+        problem.user.clock.begin_update()
         self.hessian.reset(first_curvature(inner.dot(g, g), radius))
 
     def step(self) -> bool:
         """Steps 2 to 8. Return False if no acceptable point can be found."""
         problem, old, weight = self.problem, self.point, self.problem.barrier.weight
         while True:
+            _clock.check()
             try:
                 if self._start_anew():
                     return True
@@ -207,6 +210,7 @@ class PrimalDual:
             return False
         new.gradient = problem.gradient(new, self.v)
 
+        problem.problem.user.clock.begin_update()
         self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
@@ -316,6 +320,7 @@ class PrimalDual:
             return direction
         centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
         for _ in range(CORRECTORS * (1 + self._is_linear_newton)):
+            _clock.check()
             if min(now.primal, now.dual) > LONG:
                 break
             change = gondzio_correction(self.point.gaps, self.z, direction, *now[:2], centre)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from lsqn import _clock
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array
 from lsqn.methods.interior.barrier_problem import BarrierProblem
@@ -41,6 +42,7 @@ def strictly_feasible(problem: Problem, start: Array) -> Array:
     iteration = PrimalDual(barrier, QuasiNewton(nearest, 1), 1e-100)
     iteration.start(barrier.with_new_slacks(point), FIRST_MU * problem.size_of(start) ** 2)
     for _ in range(MAX_ITERATIONS):
+        _clock.check()
         if not iteration.step():
             break
         if kept.has_inside(iteration.point.x):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Indices, Sparse
 
 # A row is dense if it has more entries than this part of all columns, and than this many.
@@ -60,6 +61,7 @@ def _halve(
     """The rows, and their intervals of this `width`, within the intervals of `coarse`."""
     found = [np.zeros((2, 0), np.intp)]
     for group in groups:
+        _clock.check()
         rows, within = coarse[:, group].tocoo().coords
         for side in (0, 1):
             halves = 2 * group + side
@@ -81,6 +83,7 @@ def colour(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:
     indices, starts = pattern.indices.tolist(), pattern.indptr.tolist()
     groups: dict[int, list[int]] = {}
     for j in columns.tolist():
+        _clock.check()
         rows, busy = indices[starts[j] : starts[j + 1]], 0
         for i in rows:
             busy |= taken[i]

@@ -1,11 +1,12 @@
 """The set Ax = b: its nearest point, and how well a point meets it."""
 
 import numpy as np
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import aslinearoperator, lsmr
 
 from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import EPS, Array, Indices, largest
 from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.krylov import timed
 from lsqn.linalg.projection import Projector
 from lsqn.linalg.selection import DENSE_LIMIT
 from lsqn.problem.constraints import Constraints
@@ -115,5 +116,6 @@ def least_squares(A: Jacobian, b: Array, start: Array, near: Array) -> Array:
     if m * n <= DENSE_LIMIT:
         x: Array = start - np.linalg.lstsq(A.dense(), A.residual(start, b), rcond=None)[0]
         return x
-    x = near - lsmr(A.A, A.residual(near, b), atol=1e-12, btol=1e-12, maxiter=MAX_ITERATIONS)[0]
+    operator, residual = timed(aslinearoperator(A.A)), A.residual(near, b)
+    x = near - lsmr(operator, residual, atol=1e-12, btol=1e-12, maxiter=MAX_ITERATIONS)[0]
     return x

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import NoConvergence
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Array, NotFiniteError, as_real, empty, largest, length
 from lsqn.linalg.backends.backend import SingularBlockError
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
@@ -110,6 +111,7 @@ class NonlinearState(StateEquation):
         weight, keep = self.block.scale, True
         size = first = length(weight * point.c)
         for _ in range(steps):
+            _clock.check()
             y = point.x[self.basic]
             if size <= (goal := max(tol * first, FLOOR * length(y))):
                 return point
@@ -149,7 +151,7 @@ class NonlinearState(StateEquation):
                     raise
                 return None
 
-        self.part.user.check_clock()
+        self.part.user.clock.check()
         if (returned := self.part.user.call(forward)) is None:
             raise ForwardError("forward returned None")
         y = np.atleast_1d(as_real(returned, "the result of forward"))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.linalg.arrays import EPS, TINY, Array
 from lsqn.subproblems._cdt.model import BreakdownError, Rotated, Solution
 from lsqn.subproblems._more_sorensen import Cholesky
@@ -51,6 +52,7 @@ def yuan(model: Rotated, radius: float, bound: float, tol: float) -> Solution:
         if not move @ point.gradient > 0:
             move = _newton(point, point.gradient)
         while True:
+            _clock.check()
             if count == MAX_FACTORIZATIONS:
                 raise BreakdownError("Yuan's method did not converge; try method='zhang'")
             trial, count = _evaluate(model, point.multipliers + move, radius, bound), count + 1

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.linalg.arrays import EPS, Array
 from lsqn.subproblems._cdt.model import BreakdownError, Rotated, Solution
 from lsqn.subproblems._more_sorensen import solve_secular
@@ -37,6 +38,7 @@ def zhang(model: Rotated, radius: float, bound: float, tol: float) -> Solution:
     natural = (norm(model.g) / radius + np.abs(model.B).max()) / model.sigma[0] ** 2 or 1.0
     weight, shift, count, left, right, previous = 0.0, 0.0, 0, None, None, inf
     for _ in range(MAX_ITERATIONS):
+        _clock.check()
         trial, factorizations = _solve(model, weight, shift, radius, bound, INNER * tol)  # step 1
         count += factorizations
         if abs(trial.value) <= tol or (weight == 0 and trial.value > 0):  # step 2

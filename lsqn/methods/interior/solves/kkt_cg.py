@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, HessianOperator
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import EUCLIDEAN
@@ -58,6 +59,7 @@ class ProjectedSolve(KKTSolve):
         P, norm, tolerance = self._projector, self._problem.norm, self._point.residual_tolerance
         target = LEFT * tolerance + TOLERANCE * abs(residual)
         while True:
+            _clock.check()
             u, left = P.restore(np.zeros(len(self.scaling)), -residual, target)
             enough = norm(left) <= norm(LEFT * abs(residual) + tolerance)
             if enough or P.accurate or not P.improve():

@@ -1,0 +1,98 @@
+"""The time limit of a run, and a request to stop it, as every inner loop sees them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from math import inf
+from time import perf_counter
+from typing import Any, TypeVar
+
+from lsqn._status import Halt, Status
+
+T = TypeVar("T")
+
+# A state that is not whole gets this many seconds to become so.
+GRACE = 1.0
+# The time between two checks counts up to this, so that one slow call does not use them up.
+LONGEST_GAP = 0.1
+
+
+class Clock:
+    """That of one run, which it can stop only while it is `running`.
+
+    The state is `whole` if it can be reported, and the checkpoint's snapshot of it can be written.
+    It is not before the start has been evaluated, nor from `begin_update` until the monitor next
+    notes it.
+    """
+
+    def __init__(self) -> None:
+        self.whole = False
+        self.calls = 0  # those of the user's code that are under way
+        self.request: BaseException | None = None  # what to raise at the next check
+        self._limit = self._deadline = inf
+        self._distributed = self._limited = False
+        self._excused, self._excused_at = 0.0, inf
+
+    def set_deadline(self, deadline: float, comm: Any) -> None:
+        """Give the reading of `perf_counter` at which the time is up. All ranks call this."""
+        self._limit, self._distributed = deadline, comm.size > 1
+        self._limited = comm.any(deadline < inf)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Apply the limit, and be the clock of this thread's loops."""
+        token, self._deadline = _current.set(self), self._limit
+        try:
+            yield
+        finally:
+            self._deadline = inf
+            _current.reset(token)
+
+    def begin_update(self) -> None:
+        """Say that the point or the model is about to be changed in place."""
+        self.whole = False
+
+    def is_up(self) -> bool:
+        """Whether this rank should stop now."""
+        if self.request is None and (self._deadline == inf or perf_counter() <= self._deadline):
+            return False
+        if self.calls:  # the user's code is using one of lsqn's operators
+            return False
+        if self.whole:
+            return True
+        now = perf_counter()
+        self._excused += min(max(now - self._excused_at, 0.0), LONGEST_GAP)
+        self._excused_at = now
+        return self._excused > GRACE
+
+    def check(self, comm: Any = None) -> None:
+        """End the run if it should stop. Under MPI, only a check by all ranks of `comm` can."""
+        if self._distributed:
+            if self._limited and comm is not None and comm.size > 1 and comm.any(self.is_up()):
+                raise Halt(Status.MAX_TIME)
+        elif self.is_up() and _current.get() is self:
+            raise self.request or Halt(Status.MAX_TIME)
+
+
+_current: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+
+def current() -> Clock | None:
+    """The clock that is running in this thread."""
+    return _current.get()
+
+
+def check(comm: Any = None) -> None:
+    """`Clock.check`, if a clock is running. A loop whose passes all ranks share gives `comm`."""
+    if (clock := _current.get()) is not None:
+        clock.check(comm)
+
+
+def checking(function: Callable[[Any], T], comm: Any = None) -> Callable[[Any], T]:
+    """`function` with a check before each call, for a loop of another library."""
+
+    def checked(argument: Any) -> T:
+        check(comm)
+        return function(argument)
+
+    return checked
