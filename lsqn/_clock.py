@@ -1,5 +1,7 @@
 """The time limit of a run, and a request to stop it, as every inner loop sees them."""
 
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -47,6 +49,30 @@ class Clock:
         finally:
             self._deadline = inf
             _current.reset(token)
+
+    @contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """Put Ctrl-C off until the next check, unless it is the second or meets the user's code.
+
+        A program that handles the signal itself keeps its handler.
+        """
+        usual, main = signal.getsignal(signal.SIGINT), threading.main_thread().ident
+        if usual is not signal.default_int_handler or threading.get_ident() != main:
+            yield
+            return
+        signal.signal(signal.SIGINT, self._on_interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
+            request, self.request = self.request, None
+        if request is not None:
+            raise request
+
+    def _on_interrupt(self, *_: Any) -> None:
+        if self.calls or self.request is not None:
+            raise KeyboardInterrupt
+        self.request = KeyboardInterrupt()
 
     def begin_update(self) -> None:
         """Say that the point or the model is about to be changed in place."""

@@ -1,7 +1,7 @@
 """`minimize`: check the input, run a method, and build the result."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -232,7 +232,9 @@ def _solve(
         facts = fingerprint(name, options, constraints, method)
         monitor.checkpoint = Checkpoint(options.checkpoint, owners, facts, method.inner.comm)
     with np.errstate(all="ignore"):  # the methods test for overflow and NaN themselves
-        with recycling.enabled():
+        saves_on_interrupt = monitor.checkpoint is not None and method.inner.comm.size == 1
+        interrupts = problem.user.clock.deferring_interrupts if saves_on_interrupt else nullcontext
+        with recycling.enabled(), interrupts():
             halt = _until_halt(method, monitor)
         if halt.status is Status.STALLED and isinstance(method, ActiveSetByDefault):
             method.review_stall()
@@ -253,7 +255,8 @@ def _until_halt(method: Method, monitor: Monitor) -> Halt:
         halt = stop.with_traceback(None)  # which would keep the method's arrays alive
     except BaseException as error:
         # Other ranks have not got the same error, and may not take part in another write.
-        if user.raised and checkpoint is not None and method.inner.comm.size == 1:
+        at_check = error is user.clock.request and user.clock.whole
+        if (user.raised or at_check) and checkpoint is not None and method.inner.comm.size == 1:
             checkpoint.save()
         if user.raised or not (isinstance(error, ConvergenceError) and monitor.has_point):
             raise
