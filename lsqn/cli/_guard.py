@@ -9,6 +9,7 @@ from contextlib import contextmanager, redirect_stdout
 from traceback import extract_tb
 from typing import Any
 
+from lsqn import _clock
 from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import Array
 
@@ -18,9 +19,9 @@ class NoGradient(Exception):
 
 
 class Guarded:
-    """An objective that Ctrl-C stops at once, or at its next call if the solver is at work.
+    """An objective that Ctrl-C stops at once. The solver stops at its next look at the clock.
 
-    The solver's own arrays are thus never caught half updated.
+    Its own arrays are thus never caught half updated. A second Ctrl-C does not wait for that.
     """
 
     def __init__(self, fun: Callable[[Array], Any]) -> None:
@@ -66,9 +67,11 @@ class Guarded:
             signal.signal(signal.SIGINT, previous)
 
     def _on_interrupt(self, *_: Any) -> None:
-        self._requested = True
-        if self._inside or not self._calls:  # before the first value there is nothing to lose
+        again, self._requested = self._requested, True
+        if again or self._inside or not self._calls:  # before the first value, nothing is lost
             raise KeyboardInterrupt
+        if (clock := _clock.current()) is not None:
+            clock.request = Halt(Status.INTERRUPTED)
 
 
 @contextmanager
