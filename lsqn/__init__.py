@@ -2,7 +2,7 @@
 
 import sys
 
-from lsqn import operators, subproblems
+from lsqn import _startup, operators, subproblems  # noqa: F401  (_startup has to be the first)
 from lsqn._check_derivatives import check_derivatives
 from lsqn._minimize import minimize, scipy_method
 from lsqn._plot import plot_history

@@ -10,7 +10,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from lsqn import LinearEquality, Status, minimize, plot_history
+from lsqn import LinearEquality, Status, _startup, minimize, plot_history
 from lsqn.cli import _outputs as outputs
 from lsqn.cli._arguments import parser
 from lsqn.cli._guard import Guarded, NoGradient, output_to_stderr
@@ -20,7 +20,7 @@ from lsqn.cli._inputs import Job, load_job
 SOLVED = 0
 NOT_SOLVED = 1
 BAD_INPUT = 2
-INTERRUPTED = 130
+INTERRUPTED = _startup.INTERRUPTED
 
 REPORTED = (
     "message success status fun optimality constr_violation complementarity gtol "
@@ -33,11 +33,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parser().parse_args(argv)
     try:
+        _startup.end()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             return _run(arguments)
     except KeyboardInterrupt:
-        _say("interrupted before there was a point to report")
+        _say(_startup.NO_REPORT)
         return INTERRUPTED
     except MemoryError as error:
         message = f"the problem does not fit in memory. {error}".strip()

@@ -1,7 +1,10 @@
 """The command when memory runs out, and under Ctrl-C."""
 
 import json
+import os
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -63,3 +66,23 @@ def test_ctrl_c_stops_an_inner_iteration(times, monkeypatch, capfd):
         assert json.loads(out)["message"] == "Interrupted. Continue from x to go on."
     else:
         assert (out, err.split()[:2]) == ("", ["lsqn:", "interrupted"])
+
+
+@pytest.mark.parametrize("how", ["module", "script", "library"])
+def test_ctrl_c_during_the_import_is_quiet_in_the_command_alone(how, tmp_path):
+    (tmp_path / "numpy.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    (script := tmp_path / "lsqn").write_text("from lsqn.cli import main; main()")
+    start = {"module": ["-m", "lsqn"], "script": [script], "library": ["-c", "import lsqn"]}[how]
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    done = subprocess.run(
+        [sys.executable, *start, "solve", "banded"],
+        env={**os.environ, "PYTHONPATH": path},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        capture_output=True,
+        text=True,
+    )
+    if how == "library":
+        assert done.stderr.endswith("KeyboardInterrupt\n")
+    else:
+        assert done.returncode == 130
+        assert done.stderr == "lsqn: interrupted before there was a point to report\n"
