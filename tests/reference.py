@@ -7,6 +7,7 @@ import tracemalloc
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.optimize import Bounds, NonlinearConstraint
@@ -18,6 +19,9 @@ from lsqn.problem.objective import Objective
 from lsqn.problem.problem import Problem
 from lsqn.problem.scipy_objects import gather
 from lsqn.problem.user_code import UserCode
+
+# From this release, SciPy's operators take batches, and `matvec` of a column is deprecated.
+BATCHES = np.lib.NumpyVersion(scipy.__version__) >= "1.18.0"
 
 
 def bfgs(pairs, n):
@@ -81,14 +85,24 @@ def assert_close(actual, expected, tolerance=1e-9):
 
 def assert_acts_as(operator, matrix, tolerance=1e-9):
     """Every product of a LinearOperator agrees with a dense matrix."""
-    X = np.random.default_rng(0).standard_normal((len(matrix), 3))
+    rng, (m, n) = np.random.default_rng(0), matrix.shape
+    X, W = rng.standard_normal((n, 3)), rng.standard_normal((m, 3))
     assert operator.shape == matrix.shape
     assert operator.dtype == np.float64
     assert_close(operator.matvec(X[:, 0]), matrix @ X[:, 0], tolerance)
-    assert_close(operator.matvec(X[:, :1]), matrix @ X[:, :1], tolerance)
-    assert_close(operator.rmatvec(X[:, 1]), matrix.T @ X[:, 1], tolerance)
+    assert_close(operator @ X[:, :1], matrix @ X[:, :1], tolerance)
+    assert_close(operator.rmatvec(W[:, 1]), matrix.T @ W[:, 1], tolerance)
     assert_close(operator.matmat(X), matrix @ X, tolerance)
-    assert_close(operator.T @ X, matrix.T @ X, tolerance)
+    assert_close(operator.T @ W, matrix.T @ W, tolerance)
+    if not BATCHES:
+        assert_close(operator.matvec(X[:, :1]), matrix @ X[:, :1], tolerance)
+        return
+    X, W = rng.standard_normal((2, 3, n)), rng.standard_normal((2, 3, m))
+    assert_close(operator.matvec(X), X @ matrix.T, tolerance)
+    assert_close(operator.matvec(X[0]), X[0] @ matrix.T, tolerance)
+    assert_close(operator.rmatvec(W), W @ matrix, tolerance)
+    assert_close(operator @ X.mT, matrix @ X.mT, tolerance)
+    assert_close(operator.T @ W.mT, matrix.T @ W.mT, tolerance)
 
 
 def assert_solves(problem, result, gtol=1e-6):

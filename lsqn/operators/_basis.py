@@ -11,11 +11,12 @@ from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, as_matrix, as_operator, as_real
 from lsqn.linalg.elimination import nonsingular_block
 from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.operator import Operator
 from lsqn.linalg.selection import check_block_solver
 from lsqn.linalg.square import Square
 
 
-class NullSpaceBasis(LinearOperator):
+class NullSpaceBasis(Operator):
     """Z = [−B⁻¹N; I], where B is a square nonsingular block of A and N holds the other columns.
 
     AZ = 0, and Z has n − rank(A) columns. They are not orthogonal. Z is never formed: a product
@@ -78,19 +79,16 @@ class NullSpaceBasis(LinearOperator):
             self._gains = (min(self._gains[0], gain), max(self._gains[1], gain))
         return solution
 
-    def _matmat(self, U: Any) -> Array:
+    def _apply(self, U: Any) -> Array:
         U = as_real(U, "the operand")
         X = np.empty((self.shape[0], *U.shape[1:]))
         X[self.free], X[self.basic] = U, -self._solve(self.N @ U, False)
         return X
 
-    def _rmatmat(self, X: Any) -> Array:
+    def _apply_transpose(self, X: Any) -> Array:
         X = as_real(X, "the operand")
         U: Array = X[self.free] - self.N.T @ self._solve(X[self.basic], True)
         return U
-
-    _matvec = _matmat
-    _rmatvec = _rmatmat
 
 
 def take_columns(A: Any, which: Indices) -> Any:

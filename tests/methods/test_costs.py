@@ -89,7 +89,12 @@ def test_a_limit_on_the_threads_of_blas_holds_for_ours(monkeypatch):
     assert vector.thread_count() == 1
 
 
-@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def by_products(J):
+    """In some releases of SciPy, `aslinearoperator(J)` and its adjoint keep each other alive."""
+    return LinearOperator(J.shape, J.dot, J.T.dot, dtype=float)
+
+
+@pytest.mark.parametrize("form", [np.asarray, by_products])
 def test_no_jacobian_outlives_a_solve(nonlinear, form, tmp_path):
     alive = weakref.WeakValueDictionary()
 

@@ -4,7 +4,7 @@ from hypothesis import given
 
 from lsqn import gallery
 from lsqn.operators import NullSpaceBasis
-from tests.reference import assert_close, cases, null_basis
+from tests.reference import assert_acts_as, assert_close, cases, null_basis
 
 
 @given(cases())
@@ -14,6 +14,7 @@ def test_it_spans_the_null_space_and_has_its_adjoint(case):
     assert dense.shape == expected.shape
     assert_close(dense @ np.linalg.pinv(dense), expected @ expected.T, 1e-8)
     assert_close(Z.T @ case.g, dense.T @ case.g)
+    assert_acts_as(Z, dense)
     assert_close(dense[Z.free], np.eye(Z.shape[1]))
 
 
