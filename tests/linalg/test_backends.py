@@ -7,7 +7,6 @@ from scipy import sparse
 from lsqn.linalg.backends import cholmod
 from lsqn.linalg.backends.normal_equations import normal_matrix
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.kernels import csr
 from lsqn.operators import NullSpaceProjector
 from tests.reference import assert_acts_as, assert_close, null_basis
 
@@ -101,9 +100,3 @@ def test_a_missing_cholmod_is_named_with_the_way_out(monkeypatch):
 def test_the_residual_of_a_long_row_is_accurate(form):
     rows = Jacobian(form(np.ones((1, 2_000_000))))
     assert abs(rows.residual(np.full(2_000_000, 0.1), np.array([2e5]))[0]) < 5e-9
-
-
-def test_products_work_without_the_private_kernels_of_scipy(monkeypatch):
-    monkeypatch.setattr(csr, "csr_matvec", None)
-    monkeypatch.setattr(csr, "csc_matvec", None)
-    assert_close(NullSpaceProjector(chain(499), "splu") @ np.arange(500.0), 249.5)

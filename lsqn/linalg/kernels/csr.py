@@ -1,20 +1,38 @@
 """Products with, and copies of, a CSR matrix, without SciPy's checks and temporaries.
 
 Each `@` spends some microseconds on dispatch, and starts from a new array of zeros. The kernels
-behind it add into a given array. They are not public, so `@` stands in if they ever move.
+behind it add into a given array. They are not public, so `@` stands in if they move or change.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse
 from lsqn.linalg.kernels import vector
 
-try:
-    from scipy.sparse._sparsetools import csc_matvec, csr_matvec
-except ImportError:
-    csc_matvec = csr_matvec = None
+
+def find_kernels() -> tuple[Any, Any]:
+    """SciPy's kernels for Ax and Aᵀw if they add the right products to an array, or else None."""
+    A = sparse.csr_array([[1.0, 0.0, 2.0], [0.0, 3.0, 4.0]])
+    Ax, Aw = np.ones(2), np.ones(3)
+    try:
+        from scipy.sparse._sparsetools import csc_matvec, csr_matvec
+
+        csr_matvec(2, 3, A.indptr, A.indices, A.data, np.array([1.0, 2.0, 3.0]), Ax)
+        csc_matvec(3, 2, A.indptr, A.indices, A.data, np.array([1.0, 2.0]), Aw)
+    except Exception:  # a private function promises no particular error
+        return None, None
+    right = Ax.tolist() == [8, 19] and Aw.tolist() == [2, 7, 11]
+    return (csr_matvec, csc_matvec) if right else (None, None)
+
+
+csr_matvec, csc_matvec = find_kernels()
+
+# Whether a matrix keeps its values as a plain attribute, which SciPy does not promise either.
+PLAIN_ATTRIBUTES = "data" in getattr(sparse.csr_array((1, 1)), "__dict__", ())
 
 
 def times(A: Sparse, x: Array) -> Array:
@@ -40,6 +58,8 @@ def add_transpose_times(A: Sparse, w: Array, out: Array) -> Array:
 
 def with_values(A: Sparse, values: Array) -> Sparse:
     """A matrix that shares the pattern of A. SciPy's constructor would check that again."""
+    if not PLAIN_ATTRIBUTES:
+        return type(A)((values, A.indices, A.indptr), shape=A.shape)
     other = object.__new__(type(A))
     vars(other).update(vars(A), data=values)
     return other
