@@ -57,7 +57,7 @@ def assemble(shape: tuple[int, int], *entries: Entries) -> Sparse:
     pieces = [np.broadcast_arrays(*map(np.atleast_1d, part)) for part in entries]
     rows, columns, values = (np.concatenate(p, None) for p in zip(*pieces, strict=True))
     places = rows.astype(np.int32), columns.astype(np.int32)
-    return sparse.csr_array((values.astype(float), places), shape=shape)
+    return sparse.coo_array((values.astype(float), places), shape=shape).tocsr()
 
 
 def symmetric(n: int, *entries: Entries) -> Sparse:

@@ -27,6 +27,13 @@ def _several_blocks_and_threads(monkeypatch):
     monkeypatch.setattr(vector, "thread_count", lambda: 3)
 
 
+def scattered():
+    rng = np.random.default_rng(0)
+    count = 900 * N // 500
+    places = rng.integers([[900], [N]], size=(2, count), dtype=np.int32)
+    return sparse.coo_array((rng.random(count), tuple(places)), (900, N)).tocsr()
+
+
 def cases():
     rng = np.random.default_rng(0)
     rows, (x, s, g, v, out) = rng.standard_normal((7, N)), rng.standard_normal((5, N))
@@ -54,9 +61,8 @@ def cases():
         yield "find_face", np.clip(x, *sides), g, *sides, out
         yield "clip_step", np.clip(x, *sides), s, *sides, out, slice(2500, 7000)
     banded = gallery.banded(N).A
-    scattered = sparse.random_array((900, N), density=2e-3, format="csr", rng=0)
     empty = sparse.csr_array((3, N))
-    for A in (banded, sparse.vstack([empty, banded, empty], format="csr"), scattered, empty):
+    for A in (banded, sparse.vstack([empty, banded, empty], format="csr"), scattered(), empty):
         yield "csr_times", A, x
         yield "plus_csr_combination", g, A, x[: A.shape[0]], csr.RowsByColumns(A)
 
@@ -76,9 +82,8 @@ def test_each_pass_returns_and_writes_what_numpy_does(case):
 
 
 def test_only_a_banded_matrix_is_shared_by_columns():
-    scattered = sparse.random_array((900, N), density=2e-3, format="csr", rng=0)
     assert csr.RowsByColumns(gallery.banded(N).A).is_banded
-    assert not csr.RowsByColumns(scattered).is_banded
+    assert not csr.RowsByColumns(scattered()).is_banded
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def _compliance(
     def fun(x: Array) -> tuple[float, Array]:
         density, u = H @ x, np.zeros(len(load))
         entries = np.outer(VOID + (1 - VOID) * density**PENALTY, element).ravel()
-        K = sparse.csc_array((entries, places))[free][:, free]
+        K = sparse.coo_array((entries, places)).tocsc()[free][:, free]
         u[free] = splu(K, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(load[free])
         energies = np.sum((u[unknowns] @ element) * u[unknowns], axis=1)
         slopes = PENALTY * (1 - VOID) * density ** (PENALTY - 1)

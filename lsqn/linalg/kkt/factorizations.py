@@ -128,7 +128,8 @@ class Factors:
 
 
 def _graph(rows: Any, columns: Any, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
+    # The constructor of `csr_array` keeps repeated entries in SciPy 1.13.0. `tocsr` sums them.
+    return sparse.coo_array((np.ones(len(rows)), (rows, columns)), (size, size)).tocsr()
 
 
 class Simplicial(Factorization):
