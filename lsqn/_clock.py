@@ -32,7 +32,7 @@ class Clock:
         self.calls = 0  # those of the user's code that are under way
         self.request: BaseException | None = None  # what to raise at the next check
         self._limit = self._deadline = inf
-        self._distributed = self._limited = False
+        self._distributed = self._limited = self._is_auxiliary = False
         self._excused, self._excused_at = 0.0, inf
 
     def set_deadline(self, deadline: float, comm: Any) -> None:
@@ -76,7 +76,16 @@ class Clock:
 
     def begin_update(self) -> None:
         """Say that the point or the model is about to be changed in place."""
-        self.whole = False
+        self.whole &= self._is_auxiliary
+
+    @contextmanager
+    def auxiliary(self) -> Iterator[None]:
+        """Solve an auxiliary problem, whose updates leave the state of the run as it is."""
+        before, self._is_auxiliary = self._is_auxiliary, True
+        try:
+            yield
+        finally:
+            self._is_auxiliary = before
 
     def is_up(self) -> bool:
         """Whether this rank should stop now."""

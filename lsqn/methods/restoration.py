@@ -62,7 +62,8 @@ def restore(method: Method, descend: Callable[[Array], Descent], violation: floa
     `violation` is that of the iterate, in the norm that `descend` minimizes from a given start.
     """
     state, constraints = method.state, method.problem.constraints
-    found = least_violated(method.problem, descend, state.point.x)
+    with method.problem.user.clock.auxiliary():
+        found = least_violated(method.problem, descend, state.point.x)
     elsewhere = not np.array_equal(found.x, state.point.x)
     if elsewhere and (found.violation < violation or found.stationary):
         method.move_to(found.x)

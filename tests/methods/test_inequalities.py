@@ -7,9 +7,10 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 from scipy.sparse.linalg import aslinearoperator
 
 import lsqn
-from lsqn import Status, gallery
+from lsqn import Status, _clock, gallery
 from lsqn._status import Halt
 from lsqn.linalg.backends import cholmod
+from lsqn.methods.interior import elastic
 from tests.conftest import need_cholmod
 from tests.reference import assert_close, assert_optimal, linear, peak_bytes, squares
 
@@ -251,23 +252,21 @@ def test_a_wish_to_keep_a_nonlinear_constraint_feasible_is_answered():
         lsqn.minimize(squares, [2], jac=True, constraints=kept)
 
 
-def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point():
-    def solve(last):
-        calls = []
+@pytest.mark.parametrize("last", [1, 3])
+def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point(last, monkeypatch):
+    calls, gradient = [], elastic.relative_gradient
 
-        def hessp(x, p):
-            calls.append(0)
-            if len(calls) == last:
-                raise Halt(Status.MAX_TIME)
-            return optimize.rosen_hess_prod(x, p)
+    def run_out_of_time(*arguments):
+        calls.append(0)
+        if len(calls) == last:
+            _clock.current().request = Halt(Status.MAX_TIME)
+        return gradient(*arguments)
 
-        given = {"bounds": Bounds(-2, 0.9), "constraints": LinearConstraint(np.ones(5), 10)}
-        result = lsqn.minimize(rosen, np.ones(5), (), "interior", rosen_der, hessp=hessp, **given)
-        return result, len(calls)
-
-    whole, calls = solve(0)
-    assert whole.status == Status.INFEASIBLE
-    result = solve(calls - 3)[0]
+    monkeypatch.setattr(elastic, "relative_gradient", run_out_of_time)
+    monkeypatch.setattr(_clock, "GRACE", -1.0)
+    given = {"bounds": Bounds(-2, 0.9), "constraints": LinearConstraint(np.ones(5), 10)}
+    given["hessp"] = optimize.rosen_hess_prod
+    result = lsqn.minimize(rosen, np.ones(5), (), "interior", rosen_der, **given)
     assert result.status == Status.MAX_TIME
     assert (result.fun, result.optimality) == tuple(
         result.history[k][-1] for k in ("fun", "optimality")
