@@ -43,15 +43,20 @@ def read_table(stream: IO[bytes], is_vector: bool, size: int | None = None) -> A
     headings, data = sample[:start], sample[start:]
     separator = _separator(data, is_vector, size)
     labelled = False
-    for k in range(start, min(start + 2, len(sample))):  # pandas and R leave the corner empty
-        cells = _cells(sample[k - 1][1], separator) if k else []
-        has_corner = len(cells) > 1 and not cells[0] and all(cells[1:])
-        if labelled := has_corner and all(_cells(line, separator)[0] for _, line in sample[k:]):
-            headings, data = sample[:k], sample[k:]
+    for k in range(max(start, 1), min(start + 2, len(sample))):
+        names, rows = _cells(sample[k - 1][1], separator), sample[k:]
+        if labelled := _has_corner(names) and all(_cells(row, separator)[0] for _, row in rows):
+            headings, data = sample[:k], rows
             break
     table = _numbers(chain(data, lines), separator, labelled)
     if not is_vector:
         _refuse_ambiguous_matrix(table, headings, data, separator)
+    elif headings and size == table.size + 1:
+        number, line = headings[-1]
+        raise ValueError(
+            f"it holds {table.size} numbers, but {size} are needed; line {number}, "
+            f"{text.quoted(line)}, was taken for a heading"
+        )
     return table
 
 
@@ -68,6 +73,14 @@ def _is_heading(line: str) -> bool:
         and (named[0] or not has_number)
         and not (has_number and len(words) == len(cells))
     )
+
+
+def _has_corner(cells: list[str]) -> bool:
+    """Whether these head a table with labelled rows, as pandas and R write it."""
+    corner, *names = cells
+    are_counted = names == [str(k) for k in range(len(names))]
+    are_words = all(name and not re.match(r"[-+.]*\d", name) for name in names)
+    return not corner and (are_counted or are_words)
 
 
 def _separator(data: list[Line], is_vector: bool, size: int | None) -> str | None:
