@@ -1,7 +1,5 @@
 """Power networks in the case format of MATPOWER, version 2."""
 
-import codecs
-import gzip
 import re
 from os import PathLike
 from pathlib import Path
@@ -9,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn.io.access import unpacked
+from lsqn.io.text import blocks
 from lsqn.linalg.arrays import Array
 
 # The tables that are read, and the columns that each must have at least.
@@ -26,11 +26,9 @@ class Case(NamedTuple):
 
 
 def read_case(path: str | PathLike[str]) -> Case:
-    """Read a `.m` file that holds plain numbers, also under gzip."""
-    raw = Path(path).read_bytes()
-    raw = gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = _without_comments(raw.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
+    """Read a `.m` file that holds plain numbers. It may be compressed."""
+    with unpacked(Path(path)) as (stream, _):
+        text = _without_comments("".join(blocks(stream)))
     if re.search(r"mpc\.dcline\s*=\s*\[\s*[^\s\]]", text):
         raise ValueError(f"{path} has DC lines, which are not supported")
     if changed := re.search(r"mpc\.\w+\s*\(.*=", text):
@@ -46,7 +44,7 @@ def read_case(path: str | PathLike[str]) -> Case:
 def _without_comments(text: str) -> str:
     """Those of MATLAB and Octave. A line with three dots is joined to the next."""
     kept, depth = [], 0
-    for line in re.split(r"\r\n?|\n", text.replace("\t", " ")):
+    for line in text.replace("\t", " ").split("\n"):
         depth += line.strip() in ("%{", "#{")
         if not depth:
             code, dots, _ = re.split("[%#]", line)[0].partition("...")
