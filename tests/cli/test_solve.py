@@ -102,7 +102,7 @@ def test_a_run_that_is_not_solved_exits_with_1_and_can_be_continued(solve):
     [
         ("missing.mps", "missing.mps: no such file"),
         ("scsd88", "Did you mean scsd8?"),
-        ("b.txt", "known format"),
+        ("mine.py", "known format"),
         ("a.mtx --size 3", "only to the gallery"),
         ("banded --size 3", "at least 11"),
         ("banded --size 1e12", "limit is 100,000,000"),
@@ -199,3 +199,18 @@ def test_the_history_is_drawn(solve, folder):
     status, out, err = solve("banded --size 100 --plot run.doc")
     assert (status, out) == (2, "")
     assert "extension" in err
+
+
+@pytest.mark.parametrize("name", ["行列 é.mtx", "missing 行列.mtx"])
+def test_any_file_name_is_printed_on_an_ascii_console(folder, name):
+    (folder / "行列 é.mtx").write_text(MTX)
+    settings = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([*COMMAND, name], env=settings, capture_output=True)
+    assert done.returncode == 2 * name.startswith("missing")
+    assert name.encode("ascii", "backslashreplace") in done.stdout + done.stderr
+
+
+def test_the_cost_of_a_file_has_its_quadratic_part(solve, folder):
+    (folder / "a.lp").write_text("max\n 6 u - [ 2 u^2 ] / 2\nst\n u + v <= 2\nend\n")
+    status, out, _ = solve("a.lp --limits --objective cost --json")
+    assert (status, json.loads(out)["fun"]) == (0, pytest.approx(-8))

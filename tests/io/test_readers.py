@@ -1,15 +1,17 @@
+import bz2
 import gzip
 import io
+import lzma
 import zipfile
 
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.io import mmwrite
+from scipy.io import mmwrite, savemat
 
 from lsqn.gallery import read_matrix
 from lsqn.io.readers import read_vector
-from tests.samples import MATRIX, MPS, MTX
+from tests.samples import CSV, LP, MATRIX, MPS, MTX
 
 SAVED = {
     "clean": str.encode,
@@ -17,19 +19,12 @@ SAVED = {
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-le"),
+    "code page": lambda text: text.replace("\N{MINUS SIGN}", "-").encode("cp1252"),
     "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
     "no last newline": lambda text: text.rstrip().encode(),
     "gzip": lambda text: gzip.compress(text.encode("utf-8-sig")),
 }
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(name, data):
-        (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        return tmp_path / name
-
-    return write
 
 
 def npz(**arrays):
@@ -48,10 +43,20 @@ def header_only(shape):
     return stream.getvalue()
 
 
-def zipped(data):
+def zipped(data, *names):
     with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
-        archive.writestr("data.npy", data)
+        for name in names or ["data.npy"]:
+            archive.writestr(name, data)
     return stream.getvalue()
+
+
+def saved_by(save, value, **options):
+    save(stream := io.BytesIO(), value, **options)
+    return stream.getvalue()
+
+
+def dense(A):
+    return sparse.csr_array(A).toarray()
 
 
 @pytest.mark.parametrize("saved", SAVED)
@@ -62,11 +67,55 @@ def zipped(data):
         ("my model é.MPS.GZ", "* é\n" + MPS.replace("\n", "\n* remark\n")),
         ("a.mtx", MTX),
         ("my matrix é.MM", MTX.upper().replace("\n", "\n% é\n")),
+        ("a.lp", "\\ é\n" + LP),
+        ("a.csv", "Größe é\n" + CSV),
     ],
-    ids=["mps", "commented mps", "mtx", "commented mtx"],
+    ids=["mps", "commented mps", "mtx", "commented mtx", "lp", "csv"],
 )
 def test_a_matrix_reads_the_same_however_it_was_saved(write, saved, name, text):
-    np.testing.assert_array_equal(read_matrix(write(name, SAVED[saved](text))).toarray(), MATRIX)
+    np.testing.assert_array_equal(dense(read_matrix(write(name, SAVED[saved](text)))), MATRIX)
+
+
+FILES = {
+    "a.qps": MPS.encode(),
+    "a.lp": LP.encode(),
+    "a.mtx": MTX.encode(),
+    "matrix market.txt": MTX.encode(),
+    "a.csv": CSV.encode(),
+    "a.npy": saved_by(np.save, MATRIX),
+    "by columns.npy": saved_by(np.save, np.asfortranarray(MATRIX, ">f4")),
+    "a.npz": saved_by(sparse.save_npz, sparse.csr_array(MATRIX)),
+    "only.mat": saved_by(savemat, {"C": MATRIX, "title": "text"}),
+    "named.mat": saved_by(savemat, {"b": [1], "A": sparse.csc_array(MATRIX)}, do_compression=True),
+    "collection.mat": saved_by(savemat, {"Problem": {"A": sparse.csc_array(MATRIX), "id": 1}}),
+}
+
+
+@pytest.mark.parametrize("packing", ["", ".gz", ".bz2", ".xz", ".zip"])
+@pytest.mark.parametrize("name", FILES)
+def test_every_format_is_read_under_every_compression(write, name, packing):
+    packers = {"": bytes, ".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
+    pack = packers.get(packing, lambda data: zipped(data, f"folder/{name}", "__MACOSX/._a"))
+    path = write(name + packing, pack(FILES[name]))
+    np.testing.assert_array_equal(dense(read_matrix(path)), MATRIX)
+
+
+TABLES = {
+    "spaces": CSV.replace(",", "  "),
+    "tabs": CSV.replace(",", "\t"),
+    "decimal commas": CSV.replace(",", ";").replace(".", ","),
+    "heading": "x1,x2,x3,x4\n" + CSV,
+    "title and heading": "Flows in 2026,,,\n,,,\nx1,x2,x3,x4\n" + CSV,
+    "pandas": ",0,1,2,3\n" + "".join(f"{k},{row}\n" for k, row in enumerate(CSV.split())),
+    "r": '"","V1","V2","V3","V4"\n' + "".join(f'"row",{row}\n' for row in CSV.split()),
+    "thousands": CSV.replace("1000", '"1,000.0"'),
+    "further right": "".join(f",{row},\n" for row in CSV.split()),
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_a_table_is_read_as_people_write_it(write, form):
+    np.testing.assert_array_equal(dense(read_matrix(write("a.csv", TABLES[form]))), MATRIX)
 
 
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "dia", "bsr"])
@@ -88,6 +137,11 @@ def test_a_pattern_is_a_matrix_of_ones(write):
     np.testing.assert_array_equal(read_matrix(path).toarray(), [[0, 1]])
 
 
+def test_fortran_exponents_are_read(write):
+    path = write("a.mtx", "%%MatrixMarket matrix array real general\n1 2\n2.5D3\n-4d-1\n")
+    np.testing.assert_array_equal(dense(read_matrix(path)), [[2500, -0.4]])
+
+
 def test_entries_that_highs_drops_are_mentioned(write):
     with pytest.warns(UserWarning, match="read as zero"):
         read_matrix(write("a.mps", MPS.replace("  .25", "1e-15")))
@@ -103,7 +157,26 @@ BAD_MATRICES = [
     ("a.mps", MPS.replace(".25", "nan"), "nan"),
     ("a.mps", MPS.replace("X4        SECOND", "X4        THIRD "), "THIRD"),
     ("a.mps", MPS.replace("SECOND             .25", "FIRST              .25"), "duplicate"),
-    ("a.txt", MTX, "known format"),
+    ("a.pdf", MTX, "known format"),
+    ("a.xlsx", zipped(b""), "save it as CSV"),
+    ("a.zip", zipped(CSV, "a.csv", "b.csv"), "holds 2: a.csv, b.csv"),
+    ("a.csv.xz", lzma.compress(CSV.encode())[:-20], "truncated"),
+    ("a.csv", CSV.replace("1.5", ""), "line 1 .* first one is missing"),
+    ("a.csv", CSV.replace("1.5", "about 1.5"), "line 1 is not a list"),
+    ("a.csv", CSV.replace("-2", ""), "line 1 .* a field is empty"),
+    ("a.csv", CSV.replace("0.25", "#DIV/0!"), "line 3 .*#DIV/0!"),
+    ("a.csv", CSV.replace("0.25", "25%"), "line 3 .*25%"),
+    ("a.csv", CSV.replace("0.25", "0,25"), "line 3 has 5 fields, but line 1 has 4"),
+    ("a.csv", "1;1,000\n2;3\n", "decimal mark or separate thousands"),
+    ("a.csv", "1.5;1,5\n", "two decimal marks"),
+    ("a.csv", "row,col,value\n1,1,5\n", "list of entries"),
+    ("a.csv", "0,1,2,3\n" + CSV, "numbers of its columns"),
+    ("a.mat", saved_by(savemat, {"B": MATRIX, "C": MATRIX}), "B, C, so it is not clear"),
+    ("a.mat", FILES["only.mat"][:200], "truncated"),
+    ("a.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM" + bytes(400), "-v7"),
+    ("a.npy", saved_by(np.save, np.ones((2, 2, 2))), "2, 2, 2"),
+    ("a.mtx", "%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n", "declares 3 entries"),
+    ("a.mtx", MTX.replace("general", "symmetric").replace("3 4 7", "4 4 8") + "1 2 1", "both"),
     ("a.mtx", MPS, "not a Matrix Market file"),
     ("a.mtx", MTX[:-12], "truncated"),
     ("a.mtx", MTX[:46], "truncated"),
@@ -145,6 +218,9 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
     [
         "# b\n1.5\n-2 # second\n3e0\n",
         "1.5, -2, 3\n",
+        "Nachfrage für März\nb\n1,5\n-2,0\n3\n",
+        "1,5;-2;3\n",
+        ",b\n0,1.5\n1,-2\n2,3\n",
         '"1.5";"\N{MINUS SIGN}2";"3";\n',
         "%%MatrixMarket matrix array real general\n3 1\n1.5\n-2\n3\n",
     ],
@@ -157,7 +233,8 @@ def test_a_vector_reads_the_same_however_it_was_saved(write, saved, text):
     ("name", "data", "cause"),
     [
         ("b.txt", "1,5\n2,5\n", "decimal mark"),
-        ("b.txt", "b\n1\n", "line 1 is not a list of numbers"),
+        ("b.txt", "1\n#N/A\n3\n", "line 2 .*#N/A"),
+        ("b.txt", "NA\n2\n3\n", "line 1 .*NA"),
         ("b.txt", "1,,2\n", "line 1 is not a list of numbers"),
         ("b.txt", "1\nnan\n", "NaN at index 1"),
         ("b.txt", "# nothing\n", "empty"),
@@ -170,3 +247,13 @@ def test_a_vector_reads_the_same_however_it_was_saved(write, saved, text):
 def test_a_bad_vector_file_is_named_with_the_cause(write, name, data, cause):
     with pytest.raises(ValueError, match=f"cannot read .*{name}: .*{cause}"):
         read_vector(write(name, data))
+
+
+def test_a_value_that_was_taken_for_a_heading_is_named(write):
+    with pytest.raises(ValueError, match="line 1, 'one', was taken for a heading"):
+        read_vector(write("b.txt", "one\n2\n3\n"), size=3)
+
+
+def test_a_mat_file_serves_for_several_vectors(write):
+    path = write("all.mat", saved_by(savemat, {"A": MATRIX, "b": [1, 2, 3], "x0": [[4], [5]]}))
+    assert (read_vector(path).tolist(), read_vector(path, "x0").tolist()) == ([1, 2, 3], [4, 5])
