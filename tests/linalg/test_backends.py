@@ -49,7 +49,7 @@ def test_rows_whose_squares_leave_the_range_of_floats(solver, size):
 @pytest.mark.parametrize("smallest", [1e-4, 1e-6, 1e-8, 1e-10])
 def test_auto_stays_accurate_as_the_condition_number_grows(installed, form, smallest):
     A = with_singular_values(np.geomspace(1, smallest, 8), 20)
-    A = sparse.block_diag([A, A[:3], *[np.ones((1, 2))] * 150]).toarray()
+    A = sparse.block_diag([sparse.csr_array(A), A[:3], *[np.ones((1, 2))] * 150]).toarray()
     A = np.vstack([A, A[0] + A[1]])
     g = np.random.default_rng(1).standard_normal(A.shape[1])
     p, Z = NullSpaceProjector(form(A)) @ g, null_basis(A)

@@ -7,7 +7,7 @@ from statistics import geometric_mean
 import numpy as np
 import pytest
 from scipy import optimize, sparse
-from scipy.sparse.linalg import aslinearoperator, cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from lsqn import LinearEquality, gallery, minimize
 from lsqn.linalg.backends import cholmod, superlu
