@@ -197,3 +197,8 @@ def _refuse_ambiguous_matrix(
         cells = _cells(line, separator)
         if len(cells) == table.shape[1] and any(map(text.is_number, cells)) and cells[0]:
             raise ValueError(f"line {number} is not a list of numbers: {text.quoted(line)}")
+        filled = len(_cells(data[0][1], separator))
+        if separator and filled < len(cells) <= data[0][1].count(separator) + 1:
+            raise ValueError(
+                f"the column {cells[-1]!r} is empty; fill it in, or remove its heading"
+            )

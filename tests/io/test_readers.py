@@ -167,6 +167,7 @@ BAD_MATRICES = [
     ("a.csv", CSV.replace("0.25", "#DIV/0!"), "line 3 .*#DIV/0!"),
     ("a.csv", CSV.replace("0.25", "25%"), "line 3 .*25%"),
     ("a.csv", CSV.replace("0.25", "0,25"), "line 3 has 5 fields, but line 1 has 4"),
+    ("a.csv", "u,v,w\n1,2,\n3,4,\n", "column 'w' is empty"),
     ("a.csv", "1;1,000\n2;3\n", "decimal mark or separate thousands"),
     ("a.csv", "1.5;1,5\n", "two decimal marks"),
     ("a.csv", "row,col,value\n1,1,5\n", "list of entries"),
