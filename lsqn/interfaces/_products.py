@@ -1,6 +1,5 @@
 """A sparse derivative from its products with vectors alone."""
 
-
 import numpy as np
 from scipy import sparse
 
