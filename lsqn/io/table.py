@@ -24,6 +24,9 @@ COMMENT = re.compile(r"(?<!\d\.)#(?!N/?[ADV]\b|[A-Z¡¿/0]+[!?]).*|^\s*%.*|\s%\s
 # What stands for a missing value, and so is no heading.
 MISSING = re.compile(r"(?i)#\S*|n/?a|n\.a\.|null|none|missing|[-?.]+")
 
+# Headings of a column that numbers the rows.
+INDEX = re.compile(r"(id|idx|index|row|no|nr|unnamed)\b")
+
 DECIMAL_COMMA = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:[. ]\d{3})+),\d+(?:[eEdD][-+]?\d+)?")
 GROUPED_BY_COMMAS = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(\.\d*)?")
 
@@ -45,12 +48,17 @@ def read_table(stream: IO[bytes], is_vector: bool, size: int | None = None) -> A
     labelled = False
     for k in range(max(start, 1), min(start + 2, len(sample))):
         names, rows = _cells(sample[k - 1][1], separator), sample[k:]
-        if labelled := _has_corner(names) and all(_cells(row, separator)[0] for _, row in rows):
+        if labelled := _has_row_labels(names, [_cells(row, separator) for _, row in rows]):
             headings, data = sample[:k], rows
             break
     table = _numbers(chain(data, lines), separator, labelled)
-    if not is_vector:
+    if not is_vector and not labelled:
         _refuse_ambiguous_matrix(table, headings, data, separator)
+    elif size == table.size - 1 and not headings and data[0][1].strip() == "0":
+        raise ValueError(
+            f"it holds {table.size} numbers, but {size} are needed; if the 0 on line {data[0][0]} "
+            "is a heading, remove it"
+        )
     elif headings and size == table.size + 1:
         number, line = headings[-1]
         raise ValueError(
@@ -75,12 +83,28 @@ def _is_heading(line: str) -> bool:
     )
 
 
-def _has_corner(cells: list[str]) -> bool:
-    """Whether these head a table with labelled rows, as pandas and R write it."""
-    corner, *names = cells
-    are_counted = names == [str(k) for k in range(len(names))]
+def _has_row_labels(names: list[str], rows: list[list[str]]) -> bool:
+    """Whether the heading leaves the first column without a name, as pandas and R do."""
+    labels, has_corner = [row[0] for row in rows], not names[0]
+    names = names[has_corner:]
     are_words = all(name and not re.match(r"[-+.]*\d", name) for name in names)
-    return not corner and (are_counted or are_words)
+    are_counted = _are_counted(names, 0) or (_are_counted(names) and _have_points(rows))
+    if not (all(labels) and (are_words or are_counted)):
+        return False
+    is_index = len(rows) > 1 and (_are_counted(labels, 0) or _are_counted(labels, 1))
+    is_one_short = all(len(row) == len(names) + 1 for row in rows)
+    return has_corner or (is_one_short and (is_index or not any(map(text.is_number, labels))))
+
+
+def _are_counted(cells: list[str], first: int | None = None) -> bool:
+    """Whether they are whole numbers that rise by one, from any `first` unless that is given."""
+    first = int(cells[0]) if first is None and cells[0].isdecimal() else first or 0
+    return cells == [str(first + k) for k in range(len(cells))]
+
+
+def _have_points(rows: list[list[str]]) -> bool:
+    """Whether all numbers after the first column are written as floats."""
+    return all(re.search("[.,eE]", cell) for row in rows for cell in row[1:])
 
 
 def _separator(data: list[Line], is_vector: bool, size: int | None) -> str | None:
@@ -187,18 +211,26 @@ def _refuse_ambiguous_matrix(
             f"its heading {text.quoted(headings[-1][1])} suggests a list of entries, but a table "
             "must hold the whole matrix; save a sparse one as Matrix Market"
         )
-    counts = _cells(data[0][1], separator) == [str(k) for k in range(table.shape[1])]
-    if counts and table.shape[1] > 2 and not headings and any("." in line for _, line in data[1:]):
+    rows = [_cells(line, separator) for _, line in data]
+    from_zero = _are_counted(rows[0], 0) and any("." in line for _, line in data[1:])
+    counts = from_zero or (_are_counted(rows[0]) and _have_points(rows[1:]))
+    if counts and len(rows) > 1 and table.shape[1] > 2 and not headings:
         raise ValueError(
             f"line {data[0][0]}, {text.quoted(data[0][1])}, may be a row of the matrix or the "
             "numbers of its columns; remove it, or write it with decimal points"
         )
+    if len(rows[0]) == table.shape[1] > 1 and all(row[0].isdecimal() for row in rows):
+        counts = len(rows) > 2 and _are_counted([row[0] for row in rows]) and _have_points(rows)
+        if counts or INDEX.match(names):
+            raise ValueError(
+                "its first column may belong to the matrix or number its rows; remove it, or "
+                "write it with decimal points"
+            )
     for number, line in headings[-1:]:
         cells = _cells(line, separator)
         if len(cells) == table.shape[1] and any(map(text.is_number, cells)) and cells[0]:
             raise ValueError(f"line {number} is not a list of numbers: {text.quoted(line)}")
-        filled = len(_cells(data[0][1], separator))
-        if separator and filled < len(cells) <= data[0][1].count(separator) + 1:
+        if separator and len(rows[0]) < len(cells) <= data[0][1].count(separator) + 1:
             raise ValueError(
                 f"the column {cells[-1]!r} is empty; fill it in, or remove its heading"
             )

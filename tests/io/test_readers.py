@@ -100,14 +100,23 @@ def test_every_format_is_read_under_every_compression(write, name, packing):
     np.testing.assert_array_equal(dense(read_matrix(path)), MATRIX)
 
 
+def numbered(table, separator=","):
+    return "".join(f"{k}{separator}{row}\n" for k, row in enumerate(table.splitlines()))
+
+
+FLOATS = "".join(",".join(str(float(a)) for a in row) + "\n" for row in MATRIX)
 TABLES = {
     "spaces": CSV.replace(",", "  "),
     "tabs": CSV.replace(",", "\t"),
     "decimal commas": CSV.replace(",", ";").replace(".", ","),
     "heading": "x1,x2,x3,x4\n" + CSV,
     "title and heading": "Flows in 2026,,,\n,,,\nx1,x2,x3,x4\n" + CSV,
-    "pandas": ",0,1,2,3\n" + "".join(f"{k},{row}\n" for k, row in enumerate(CSV.split())),
+    "pandas": ",0,1,2,3\n" + numbered(CSV),
     "r": '"","V1","V2","V3","V4"\n' + "".join(f'"row",{row}\n' for row in CSV.split()),
+    "short heading": "a b c d\n" + numbered(CSV.replace(",", " "), " "),
+    "short heading of numbers": "  0 1 2 3\n" + numbered(CSV.replace(",", " "), " "),
+    "years": ",2023,2024,2025,2026\n" + numbered(FLOATS),
+    "title of three words": "Flows in March\n" + CSV.replace(",", " "),
     "thousands": CSV.replace("1000", '"1,000.0"'),
     "further right": "".join(f",{row},\n" for row in CSV.split()),
 }
@@ -172,6 +181,9 @@ BAD_MATRICES = [
     ("a.csv", "1.5;1,5\n", "two decimal marks"),
     ("a.csv", "row,col,value\n1,1,5\n", "list of entries"),
     ("a.csv", "0,1,2,3\n" + CSV, "numbers of its columns"),
+    ("a.csv", "1,2,3,4\n" + FLOATS, "numbers of its columns"),
+    ("a.csv", numbered(FLOATS), "number its rows"),
+    ("a.csv", "ID,u,v\n10,1,2\n35,3,4\n", "number its rows"),
     ("a.mat", saved_by(savemat, {"B": MATRIX, "C": MATRIX}), "B, C, so it is not clear"),
     ("a.mat", FILES["only.mat"][:200], "truncated"),
     ("a.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM" + bytes(400), "-v7"),
@@ -253,6 +265,13 @@ def test_a_bad_vector_file_is_named_with_the_cause(write, name, data, cause):
 def test_a_value_that_was_taken_for_a_heading_is_named(write):
     with pytest.raises(ValueError, match="line 1, 'one', was taken for a heading"):
         read_vector(write("b.txt", "one\n2\n3\n"), size=3)
+    with pytest.raises(ValueError, match="if the 0 on line 1 is a heading"):
+        read_vector(write("b.txt", "0\n1.0\n2.0\n"), size=2)
+
+
+def test_small_whole_numbers_are_not_taken_for_labels(write):
+    A = read_matrix(write("a.csv", "1,2,3\n2,5,6.5\n3,8,9\n"))
+    np.testing.assert_array_equal(dense(A), [[1, 2, 3], [2, 5, 6.5], [3, 8, 9]])
 
 
 def test_a_mat_file_serves_for_several_vectors(write):
