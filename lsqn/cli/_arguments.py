@@ -10,9 +10,9 @@ from lsqn.io.access import MAX_DIMENSION, MAX_ENTRIES
 from lsqn.io.readers import FORMATS
 from lsqn.linalg.selection import SOLVERS
 
-EPILOG = f"""Exit status: 0 solved, 1 not solved, 2 bad input, 130 interrupted. A file may declare
-at most {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,} entries. A netlib name is looked up in
-the folder LSQN_NETLIB_DIR, or else downloaded."""
+EPILOG = f"""Exit status: 0 solved, 1 not solved, 2 bad input or too little memory, 130
+interrupted. A file may declare at most {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,}
+entries. A netlib name is looked up in the folder LSQN_NETLIB_DIR, or else downloaded."""
 
 
 def count(text: str) -> int:
@@ -25,12 +25,13 @@ def count(text: str) -> int:
 
 def parser() -> argparse.ArgumentParser:
     """The parser of ``lsqn solve``."""
-    top = argparse.ArgumentParser(prog="lsqn", description="Minimize f(x) subject to Ax = b.")
+    top = argparse.ArgumentParser(prog="lsqn", description="Minimize f(x) under constraints.")
     top.add_argument("--version", action="version", version=f"lsqn {__version__}")
     solve = top.add_subparsers(dest="command", required=True).add_parser(
         "solve",
         help="solve a problem from the gallery, from netlib or from a file",
-        description="Minimize f(x) subject to Ax = b. For a matrix, f is the Rosenbrock function.",
+        description="Minimize f(x) subject to Ax = b, or to the rows and bounds of an MPS or LP "
+        "file. Unless you give them, f is Rosenbrock's function and b is random.",
         epilog=EPILOG,
         allow_abbrev=False,
     )

@@ -1,6 +1,7 @@
 """From the command's arguments to a problem."""
 
 import os
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -17,10 +18,13 @@ from lsqn import LinearEquality, gallery
 from lsqn.driver.checkpoint.file import stored_facts
 from lsqn.gallery import _rosenbrock
 from lsqn.io.access import MAX_DIMENSION
-from lsqn.io.readers import read_vector
+from lsqn.io.readers import read_vector, vectors_beside
 from lsqn.linalg.arrays import Array
 
 COST = "cost"
+
+# The name of a file that states a whole problem.
+PROGRAM = re.compile(r"(?i)\.(mps|qps|lp)\b")
 
 GENERATED: dict[str, Callable[..., gallery.Problem]] = {
     "network-flow": gallery.network_flow,
@@ -33,7 +37,10 @@ GENERATED: dict[str, Callable[..., gallery.Problem]] = {
 
 @dataclass(frozen=True)
 class Job:
-    """What the command solves. `shape` is that of the rows."""
+    """What the command solves. `shape` is that of the rows.
+
+    `supplied` tells what is not from the user's files.
+    """
 
     name: str
     fun: Any
@@ -42,6 +49,7 @@ class Job:
     shape: tuple[int, int]
     bounds: Any = None
     hess: Any = None
+    supplied: str = ""
 
 
 def load_job(arguments: Namespace) -> Job:
@@ -57,10 +65,14 @@ def load_job(arguments: Namespace) -> Job:
 def _with_equalities(arguments: Namespace) -> Job:
     if arguments.objective == COST:
         raise ValueError(f"--objective {COST} needs --limits")
-    problem = _find(arguments.problem, arguments.size)
-    b = _read(arguments.rhs, "b", len(problem.b), "rows") if arguments.rhs else problem.b
+    problem, path = _find(arguments.problem, arguments.size), _file(arguments.problem)
+    (m, n), beside = problem.A.shape, dict.fromkeys(vectors_beside(path) if path else (), path)
+    rhs, start = arguments.rhs or beside.get("b"), arguments.x0 is None and beside.get("x0")
+    b = _read(rhs, "b", m, "rows") if rhs else problem.b
+    x0 = _read(start, "x0", n, "columns") if start else problem.x0
     equality = LinearEquality(problem.A, b, solver=arguments.solver)
-    return Job(problem.name, problem.fun, problem.x0, equality, problem.A.shape)
+    supplied = _supplied(arguments, has_b=bool(rhs))
+    return Job(problem.name, problem.fun, x0, equality, (m, n), supplied=supplied)
 
 
 def _with_limits(arguments: Namespace) -> Job:
@@ -70,6 +82,7 @@ def _with_limits(arguments: Namespace) -> Job:
     program = gallery.linear_program(arguments.problem)
     A = program.constraints.A
     job = Job(program.name, program.fun, program.x0, program.constraints, A.shape, program.bounds)
+    job = replace(job, supplied=_supplied(arguments, has_b=True))
     if arguments.objective == COST:
         job = replace(job, hess=program.hess or (lambda x: sparse.csr_array((len(x), len(x)))))
     else:
@@ -79,8 +92,30 @@ def _with_limits(arguments: Namespace) -> Job:
     return replace(job, hess=None) if by_lbfgs else job
 
 
+def _supplied(arguments: Namespace, has_b: bool) -> str:
+    """A matrix alone is no problem yet, and the user must not mistake what has been added."""
+    parts = ["f is Rosenbrock's function"] * (arguments.objective is None)
+    parts += ["b is random"] * (not has_b)
+    if not parts or _name(arguments.problem) in GENERATED:
+        return ""
+    is_program = _file(arguments.problem) is None or PROGRAM.search(arguments.problem)
+    own = f" For the file's own problem, give --limits --objective {COST}." if is_program else ""
+    return f"Here {' and '.join(parts)}.{own}"
+
+
+def _name(text: str) -> str:
+    return text.lower().replace("_", "-")
+
+
+def _file(text: str) -> Path | None:
+    """The path, unless PROBLEM is a name."""
+    path, is_name = Path(text).expanduser(), _name(text) in (*GENERATED, *gallery.netlib_names())
+    is_path = text and (path.exists() or path.suffix or len(path.parts) > 1)
+    return path if is_path and not is_name else None
+
+
 def _find(text: str, size: int | None) -> gallery.Problem:
-    name, path = text.lower().replace("_", "-"), Path(text).expanduser()
+    name = _name(text)
     if name in GENERATED:
         if size is not None and size > MAX_DIMENSION:
             raise ValueError(f"--size {size} is too large; the limit is {MAX_DIMENSION:,}")
@@ -89,7 +124,7 @@ def _find(text: str, size: int | None) -> gallery.Problem:
         raise ValueError(f"--size applies only to the gallery: {', '.join(GENERATED)}")
     if name in gallery.netlib_names():
         return gallery.netlib(name)
-    if text and (path.exists() or path.suffix or len(path.parts) > 1):
+    if path := _file(text):
         return gallery.constrained_rosenbrock(gallery.read_matrix(path), name=path.name)
     nearest = get_close_matches(name, [*GENERATED, *gallery.netlib_names()], n=1)
     hint = f"Did you mean {nearest[0]}?" if nearest else f"The gallery has {', '.join(GENERATED)}."

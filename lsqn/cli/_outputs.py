@@ -18,7 +18,7 @@ def summary(report: dict[str, Any]) -> str:
     """A few lines for a person. What the console cannot show, as in a file's name, is escaped."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     lines = (
-        "{problem}: {n:,} variables, {m:,} constraints, method {method}, solver {solver}\n"
+        "{problem}: {n:,} variable{ns}, {m:,} constraint{ms}, method {method}, solver {solver}\n"
         "{message}\n"
         "  f            {fun:.10g}\n"
         "  optimality   {optimality:.2e}\n"
@@ -26,7 +26,7 @@ def summary(report: dict[str, Any]) -> str:
         "  iterations   {nit:,}\n"
         "  evaluations  {nfev:,}\n"
         "  seconds      {seconds:.3g}"
-    ).format_map(report)
+    ).format(**report, ns="s" * (report["n"] != 1), ms="s" * (report["m"] != 1))
     return lines.encode(encoding, "backslashreplace").decode(encoding)
 
 

@@ -67,7 +67,8 @@ def _run(arguments: Namespace) -> int:
         except MemoryError as error:  # the report is printed, and `main` must not add another
             raise OSError(f"there is no memory left to write the output. {error}") from None
         finally:
-            print(outputs.as_json(report) if arguments.json else outputs.summary(report))
+            summary = f"{outputs.summary(report)}\n{job.supplied}".rstrip()
+            print(outputs.as_json(report) if arguments.json else summary)
     if result.status is Status.INTERRUPTED:
         return INTERRUPTED
     return SOLVED if result.success else NOT_SOLVED

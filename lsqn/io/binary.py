@@ -78,6 +78,15 @@ def read_mat(stream: IO[bytes], name: str) -> Any:
     return _checked(value)
 
 
+def mat_variables(stream: IO[bytes]) -> set[str]:
+    """The names of a MAT file's variables, and of the fields of its `Problem`."""
+    names = {name for name, *_ in _by_scipy(scipy.io.whosmat, stream)}
+    if "Problem" in names:
+        problem = _by_scipy(scipy.io.loadmat, stream, variable_names=["Problem"])["Problem"]
+        names.update(problem.dtype.names or ())
+    return names
+
+
 def _by_scipy(read: Any, stream: IO[bytes], **given: Any) -> Any:
     stream.seek(0)
     if read is scipy.io.loadmat and np.lib.NumpyVersion(scipy.__version__) >= "1.15.0":

@@ -55,6 +55,14 @@ def read_vector(path: str | os.PathLike[str], name: str = "b", size: int | None 
         return as_vector(values.ravel(), "the vector")
 
 
+def vectors_beside(path: Path) -> set[str]:
+    """Which of b and x0 the file of a matrix holds too. Only a MAT file can."""
+    if ".mat" not in path.name.lower() and path.suffix.lower() != ".zip":
+        return set()
+    with unpacked(path) as (stream, suffix):
+        return binary.mat_variables(stream) & {"b", "x0"} if suffix == ".mat" else set()
+
+
 def _read(stream: IO[bytes], suffix: str, name: str, size: int | None = None) -> Any:
     is_vector = name != "A"
     if suffix == ".npy":

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from lsqn import gallery
 from lsqn.cli import main
@@ -66,7 +67,7 @@ def test_a_netlib_file_and_its_name_give_the_same_summary(netlib_dir, solve, cap
     by_path, (status, by_name, err) = capfd.readouterr().out, solve("SCSD8")
     assert (status, err) == (0, "")
     assert by_name.startswith("scsd8: 2,750 variables, 398 constraints")
-    assert by_name.splitlines()[1:-1] == by_path.splitlines()[1:-1]
+    assert by_name.splitlines()[1:-2] == by_path.splitlines()[1:-2]
 
 
 @pytest.mark.parametrize(
@@ -214,3 +215,27 @@ def test_the_cost_of_a_file_has_its_quadratic_part(solve, folder):
     (folder / "a.lp").write_text("max\n 6 u - [ 2 u^2 ] / 2\nst\n u + v <= 2\nend\n")
     status, out, _ = solve("a.lp --limits --objective cost --json")
     assert (status, json.loads(out)["fun"]) == (0, pytest.approx(-8))
+
+
+@pytest.mark.parametrize("inside", [lambda parts: parts, lambda parts: {"Problem": parts}])
+def test_a_mat_file_brings_its_right_hand_side_and_start(solve, folder, inside):
+    savemat(folder / "all.mat", inside({"A": [[1.0, 1.0]], "b": [10.0], "x0": [7.0, 3.0]}))
+    (folder / "b.txt").write_text("4")
+    for flags, f in (("", 50), ("--maxiter 0", 58), ("--rhs b.txt", 8)):
+        out = solve(f"all.mat --objective mine:noisy --json {flags}")[1]
+        assert json.loads(out)["fun"] == pytest.approx(f)
+
+
+@pytest.mark.parametrize(
+    ("line", "last"),
+    [
+        ("a.mtx", "Here f is Rosenbrock's function and b is random."),
+        ("a.mtx --objective mine:noisy", "Here b is random."),
+        ("a.mps --limits", "function. For the file's own problem, give --limits --objective cost."),
+        ("a.mtx --objective mine:noisy --rhs b.txt", "  seconds"),
+        ("banded --size 100", "  seconds"),
+    ],
+)
+def test_the_summary_says_what_is_not_from_the_file(solve, folder, line, last):
+    (folder / "a.mps").write_text(MPS)
+    assert last in solve(line)[1].splitlines()[-1]
