@@ -79,6 +79,11 @@ def answers(folder):
     assert solve(constraints=lsqn.LinearEquality(part, np.arange(M))).status == Status.INFEASIBLE
 
 
+def between(lower, upper):
+    """SciPy 1.18 refuses an empty `Bounds`."""
+    return Bounds(lower, upper) if len(lower) else []
+
+
 def bounds(folder):
     """f is separable, so the solution is the centre, clipped. Some ranks may have no bound."""
     first = np.arange(N) < 50
@@ -88,7 +93,7 @@ def bounds(folder):
     ]
     boxes += [(np.where(first, 0.3, -0.5), np.where(first, 0.3, 0.5))]
     for (lower, upper), metric in product(boxes, (None, WEIGHTS[OWN])):
-        given = {"bounds": Bounds(lower[OWN], upper[OWN]), "metric": metric, "gtol": 1e-8}
+        given = {"bounds": between(lower[OWN], upper[OWN]), "metric": metric, "gtol": 1e-8}
         result, expected = solve(**given), CENTRE.clip(lower, upper)[OWN]
         assert_agreed(result)
         assert (result.success, result.method) == (True, "active-set"), result.message
@@ -109,12 +114,12 @@ def units(folder):
         f, g = fun(x / sizes)
         return f, g / sizes
 
-    for box in (None, Bounds(-0.5 * sizes, 2 * sizes)):
+    for box in (None, between(-0.5 * sizes, 2 * sizes)):
         result = solve(scaled, x0=sizes, bounds=box)
         assert_agreed(result)
         assert result.success, result.message
         assert result.nfev < 150
-        expected = CENTRE[OWN].clip(-0.5 if box else -1)
+        expected = CENTRE[OWN].clip(-1 if box is None else -0.5)
         np.testing.assert_allclose(result.x / sizes, expected, rtol=0, atol=1e-4)
 
 
