@@ -187,3 +187,12 @@ def assert_optimal(result, g, pieces):
         gaps = np.where(v > 0, ub - values, np.where(v < 0, values - lb, 0.0))
         assert np.all(np.abs(v) * np.where(lb == ub, 0, gaps) <= 1e-6)
     assert np.abs(g).max() <= 1e-6
+
+
+def python_after(setup):
+    """The command for a Python that inherits what this code sets.
+
+    `preexec_fn` would fork the test's own process, which may have JAX's threads.
+    """
+    start = "os.execv(sys.executable, [sys.executable, *sys.argv[1:]])"
+    return [sys.executable, "-c", f"import os, sys\n{setup}\n{start}"]

@@ -14,6 +14,7 @@ from lsqn.linalg import krylov
 from lsqn.linalg.backends import cholmod, definite
 from lsqn.linalg.kkt import factorizations
 from tests.conftest import need_cholmod
+from tests.reference import python_after
 
 
 @pytest.fixture(params=["CholmodOutOfMemoryError", "CholmodTooLargeError"])
@@ -74,10 +75,10 @@ def test_ctrl_c_during_the_import_is_quiet_in_the_command_alone(how, tmp_path):
     (script := tmp_path / "lsqn").write_text("from lsqn.cli import main; main()")
     start = {"module": ["-m", "lsqn"], "script": [script], "library": ["-c", "import lsqn"]}[how]
     path = os.pathsep.join([str(tmp_path), *sys.path])
+    python = python_after("import signal; signal.signal(signal.SIGINT, signal.SIG_DFL)")
     done = subprocess.run(
-        [sys.executable, *start, "solve", "banded"],
+        [*python, *start, "solve", "banded"],
         env={**os.environ, "PYTHONPATH": path},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         capture_output=True,
         text=True,
     )

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-resource = pytest.importorskip("resource")
+from tests.reference import python_after
 
 BANNER = b"%%MatrixMarket matrix coordinate real general\n"
 
@@ -29,9 +29,11 @@ FILES = {
 }
 
 
-def cap():
-    resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
-    resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+CAPS = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+"""
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
@@ -39,9 +41,8 @@ def cap():
 def test_a_file_is_refused_under_caps_on_memory_and_time(write, name):
     data, cause = FILES[name]
     done = subprocess.run(
-        [sys.executable, "-m", "lsqn", "solve", write(name, data)],
+        [*python_after(CAPS), "-m", "lsqn", "solve", write(name, data)],
         env={**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-        preexec_fn=cap,
         capture_output=True,
         text=True,
     )
