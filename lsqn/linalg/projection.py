@@ -190,7 +190,12 @@ class Projector(SymmetricOperator):
         return x, residual
 
     def _product(self, X: Array) -> Array:
-        return self.project(X).vector
+        p = self.project(X).vector
+        if self.backend.minimum_norm is None:
+            return p
+        # Such a back end serves an ill-conditioned A, whose large multipliers leave rounding errors
+        # in g + Aᵀv. It finds the correction without multiplying them by Aᵀ.
+        return self.correct(p, self.jacobian.times(p))
 
     def _project_by_least_squares(self, g: Array, guess: Array | None, tol: float) -> Projection:
         assert self.backend.least_squares is not None

@@ -46,15 +46,16 @@ def test_rows_whose_squares_leave_the_range_of_floats(solver, size):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("smallest", [1e-4, 1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize("smallest", [1e-4, 1e-6, 1e-8, 1e-9, 1e-10])
 def test_auto_stays_accurate_as_the_condition_number_grows(installed, form, smallest):
     A = with_singular_values(np.geomspace(1, smallest, 8), 20)
     A = sparse.block_diag([sparse.csr_array(A), A[:3], *[np.ones((1, 2))] * 150]).toarray()
     A = np.vstack([A, A[0] + A[1]])
-    g = np.random.default_rng(1).standard_normal(A.shape[1])
-    p, Z = NullSpaceProjector(form(A)) @ g, null_basis(A)
-    assert np.abs(A @ p).max() < 1e-13
-    assert_close(p, Z @ (Z.T @ g), 1e-14 / smallest)
+    P, Z = NullSpaceProjector(form(A)), null_basis(A)
+    for g in np.random.default_rng(1).standard_normal((20, A.shape[1])):
+        p = P @ g
+        assert np.abs(A @ p).max() < 1e-13
+        assert_close(p, Z @ (Z.T @ g), 1e-14 / smallest)
 
 
 def test_auto_leaves_the_normal_equations_only_when_they_fail(installed):
