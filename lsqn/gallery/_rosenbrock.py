@@ -9,6 +9,7 @@ from scipy import sparse
 from lsqn.gallery._nonlinear_problem import assemble
 from lsqn.gallery._problem import Problem, check_size
 from lsqn.linalg.arrays import Array, Sparse, as_matrix, as_vector
+from lsqn.linalg.kernels.vector import THREADED
 
 
 def objective(x: Array) -> tuple[float, Array]:
@@ -16,7 +17,7 @@ def objective(x: Array) -> tuple[float, Array]:
     paired = len(x) - len(x) % 2
     first = x[:paired:2]
     valley, offset = x[1::2] - first * first, x[::2] - 1.0
-    value = float(valley @ valley + offset @ offset)
+    value = _sum_of_squares(valley) + _sum_of_squares(offset)
     gradient = np.empty(len(x))
     np.multiply(valley, 2.0, out=gradient[1::2])
     valley *= first
@@ -24,6 +25,11 @@ def objective(x: Array) -> tuple[float, Array]:
     offset[: len(valley)] -= valley
     np.multiply(offset, 2.0, out=gradient[::2])
     return value, gradient
+
+
+def _sum_of_squares(v: Array) -> float:
+    """A long vector avoids BLAS, whose threads would keep the cores from lsqn's after the call."""
+    return float(np.einsum("i,i", v, v) if 2 * len(v) >= THREADED else v @ v)
 
 
 def hessian(x: Array) -> Sparse:
