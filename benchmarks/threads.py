@@ -20,13 +20,20 @@ def _solve(size: int, settings: dict[str, str]) -> dict[str, float]:
     return json.loads(done.stdout)
 
 
+def _medians(size: int, settings: list[dict[str, str]], repeats: int) -> list[dict[str, float]]:
+    """The run of median time for each of the settings, which take turns."""
+    rounds = [[_solve(size, each) for each in settings] for _ in range(repeats)]
+    by_setting = zip(*rounds, strict=True)
+    return [sorted(runs, key=lambda run: run["seconds"])[repeats // 2] for runs in by_setting]
+
+
 def measure(quick: bool) -> str:
     """A BLAS that is not installed is left out."""
     rows = []
     for name, folders in FOLDERS.items():
         if paths := [str(path) for f in folders for path in Path("/usr/lib").glob(f"*/{f}")]:
             size, blas = 10**5 if quick else 10**6, {"LD_LIBRARY_PATH": ":".join(paths)}
-            runs = [_solve(size, blas | threads) for threads in ({}, ONE_THREAD)]
+            runs = _medians(size, [blas, blas | ONE_THREAD], 1 if quick else 3)
             cells = [f"{run['seconds']:.3g} s, {run['nit']}" for run in runs]
             rows.append([name, *cells, f"{runs[0]['seconds'] / runs[1]['seconds']:.2f}"])
     return table(["BLAS of CHOLMOD", "Default threads", "One thread", "Time ratio"], rows)
