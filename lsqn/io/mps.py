@@ -43,6 +43,7 @@ class Normalizer:
         self._columns: set[str] = set()
         self._column = ""
         self._sets: dict[str, str] = {}  # the name of the vector in each section
+        self._ranges: list[str] = []  # held back, since HiGHS adds one to the side it has so far
         self._pairs: dict[tuple[str, str], float] = {}
 
     def lines(self, given: Iterable[tuple[int, str]]) -> Iterator[str]:
@@ -79,6 +80,7 @@ class Normalizer:
             raise ValueError(
                 f"it is truncated: there is no {'COLUMNS' if ended else 'ENDATA'} line"
             )
+        yield from ["RANGES", *self._ranges] if self._ranges else ()
         yield from self._quadratic_part()
         yield "ENDATA"
 
@@ -109,7 +111,9 @@ class Normalizer:
             yield from self._data("", words)
         elif name == "COLUMNS":
             yield from self._row_lines()
-        elif name in OF_PROBLEM and self._whole:
+        elif name in OF_PROBLEM and self._whole and not self._columns:
+            raise ValueError(f"the section {name} must follow COLUMNS")
+        elif name in ("RHS", "BOUNDS") and self._whole:
             yield name
 
     def _row_lines(self) -> Iterator[str]:
@@ -143,6 +147,8 @@ class Normalizer:
             yield from self._column_lines(words)
         elif self._whole and section in QUADRATIC:
             self._add_pairs(words)
+        elif self._whole and section == "RANGES":
+            self._ranges.extend(self._side_lines(words))
         elif self._whole:
             yield from self._bound_lines(words) if section == "BOUNDS" else self._side_lines(words)
 
