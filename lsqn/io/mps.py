@@ -37,7 +37,7 @@ class Normalizer:
 
     def __init__(self, whole: bool) -> None:
         self._whole, self._section, self._is_fixed = whole, "", False
-        self._senses: dict[str, str] = {}  # by a comment, and by a section
+        self._senses: set[str] = set()  # of all comments and sections
         self._cost: str | None = None
         self._rows: dict[str, str] = {}  # the kind of each
         self._columns: set[str] = set()
@@ -53,7 +53,7 @@ class Normalizer:
             words = line.split()
             if words[0][0] in "*#":
                 if sense := SENSE_COMMENT.match(line.strip()):
-                    self._senses["comment"] = sense[1].upper()
+                    self._senses.add(sense[1].upper())
                 continue
             name, is_flush = words[0].upper(), not line[0].isspace()
             if name == "ENDATA":
@@ -87,10 +87,10 @@ class Normalizer:
     @property
     def maximizes(self) -> bool:
         """Once all lines are read."""
-        for word in set(self._senses.values()) - SENSES.keys():
+        for word in self._senses - SENSES.keys():
             raise ValueError(f"its sense is {word}, but must be MIN or MAX")
-        if len(senses := {SENSES[word] for word in self._senses.values()}) > 1:
-            raise ValueError("its comment SENSE and its OBJSENSE contradict each other")
+        if len(senses := {SENSES[word] for word in self._senses}) > 1:
+            raise ValueError("its lines for SENSE or OBJSENSE contradict each other")
         return senses == {"MAX"}
 
     def _may_have_more(self, name: str, is_flush: bool) -> bool:
@@ -138,9 +138,11 @@ class Normalizer:
         if section.startswith("OBJ") and len(words) != 1:
             raise ValueError(f"{section} takes one word")
         if section == "OBJNAME":
+            if self._cost != words[0] and (self._cost or self._columns):
+                raise ValueError("OBJNAME must name one row, and must precede COLUMNS")
             self._cost = words[0]
         elif section.startswith("OBJ"):
-            self._senses["section"] = words[0].upper()
+            self._senses.add(words[0].upper())
         elif section in ROWS:
             self._add_row(words)
         elif section == "COLUMNS":
