@@ -52,6 +52,7 @@ class Normalizer:
         for number, line in given:
             words = line.split()
             if words[0][0] in "*#":
+                self._refuse_marked_name(number, line, words)
                 if sense := SENSE_COMMENT.match(line.strip()):
                     self._senses.add(sense[1].upper())
                 continue
@@ -92,6 +93,17 @@ class Normalizer:
         if len(senses := {SENSES[word] for word in self._senses}) > 1:
             raise ValueError("its lines for SENSE or OBJSENSE contradict each other")
         return senses == {"MAX"}
+
+    def _refuse_marked_name(self, number: int, line: str, words: list[str]) -> None:
+        """By the standard, an indented line is no comment, but people write it as one."""
+        is_read = self._section == "COLUMNS" or (self._whole and self._section in OF_PROBLEM)
+        is_entry = len(words) in (3, 5) and bool(text.is_number(words[2]))
+        is_entry = is_entry and (words[1] in self._rows or words[1] in self._columns)
+        if is_read and is_entry and line[0].isspace() and words[0].strip("*#"):
+            raise ValueError(
+                f"line {number}, {text.quoted(' '.join(words))}, may be a comment or an entry of "
+                f"{words[0]}; begin a comment in the first column, or change the name"
+            )
 
     def _may_have_more(self, name: str, is_flush: bool) -> bool:
         """Whether this name, with further words, begins a section. A variable may be called RHS."""
