@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from html import unescape
+from itertools import takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple
@@ -25,6 +26,15 @@ SMALLEST_ENTRY = 1e-12
 # In an LP file: a number with a comma, outside a name; and a heading above further constraints.
 DECIMAL_COMMA = re.compile(r"(?:^|[\s:=<>*+-])\d+,\d")
 FURTHER_CONSTRAINTS = re.compile(r"(?i)\s*(lazy\s+constraints|user\s+cuts)\s*")
+
+# The headings, in an LP file, of the sections that only qualify variables.
+QUALIFIERS = re.compile(r"(?i)(bounds?|gen(erals?)?|integers?|bin(ary|aries)?)(\s+[^\s:<>=+-]|$)")
+
+# A name, apart from any coefficient before it.
+NAME = re.compile(r"(?:[\d.]++(?:[eE][-+]?\d++)?+)?+([^\s:<>=+*^-]++)")
+
+# The format allows these in a name, but they come from notation that it does not have.
+NOTATION = re.compile("[;,]$|[\N{MIDDLE DOT}\N{DOT OPERATOR}\N{MULTIPLICATION SIGN}²³]")
 
 
 class Program(NamedTuple):
@@ -93,8 +103,10 @@ def _read(stream: IO[bytes], suffix: str, whole: bool) -> tuple[Any, bool]:
             lines = (_lp_lines if kind == "LP" else mps.lines)(text.lines(stream))
             file.writelines(f"{line}\n" for line in lines)
         failed = highs.readModel(str(clean)) == highspy.HighsStatus.kError
-    _heed([_as_given(line.replace(str(clean), "the file")) for line in log], failed, kind)
-    model = highs.getModel()
+        _heed([_as_given(line.replace(str(clean), "the file")) for line in log], failed, kind)
+        model = highs.getModel()
+        if kind == "LP":
+            _check_names(model.lp_, clean)
     return model, model.lp_.sense_.name == "kMaximize" or (whole and mps.maximizes)
 
 
@@ -117,6 +129,27 @@ def _lp_lines(given: Iterable[tuple[int, str]]) -> Iterator[str]:
             yield re.sub(r"(?i)^(m(?:in|ax)imi)se\b", r"\1ze", line)
     if last.lower().split()[-1:] != ["end"]:
         raise ValueError("it is truncated: there is no End line")
+
+
+def _check_names(lp: Any, path: Path) -> None:
+    """An LP file declares no variables, so any slip of the pen makes a new one."""
+    names = lp.col_names_
+    for name in map(unescape, names):
+        if NOTATION.search(name) or name.count("(") != name.count(")"):
+            raise ValueError(
+                f"{name!r} would be the name of a variable; write terms as in 2 x + [ 3 y^2 ] / 2, "
+                "without parentheses or punctuation"
+            )
+    is_empty = (np.diff(lp.a_matrix_.start_) == 0) & (np.asarray(lp.col_cost_) == 0)
+    unused = {names[k] for k in np.flatnonzero(is_empty)}
+    with path.open(encoding="ascii") as file:
+        for line in takewhile(lambda line: unused and not QUALIFIERS.match(line), file):
+            found = NAME.findall(line)
+            unused.difference_update(found, (name.lstrip("[").partition("]")[0] for name in found))
+    if unused:  # programs write such files too, so this is no error
+        shown = ", ".join(map(unescape, sorted(unused)[:5])) + ", ..." * (len(unused) > 5)
+        message = f"neither the cost nor a constraint has the variable {shown}; is it misspelt?"
+        warnings.warn(message, stacklevel=5)
 
 
 def _heed(log: list[str], failed: bool, kind: str) -> None:

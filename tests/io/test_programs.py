@@ -98,6 +98,10 @@ REFUSED = [
     (".mps", MPS + " UP X U 1", "follows ENDATA"),
     (".lp", LP.replace("End", ""), "truncated"),
     (".lp", LP.replace("4 v", "4,5 v"), "line 2.*decimal mark"),
+    (".lp", LP.replace("u + 4 v", "2 (u + v)"), r"'\(u' would be the name of a variable"),
+    (".lp", LP.replace("4 v", "4 v;"), "'v;' would be the name"),
+    (".lp", LP.replace("4 v", "4 v²"), "'v²' would be the name"),
+    (".lp", LP.replace("4 v", "4·v"), "'·v' would be the name"),
     (".lp", "max: 3x;\nc: x <= 4;", "LP format of CPLEX"),
     (".lp", before("End", "Semi-continuous\n v", LP), "semicontinuous variable v"),
     (".lp", LP.replace("u + v >=", "u + [ v^2 ] >="), "not valid LP"),
@@ -112,8 +116,26 @@ def test_what_cannot_be_used_is_named(write, suffix, text, cause):
 
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("a.mps", MPS.replace("UP X V", "UI X V")), ("a.lp", before("End", "General\n V", LP))],
+    [
+        ("a.mps", MPS.replace("UP X V", "UI X V")),
+        ("a.lp", before("End", "General\n V", LP.replace("v", "V"))),
+    ],
 )
 def test_integer_variables_are_relaxed_with_a_warning(write, name, text):
     with pytest.warns(UserWarning, match="taken as continuous, such as V"):
         linear_program(write(name, text))
+
+
+def test_a_variable_that_only_has_a_bound_is_mentioned(write):
+    with pytest.warns(UserWarning, match="has the variable V; is it misspelt"):
+        linear_program(write("a.lp", LP.replace("v <=", "V <=")))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "term"),
+    [("w", "0 w"), ("é", "0é"), ("w_(1,_2)", "0 w_(1,_2)"), ("w", "[w^2]/2"), ("w", "[2 u*w]/2")],
+)
+def test_a_variable_without_a_linear_part_is_no_slip(write, name, term):
+    text = before("End", f" {name} <= 7", LP.replace("4 v", f"4 v + {term}"))
+    np.testing.assert_array_equal(linear_program(write("a.lp", text)).bounds.ub, [2, 5, 7])
