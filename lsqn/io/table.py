@@ -4,7 +4,7 @@ import csv
 import re
 from array import array
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, groupby, islice
 from typing import IO
 
 import numpy as np
@@ -73,6 +73,9 @@ def _is_heading(line: str) -> bool:
     cells = [cell.strip(" \"'") for cell in re.split(r"[,;\t|]", line)]
     words = [word for cell in cells for word in cell.split()]
     if not words or MISSING.fullmatch(words[0]):
+        return False
+    bare = re.sub(r"(?<=[\d.])[eEdD](?=[-+]?\d)", "", line)
+    if any(map(str.isnumeric, bare)) and not any(map(str.isalpha, bare)):  # as in (1.5) or $2
         return False
     named = [bool(re.match(r"[^\d+.-]", w)) and not text.is_number(w) for w in words]
     has_number = any(map(text.is_number, cells))
@@ -225,6 +228,14 @@ def _refuse_ambiguous_matrix(
             raise ValueError(
                 "its first column may belong to the matrix or number its rows; remove it, or "
                 "write it with decimal points"
+            )
+    for number, line in headings:
+        are_numbers = [text.is_number(w) or DECIMAL_COMMA.fullmatch(w) for w in line.split()]
+        longest = max(len(list(run)) * key for key, run in groupby(are_numbers, bool))
+        if longest >= table.shape[1] > 1:
+            raise ValueError(
+                f"line {number}, {text.quoted(line)}, may be a title or a row of the matrix; "
+                "put # before the words"
             )
     for number, line in headings[-1:]:
         cells = _cells(line, separator)
