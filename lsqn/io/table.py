@@ -217,7 +217,10 @@ def _refuse_ambiguous_matrix(
     rows = [_cells(line, separator) for _, line in data]
     from_zero = _are_counted(rows[0], 0) and any("." in line for _, line in data[1:])
     counts = from_zero or (_are_counted(rows[0]) and _have_points(rows[1:]))
-    if counts and len(rows) > 1 and table.shape[1] > 2 and not headings:
+    # Two numbers count up by chance too often, unless all the others are written as floats.
+    are_floats = all("." in cell for row in rows[1:] for cell in row)
+    is_telling = table.shape[1] > 2 or (rows[0] == ["0", "1"] and are_floats)
+    if counts and len(rows) > 1 and is_telling and not headings:
         raise ValueError(
             f"line {data[0][0]}, {text.quoted(data[0][1])}, may be a row of the matrix or the "
             "numbers of its columns; remove it, or write it with decimal points"

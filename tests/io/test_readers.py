@@ -186,6 +186,7 @@ BAD_MATRICES = [
     ("a.csv", "1.5;1,5\n", "two decimal marks"),
     ("a.csv", "row,col,value\n1,1,5\n", "list of entries"),
     ("a.csv", "0,1,2,3\n" + CSV, "numbers of its columns"),
+    ("a.csv", "0,1\n1.5,2.0\n", "'0,1', may be a row of the matrix"),
     ("a.csv", "1,2,3,4\n" + FLOATS, "numbers of its columns"),
     ("a.csv", numbered(FLOATS), "number its rows"),
     ("a.csv", "ID,u,v\n10,1,2\n35,3,4\n", "number its rows"),
