@@ -267,3 +267,23 @@ def test_a_preconditioner_that_cannot_serve_is_named():
         solve(hess=hess, options={"preconditioner": np.eye(2 * M)})
     with pytest.warns(RuntimeWarning, match="not use preconditioner, because it has no Hessians"):
         assert_optimal(solve(options={"preconditioner": np.eye(M)}))
+
+
+def test_a_single_nan_says_that_the_forward_solve_has_failed():
+    calls = []
+
+    def unreliable(x):
+        calls.append(x)
+        return np.nan if len(calls) == 2 else forward(x)
+
+    result = solve(replace(CUBIC, forward=unreliable), tol=1e-8)
+    assert result.success
+    assert len(calls) > 2
+    assert_stationary(result)
+
+
+def assert_stationary(result):
+    x = result.x
+    adjoint = spsolve(block(x).T.tocsc(), TARGET - x[:M])
+    assert np.abs(residual(x)).max() < 1e-8
+    assert np.abs(ALPHA * x[M:] - adjoint).max() < 2e-8

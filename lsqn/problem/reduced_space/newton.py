@@ -155,7 +155,7 @@ class NonlinearState(StateEquation):
         if (returned := self.part.user.call(forward)) is None:
             raise ForwardError("forward returned None")
         y = np.atleast_1d(as_real(returned, "the result of forward"))
-        if y.shape != self.basic.shape:
+        if y.shape != self.basic.shape and not (y.size == 1 and np.isnan(y).all()):
             raise ValueError(
                 f"forward returned shape {y.shape}, but the state has shape {self.basic.shape}"
             )
