@@ -287,3 +287,9 @@ def assert_stationary(result):
     adjoint = spsolve(block(x).T.tocsc(), TARGET - x[:M])
     assert np.abs(residual(x)).max() < 1e-8
     assert np.abs(ALPHA * x[M:] - adjoint).max() < 2e-8
+
+
+def test_a_solve_in_the_place_of_its_maker_is_explained():
+    with pytest.raises((TypeError, ValueError)) as caught:
+        solve(replace(CUBIC, solver=splu(K.tocsc()).solve))
+    assert "pair (solve, adjoint)" in caught.value.__notes__[0]

@@ -1,6 +1,6 @@
 """The state of a `NonlinearEquality`, by Newton's method with a line search, or by the user."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -55,7 +55,7 @@ class NonlinearState(StateEquation):
         self.part, self._x0, self._forward = part, x0, part.equality.forward
         solver = part.equality.solver
         is_maker = ChangingSquare.is_maker(solver)
-        self._solver = partial(part.user.call, solver) if is_maker else solver
+        self._solver = partial(part.user.call, _made_by, solver) if is_maker else solver
         self._at = empty()  # the point of the Jacobian
 
     def solve(self, u: Array, guess: Array | None, tol: float) -> Iterate:
@@ -162,3 +162,15 @@ class NonlinearState(StateEquation):
         if not np.isfinite(y).all():
             raise ForwardError("the result of forward is not finite")
         return y
+
+
+def _made_by(solver: Callable[[Any], Any], B: Any) -> Any:
+    """A function that solves with B fails here in its own words, which do not tell the cause."""
+    try:
+        return solver(B)
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        error.add_note(
+            f"The solver of NonlinearEquality was called as solver(B), with a {type(B).__name__}, "
+            "and must return a solver for B. Give functions that solve as a pair (solve, adjoint)."
+        )
+        raise
