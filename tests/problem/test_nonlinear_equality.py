@@ -293,3 +293,14 @@ def test_a_solve_in_the_place_of_its_maker_is_explained():
     with pytest.raises((TypeError, ValueError)) as caught:
         solve(replace(CUBIC, solver=splu(K.tocsc()).solve))
     assert "pair (solve, adjoint)" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_a_run_with_all_controls_fixed_is_a_forward_solve(is_linear):
+    state = np.sin(np.arange(M)) / 100
+    control = K @ state + (not is_linear) * state**3
+    linear = lsqn.LinearEquality(jacobian(X0), 0, state=range(M))
+    bounds = Bounds(*(np.r_[np.full(M, side), control] for side in (-np.inf, np.inf)))
+    result = solve(linear if is_linear else CUBIC, bounds=bounds)
+    assert result.success
+    assert_close(result.x, np.r_[state, control], 1e-10)

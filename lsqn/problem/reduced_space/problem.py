@@ -25,6 +25,9 @@ from lsqn.problem.scipy_objects import gather
 # The violation is at a minimum if a step as long as x changes its penalty by less than this part.
 STATIONARY = 1e-4
 
+# Rounding leaves less than this part of the adjoint equation's right side, even on a fine mesh.
+ADJOINT_SOLVED = 1e-8
+
 TOO_ROUGH = "The state block is too ill conditioned, or its solver too rough, for the tolerances."
 
 
@@ -147,10 +150,20 @@ class ReducedProblem(Problem):
         point = self._measure(self.objective.lift(result.x[self._equation.free]))
         if not point.feasible:
             return Halt(Status.ILL_CONDITIONED, self._full.constraints.describe(point), TOO_ROUGH)
-        if not result.optimality <= gtol:
+        if not (result.optimality <= gtol or (gtol == 0 and self._is_determined(result))):
             detail = f"The adjoint equation keeps the optimality at {result.optimality:.1e}."
             return Halt(Status.ILL_CONDITIONED, detail, TOO_ROUGH)
         return None
+
+    def _is_determined(self, result: OptimizeResult) -> bool:
+        """Whether bounds fix all free variables, and the adjoint equation is solved.
+
+        There is then no slope to take a default tolerance from.
+        """
+        basic, free = self._equation.basic, self._equation.free
+        if not np.isin(free, self._full.constraints.box.fixed).all():
+            return False
+        return largest(result.lagrangian_grad[basic]) <= ADJOINT_SOLVED * largest(result.jac[basic])
 
     def _add_penalized(self, result: OptimizeResult, lifted: Iterate) -> None:
         """Their multipliers and their complementarity."""
