@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
-from lsqn.interfaces._program import Program, is_dense, nearby
+from lsqn.interfaces._program import Program, is_dense, longest_short_row, nearby
 from lsqn.linalg.arrays import Array, largest
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.bounds import Box
@@ -51,6 +51,23 @@ def compiled_transpose(inputs: list[Any], matrix: Any) -> Callable[..., Any]:
     return lambda *values: sparse.csr_array((function(*values)[0], *layout), matrix.shape[::-1])
 
 
+def compiled_jacobian(x: Any, p: Any, g: Any) -> Callable[..., Any]:
+    """The function of x and p for the Jacobian of g.
+
+    CasADi differentiates all rows in one mode. With a dense row and a dense column, either mode
+    takes n passes, so the long rows are then differentiated apart.
+    """
+    pattern = ca.jacobian_sparsity(g, x)
+    in_rows, in_columns = np.diff(pattern.T.colind()), np.diff(pattern.colind())
+    longest = longest_short_row(in_rows)
+    short, long = np.flatnonzero(in_rows <= longest), np.flatnonzero(in_rows > longest)
+    if min(in_rows.max(initial=0), in_columns.max(initial=0)) <= longest + 2 * len(long):
+        return compiled_transpose([x, p], ca.jacobian(g, x).T)
+    parts = (ca.jacobian(g[rows.tolist()], x).T for rows in (short, long))
+    stacked, order = compiled_transpose([x, p], ca.horzcat(*parts)), np.argsort(np.r_[short, long])
+    return lambda x, p: stacked(x, p)[order]
+
+
 class Model:
     """Minimize f(x, p) with limits on g(x, p). It is built once, for any p and any limits."""
 
@@ -65,7 +82,7 @@ class Model:
         self._fun = Compiled([x, p], [self._f])
         self._gradient = Compiled([x, p], [ca.densify(ca.gradient(self._f, x))])
         self._rows = Compiled([x, p], [self._g])
-        self._jacobian = compiled_transpose([x, p], ca.jacobian(self._g, x).T)
+        self._jacobian = compiled_jacobian(x, p, self._g)
         self.linear = ~np.array(ca.which_depends(self._g, x, 2, True) if self.m else [], bool)
         self._hessians: list[Any] | None = None
 

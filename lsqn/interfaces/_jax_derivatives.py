@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._products import FromProducts
-from lsqn.interfaces._program import MOST_ENTRIES, MOST_PER_COLUMN, is_dense
+from lsqn.interfaces._program import MOST_ENTRIES, MOST_PER_COLUMN, is_dense, longest_short_row
 from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.linalg.operator import SymmetricOperator
 
@@ -117,13 +117,8 @@ class Derivative:
         self._evaluate = evaluate
 
     def _parts(self, pattern: Sparse) -> list[tuple[Indices, Indices, Callable[..., Any]]]:
-        """The places of some entries, and their function: for the short rows, and for the long.
-
-        A row takes a forward pass for each of its entries, or one reverse pass.
-        """
-        counts = np.diff(pattern.indptr)
-        ordered = np.r_[np.sort(counts)[::-1], 0]
-        longest = ordered[np.argmin(ordered + 2 * np.arange(len(ordered)))]
+        """The places of some entries, and their function: for the short rows, and for the long."""
+        longest = longest_short_row(counts := np.diff(pattern.indptr))
         short, long = np.flatnonzero(counts <= longest), np.flatnonzero(counts > longest)
         modes = ((short, "fwd"), (long, "rev"))
         return [self._part(pattern, rows, mode) for rows, mode in modes if counts[rows].any()]

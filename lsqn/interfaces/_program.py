@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from lsqn._minimize import minimize
-from lsqn.linalg.arrays import Array, Mask
+from lsqn.linalg.arrays import Array, Indices, Mask
 from lsqn.linalg.operator import Map
 from lsqn.problem.bounds import Box
 from lsqn.problem.linear.singletons import without_singletons
@@ -130,6 +130,15 @@ def is_dense(product: Map, shape: tuple[int, int]) -> bool:
     columns = np.random.default_rng(0).integers(0, n, SAMPLE)
     counts = sorted(np.count_nonzero(product(np.eye(1, n, j)[0])) for j in columns)
     return bool(np.mean(counts[:-1]) > max(MOST_PER_COLUMN, MOST_ENTRIES / n))  # one may be full
+
+
+def longest_short_row(counts: Indices) -> int:
+    """Rows with more entries than this are best differentiated apart from the others.
+
+    A row takes a forward pass for each of its entries, or one reverse pass, which costs two.
+    """
+    ordered = np.r_[np.sort(counts)[::-1], 0]
+    return int(ordered[np.argmin(ordered + 2 * np.arange(len(ordered)))])
 
 
 def nearby(x0: Array, bounds: Box) -> Array:

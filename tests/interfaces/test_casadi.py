@@ -181,3 +181,22 @@ def test_a_row_with_a_jump_is_not_linear():
 def test_a_negative_scale_is_refused():
     with pytest.raises(ValueError, match="negate f"):
         solve(as_dict(ca.SX), p=25, options={"ipopt": {"obj_scaling_factor": -1}})
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_a_dense_row_beside_a_dense_column_takes_few_passes(kind, monkeypatch):
+    """Forwards, a Jacobian takes a pass for each entry of a row, and backwards of a column."""
+    passes, jacobian, n = [], ca.jacobian, 300
+
+    def counted(g, x):
+        pattern = ca.DM(ca.jacobian_sparsity(g, x), 1).full()
+        passes.append(min(pattern.sum(axis=axis).max() for axis in (0, 1)))
+        return jacobian(g, x)
+
+    monkeypatch.setattr(ca, "jacobian", counted)
+    x, point = kind.sym("x", n), np.cos(np.arange(n))
+    g = ca.vertcat(x[0] * x[1:9], ca.sumsqr(x), x[0] * x[9:])
+    J = _casadi_model.compiled_jacobian(x, kind(0, 1), g)(point, np.zeros(0))
+    products = np.c_[point[1:], point[0] * np.eye(n - 1)]
+    assert_close(J.toarray(), np.insert(products, 8, 2 * point, axis=0), 1e-14)
+    assert sum(passes) == 3
