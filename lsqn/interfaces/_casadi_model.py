@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._program import Program, is_dense, longest_short_row, nearby
-from lsqn.linalg.arrays import Array, largest
+from lsqn.linalg.arrays import Array
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.bounds import Box
 
@@ -108,7 +108,7 @@ class Model:
             *(lambda x: self._rows(x, p)[0], lambda x: self._jacobian(x, p), rows_hess),
             *(limits, self.linear, np.zeros(self.n)),
         )
-        options = _ipopt_options.translate(options, lambda: largest(program.jac(bounds.clip(x0))))
+        options = _ipopt_options.translate(options, lambda: program.first_slope(x0))
         return program.solve(x0, options, method, callback)
 
     def sensitivity(self, x: Array, p: Array, v: Array) -> Array:

@@ -3,8 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from lsqn.driver.options import Options
 from lsqn.io.text import is_number, with_e
+from lsqn.linalg.arrays import Array, largest
+from lsqn.methods.interior.barrier_problem import push_inside
+from lsqn.problem.bounds import Box
 
 RENAMED = {
     "max_iter": "maxiter",
@@ -30,6 +35,9 @@ OF_IPOPT_ALONE = (
 # IPOPT scales f so that no entry of the first gradient is above this, and `tol` is for that f.
 LARGEST_SLOPE = 100.0
 
+# It never scales f by less than this.
+LEAST_SCALE = 1e-8
+
 # From this `print_level` on, IPOPT prints its iterations.
 PRINTS_ITERATIONS = 5
 
@@ -40,9 +48,7 @@ def translate(given: Mapping[str, Any], first_slope: Callable[[], float]) -> dic
     if given.get("obj_scaling_factor", 1.0) <= 0:
         raise ValueError("obj_scaling_factor must be positive here; to maximize, negate f")
     if (tol := given.pop("tol", None)) is not None:
-        scale = max(1.0, first_slope() / LARGEST_SLOPE)
-        scale = 1.0 if given.get("nlp_scaling_method") == "none" else scale
-        ours["gtol"] = min(tol * scale, given.get("dual_inf_tol", 1.0))
+        ours["gtol"] = min(tol / _scale(given, first_slope), given.get("dual_inf_tol", 1.0))
     if (ctol := given.pop("constr_viol_tol", None)) is not None:
         ours["ctol"] = min(ctol, max(tol or 0.0, Options.ctol))
     if "print_level" in given:
@@ -56,12 +62,32 @@ def translate(given: Mapping[str, Any], first_slope: Callable[[], float]) -> dic
     return ours | {name: value for name, value in given.items() if not name.startswith(dropped)}
 
 
+def slope_inside(gradient: Callable[[Array], Any], x0: Array, bounds: Box) -> float:
+    """The largest entry of the gradient, at a start that keeps clear of the bounds.
+
+    On a bound, that of a logarithm or a root is huge, and would let almost any point pass `tol`.
+    """
+    x = push_inside(x0, bounds, 1.0) if len(bounds.lower) else x0.copy()
+    return largest(np.asarray(gradient(x), float))
+
+
 def uses_hessians(given: Mapping[str, Any]) -> bool:
     """Whether the options leave them on."""
     choices = ("exact", "limited-memory")
     if (value := given.get("hessian_approximation", "exact")) not in choices:
         raise ValueError(f"hessian_approximation must be one of {choices}, but is {value!r}")
     return bool(value == "exact")
+
+
+def _scale(given: Mapping[str, Any], first_slope: Callable[[], float]) -> float:
+    """The factor by which IPOPT would multiply f."""
+    scale = float(given.get("obj_scaling_factor", 1.0))
+    if given.get("nlp_scaling_method", "gradient-based") != "gradient-based":
+        return scale
+    most = given.get("nlp_scaling_max_gradient", LARGEST_SLOPE)
+    if most < (slope := first_slope()) < np.inf:
+        scale *= max(most / slope, given.get("nlp_scaling_min_value", LEAST_SCALE))
+    return scale
 
 
 def _as_number(value: Any) -> Any:

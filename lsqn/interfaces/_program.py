@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from lsqn._minimize import minimize
+from lsqn.interfaces._ipopt_options import slope_inside
 from lsqn.linalg.arrays import Array, Indices, Mask
 from lsqn.linalg.operator import Map
 from lsqn.problem.bounds import Box
@@ -87,6 +88,10 @@ class Program:
         self.linear = self.linear & ~curved
         self.__post_init__()
         return self.solve(x0, options, method, callback)
+
+    def first_slope(self, x0: Array) -> float:
+        """That by which IPOPT's `tol` is scaled. Rows that have become bounds count as such."""
+        return slope_inside(self.jac, x0, self._simple.box)
 
     def in_rows(self, result: OptimizeResult) -> OptimizeResult:
         """Give a result of `minimize` the values and the multipliers of all rows."""

@@ -200,3 +200,11 @@ def test_a_dense_row_beside_a_dense_column_takes_few_passes(kind, monkeypatch):
     products = np.c_[point[1:], point[0] * np.eye(n - 1)]
     assert_close(J.toarray(), np.insert(products, 8, 2 * point, axis=0), 1e-14)
     assert sum(passes) == 3
+
+
+@pytest.mark.parametrize("limit", [{"lbx": 1e-12}, {"lbg": 1e-12}])
+def test_a_huge_slope_on_a_bound_does_not_loosen_tol(limit):
+    x = ca.SX.sym("x")
+    problem = {"x": x, "f": x - ca.log(x), "g": x}
+    result = solve(problem, x0=1e-12, options={"ipopt.tol": 1e-8}, **limit)
+    assert (result.success, result.x[0]) == (True, pytest.approx(1))

@@ -1,5 +1,7 @@
 """The same objects through lsqn and through the real cyipopt."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -288,3 +290,43 @@ def test_minimize_ipopt_maximizes_and_reads_the_lower_triangle(real):
     assert result.nit < 30
     assert result.fun == pytest.approx(expected.fun, abs=1e-7)
     assert_same(result.info, expected.info)
+
+
+def by_problem(fun, jac, x0, lower, options):
+    callbacks = SimpleNamespace(objective=fun, gradient=jac)
+    problem = ours.Problem(len(x0), 0, callbacks, lb=np.full(len(x0), lower))
+    for name, value in options.items():
+        problem.add_option(name, value)
+    return problem.solve(x0)[1]
+
+
+def by_minimize_ipopt(fun, jac, x0, lower, options):
+    bounds = [(lower, None)] * len(x0)
+    return ours.minimize_ipopt(fun, x0, jac=jac, bounds=bounds, options=options).info
+
+
+@pytest.mark.parametrize("lower", [0, 1e-12])
+@pytest.mark.parametrize("solve", [by_problem, by_minimize_ipopt])
+def test_a_huge_slope_on_a_bound_does_not_loosen_tol(solve, lower):
+    info = solve(lambda x: np.sum(x - np.log(x)), lambda x: 1 - 1 / x, [0, 0], lower, {"tol": 1e-8})
+    assert info["status"] == 0
+    assert_close(info["x"], np.ones(2), 1e-6)
+
+
+@pytest.mark.parametrize("solve", [by_problem, by_minimize_ipopt])
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        (1e-8, {"obj_scaling_factor": 1e8}),
+        (-1e-8, {"obj_scaling_factor": -1e8}),
+        (1.0, {"nlp_scaling_method": "user-scaling"}),
+        (1.0, {"nlp_scaling_max_gradient": 1e12}),
+        (1.0, {"nlp_scaling_min_value": 1.0}),
+    ],
+)
+def test_tol_is_for_f_as_the_options_scale_it(solve, size, options):
+    functions = (lambda x: size * rosen(x)), (lambda x: size * rosen_der(x))
+    x0 = [-1.2, 1] if abs(size) < 1 else [200, 200]
+    info = solve(*functions, x0, -1e19, {"tol": 1e-8, **options})
+    assert info["status"] == 0
+    assert_close(info["x"], np.ones(2), 1e-6)

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn._minimize import minimize
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces.cyipopt import _info
-from lsqn.linalg.arrays import Array, NotFiniteError, as_vector, largest
+from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
+from lsqn.problem.bounds import UNBOUNDED
 from lsqn.problem.scipy_objects import gather, labelled
 from lsqn.problem.user_code import UserCode
 
@@ -47,6 +48,7 @@ def minimize_ipopt(
     given = given if tol is None or method is not None else {"tol": tol} | given
     fun, jac, hess, hessp = (_bound(f, args, kwargs) for f in (fun, jac, hess, hessp))
     x0, objects = as_vector(x0, "x0"), [_as_object(c) for _, c in labelled(constraints)]
+    box = UNBOUNDED
     if bounds is not None:
         box = gather((), bounds, len(x0), UserCode()).box
         box = _info.with_infinities(box.lower, box.upper, given)
@@ -57,8 +59,7 @@ def minimize_ipopt(
         )
 
     def first_slope() -> float:
-        x = x0 if bounds is None else box.clip(x0)
-        return largest(np.asarray(fun(x.copy())[1] if jac is True else jac(x.copy()), float))
+        return _ipopt_options.slope_inside((lambda x: fun(x)[1]) if jac is True else jac, x0, box)
 
     if jac is not True and not callable(jac):  # differences have a tolerance of their own
         given.pop("tol", None)
@@ -66,8 +67,8 @@ def minimize_ipopt(
         given["disp"] = int(given["disp"]) >= _ipopt_options.PRINTS_ITERATIONS
     if not _ipopt_options.uses_hessians(given):
         hess = hessp = None
-    sign = float(np.sign(given.pop("obj_scaling_factor", 1.0)))
-    ours = _ipopt_options.translate(given, first_slope)
+    sign = float(np.sign(scale := given.get("obj_scaling_factor", 1.0)))
+    ours = _ipopt_options.translate(given | {"obj_scaling_factor": abs(scale)}, first_slope)
     hess = _from_triangle(hess)
     if sign < 0:
         fun, jac, hess, hessp = map(_negated, (fun, jac, hess, hessp))

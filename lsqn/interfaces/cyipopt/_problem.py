@@ -69,7 +69,7 @@ class Problem:
     def set_problem_scaling(
         self, obj_scaling: float = 1.0, x_scaling: Any = None, g_scaling: Any = None
     ) -> None:
-        """lsqn finds its own scales. Only a negative `obj_scaling` counts, and maximizes f."""
+        """Only `obj_scaling` counts: it scales f for `tol`, and a negative one maximizes."""
         self.__objective_scale = obj_scaling
 
     def solve(
@@ -88,7 +88,7 @@ class Problem:
                 info = _info.refusal(x0, len(limits[0]), _info.INVALID_PROBLEM, message)
                 return info["x"], info
         try:
-            self.__run = run = Run(owner, boxes[0], boxes[1], options, np.sign(scale), x0)
+            self.__run = run = Run(owner, boxes[0], boxes[1], options, scale, x0)
             info = run.solve(x0, lagrange, zl, zu)
         except NotFiniteError as error:
             info = _info.refusal(x0, len(limits[0]), _info.INVALID_NUMBER, str(error))

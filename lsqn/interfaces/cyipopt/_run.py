@@ -21,12 +21,13 @@ class CyIpoptEvaluationError(ArithmeticError):
 
 
 class Run:
-    """One solve, which minimizes `sign` times the objective of the `owner` of the callbacks."""
+    """One solve, which minimizes `scale` times the objective of the `owner` of the callbacks."""
 
     def __init__(
-        self, owner: Any, bounds: Box, limits: Box, options: dict[str, Any], sign: float, x0: Array
+        self, owner: Any, bounds: Box, limits: Box, options: dict[str, Any], scale: float, x0: Array
     ) -> None:
-        self._owner, self._options, self._sign = owner, options, sign
+        self._owner, self._options = owner, options | {"obj_scaling_factor": abs(scale)}
+        self._sign = sign = float(np.sign(scale))
         self.latest: OptimizeResult | None = None
         n, m = len(x0), len(limits.lower)
         J = self._triplets("jacobian", (m, n), lambda: np.indices((m, n)))
@@ -56,9 +57,7 @@ class Run:
     def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
         """`info`."""
         program, given, sign = self._program, self._options, self._sign
-        options = _ipopt_options.translate(
-            given | {"obj_scaling_factor": 1.0}, lambda: largest(program.jac(program.origin))
-        )
+        options = _ipopt_options.translate(given, lambda: program.first_slope(x0))
         method, n, m = options.pop("method", None), len(x0), len(program.linear)
         sizes = {"lagrange": m, "zl": n, "zu": n}
         pairs = zip((lagrange, zl, zu), sizes.items(), strict=True)
