@@ -97,6 +97,10 @@ class Model:
         callback: Any = None,
     ) -> OptimizeResult:
         """That of `Program.solve`. The options may be IPOPT's."""
+        bounds, limits = (
+            _ipopt_options.with_infinities(box.lower, box.upper, options)
+            for box in (bounds, limits)
+        )
         hess = rows_hess = None
         if _ipopt_options.uses_hessians(options):
             self._hessians = self._hessians or self._make_hessians(nearby(x0, bounds), p)

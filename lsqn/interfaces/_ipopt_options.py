@@ -38,6 +38,9 @@ LARGEST_SLOPE = 100.0
 # It never scales f by less than this.
 LEAST_SCALE = 1e-8
 
+# A limit of this size is none.
+INFINITY = 1e19
+
 # From this `print_level` on, IPOPT prints its iterations.
 PRINTS_ITERATIONS = 5
 
@@ -69,6 +72,13 @@ def slope_inside(gradient: Callable[[Array], Any], x0: Array, bounds: Box) -> fl
     """
     x = push_inside(x0, bounds, 1.0) if len(bounds.lower) else x0.copy()
     return largest(np.asarray(gradient(x), float))
+
+
+def with_infinities(lower: Any, upper: Any, options: Mapping[str, Any]) -> Box:
+    """Limits beyond IPOPT's infinity become infinite."""
+    least = _as_number(options.get("nlp_lower_bound_inf", -INFINITY))
+    most = _as_number(options.get("nlp_upper_bound_inf", INFINITY))
+    return Box(np.where(lower <= least, -np.inf, lower), np.where(upper >= most, np.inf, upper))
 
 
 def uses_hessians(given: Mapping[str, Any]) -> bool:

@@ -208,3 +208,9 @@ def test_a_huge_slope_on_a_bound_does_not_loosen_tol(limit):
     problem = {"x": x, "f": x - ca.log(x), "g": x}
     result = solve(problem, x0=1e-12, options={"ipopt.tol": 1e-8}, **limit)
     assert (result.success, result.x[0]) == (True, pytest.approx(1))
+
+
+@pytest.mark.parametrize("limit", [{"ubx": 1e19}, {"ubg": 1e20}])
+def test_ipopts_infinity_is_no_limit(limit):
+    x = ca.SX.sym("x")
+    assert solve({"x": x, "f": -x, "g": 2 * x}, **limit).status == Status.UNBOUNDED

@@ -1,6 +1,6 @@
 """cyipopt's two entry points, on lsqn. Neither cyipopt nor IPOPT is needed."""
 
-from lsqn.interfaces.cyipopt._info import INFINITY as INF
+from lsqn.interfaces._ipopt_options import INFINITY as INF
 from lsqn.interfaces.cyipopt._minimize import minimize_ipopt
 from lsqn.interfaces.cyipopt._problem import Problem
 from lsqn.interfaces.cyipopt._run import CyIpoptEvaluationError

@@ -8,10 +8,6 @@ from scipy.optimize import OptimizeResult
 
 from lsqn._status import Status
 from lsqn.linalg.arrays import Array
-from lsqn.problem.bounds import Box
-
-# A limit of this size is none.
-INFINITY = 1e19
 
 # Members of IPOPT's ApplicationReturnStatus.
 ACCEPTABLE = 1
@@ -33,13 +29,6 @@ NUMBERS = {
 
 # The default of `acceptable_tol`.
 ACCEPTABLE_TOL = 1e-6
-
-
-def with_infinities(lower: Any, upper: Any, options: Mapping[str, Any]) -> Box:
-    """Limits beyond IPOPT's infinity become infinite."""
-    least = options.get("nlp_lower_bound_inf", -INFINITY)
-    most = options.get("nlp_upper_bound_inf", INFINITY)
-    return Box(np.where(lower <= least, -np.inf, lower), np.where(upper >= most, np.inf, upper))
 
 
 def iterate(x: Array, g: Array, v: Array, z: Array, sign: float = 1.0) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def minimize_ipopt(
     box = UNBOUNDED
     if bounds is not None:
         box = gather((), bounds, len(x0), UserCode()).box
-        box = _info.with_infinities(box.lower, box.upper, given)
+        box = _ipopt_options.with_infinities(box.lower, box.upper, given)
         bounds = np.c_[box.lower, box.upper]
     if method is not None:
         return minimize(

@@ -81,7 +81,7 @@ class Problem:
         scale *= (
             self.__objective_scale if options.get("nlp_scaling_method") == "user-scaling" else 1
         )
-        boxes = [_info.with_infinities(a, b, options) for a, b in (bounds, limits)]
+        boxes = [_ipopt_options.with_infinities(a, b, options) for a, b in (bounds, limits)]
         for box, name in zip(boxes, ("variable", "constraint"), strict=True):
             for k in np.flatnonzero(box.lower > box.upper)[:1]:
                 message = f"{name} {k} has its lower limit above its upper one"
