@@ -330,3 +330,11 @@ def test_tol_is_for_f_as_the_options_scale_it(solve, size, options):
     info = solve(*functions, x0, -1e19, {"tol": 1e-8, **options})
     assert info["status"] == 0
     assert_close(info["x"], np.ones(2), 1e-6)
+
+
+def test_the_gradient_can_be_left_to_differences():
+    callbacks = type("Unknown", (FirstOrder,), {"gradient": lambda self, x: 0 * x})()
+    options = {"gradient_approximation": "finite-difference-values", "tol": 1e-8}
+    x, info = make(ours, callbacks, options).solve(hs71.X0)
+    assert info["status"] == 0
+    assert_close(x, hs71.X, 1e-6)

@@ -42,11 +42,15 @@ class Run:
                 lambda x: hessian(x, np.zeros(m), sign),
                 lambda x, v: hessian(x, v, 0.0),
             )
+        jac: Any = self._callback("gradient", lambda: np.nan * x0, lambda g: sign * np.ravel(g))
+        if options.get("gradient_approximation") == "finite-difference-values":
+            jac = "2-point"
+            self._options.pop("tol", None)  # differences have a tolerance of their own
         of_kind = (options.get(f"jac_{kind}_constant") == "yes" for kind in "cd")
         linear = np.where(limits.lower == limits.upper, *of_kind) & callable(rows_jac)
         self._program = Program(
             self._callback("objective", lambda: np.nan, lambda f: sign * as_real(f, "objective")),
-            self._callback("gradient", lambda: np.nan * x0, lambda g: sign * np.ravel(g)),
+            jac,
             hess,
             bounds,
             self._callback("constraints", lambda: np.full(m, np.nan), np.ravel),
