@@ -338,3 +338,9 @@ def test_the_gradient_can_be_left_to_differences():
     x, info = make(ours, callbacks, options).solve(hs71.X0)
     assert info["status"] == 0
     assert_close(x, hs71.X, 1e-6)
+
+
+def test_none_among_the_limits_is_no_limit():
+    limits = {"lb": [1, None, 1, 1], "ub": [None, 5, 5, 5], "cu": [None, 40]}
+    x, info = make(ours, Dense(), **limits).solve(hs71.X0)
+    hs71.assert_solved(x, info["obj_val"], info["mult_g"], info["mult_x_U"] - info["mult_x_L"])

@@ -138,7 +138,10 @@ class Run:
 
 
 def of_size(given: Any, name: str, size: int, default: float) -> Array:
+    """None stands for the `default`, in one entry or in all."""
     vector = np.full(size, default) if given is None else np.ravel(as_real(given, name)).copy()
+    if given is not None and np.isnan(vector).any():
+        vector[[entry is None for entry in np.ravel(given)]] = default
     if len(vector) != size:
         raise ValueError(f"{name} has {len(vector)} entries, but must have {size}")
     return vector
