@@ -344,3 +344,25 @@ def test_none_among_the_limits_is_no_limit():
     limits = {"lb": [1, None, 1, 1], "ub": [None, 5, 5, 5], "cu": [None, 40]}
     x, info = make(ours, Dense(), **limits).solve(hs71.X0)
     hs71.assert_solved(x, info["obj_val"], info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
+
+
+@pytest.mark.parametrize("place", ["objective", "dict", "object"])
+def test_an_evaluation_error_shortens_the_step_of_minimize_ipopt(place):
+    refused = []
+
+    def log(x):
+        if x.min() <= 0:
+            refused.append(x)
+            raise ours.CyIpoptEvaluationError
+        return np.log(x)
+
+    def solve(x0):
+        if place == "objective":
+            return ours.minimize_ipopt(lambda x: (np.sum(x - log(x)), 1 - 1 / x), x0, jac=True)
+        rows = {"type": "ineq", "fun": log, "jac": lambda x: np.diag(1 / x)}
+        rows = rows if place == "dict" else NonlinearConstraint(log, 0, np.inf, rows["jac"])
+        return ours.minimize_ipopt(np.sum, x0, jac=np.ones_like, constraints=rows, tol=1e-8)
+
+    assert_close(solve([200, 0.01]).x, np.ones(2), 1e-6)
+    assert refused
+    assert solve([-1, 1]).status == -13

@@ -1,6 +1,7 @@
 """cyipopt's imitation of SciPy's `minimize`."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn._minimize import minimize
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces.cyipopt import _info
+from lsqn.interfaces.cyipopt._run import is_evaluation_error
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
 from lsqn.problem.bounds import UNBOUNDED
 from lsqn.problem.scipy_objects import gather, labelled
@@ -68,11 +70,11 @@ def minimize_ipopt(
     if not _ipopt_options.uses_hessians(given):
         hess = hessp = None
     sign = float(np.sign(scale := given.get("obj_scaling_factor", 1.0)))
-    ours = _ipopt_options.translate(given | {"obj_scaling_factor": abs(scale)}, first_slope)
     hess = _from_triangle(hess)
     if sign < 0:
         fun, jac, hess, hessp = map(_negated, (fun, jac, hess, hessp))
     try:
+        ours = _ipopt_options.translate(given | {"obj_scaling_factor": abs(scale)}, first_slope)
         result = minimize(
             fun, x0, (), None, jac, hess, hessp, bounds, objects, None, callback, ours
         )
@@ -89,20 +91,33 @@ def minimize_ipopt(
 
 
 def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
-    if not callable(function) or not (kwargs or not isinstance(args, tuple) or args):
-        return function
-    args = args if isinstance(args, tuple) else (args,)
-    return lambda *own: function(*own, *args, **(kwargs or {}))
+    """With its further arguments, and with NaN for a `CyIpoptEvaluationError`."""
+    args, latest = args if isinstance(args, tuple) else (args,), None
+
+    def call(*own: Any) -> Any:
+        nonlocal latest
+        try:
+            latest = function(*own, *args, **(kwargs or {}))
+        except ArithmeticError as error:
+            if not is_evaluation_error(error):
+                raise
+            if latest is None:
+                raise NotFiniteError("a function cannot be evaluated at the start") from error
+            return _times(np.nan, latest)
+        return latest
+
+    return call if callable(function) else function
+
+
+def _times(factor: float, value: Any) -> Any:
+    """Of anything that a function may return."""
+    if isinstance(value, tuple | list):
+        return tuple(_times(factor, part) for part in value)
+    return factor * value
 
 
 def _negated(function: Any) -> Any:
-    def negated(*arguments: Any) -> Any:
-        value = function(*arguments)
-        if isinstance(value, tuple):
-            return tuple(-np.asarray(part) for part in value)
-        return -np.asarray(value) if isinstance(value, list) else -value
-
-    return negated if callable(function) else function
+    return (lambda *own: _times(-1.0, function(*own))) if callable(function) else function
 
 
 def _from_triangle(hess: Any) -> Any:
@@ -119,6 +134,9 @@ def _from_triangle(hess: Any) -> Any:
 
 def _as_object(given: Any) -> Any:
     """A dict as a `NonlinearConstraint`, which can hold its Hessian."""
+    if isinstance(given, NonlinearConstraint):
+        given = copy(given)
+        given.fun, given.jac = (_bound(f, (), None) for f in (given.fun, given.jac))
     if not isinstance(given, Mapping) or given.get("type") not in ("eq", "ineq"):
         return given
     extra = tuple(given.get("args", ())), given.get("kwargs")

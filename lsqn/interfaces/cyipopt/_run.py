@@ -20,6 +20,11 @@ class CyIpoptEvaluationError(ArithmeticError):
     """A callback raises this where it is undefined, and the step is then shortened."""
 
 
+def is_evaluation_error(error: Exception) -> bool:
+    """By name, so that cyipopt's own class counts too."""
+    return any(kind.__name__ == CyIpoptEvaluationError.__name__ for kind in type(error).__mro__)
+
+
 class Run:
     """One solve, which minimizes `scale` times the objective of the `owner` of the callbacks."""
 
@@ -128,8 +133,8 @@ class Run:
         def call(*arguments: Any) -> Any:
             try:
                 values = getattr(self._owner, name)(*arguments)
-            except ArithmeticError as error:  # by name, so that cyipopt's own class counts too
-                if type(error).__name__ != CyIpoptEvaluationError.__name__:
+            except ArithmeticError as error:
+                if not is_evaluation_error(error):
                     raise
                 values = undefined()
             return convert(values)
