@@ -136,7 +136,9 @@ class Evaluator:
             unused = function.free_mx()  # these keep their initial values
             values += [self.problem.value(symbol, self.problem.initial()) for symbol in unused]
             function = ca.Function("value", inputs + unused, outputs)
-        value = function(*values).full()
+        if not ((value := function(*values)).is_dense() or value.is_vector()):
+            return value.sparse()
+        value = value.full()
         return float(value.item()) if value.size == 1 else value.squeeze()
 
     def has(self, nodes: list[Any]) -> bool:

@@ -214,3 +214,11 @@ def test_a_huge_slope_on_a_bound_does_not_loosen_tol(limit):
 def test_ipopts_infinity_is_no_limit(limit):
     x = ca.SX.sym("x")
     assert solve({"x": x, "f": -x, "g": 2 * x}, **limit).status == Status.UNBOUNDED
+
+
+def test_a_sparse_expression_has_a_sparse_value():
+    x = ca.MX.sym("x", 3)
+    result = solve({"x": x, "f": ca.sumsqr(x - ca.DM([1, 2, 3]))})
+    J = result.value(ca.jacobian(x**2, x))
+    assert J.nnz == 3
+    assert_close(J.toarray(), np.diag([2.0, 4, 6]), 1e-6)
