@@ -75,7 +75,10 @@ class Model:
         whole = ca.Function("model", [x, p], [ca.densify(f), ca.densify(g)], {"allow_free": True})
         if whole.has_free():
             raise ValueError(f"f and g depend on {whole.get_free()}, which are not in x or p")
+        if not x.is_dense():
+            raise ValueError(f"x has only {x.nnz()} of its {x.numel()} entries, but must be dense")
         self.n, self.m = x.numel(), g.numel()
+        self._stored = np.array(p.sparsity().find(), np.intp)  # the entries that a sparse p has
         if isinstance(x, ca.MX) and expand is not False:
             x, p, f, g = self._expanded(whole, expand) or (x, p, f, g)
         self._x, self._p, self._f, self._g = x, p, ca.densify(f), ca.densify(g)
@@ -101,7 +104,7 @@ class Model:
             _ipopt_options.with_infinities(box.lower, box.upper, options)
             for box in (bounds, limits)
         )
-        hess = rows_hess = None
+        p, hess, rows_hess = p[self._stored], None, None
         if _ipopt_options.uses_hessians(options):
             self._hessians = self._hessians or self._make_hessians(nearby(x0, bounds), p)
             of_f, of_g = self._hessians
@@ -117,7 +120,7 @@ class Model:
 
     def sensitivity(self, x: Array, p: Array, v: Array) -> Array:
         """The derivative of f + vᵀg with respect to p."""
-        return self._of_parameters(x, p, v)[0] if len(p) else np.zeros(0)
+        return self._of_parameters(x, p[self._stored], v)[0] if len(p) else np.zeros(0)
 
     @cached_property
     def _of_parameters(self) -> Compiled:

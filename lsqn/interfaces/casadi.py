@@ -6,6 +6,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from lsqn.interfaces._casadi_model import Model, ca
@@ -203,6 +204,7 @@ def _columns(symbols: list[Any]) -> tuple[Any, Any, Any, Any]:
 
 def _vector(value: Any, name: str, size: int) -> Array:
     value = getattr(value, "cat", value)
+    value = value.toarray() if sparse.issparse(value) else value
     vector = as_real(ca.DM(value).full() if isinstance(value, ca.DM | list) else value, name)
     if vector.size not in (1, size):
         raise ValueError(f"{name} has {vector.size} entries, but must have {size}")

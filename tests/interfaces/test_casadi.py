@@ -222,3 +222,21 @@ def test_a_sparse_expression_has_a_sparse_value():
     J = result.value(ca.jacobian(x**2, x))
     assert J.nnz == 3
     assert_close(J.toarray(), np.diag([2.0, 4, 6]), 1e-6)
+
+
+@pytest.mark.parametrize("expand", [False, True])
+def test_a_parameter_may_be_a_sparse_matrix(expand):
+    opti, values = ca.Opti(), np.array([[2.0, 0], [0, 4]])
+    x, A = opti.variable(2), opti.parameter(ca.Sparsity.diag(2))
+    opti.minimize(f := ca.sumsqr(A @ x - 1) + A[1, 1])
+    opti.set_value(A, ca.sparsify(ca.DM(values)))
+    for problem, p in ((opti, None), ({"x": x, "p": A, "f": f}, values)):
+        result = solve(problem, p=p, expand=expand)
+        assert_close(np.r_[result.x, result.value(A @ x)], np.array([0.5, 0.25, 1, 1]), 1e-6)
+        assert_close(result.lam_p, np.array([0.0, 0, 0, -1]), 1e-6)
+
+
+def test_a_sparse_x_is_refused():
+    x = ca.SX.sym("x", ca.Sparsity.lower(2))
+    with pytest.raises(ValueError, match="only 3 of its 4 entries"):
+        solve({"x": x, "f": ca.sumsqr(x - 1)})
