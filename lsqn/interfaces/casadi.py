@@ -72,6 +72,8 @@ def solve(
     2.0
     """
     started, options = perf_counter(), _flat(options or {})
+    if np.any(options.pop("discrete", False)):
+        raise ValueError("the option discrete asks for integers, which lsqn does not take")
     earlier = options.get("warm_start") if warm_start is None else warm_start
     before = None if earlier is None else earlier.get("value")
     given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
@@ -168,10 +170,17 @@ def _is_same(a: Any, b: Any) -> bool:
 
 
 def _from_opti(opti: Any, given: Mapping[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-    x, p, meta = opti.x, opti.p, opti.advanced.get_meta
+    x, p, advanced = opti.x, opti.p, opti.advanced
     for symbol in ca.symvar(x):
-        if meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
+        # CasADi leaves the domain unset for a variable that was made from a symbol.
+        if advanced.get_meta(symbol).domain == ca.OPTI_DOMAIN_INTEGER:
             raise ValueError(f"{symbol} is an integer variable, but lsqn takes only real ones")
+    for k, constraint in enumerate(advanced.constraints()):
+        if advanced.get_meta_con(constraint).type == ca.OPTI_PSD:
+            raise ValueError(
+                f"constraint {k} is an inequality of matrices, which Opti reads as semidefinite, "
+                "and lsqn does not take; for limits on the entries, apply casadi.vec to it"
+            )
     try:
         values = given["p"] if "p" in given else opti.value(p) if p.numel() else 0.0
     except RuntimeError:

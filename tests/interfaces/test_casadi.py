@@ -240,3 +240,13 @@ def test_a_sparse_x_is_refused():
     x = ca.SX.sym("x", ca.Sparsity.lower(2))
     with pytest.raises(ValueError, match="only 3 of its 4 entries"):
         solve({"x": x, "f": ca.sumsqr(x - 1)})
+
+
+def test_other_kinds_of_problem_are_refused():
+    opti = ca.Opti()
+    opti.minimize(ca.sumsqr(A := opti.variable(2, 2)))
+    opti.subject_to(A >= 0)
+    with pytest.raises(ValueError, match="constraint 0 is an inequality of matrices"):
+        solve(opti)
+    with pytest.raises(ValueError, match="asks for integers"):
+        solve(as_dict(ca.SX), p=25, options={"discrete": [True, False, False, False]})
