@@ -118,6 +118,11 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-define
             raise self._error(f"has the part {node}, which cannot be evaluated: {error}") from None
 
     def _new_variable(self, variable: Any) -> Any:
+        if variable.ctype.__name__ == "DerivativeVar":  # discretizing it makes it a Var
+            raise self._error(
+                f"has the derivative {variable.name}, which is not discretized; "
+                "apply dae.collocation or dae.finite_difference first"
+            )
         if not variable.is_continuous():
             raise ValueError(
                 f"variable {variable.name} has the domain {variable.domain}, but lsqn takes only "

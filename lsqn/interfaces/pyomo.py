@@ -197,6 +197,11 @@ class Flattened:
 
 
 def _require_supported(model: Any) -> None:
+    if not hasattr(model, "is_constructed"):
+        raise TypeError(
+            f"the model is a {type(model).__name__}, but must be a model or a block of "
+            "pyomo.environ; those of pyomo.kernel are not taken"
+        )
     if not model.is_constructed():
         raise ValueError("the model is abstract: solve one from its create_instance()")
     for component in model.component_objects(active=True):

@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo import kernel
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunction
@@ -102,6 +103,8 @@ def test_a_discretized_control_problem():
     model.y[0].fix(1)
     model.J[0].fix(0)
     model.f = pyo.Objective(expr=model.J[1])
+    with pytest.raises(ValueError, match=r"motion\[0\] has the derivative dy\[0\], which is not"):
+        solve(model)
     pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=10, ncp=3)
     pyo.assert_optimal_termination(solve(model))
     assert pyo.value(model.f) == pytest.approx(np.tanh(1), abs=1e-7)
@@ -182,3 +185,8 @@ def test_options_as_text():
         model_71(), options={"tol": "1e-6"}, options_string="max_iter=2", suffixes=["dual"]
     )
     assert results.solver.iterations == 2
+
+
+def test_a_model_of_the_kernel_is_refused():
+    with pytest.raises(TypeError, match=r"pyomo\.kernel"):
+        solve(kernel.block())
