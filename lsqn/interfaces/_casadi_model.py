@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._program import Program, is_dense, longest_short_row, nearby
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, Mask
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.bounds import Box
 
@@ -117,6 +117,14 @@ class Model:
         )
         options = _ipopt_options.translate(options, lambda: program.first_slope(x0))
         return program.solve(x0, options, method, callback)
+
+    def not_finite(self, x: Array, p: Array) -> tuple[bool, Mask]:
+        """Whether f, and which rows of g, have a value or a slope that is not finite."""
+        p = p[self._stored]
+        of_f, J = np.r_[self._fun(x, p)[0], self._gradient(x, p)[0]], self._jacobian(x, p).tocoo()
+        rows = ~np.isfinite(self._rows(x, p)[0])
+        rows[J.row[~np.isfinite(J.data)]] = True
+        return not np.isfinite(of_f).all(), rows
 
     def sensitivity(self, x: Array, p: Array, v: Array) -> Array:
         """The derivative of f + vᵀg with respect to p."""

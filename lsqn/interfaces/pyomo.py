@@ -14,6 +14,7 @@ optimal
 
 import re
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,8 @@ from lsqn import __version__
 from lsqn._status import MESSAGES, Status
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._pyomo_expressions import Translator, ca
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.methods.interior.barrier_problem import push_inside
 from lsqn.problem.bounds import Box
 from lsqn.problem.constraints import MOST_NAMED
 
@@ -141,7 +143,9 @@ class Flattened:
 
     def __init__(self, model: Any) -> None:
         _require_supported(model)
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        self._objectives = objectives = list(
+            model.component_data_objects(pyo.Objective, active=True)
+        )
         if len(objectives) > 1:
             names = ", ".join(objective.name for objective in objectives)
             raise ValueError(f"the model has several active objectives: {names}")
@@ -174,7 +178,18 @@ class Flattened:
         x, g = (ca.SX(ca.vertcat(ca.SX(0, 1), *parts)) for parts in (self._symbols, self._rows))
         x0 = np.array([variable.value or 0.0 for variable in self.variables], float)
         model = Model(x, ca.SX(0, 1), ca.SX(self._f), g)
-        return model.solve(x0, np.zeros(0), self.bounds, self.limits, options, method)
+        try:
+            return model.solve(x0, np.zeros(0), self.bounds, self.limits, options, method)
+        except NotFiniteError as error:
+            f, rows = model.not_finite(push_inside(x0, self.bounds, 1.0), np.zeros(0))
+            failed = [*compress(self._objectives, [f]), *compress(self.constraints, rows)]
+            if not failed:
+                raise
+            names = ", ".join(component.name for component in failed[:MOST_NAMED])
+            raise NotFiniteError(
+                f"the value or the slope of {names} is not finite at the start; initialize or "
+                "bound the variables, since one without a value starts at zero"
+            ) from error
 
     def suffixes(self, result: OptimizeResult) -> dict[str, tuple[list[Any], Array]]:
         """Each has the rate at which the objective changes with a limit, as in AMPL."""

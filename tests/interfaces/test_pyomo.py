@@ -190,3 +190,15 @@ def test_options_as_text():
 def test_a_model_of_the_kernel_is_refused():
     with pytest.raises(TypeError, match=r"pyomo\.kernel"):
         solve(kernel.block())
+
+
+@pytest.mark.parametrize("function", [pyo.log, lambda x: pyo.sqrt(x**2 + x**4)])
+@pytest.mark.parametrize("kind", [pyo.Objective, pyo.Constraint])
+def test_what_is_undefined_at_the_start_is_named(kind, function):
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(), pyo.Var(within=pyo.NonNegativeReals)
+    model.good = pyo.Constraint(expr=model.x + pyo.log(model.y) <= 4)
+    body = function(model.x)
+    model.bad = kind(expr=body if kind is pyo.Objective else body >= 1)
+    with pytest.raises(ValueError, match="slope of bad is not finite at the start"):
+        solve(model)
