@@ -146,7 +146,8 @@ def _as_vector_function(
     """The function of x alone, with all that it returns as one vector, and the length of that."""
     if not callable(fun):
         raise TypeError(f"{name} must be callable, but is {type(fun).__name__}")
-    args = args if isinstance(args, tuple) else (args,)
+    given = args if isinstance(args, tuple) else (args,)
+    args = tuple(map(_widened, given))
 
     def function(x: Any) -> Any:
         parts = [jax.numpy.ravel(part) for part in jax.tree.leaves(fun(x, *args))]
@@ -160,3 +161,31 @@ def _as_vector_function(
             f"JAX cannot trace {name}: write it with jax.numpy and without an `if` on x, or pass "
             "it to lsqn.minimize, which takes finite differences"
         ) from error
+    except TypeError as error:
+        if not _runs_in_single(lambda x: fun(x, *given), sample):
+            raise
+        raise TypeError(
+            f"{name} runs in double precision here, but holds data in single precision: pass "
+            "that in args, keep it in NumPy arrays of float64, or make it inside the function"
+        ) from error
+
+
+def _widened(argument: Any) -> Any:
+    """With its JAX arrays in double precision, since a loop must keep its first type."""
+
+    def is_single(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and leaf.dtype == np.float32
+
+    if not any(map(is_single, jax.tree.leaves(argument))):
+        return argument
+    with jax.enable_x64(True):
+        return jax.tree.map(lambda a: a.astype(np.float64) if is_single(a) else a, argument)
+
+
+def _runs_in_single(function: Callable[[Any], Any], sample: Array) -> bool:
+    try:
+        with jax.enable_x64(False):
+            jax.eval_shape(function, sample)
+    except TypeError:
+        return False
+    return True

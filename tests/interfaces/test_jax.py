@@ -148,3 +148,17 @@ def test_a_constraint_with_its_own_jacobian_runs_in_double_precision():
     result = minimize(lambda x: jnp.sum((x - np.arange(3)) ** 2), np.zeros(3), constraints=rows)
     assert result.success
     assert np.exp(result.x).sum() == pytest.approx(6.3, abs=1e-8)
+
+
+def test_a_loop_from_a_state_in_single_precision():
+    """The least u·u + y² for y = 3 + u₁ + u₂ has both u at −1."""
+    data = {"start": jnp.array([3.0])}
+
+    def cost(u, data):
+        last = jax.lax.scan(lambda y, u: (y + u, None), data["start"], u)[0]
+        return u @ u + last @ last
+
+    assert_close(minimize(cost, jnp.zeros(2), (data,)).x, -np.ones(2), 1e-9)
+    assert data["start"].dtype == np.float32
+    with pytest.raises(TypeError, match="holds data in single precision: pass that in args"):
+        minimize(lambda u: cost(u, data), jnp.zeros(2))
