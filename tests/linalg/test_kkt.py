@@ -57,6 +57,16 @@ def test_dependent_rows_and_fixed_variables(extras):
     assert_close(K @ y[free], b[free], 1e-7)
 
 
+def test_a_zero_pivot_from_rounding_does_not_end_the_fast_factors(extras):
+    W = np.diag(np.arange(N) >= M).astype(float)  # the first variables have no curvature
+    for seed in range(40):
+        J = blocks(seed, 0.0)[1]
+        inverse, convex = factored(W, J)
+        assert convex is not False
+        assert not inverse.failures
+        assert_close(dense(W, J) @ (inverse @ np.ones(N + M)), np.ones(N + M), 1e-6)
+
+
 def test_a_pattern_is_analysed_again_only_if_it_grows(extras):
     W, J = blocks(0, 10.0)
     inverse, analyses = SparseKKTInverse(N, M, NONE), []

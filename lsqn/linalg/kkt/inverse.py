@@ -6,6 +6,7 @@ That is tried first, whatever the first block is, and the residual of each solve
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from math import sqrt
 from typing import NamedTuple
@@ -24,9 +25,9 @@ from lsqn.linalg.operator import SymmetricOperator
 SWEEPS = 4
 
 # What is added to the first block of the scaled matrix and taken from the second: for the fast
-# factorization, and for the stable one.
-FAST_REGULARIZATION = 1e-10
-STABLE_REGULARIZATION = 1e-14
+# factorization, and for the stable one. The next value is tried if rounding leaves a zero pivot.
+FAST_REGULARIZATION = (1e-10, 1e-8)
+STABLE_REGULARIZATION = (1e-14,)
 
 # Refinement aims at this relative residual, in at most so many steps that each leave this part.
 TOLERANCE = 1e-8
@@ -127,18 +128,17 @@ class SparseKKTInverse(SymmetricOperator):
 
     def _factor(self, stable: bool) -> bool | None:
         assert self._kinds is not None
-        values, diagonal, n = self._values.copy(), self._assembly.pattern.diagonal, self._n
-        regularization = STABLE_REGULARIZATION if stable else FAST_REGULARIZATION
-        values[diagonal[:n]] += regularization
-        values[diagonal[n:]] -= regularization
+        diagonal, n = self._assembly.pattern.diagonal, self._n
         factors = self._kinds.stable if stable else self._kinds.fast
         self._stable, self._factors = stable, None
-        try:
-            negative = factors.factor(values)
-        except FactorizationError:
-            return False
-        self._factors = factors
-        return None if negative is None else negative <= len(diagonal) - n
+        for regularization in STABLE_REGULARIZATION if stable else FAST_REGULARIZATION:
+            values = self._values.copy()
+            values[diagonal[:n]] += regularization
+            values[diagonal[n:]] -= regularization
+            with suppress(FactorizationError):
+                negative, self._factors = factors.factor(values), factors
+                return None if negative is None else negative <= len(diagonal) - n
+        return False
 
     def _refined(self, b: Array, tol: float) -> tuple[Array, float]:
         """A solution and its relative residual, by generalized conjugate residuals.
