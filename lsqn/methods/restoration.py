@@ -34,10 +34,11 @@ ESCAPE = 0.999
 # The relative gradient of the violation that counts as zero.
 STATIONARY = 1e-5
 
-# `descend_by_ltr` ends after this many iterations,
-MAX_ITERATIONS = 1000
-# or when ‖c‖ has fallen to this part,
+# A restoration ends when the violation has fallen to this part.
 ENOUGH = 1e-3
+
+# `descend_by_ltr` also ends after this many iterations,
+MAX_ITERATIONS = 1000
 # or at this relative gradient.
 TOLERANCE = 1e-9
 

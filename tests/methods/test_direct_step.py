@@ -40,6 +40,10 @@ def test_power_flow_has_the_published_cost_from_one_analysis(extras, case, count
     assert result.nhev <= result.nit + 2
 
 
+def test_a_flat_start_far_beyond_the_thermal_limits(case):
+    assert solved(gallery.power_flow(case("1888_rte")), 60).fun == pytest.approx(1.4025e6, 5e-5)
+
+
 def test_the_derivatives_of_power_flow_are_those_of_casadi(case):
     ours, theirs = (
         gallery.power_flow(case("300_ieee")),

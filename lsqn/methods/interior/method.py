@@ -34,9 +34,6 @@ LEAST_MU = 1e-2
 # start near zero by chance, and Newton's method needs no scales.
 MOST_SCALED = 200
 
-# A restoration ends at this part of the least violation so far.
-ENOUGH = 1e-2
-
 
 class Interior(Method):
     """`PrimalDual` on the barrier problem."""
@@ -228,7 +225,7 @@ class Interior(Method):
         problem = self.barrier_problem
         violation = problem.norm(self.point.excess)
         feasible = 0.5 * self.problem.ctol * float(problem.weights.min())
-        goal = max(ENOUGH * min(violation, self.state.progress.restored), feasible)
+        goal = max(restoration.ENOUGH * min(violation, self.state.progress.restored), feasible)
         descend = partial(elastic.descend, problem, self.options.kkt, goal)
         return restoration.restore(self, descend, violation)
 
