@@ -53,6 +53,8 @@ STRETCH_GROWTH = 0.2
 CONVERGING = 0.7
 # f has changed by less than this part,
 LEVEL = 1e-3
+# which grows to this one while the optimality stands still,
+LATE_LEVEL = 0.05
 # and x has gone less than this part of its size.
 CRAWL = 0.3
 
@@ -228,7 +230,8 @@ def crawl(state: State, problem: Problem) -> float | None:
         return None
     progress.stretch = np.array([state.nit, point.fun, progress.path, progress.best_optimality])
     gained = abs(progress.first_fun - point.fun)
-    level = abs(fun - point.fun) <= max(LEVEL * min(abs(point.fun), gained), ROUNDING * gained)
+    part = min(LEVEL * max(1.0, (state.nit - progress.closer_at) / STRETCH) ** 2, LATE_LEVEL)
+    level = abs(fun - point.fun) <= max(part * min(abs(point.fun), gained), ROUNDING * gained)
     if not (level and progress.best_optimality > CONVERGING * optimality):
         return None
     length = float(progress.path - path) / problem.size_of(point.x)

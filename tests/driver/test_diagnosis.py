@@ -21,8 +21,9 @@ def test_a_kink_in_f(method, jac):
     assert result.nfev < 6000
 
 
-def test_a_kink_in_a_cap_on_turnover():
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("seed", range(12))
+def test_a_kink_in_a_cap_on_turnover(seed):
+    rng = np.random.default_rng(seed)
     root, means, held = (
         rng.standard_normal((10, 10)) / 10,
         rng.uniform(0, 0.2, 10),
