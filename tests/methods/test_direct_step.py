@@ -160,6 +160,14 @@ def test_a_thin_feasible_set_with_first_derivatives():
     assert problem.solve().fun == pytest.approx(problem.solve(exact=True).fun, 1e-6)
 
 
+@pytest.mark.parametrize("intervals", [10, 45, 400])
+def test_an_equality_that_holds_a_variable_on_its_bound_with_first_derivatives(intervals):
+    problem = cops.rocket(intervals).problem()
+    result = problem.solve()
+    assert result.success, result.message
+    assert judge.solved_nonlinear(problem, result.x, result.v[0], refit=False)
+
+
 @pytest.mark.parametrize("name", ["agg", "standata"])
 def test_a_success_has_multipliers_that_a_user_can_check(netlib_dir, name):
     program = gallery.linear_program(name)

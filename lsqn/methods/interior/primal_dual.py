@@ -268,7 +268,7 @@ class PrimalDual:
         problem, point, mu, mu_before = self.problem, self.point, self.mu, self.mu.value
         tol = SMALL_TOLERANCE if problem.n <= SMALL else TOLERANCE
         linear, weight = not problem.constraints.nonlinear, problem.barrier.weight
-        removed = removable(point, each=self.is_newton and not linear)
+        removed = removable(point, each=not linear)
         normal, affine = self.kkt.normal_step(removed), None
 
         errors = self.errors(0.0)  # step 2
