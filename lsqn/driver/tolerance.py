@@ -235,6 +235,10 @@ def _rounding_limit(
     believable = min(MOST_ROUNDING * size.terms, ACCEPTABLE * max(progress.steepest, size.gradient))
     of_multipliers = problem.multiplier_rounding(state.point)
     error = EPS * size.gradient + min(of_multipliers, ACCEPTABLE * size.gradient / ROUNDING_ERRORS)
+    if problem.inner.scales is not None:
+        # Scales can put a variable so far below the others that their rounding would hide it.
+        unscaled = problem.inner.measure(problem.free_part(state.point.riesz(problem.inner)))
+        error = min(error, ACCEPTABLE * unscaled * (absolute / GTOL) / ROUNDING_ERRORS)
     error += progress.noise if progress.noise <= believable else 0.0
     if size.slope <= WITHIN_REACH * absolute and not (stalled and progress.restarted_at >= 0):
         return min(error, absolute)

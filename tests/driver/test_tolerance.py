@@ -6,6 +6,8 @@ from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der
 
 import lsqn
+from benchmarks import judge
+from benchmarks.sparse import quadratic
 from lsqn import Status, gallery
 from tests.reference import assert_close, minimize_by
 
@@ -154,3 +156,10 @@ def test_rounding_at_an_enormous_x_is_no_excuse(method):
         jac=lambda x: 1 - np.sin(2 * x) / 2,
     )
     assert not result.success
+
+
+def test_the_rounding_in_one_variable_does_not_excuse_another(maros_meszaros_dir):
+    problem = quadratic.load(maros_meszaros_dir / "QGROW22.mat")  # its scales span twelve decades
+    result = problem.solve()
+    assert result.success
+    assert judge.solved_nonlinear(problem, result.x, result.v[0], refit=False)
