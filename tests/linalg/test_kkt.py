@@ -42,6 +42,13 @@ def test_the_inverse_and_the_inertia(extras, failures, form, shift):
         assert unknown or convex == ((np.linalg.eigvalsh(K) > 0).sum() == N)
 
 
+@pytest.mark.parametrize("failures", [0, MOST_FAILURES])
+def test_the_first_block_between_rows(extras, failures):
+    (W, J), U = blocks(0, 10.0), np.random.default_rng(1).standard_normal((4, N))
+    inverse = factored(W, J, SparseKKTInverse(N, M, NONE, failures))[0]
+    assert_close(inverse.gram(U), U @ np.linalg.inv(dense(W, J))[:N, :N] @ U.T, 1e-5)
+
+
 def test_dependent_rows_and_fixed_variables(extras):
     W, J = blocks(0, 10.0)
     J[-1], free = J[0] + J[1], np.r_[0:20, 22 : N + M]

@@ -44,7 +44,7 @@ class Factorization(ABC):
 
     @abstractmethod
     def solve(self, b: Array) -> Array:
-        """The product of the inverse with b."""
+        """The product of the inverse with a vector or a block of columns."""
 
 
 class Analysis:
@@ -207,6 +207,6 @@ class SuperLU(Factorization):
         return int(np.count_nonzero(factors.U.diagonal() < 0))
 
     def solve(self, b: Array) -> Array:
-        y = np.empty(len(b))
+        y = np.empty(b.shape)
         y[self._order] = self._factors.solve(b[self._order])
         return y

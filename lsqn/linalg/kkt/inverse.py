@@ -123,6 +123,15 @@ class SparseKKTInverse(SymmetricOperator):
             y = y if error < other_error else other
         return self._scaling * y
 
+    def gram(self, U: Array) -> Array:
+        """UGUᵀ, where G is the first block of the inverse. The solves are not refined."""
+        if self._factors is None:
+            return np.zeros((len(U), len(U)))
+        block = np.zeros((len(U), self.shape[0]))
+        np.multiply(U, self._scaling[: self._n], out=block[:, : self._n])
+        gram = block[:, : self._n] @ self._factors.solve(block.T)[: self._n]
+        return np.asarray(0.5 * (gram + gram.T))
+
     def _product(self, X: Array) -> Array:
         return self.solve(X)
 

@@ -21,11 +21,8 @@ from lsqn.methods.interior.barrier_parameter import SOLVED, BarrierParameter, me
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
 from lsqn.methods.interior.line_search import Accepted, LineSearch
-from lsqn.methods.interior.solves import kkt_dense
-from lsqn.methods.interior.solves.kkt_cg import ProjectedSolve
-from lsqn.methods.interior.solves.kkt_ldl import DirectSolve
-from lsqn.methods.interior.solves.kkt_metric import MetricSolve
 from lsqn.methods.interior.solves.protocol import KKTSolve
+from lsqn.methods.interior.solves.selection import solve_for
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The first μ, in parts of the change of f over a typical variable's own size.
@@ -75,9 +72,6 @@ TOLERANCE = 1e-4
 # or at this one in problems of up to `SMALL` variables.
 SMALL_TOLERANCE = 1e-10
 SMALL = 200
-
-# The solves of one step are taken to need at least this many iterations of conjugate gradients.
-EXPECTED_ITERATIONS = 300
 
 # W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
 LEAST_CURVATURE = 1e-8
@@ -386,16 +380,7 @@ class PrimalDual:
     def _factor(self, point: BarrierIterate) -> None:
         problem, W = self.problem, self.hessian.at(point, self.v)
         taken, self._counted = problem.cg_iterations - self._counted, problem.cg_iterations
-        given, is_small = (problem, point, self.z, W), kkt_dense.suits(problem, point, W)
-        M = None if W.terms is not None or is_small else problem.problem.inner.coupled_matrix
-        terms = W.terms if M is None else [M]
-        inverse = self.choice.inverse_for(terms, point.J, max(taken, EXPECTED_ITERATIONS))
-        if inverse is None:
-            self.kkt = (kkt_dense.DenseSolve if is_small else ProjectedSolve)(*given)
-        else:
-            self.kkt = (
-                DirectSolve(*given, inverse) if M is None else MetricSolve(*given, inverse, M)
-            )
+        self.kkt = solve_for(problem, point, self.z, W, self.choice, taken)
         self.point = point
 
     def free_factors(self) -> None:

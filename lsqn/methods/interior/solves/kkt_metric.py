@@ -23,7 +23,7 @@ LEAST_TOLERANCE = 1e-6
 
 
 class MetricSolve(DirectSolve):
-    """`matrix` is M. Of W, it needs only products."""
+    """`matrix` is M, or None if W has γM as its `diagonal`. Of W, it needs only products."""
 
     DIRECT = False
 
@@ -34,7 +34,7 @@ class MetricSolve(DirectSolve):
         z: Array,
         W: HessianOperator,
         inverse: SparseKKTInverse,
-        matrix: Sparse,
+        matrix: Sparse | None = None,
     ) -> None:
         super().__init__(problem, point, z, W, inverse)
         self._matrix, self._zero = matrix, np.zeros(len(point.c))
@@ -68,7 +68,10 @@ class MetricSolve(DirectSolve):
     def _require_factors(self) -> None:
         if not self._gamma:
             self._gamma = self._W.multiple_of_metric()
-            self._factor([self._gamma * self._matrix], 0.0)
+            if self._matrix is None:
+                self._factor([], self._W.diagonal())
+            else:
+                self._factor([self._gamma * self._matrix], 0.0)
 
     def _times(self, d: Array) -> Array:
         """(W + Σ)d."""
