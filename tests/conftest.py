@@ -9,6 +9,9 @@ from lsqn._dispatch import METHODS
 from lsqn.linalg.backends import cholmod
 from lsqn.linalg.kkt import factorizations
 
+# JAX 0.10 hangs if all threads of its pool wait in batched LAPACK calls. One thread never waits.
+os.environ.setdefault("PJRT_NPROC", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
