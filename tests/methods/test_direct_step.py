@@ -170,8 +170,17 @@ def test_an_equality_that_holds_a_variable_on_its_bound_with_first_derivatives(i
 
 @pytest.mark.parametrize("name", ["agg", "standata"])
 def test_a_success_has_multipliers_that_a_user_can_check(netlib_dir, name):
-    program = gallery.linear_program(name)
-    problem = replace(program, fun=_rosenbrock.objective, hess=_rosenbrock.hessian)
+    problem = under_limits(name)
     result = problem.solve(exact=True, options={"maxiter": 350})
     left = result.jac + result.v[1] + problem.constraints.A.T @ result.v[0]
     assert not result.success or np.abs(left).max() <= 1e-3 * np.abs(result.jac).max()
+
+
+def under_limits(name):
+    program = gallery.linear_program(name)
+    return replace(program, fun=_rosenbrock.objective, hess=_rosenbrock.hessian)
+
+
+@pytest.mark.parametrize("name", ["ship04l", "bore3d"])
+def test_limits_that_leave_no_interior(netlib_dir, name):
+    solved(under_limits(name), 150)

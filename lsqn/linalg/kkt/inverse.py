@@ -48,6 +48,14 @@ class Structure(NamedTuple):
     analysis: Analysis
 
 
+class Refined(NamedTuple):
+    """A solution, its relative residual, and whether it meets what each constraint allows."""
+
+    y: Array
+    error: float
+    meets: bool
+
+
 class SparseKKTInverse(SymmetricOperator):
     """That of K = [[W, Jᵀ], [J, 0]] + a diagonal, for the last call of `factor`. J is m x n.
 
@@ -112,16 +120,20 @@ class SparseKKTInverse(SymmetricOperator):
             self.failures += 1
         return self._factor(stable=True)
 
-    def solve(self, b: Array, tol: float = TOLERANCE) -> Array:
-        """K⁻¹b. If K is singular, it is the solution for the regularized matrix."""
+    def solve(self, b: Array, tol: float = TOLERANCE, allowed: Array | None = None) -> Array:
+        """K⁻¹b. If K is singular, it is the solution for the regularized matrix.
+
+        It aims at the relative residual `tol`, and at the one that is `allowed` in each constraint.
+        """
         b = self._scaling * b
-        y, error = self._refined(b, tol)
-        if not (error <= max(ACCEPTABLE, tol) or self._stable):
+        allowed = None if allowed is None else self._scaling[self._n :] * allowed
+        best = self._refined(b, tol, allowed)
+        if not (self._stable or (best.meets and best.error <= max(ACCEPTABLE, tol))):
             self.failures += 1
             self._factor(stable=True)
-            other, other_error = self._refined(b, tol)
-            y = y if error < other_error else other
-        return self._scaling * y
+            other = self._refined(b, tol, allowed)
+            best = best if best.meets and best.error < other.error else other
+        return self._scaling * best.y
 
     def gram(self, U: Array) -> Array:
         """UGUᵀ, where G is the first block of the inverse. The solves are not refined."""
@@ -149,17 +161,21 @@ class SparseKKTInverse(SymmetricOperator):
                 return None if negative is None else negative <= len(diagonal) - n
         return False
 
-    def _refined(self, b: Array, tol: float) -> tuple[Array, float]:
-        """A solution and its relative residual, by generalized conjugate residuals.
+    def _refined(self, b: Array, tol: float, allowed: Array | None) -> Refined:
+        """A solution, by generalized conjugate residuals.
 
         Plain refinement would crawl along the few directions that the regularization distorts.
         """
         if self._factors is None:
-            return np.zeros(len(b)), float(b.any())
+            return Refined(np.zeros(len(b)), float(b.any()), not b.any())
         solve, size, earlier = self._factors.solve, sqrt(b @ b) or 1.0, list[tuple[Array, Array]]()
         r = b - csr.times(self._K, y := solve(b))
         error = sqrt(r @ r)
-        while error > tol * size and len(earlier) < REFINEMENTS:
+
+        def meets(r: Array) -> bool:
+            return allowed is None or bool((np.abs(r[self._n :]) <= allowed).all())
+
+        while (error > tol * size or not meets(r)) and len(earlier) < REFINEMENTS:
             _clock.check()
             image = csr.times(self._K, p := solve(r))
             for old_p, old_image in earlier:
@@ -172,4 +188,4 @@ class SparseKKTInverse(SymmetricOperator):
                 break
             y, r, error = new, new_r, new_error
             earlier.append((p, image))
-        return y, error / size
+        return Refined(y, error / size, meets(r))

@@ -9,11 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from lsqn.hessians.protocol import HessianOperator
-from lsqn.linalg.arrays import TINY, Array, Matrix
+from lsqn.linalg.arrays import TINY, Array, Matrix, largest
 from lsqn.linalg.kkt.inverse import TOLERANCE, SparseKKTInverse
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.solves.protocol import KKTSolve
 from lsqn.subproblems._truncated_cg import IndefiniteError
+
+# A step may miss linear constraints by this part of their residual.
+LEFT = 0.1
 
 
 class DirectSolve(KKTSolve):
@@ -47,7 +50,7 @@ class DirectSolve(KKTSolve):
             convex = bool(g @ self._solve(g, 0.0 * normal)[0] <= 0)
         if not convex:
             raise IndefiniteError("the KKT matrix has the wrong inertia")
-        return self._solve(g, normal, max(tol * tol, TOLERANCE))
+        return self._solve(g, normal, max(tol * tol, TOLERANCE), self._allowed)
 
     def fit_multipliers(self, gradient: Array, of_bounds: Array) -> tuple[Array, Array]:
         """It takes a factorization of its own, with a diagonal matrix in the place of W."""
@@ -61,6 +64,17 @@ class DirectSolve(KKTSolve):
         """Factor the matrix, and return whether it has the right inertia, if that is known."""
         return self._factor(self._terms, self._W.shift)
 
+    @cached_property
+    def _allowed(self) -> Array | None:
+        """How far a step may miss each linear constraint, however large the gradient is.
+
+        Where they leave no interior, a larger error closes gaps and blows up their multipliers.
+        """
+        point, weights = self._point, self._problem.weights
+        if self._problem.constraints.nonlinear:
+            return None
+        return LEFT * largest(weights * point.residual) / weights + point.residual_tolerance
+
     def _factor(self, terms: list[Matrix], shift: Array | float) -> bool | None:
         problem, point, n = self._problem, self._point, self._problem.n
         rows, entries = problem.further_columns
@@ -69,10 +83,12 @@ class DirectSolve(KKTSolve):
         units = problem.problem.scaling.of_kkt(point.x, len(point.c), problem.unit)
         return self._inverse.factor(terms, point.J, diagonal, units)
 
-    def _solve(self, g: Array, residual: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
+    def _solve(
+        self, g: Array, residual: Array, tol: float = TOLERANCE, allowed: Array | None = None
+    ) -> tuple[Array, Array]:
         n, (rows, entries) = self._problem.n, self._problem.further_columns
         sigma = self._sigma[n:]
         second = np.bincount(rows, entries * g[n:] / sigma, len(residual)) - residual
-        y = self._inverse.solve(np.concatenate([-g[:n], second]), tol)
+        y = self._inverse.solve(np.concatenate([-g[:n], second]), tol, allowed)
         v = y[n:]
         return np.concatenate([y[:n], -(g[n:] + entries * v[rows]) / sigma]), v
