@@ -150,10 +150,17 @@ def choose(state: State, problem: Problem, gtol: float | None, stalled: bool = F
 
 
 def may_be_rounding(state: State, problem: Problem) -> bool:
-    """A test without a pass over x: whether the slope can be near its own error."""
+    """A test that seldom takes a pass over x: whether the slope can be near its own error."""
     point, progress = state.point, state.progress
     terms = progress.steepest + progress.most_curvature * progress.size_bound
-    return problem.slope(point) <= ROUNDING_ERRORS * EPS * terms or problem.is_extrapolated
+    if (slope := problem.slope(point)) <= ROUNDING_ERRORS * EPS * terms or problem.is_extrapolated:
+        return True
+    return _newton_has_stopped(state, problem) and slope <= problem.multiplier_rounding(point)
+
+
+def _newton_has_stopped(state: State, problem: Problem) -> bool:
+    """Near a solution each of Newton's steps lowers the optimality, until rounding stops that."""
+    return problem.has_hessian and state.nit >= state.progress.closer_at + EXTRA_ITERATIONS
 
 
 def needs_better_differences(state: State, problem: Problem) -> bool:
@@ -240,7 +247,8 @@ def _rounding_limit(
         unscaled = problem.inner.measure(problem.free_part(state.point.riesz(problem.inner)))
         error = min(error, ACCEPTABLE * unscaled * (absolute / GTOL) / ROUNDING_ERRORS)
     error += progress.noise if progress.noise <= believable else 0.0
-    if size.slope <= WITHIN_REACH * absolute and not (stalled and progress.restarted_at >= 0):
+    given_up = (stalled and progress.restarted_at >= 0) or _newton_has_stopped(state, problem)
+    if size.slope <= WITHIN_REACH * absolute and not given_up:
         return min(error, absolute)
     return error * (ROUNDING_ERRORS if stalled else 1.0)
 

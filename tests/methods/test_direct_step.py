@@ -184,3 +184,8 @@ def under_limits(name):
 @pytest.mark.parametrize("name", ["ship04l", "bore3d"])
 def test_limits_that_leave_no_interior(netlib_dir, name):
     solved(under_limits(name), 150)
+
+
+@pytest.mark.parametrize("name", ["bandm", "tuff"])
+def test_newton_stops_at_the_rounding_error_of_large_multipliers(netlib_dir, name):
+    solved(under_limits(name), 100)
