@@ -5,7 +5,7 @@ import numpy as np
 from lsqn._status import Halt, Status
 from lsqn.driver import diagnosis
 from lsqn.driver.state import Progress, Secant, State, Tolerance
-from lsqn.driver.tolerance import GTOL
+from lsqn.driver.tolerance import ACCEPTABLE, GTOL
 from lsqn.globalization.reduction import ROUNDING
 from lsqn.linalg.arrays import EPS, Array, largest
 from lsqn.linalg.inner_product import InnerProduct
@@ -124,13 +124,18 @@ def conclude(state: State, problem: Problem) -> Halt:
 
 
 def _rounding_hides_gradient(state: State, problem: Problem) -> bool:
-    """Whether the optimality is small only because huge terms cancel in one order of summation."""
-    rounding = problem.multiplier_rounding(state.point)
-    # With MPI, only some ranks may have bounds. They have no multipliers of rows, and so return
-    # before the norm, which would wait for the other ranks.
-    if rounding <= state.tolerance.optimality:
+    """Whether the test is passed only because the terms of Jᵀv are huge."""
+    point = state.point
+    if not len(point.v):
+        # With MPI, only some ranks may have bounds. They return before the norms, which would wait
+        # for the other ranks.
         return False
-    return rounding > MOST_HIDDEN * problem.gradient_norm(state.point)
+    # Such terms also raise the measured noise. That excuses no more than their rounding would.
+    excused = min(point.optimality, 4 * EPS * largest(point.v * point.jacobian.lengths))
+    if state.tolerance.cause and excused > max(GTOL, ACCEPTABLE * problem.unscaled_gradient(point)):
+        return True
+    rounding = problem.multiplier_rounding(point)
+    return rounding > max(state.tolerance.optimality, MOST_HIDDEN * problem.gradient_norm(point))
 
 
 def _has_drifted(state: State, problem: Problem) -> bool:

@@ -244,7 +244,7 @@ def _rounding_limit(
     error = EPS * size.gradient + min(of_multipliers, ACCEPTABLE * size.gradient / ROUNDING_ERRORS)
     if problem.inner.scales is not None:
         # Scales can put a variable so far below the others that their rounding would hide it.
-        unscaled = problem.inner.measure(problem.free_part(state.point.riesz(problem.inner)))
+        unscaled = problem.unscaled_gradient(state.point)
         error = min(error, ACCEPTABLE * unscaled * (absolute / GTOL) / ROUNDING_ERRORS)
     error += progress.noise if progress.noise <= believable else 0.0
     given_up = (stalled and progress.restarted_at >= 0) or _newton_has_stopped(state, problem)

@@ -246,6 +246,10 @@ class Problem:
         """‖∇f‖, in the same norm."""
         return self.inner.magnitude(self.free_part(point.riesz(self.inner)))
 
+    def unscaled_gradient(self, point: Iterate) -> float:
+        """‖∇f‖, in the norm of the optimality."""
+        return self.inner.measure(self.free_part(point.riesz(self.inner)))
+
     def multiplier_rounding(self, point: Iterate) -> float:
         """The rounding error of ∇f + Jᵀv."""
         if not len(point.v):

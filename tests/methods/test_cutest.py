@@ -1,9 +1,12 @@
 """A quick part of the benchmarks on S2MPJ, with their independent judge."""
 
 import warnings
+from dataclasses import replace
 from statistics import geometric_mean
 
+import numpy as np
 import pytest
+from scipy.optimize import Bounds
 
 from benchmarks import judge, s2mpj
 
@@ -51,3 +54,11 @@ def test_the_interior_method_solves_the_first_hock_schittkowski_problems():
     counts = evaluations(problems, None)
     assert len(counts) == len(problems) > 45
     assert geometric_mean(counts) <= 14
+
+
+def test_no_false_success_where_no_multipliers_exist():
+    problem = s2mpj.load("LUKVLE17")
+    lower = np.r_[-1e6, np.full(len(problem.x0) - 1, -np.inf)]
+    problem = replace(problem, bounds=Bounds(lower, np.full(len(lower), np.inf)))
+    result = problem.solve(options={"maxiter": 400})
+    assert not result.success or judge.solved_nonlinear(problem, result.x, result.v[0])
