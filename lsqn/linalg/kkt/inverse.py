@@ -40,6 +40,9 @@ ACCEPTABLE = 1e-5
 # After this many failures, the fast one is no longer tried.
 MOST_FAILURES = 3
 
+# The right-hand sides that are solved for at once.
+BLOCK = 20
+
 
 class Structure(NamedTuple):
     """All that depends on the pattern alone. Several runs can share it."""
@@ -137,11 +140,16 @@ class SparseKKTInverse(SymmetricOperator):
 
     def gram(self, U: Array) -> Array:
         """UGUᵀ, where G is the first block of the inverse. The solves are not refined."""
+        gram, d = np.zeros((len(U), len(U))), self._scaling[: self._n]
         if self._factors is None:
-            return np.zeros((len(U), len(U)))
-        block = np.zeros((len(U), self.shape[0]))
-        np.multiply(U, self._scaling[: self._n], out=block[:, : self._n])
-        gram = block[:, : self._n] @ self._factors.solve(block.T)[: self._n]
+            return gram
+        for start in range(0, len(U), BLOCK):
+            _clock.check()
+            rows = U[start : start + BLOCK]
+            block = np.zeros((len(rows), self.shape[0]))
+            np.multiply(rows, d, out=block[:, : self._n])
+            solved = self._factors.solve(block.T)[: self._n]
+            gram[start : start + BLOCK] = (solved.T * d) @ U.T
         return np.asarray(0.5 * (gram + gram.T))
 
     def _product(self, X: Array) -> Array:

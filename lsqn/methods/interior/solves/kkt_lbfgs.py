@@ -1,7 +1,7 @@
 """The primal-dual equations for an L-BFGS matrix, on factors of a sparse KKT matrix.
 
-With a diagonal metric M, W = γM + MΨΞΨᵀM. The equations with γM in the place of W are factored, and
-the Sherman–Morrison–Woodbury formula adds the rest, as in `low_rank.py`. This never forms JJᵀ,
+With the metric M, W = γM + MΨΞΨᵀM. The equations with γM in the place of W are factored, and the
+Sherman–Morrison–Woodbury formula adds the rest, as in `low_rank.py`. This never forms JJᵀ,
 which is far denser than J where a variable appears in many constraints.
 """
 
@@ -15,6 +15,7 @@ from scipy import sparse
 from lsqn.hessians.protocol import HessianOperator
 from lsqn.linalg.arrays import Array
 from lsqn.methods.interior.solves.kkt_metric import MetricSolve
+from lsqn.operators import LBFGS
 
 # The KKT matrix costs this many products of two entries for each entry of J and each variable.
 KKT_WORK = 4.0
@@ -27,7 +28,7 @@ MOST_ERROR = 1e-2
 
 
 def suits(W: HessianOperator, J: Any) -> bool:
-    """Whether W is an L-BFGS matrix, and the KKT matrix of a sparse J is less work than JJᵀ."""
+    """Under a diagonal metric, whether the KKT matrix of a sparse J is less work than JJᵀ."""
     if W.compact is None or not (sparse.issparse(J) and J.nnz):
         return False
     counts = np.bincount(J.indices).astype(float)
@@ -39,27 +40,33 @@ class LowRankSolve(MetricSolve):
 
     def solve(self, g: Array, normal: Array, tol: float) -> tuple[Array, Array]:
         self._require_factors()
-        B, n = self._W.compact, self._problem.n
+        B, n = self._B, self._problem.n
         d, v = self._solve(g, normal)
-        if B is None or not B.count:
+        if not B.count:
             return d, v
         U, gram = self._low_rank
         of_pairs = np.zeros(len(g))  # (W − γM)d, for the d that solves the whole equations
         of_pairs[:n] = -B.gamma * B.inverse_weights(U @ d[:n], 0.0, gram) @ U
         d, v = self._solve(g + of_pairs, normal)
         curvature = d @ self._times(d)
-        assumed = d @ (self._sigma * d + of_pairs) + d[:n] @ (self._W.diagonal() * d[:n])
+        assumed = d @ (self._sigma * d + of_pairs) + B.gamma * B.inner.dot(d[:n], d[:n])
         if abs(curvature - assumed) <= MOST_ERROR * curvature:
             return d, v
         return super().solve(g, normal, tol)
 
+    @property
+    def _B(self) -> LBFGS:
+        B = self._W.riesz()
+        assert isinstance(B, LBFGS)
+        return B
+
     @cached_property
     def _low_rank(self) -> tuple[Array, Array]:
         """U = √γ ΨᵀM in the rows of B, and UGUᵀ for the first block G of the inverse."""
-        B = self._W.compact
-        assert B is not None
+        B = self._B
         rows, used = B.curvature().rows, slice(1, 2 * B.count + 1)
         U, gram = np.zeros(rows.shape), np.zeros(B.gram.shape)
-        U[used] = sqrt(B.gamma) * self._problem.problem.diagonal * rows[used]
+        for row, out in zip(rows[used], U[used], strict=True):
+            np.multiply(B.inner.dual(row), sqrt(B.gamma), out=out)
         gram[used, used] = self._inverse.gram(U[used])
         return U, gram

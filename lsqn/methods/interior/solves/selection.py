@@ -9,6 +9,7 @@ from lsqn.methods.interior.solves.kkt_cg import ProjectedSolve
 from lsqn.methods.interior.solves.kkt_ldl import DirectSolve
 from lsqn.methods.interior.solves.kkt_metric import MetricSolve
 from lsqn.methods.interior.solves.protocol import KKTSolve
+from lsqn.operators import LBFGS
 
 # The solves of one step are taken to need at least this many iterations of conjugate gradients.
 EXPECTED_ITERATIONS = 300
@@ -31,7 +32,8 @@ def solve_for(
             return DirectSolve(*given, inverse)
     elif (M := problem.problem.inner.coupled_matrix) is not None:
         if inverse := choice.inverse_for([M], J, iterations):
-            return MetricSolve(*given, inverse, M)
+            kind = kkt_lbfgs.LowRankSolve if isinstance(W.riesz(), LBFGS) else MetricSolve
+            return kind(*given, inverse, M)
     elif kkt_lbfgs.suits(W, J) and (inverse := choice.inverse_for([], J, iterations)):
         return kkt_lbfgs.LowRankSolve(*given, inverse)
     return ProjectedSolve(*given)
