@@ -25,6 +25,9 @@ MU_DECREASE = 0.2
 
 # The least σ of Mehrotra's rule.
 SIGMA_MIN = 1e-3
+# Under an H¹ metric, the edge of the active set moves by a few cells in each step. L-BFGS has to
+# stay near the central path for that, or its steps get shorter as the mesh gets finer.
+SIGMA_MIN_ON_MESH = 0.3
 
 # A step may go at least this part of the way to a bound,
 TAU_MIN = 0.99
@@ -36,9 +39,9 @@ LEAST_LEFT = 1e-8
 RESIDUAL_PER_MU = 1e-4
 
 
-def mehrotra(mean: float, mean_after_affine_step: float) -> float:
+def mehrotra(mean: float, mean_after_affine_step: float, least: float = SIGMA_MIN) -> float:
     """μ = σ times the mean complementarity, with σ from what a step towards μ = 0 would leave."""
-    return mean * max(min(mean_after_affine_step / (mean or 1.0), 1.0) ** 3, SIGMA_MIN)
+    return mean * max(min(mean_after_affine_step / (mean or 1.0), 1.0) ** 3, least)
 
 
 def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:

@@ -17,10 +17,18 @@ from lsqn.hessians.protocol import Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
 from lsqn.linalg.arrays import Array, NotFiniteError, empty, length
 from lsqn.linalg.kkt.choice import KKTChoice
-from lsqn.methods.interior.barrier_parameter import SOLVED, BarrierParameter, mehrotra, to_boundary
+from lsqn.methods.interior.barrier_parameter import (
+    SIGMA_MIN,
+    SIGMA_MIN_ON_MESH,
+    SOLVED,
+    BarrierParameter,
+    mehrotra,
+    to_boundary,
+)
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
 from lsqn.methods.interior.line_search import Accepted, LineSearch
+from lsqn.methods.interior.solves.kkt_lbfgs import LowRankSolve
 from lsqn.methods.interior.solves.protocol import KKTSolve
 from lsqn.methods.interior.solves.selection import solve_for
 from lsqn.subproblems._truncated_cg import IndefiniteError
@@ -61,7 +69,7 @@ STUCK = 1e-2
 LITTLE = 1e-2
 
 # With factors at hand, up to this many centrality correctors are tried, or twice as many if the
-# constraints are linear,
+# constraints are linear or the metric is coupled,
 CORRECTORS = 2
 # as long as the step is shorter than this, and each lengthens it by this factor.
 LONG = 0.9
@@ -236,6 +244,12 @@ class PrimalDual:
         """Whether W is the user's, and the constraints are linear."""
         return self.is_newton and not self.problem.constraints.nonlinear
 
+    @property
+    def _is_lbfgs_on_mesh(self) -> bool:
+        """Whether W is an L-BFGS matrix under a coupled metric, which has been factored."""
+        is_coupled = self.problem.problem.inner.coupled_matrix is not None
+        return is_coupled and isinstance(self.kkt, LowRankSolve)
+
     def _start_anew(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
         problem, point = self.problem, self.point
@@ -275,7 +289,9 @@ class PrimalDual:
             predicted = self._outcome(affine)
             jammed = not min(predicted.primal, predicted.dual) > JAMMED
             recentre = jammed and linear and self.step_length < JAMMED
-            mu.set(RECENTRING * mean if recentre else mehrotra(mean, predicted.complementarity))
+            least = SIGMA_MIN_ON_MESH if self._is_lbfgs_on_mesh else SIGMA_MIN
+            lowered = mehrotra(mean, predicted.complementarity, least)
+            mu.set(RECENTRING * mean if recentre else lowered)
             affine = None if jammed else affine
         if self.step_length < SHORT and not (linear or problem.elasticity or point.feasible):
             cost = abs(float(self.v @ point.excess)) / problem.barrier.total
@@ -310,10 +326,10 @@ class PrimalDual:
 
     def _centred(self, direction: Direction, target: Array, errors: Errors) -> Direction:
         """The direction after centrality correctors, each of which costs only a solve."""
-        if not self.kkt.DIRECT:
+        if not (self.kkt.DIRECT or self._is_lbfgs_on_mesh):
             return direction
         centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
-        for _ in range(CORRECTORS * (1 + self._is_linear_newton)):
+        for _ in range(CORRECTORS * (1 + (self._is_linear_newton or self._is_lbfgs_on_mesh))):
             _clock.check()
             if min(now.primal, now.dual) > LONG:
                 break
