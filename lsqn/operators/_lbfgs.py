@@ -32,6 +32,9 @@ SYMMETRIC = 1e-2
 # and the new one keeps this part of its own.
 KEPT_CURVATURE = 1e-4
 
+# This many pairs still hold most of a Hessian of low rank after some have been dropped.
+LONG_MEMORY = 40
+
 
 class Conjugation(NamedTuple):
     """The multiples of the pair in row k that make the newest one conjugate to it, and its sᵀy.
@@ -229,9 +232,14 @@ class LBFGS(SymmetricOperator):
         """γ, from the products of the newest pair.
 
         If the Hessian is a multiple of I plus a `low_rank` part, γ should be that multiple. The
-        usual yᵀy / sᵀy is far above it, and is only needed once pairs are dropped.
+        usual yᵀy / sᵀy is far above it, and sᵀy / sᵀs is nearer. Once pairs are dropped, γ also
+        stands for what they held. For a long memory, the geometric mean of the two is enough.
         """
-        return sy / ss if self.low_rank and self.count < self.memory and ss > 0 else yy / sy
+        if self.low_rank and ss > 0 and self.count < self.memory:
+            return sy / ss
+        if self.low_rank and ss > 0 and self.memory >= LONG_MEMORY:
+            return sqrt(yy / ss)
+        return yy / sy
 
     def convert(self, function: Callable[[Array], Array]) -> None:
         """After a change of `inner`, replace each y by a `function` of it that keeps SᵀY."""
