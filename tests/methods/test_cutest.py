@@ -62,3 +62,9 @@ def test_no_false_success_where_no_multipliers_exist():
     problem = replace(problem, bounds=Bounds(lower, np.full(len(lower), np.inf)))
     result = problem.solve(options={"maxiter": 400})
     assert not result.success or judge.solved_nonlinear(problem, result.x, result.v[0])
+
+
+def test_a_step_that_moves_only_the_multipliers_is_taken():
+    result = s2mpj.load("MINPERM").solve()  # the least permanent of order two
+    assert result.success
+    assert result.fun == pytest.approx(0.5, 1e-8)

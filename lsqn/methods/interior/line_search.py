@@ -51,7 +51,10 @@ class LineSearch:
         slope = problem.slope(point, self.v, mu, direction)
         scaled_max = problem.problem.inner.scaled_max
         longest = max(scaled_max(direction.w[: problem.n]), 1e-300)
-        noise = self._noise(phi, slope, largest_fun, longest / max(scaled_max(point.x), 1e-300))
+        relative_step = longest / max(scaled_max(point.x), 1e-300)
+        noise = self._noise(phi, slope, largest_fun, relative_step)
+        # Newton's step needs no check by gradients. Nor does one that only takes z to a lower μ.
+        is_sure = self.kkt.DIRECT or (relative_step <= NOISE and mu > self.mu.least)
         ceiling = self.filter.ceiling + INEXACT * problem.norm(point.terms)
         alpha_max = to_boundary(point.gaps, direction.gaps, self.mu.tau(self.unit))
         alpha = min(alpha_max, radius / longest)
@@ -74,8 +77,7 @@ class LineSearch:
                     new_phi = inf
                 else:
                     clear = phi - new_phi > noise or new_theta < theta
-                    newton = self.kkt.DIRECT  # its step needs no such check
-                    if clear or newton or self._confirmed_by_gradients(trial, phi - new_phi):
+                    if clear or is_sure or self._confirmed_by_gradients(trial, phi - new_phi):
                         self.filter.accept(here, slope, alpha, self.unit)
                         return Accepted(trial, alpha, alpha < alpha_max)
             risen = slope < 0 and new_phi > phi
