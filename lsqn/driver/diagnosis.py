@@ -175,7 +175,11 @@ class _Line:
         return np.asarray(np.r_[problem.objective.value(x.copy), c])
 
     def _name(self, k: int) -> str:
-        return self._problem.constraints.name_function(int(self._rows[k - 1])) if k else "fun"
+        problem = self._problem
+        if k:
+            return problem.constraints.name_function(int(self._rows[k - 1]))
+        is_reduced = problem.full is not problem and problem.full.constraints.nonlinear
+        return "fun or a nonlinear constraint" if is_reduced else "fun"
 
     def _is_differenced(self, k: int) -> bool:
         owner = self._problem.constraints.owner

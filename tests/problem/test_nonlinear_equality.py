@@ -304,3 +304,10 @@ def test_a_run_with_all_controls_fixed_is_a_forward_solve(is_linear):
     result = solve(linear if is_linear else CUBIC, bounds=bounds)
     assert result.success
     assert_close(result.x, np.r_[state, control], 1e-10)
+
+
+def test_a_wrong_jacobian_of_the_equation_is_not_blamed_on_fun_alone():
+    equation = NonlinearEquality(residual, lambda x: jacobian(0 * x), state=slice(M))
+    result = lsqn.minimize(fun, X0, jac=True, constraints=equation)
+    assert result.status == Status.STALLED
+    assert "the jac of fun or a nonlinear constraint is wrong" in result.message
