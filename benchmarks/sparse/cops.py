@@ -146,6 +146,6 @@ MODELS = {
     "catalyst-mixing": (catalyst_mixing, (200, 4000)),
     "chain": (chain, (800, 12_000)),
     "camshape": (camshape, (1000, 10_000)),
-    "glider": (glider, (200, 400)),
-    "electrons": (electrons, (50, 100)),
+    "glider": (glider, (200, 9600)),
+    "electrons": (electrons, (50, 200)),
 }
