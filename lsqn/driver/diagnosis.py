@@ -145,6 +145,8 @@ class _Line:
         best, each = np.argmin(np.nan_to_num(doubt[:-1], nan=inf), axis=0), np.arange(len(claimed))
         true, doubt = slopes[best + 1, each], doubt[best, each]
         doubt[(slopes[:-1] == 0).any(axis=0) & slopes.any(axis=0)] = inf  # coarse values hide it
+        # Long steps across an oscillation can agree by chance, so one quotient can clear a jac.
+        doubt[(np.abs(slopes[:-1] - claimed) < WRONG * np.abs(claimed)).any(axis=0)] = inf
         for k in np.flatnonzero(np.abs(true - claimed) > WRONG * np.abs(true) + doubt).tolist():
             if not self._is_differenced(k):
                 yield Finding(

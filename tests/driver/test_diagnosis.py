@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 import lsqn
-from lsqn import Status
+from lsqn import Status, gallery
 from tests.reference import assert_close, minimize_by
 
 CENTRES = np.arange(6) / 3
@@ -96,3 +96,9 @@ def test_infeasible_constraints_are_named_by_their_places():
     assert "constraint 0" not in result.message
     assert "constraint 1" in result.message
     assert "constraint 2" in result.message
+
+
+def test_an_oscillation_does_not_make_a_right_jacobian_wrong(pglib_dir):
+    result = gallery.power_flow(pglib_dir / "pglib_opf_case793_goc.m.gz").solve()
+    assert result.success, result.message
+    assert result.fun == pytest.approx(2.6020e5, 5e-5)
