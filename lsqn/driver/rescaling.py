@@ -1,10 +1,13 @@
 """When units are chosen: at the start, and again when the run shows the need."""
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver import probes
 from lsqn.driver.method import Method
-from lsqn.linalg.arrays import Array
+from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE
+from lsqn.linalg.arrays import Array, length, scale_columns
+from lsqn.linalg.projection import Projector
 from lsqn.problem import scaling
 
 # The need is first looked for after this many iterations,
@@ -24,6 +27,14 @@ BETTER_FIT = 10.0
 # With more variables than this, new scales have to show this gain along a random step too.
 MANY = 1000
 LEAST_RANDOM_GAIN = 2.0
+
+# Under equalities alone, they have to show this gain in the null space of the Jacobian instead.
+# With inequalities, as in power flow, scales that fail this test can still save most of the steps.
+LEAST_TANGENTIAL_GAIN = 1.5
+
+# Scales can outlive their cause, such as bounds that held some variables back. Once their gain has
+# fallen below this, they are given up if the user's own units gain as much in that null space.
+CLEAR_GAIN = 3.0
 
 # An infeasible run that has gone this many times the size of its start may be diverging. Units
 # taken from there would speed it on its way.
@@ -90,8 +101,7 @@ def if_needed(method: Method) -> bool:
     point, far = method.state.point, progress.path > WANDERED * progress.first_size
     if far and method.problem.constraints.nonlinear and not point.feasible:
         return False
-    scales = _by_curvature(method)
-    if scales is None or not _suit_curvature(scales, method):
+    if (scales := _better_scales(method)) is None:
         return method.reweigh()
     method.rescale(scales)
     progress.rescale_at, progress.rescaled_at = nit + LEAST_SPACING, nit
@@ -100,26 +110,77 @@ def if_needed(method: Method) -> bool:
     return True
 
 
-def _by_curvature(method: Method) -> Array | None:
-    """New scales, if a diagonal matrix explains much of the curvature that has been observed."""
-    B, n, comm, old = method.B, method.problem.n, method.inner.comm, method.inner.scales
-    if B is None or not method.can_rescale:
+def _better_scales(method: Method) -> Array | None:
+    """Those that the latest pairs suggest, or else the user's own units, if either are better."""
+    if method.B is None or not method.can_rescale:
         return None
-
-    def pairs(columns: slice) -> tuple[Array, Array]:
-        S, Y = B.latest(PAIRS, columns)
-        return (S, Y) if old is None else (S / old[columns], Y / old[columns])
-
-    S, Y = pairs(scaling.sample(n))
+    S, Y = _pairs(method, scaling.sample(method.problem.n))
     if 2 * len(S) < PAIRS:
         return None
+    if (scales := _by_curvature(method, S, Y)) is None:
+        return _equal_scales(method, S, Y)
+    if _has_large_null_space(method) and not method.problem.constraints.has_inequalities:
+        return None if _tangential_gain(scales, method) < LEAST_TANGENTIAL_GAIN else scales
+    return scales if _suit_curvature(scales, method) else None
+
+
+def _pairs(method: Method, columns: slice) -> tuple[Array, Array]:
+    """Some columns of the latest s and y, in the scaled variables."""
+    assert method.B is not None
+    (S, Y), old = method.B.latest(PAIRS, columns), method.inner.scales
+    return (S, Y) if old is None else (S / old[columns], Y / old[columns])
+
+
+def _by_curvature(method: Method, S: Array, Y: Array) -> Array | None:
+    """New scales, if a diagonal matrix explains much of the curvature in this sample of pairs."""
+    n, comm, old = method.problem.n, method.inner.comm, method.inner.scales
     half = len(S) // 2  # scales from the older pairs have to predict the newer ones
     trial = scaling.from_logs(scaling.fitted_logs(S[:half], Y[:half]), comm)
     needed = max(BETTER_FIT, method.scaling_cost / method.state.nit if old is None else 0.0)
     if not scaling.gain(S[half:], Y[half:], trial, comm) > needed:
         return None
-    blocks = (scaling.fitted_logs(*pairs(slice(k, k + BLOCK))) for k in range(0, n or 1, BLOCK))
-    scales = scaling.from_logs(np.concatenate(list(blocks)), comm)
+    blocks = (_pairs(method, slice(k, k + BLOCK)) for k in range(0, n or 1, BLOCK))
+    scales = scaling.from_logs(np.concatenate([scaling.fitted_logs(*b) for b in blocks]), comm)
     step, shrunk = S[-1], S[-1] / scales[scaling.sample(n)]
     scales *= np.sqrt(comm.dot(shrunk, shrunk) / comm.dot(step, step))  # so the radius still holds
     return scales if old is None else scales * old
+
+
+def _equal_scales(method: Method, S: Array, Y: Array) -> Array | None:
+    """The same scale for all variables, if that is clearly better than those in use."""
+    old, sample = method.inner.scales, scaling.sample(method.problem.n)
+    if old is None or not _has_large_null_space(method) or old.min() == old.max():
+        return None
+    if not scaling.gain(S, Y, 1 / old[sample], method.inner.comm) > 1 / CLEAR_GAIN:
+        return None  # which spares two factorizations
+    equal = np.full(len(old), length(S[-1] * old[sample]) / length(S[-1]))  # the radius still holds
+    return equal if _tangential_gain(equal, method) > CLEAR_GAIN else None
+
+
+def _has_large_null_space(method: Method) -> bool:
+    """Whether there are many variables, and fewer equalities, whose Jacobian can be factored."""
+    problem, J = method.problem, method.state.point.J
+    if problem.n <= MANY or isinstance(J, LinearOperator | None):
+        return False
+    limits, free = problem.constraints.limits, problem.n - len(problem.fixed)
+    equalities = np.count_nonzero(limits.lower == limits.upper)
+    return bool(0 < equalities < free) and problem.constraints.can_be_refactored
+
+
+def _tangential_gain(scales: Array, method: Method) -> float:
+    """`scaling.gain`, with each y projected on the null space of the equalities' Jacobian.
+
+    The rest of y only changes the multipliers. It can be far larger, and so mislead the fit.
+    """
+    problem, old = method.problem, method.inner.scales
+    old, limits = np.ones(problem.n) if old is None else old, problem.constraints.limits
+    J = method.state.point.J[limits.lower == limits.upper]
+    S, Y = (V[-PAIRS // 2 :] for V in _pairs(method, slice(None)))
+
+    def misfit(d: Array) -> Array:
+        P = Projector(scale_columns(J, problem.free_part(d)), "auto", rough=True)
+        tangential = (problem.free_part(y * d / old) for y in Y)
+        squares = [P.project(y, None, TANGENTIAL_TOLERANCE).square for y in tangential]
+        return np.asarray(np.log(np.square(S * (old / d)).sum(axis=1) * squares))
+
+    return float(np.exp(np.mean(misfit(old) - misfit(scales))))

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.stats import gmean
 
 import lsqn
+from benchmarks.sparse import cops
 from lsqn import gallery
 from lsqn.driver import rescaling
 from lsqn.methods.active_set import method as active_set
@@ -240,3 +243,44 @@ def test_a_random_step_tells_uneven_units_from_uneven_steps(monkeypatch):
     assert result.success
     assert np.corrcoef(np.log(result.curvature.scales), np.log(units))[0, 1] > 0.5
     assert_close(result.fun, -0.1805, 1e-3)
+
+
+def test_scales_that_only_fit_the_change_of_the_multipliers_are_refused():
+    result = cops.chain(800).problem().solve()
+    assert result.success
+    assert result.fun == pytest.approx(5.06852, 1e-5)
+    assert result.nit < 90  # 168 with those scales
+
+
+def test_scales_from_the_infeasible_phase_are_given_up():
+    result = cops.steering(600).problem().solve()
+    assert result.success
+    assert result.fun == pytest.approx(0.55457, 1e-5)
+    assert result.nit < 160  # 240 if they are kept
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_the_gain_in_the_null_space_is_that_of_dense_projections(monkeypatch, fixed):
+    gain, compared = rescaling._tangential_gain, []
+
+    def checked(scales, method):
+        n, old = len(scales), method.inner.scales
+        old, free = np.ones(n) if old is None else old, method.problem.free_part(np.ones(n)) > 0
+        S, Y = (V[-4:, free] for V in method.B.latest(8, slice(None)))
+        J, Y = method.state.point.J.toarray()[:, free], Y / old[free] ** 2
+        squares = [
+            np.sum((S / d) ** 2, axis=1) * np.sum((Y * d @ null_space(J * d)) ** 2, axis=1)
+            for d in (old[free], scales[free])
+        ]
+        compared.append((gain(scales, method), gmean(squares[0] / squares[1])))
+        return compared[-1][0]
+
+    monkeypatch.setattr(rescaling, "MANY", 0)
+    monkeypatch.setattr(rescaling, "BETTER_FIT", 0.0)
+    monkeypatch.setattr(rescaling, "_tangential_gain", checked)
+    problem = cops.chain(20).problem()
+    if fixed:
+        problem.bounds.lb[30] = problem.bounds.ub[30] = problem.x0[30]
+    problem.solve(options={"maxiter": 15})
+    assert len(compared) > 1
+    np.testing.assert_allclose(*np.transpose(compared), rtol=1e-3)
