@@ -101,8 +101,7 @@ class Solver:
         """
         if unknown := others.keys() - ABOUT_FILES:
             raise TypeError(f"solve got the unexpected argument {unknown.pop()!r}")
-        in_text = dict(re.findall(r"(\w+)\s*=\s*(\S+)", options_string))
-        given = {**self.options, **in_text, **(options or {})}
+        given = {**self.options, **_parsed(options_string), **(options or {})}
         given |= {"disp": tee} | ({} if timelimit is None else {"maxtime": timelimit})
         flat = Flattened(model)
         if warmstart and self.result is not None and len(self.result.x) == len(flat.variables):
@@ -114,6 +113,15 @@ class Solver:
         else:
             results.solution.insert(_solution(flat, result))
         return results
+
+    def set_options(self, options: Mapping[str, Any] | str) -> None:
+        """Add to `options`, from a dict or from text such as "tol=1e-6 max_iter=50"."""
+        given = _parsed(options) if isinstance(options, str) else options
+        self.options.update({key: value for key, value in given.items() if value is not None})
+
+    def has_capability(self, name: str) -> bool:
+        """As for IPOPT: integer variables and special ordered sets are not taken."""
+        return name in ("linear", "quadratic_objective", "quadratic_constraint")
 
     def available(self, exception_flag: bool = True) -> bool:
         """Always."""
@@ -209,6 +217,10 @@ class Flattened:
         worst = [k for k in np.argsort(-excess)[:MOST_NAMED] if excess[k] > 1e-3 * excess.max()]
         names = ", ".join(self.constraints[k].name for k in worst)
         return f"The constraints are locally infeasible, by up to {excess.max():.3g}, in {names}."
+
+
+def _parsed(options: str) -> dict[str, str]:
+    return dict(re.findall(r"(\w+)\s*=\s*(\S+)", options))
 
 
 def _require_supported(model: Any) -> None:

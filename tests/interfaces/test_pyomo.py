@@ -187,6 +187,19 @@ def test_options_as_text():
     assert results.solver.iterations == 2
 
 
+@pytest.mark.parametrize("options", ["tol=1e-6 max_iter=2", {"max_iter": 2, "tol": None}])
+def test_options_that_are_set_beforehand(options):
+    solver = pyo.SolverFactory("lsqn")
+    solver.set_options(options)
+    assert solver.solve(model_71()).solver.iterations == 2
+
+
+@pytest.mark.parametrize("name", ["linear", "quadratic_constraint", "integer", "sos1", "unknown"])
+def test_the_capabilities_are_those_of_ipopt(name):
+    ours, ipopt = (pyo.SolverFactory(solver).has_capability(name) for solver in ("lsqn", "ipopt"))
+    assert ours == ipopt
+
+
 def test_a_model_of_the_kernel_is_refused():
     with pytest.raises(TypeError, match=r"pyomo\.kernel"):
         solve(kernel.block())
