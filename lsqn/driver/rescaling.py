@@ -124,10 +124,10 @@ def _better_scales(method: Method) -> Array | None:
     return scales if _suit_curvature(scales, method) else None
 
 
-def _pairs(method: Method, columns: slice) -> tuple[Array, Array]:
+def _pairs(method: Method, columns: slice, count: int = PAIRS) -> tuple[Array, Array]:
     """Some columns of the latest s and y, in the scaled variables."""
     assert method.B is not None
-    (S, Y), old = method.B.latest(PAIRS, columns), method.inner.scales
+    (S, Y), old = method.B.latest(count, columns), method.inner.scales
     return (S, Y) if old is None else (S / old[columns], Y / old[columns])
 
 
@@ -162,9 +162,8 @@ def _has_large_null_space(method: Method) -> bool:
     problem, J = method.problem, method.state.point.J
     if problem.n <= MANY or isinstance(J, LinearOperator | None):
         return False
-    limits, free = problem.constraints.limits, problem.n - len(problem.fixed)
-    equalities = np.count_nonzero(limits.lower == limits.upper)
-    return bool(0 < equalities < free) and problem.constraints.can_be_refactored
+    equalities, free = len(problem.constraints.limits.fixed), problem.n - len(problem.fixed)
+    return 0 < equalities < free and problem.constraints.can_be_refactored
 
 
 def _tangential_gain(scales: Array, method: Method) -> float:
@@ -173,9 +172,9 @@ def _tangential_gain(scales: Array, method: Method) -> float:
     The rest of y only changes the multipliers. It can be far larger, and so mislead the fit.
     """
     problem, old = method.problem, method.inner.scales
-    old, limits = np.ones(problem.n) if old is None else old, problem.constraints.limits
-    J = method.state.point.J[limits.lower == limits.upper]
-    S, Y = (V[-PAIRS // 2 :] for V in _pairs(method, slice(None)))
+    old = np.ones(problem.n) if old is None else old
+    J = method.state.point.J[problem.constraints.limits.fixed]
+    S, Y = _pairs(method, slice(None), PAIRS // 2)
 
     def misfit(d: Array) -> Array:
         P = Projector(scale_columns(J, problem.free_part(d)), "auto", rough=True)
