@@ -1,7 +1,10 @@
 """The problems of the checkpoints in this folder, which released versions of lsqn wrote.
 
 The file NAME.vK is `solve(NAME, path, maxiter=STOPPED_AT)` under format version K, and
-NAME-late.vK the same with `maxiter=30`. Neither a file nor its problem may ever change.
+NAME-late.vK the same with `maxiter=30`. Commit e89f57f wrote version 1 for `CASES`, and
+commit 4cd9b81 wrote version 2 for `CASES_OF_2`. For the names in `PICKLED`, it also wrote
+NAME.v2.pickle. That holds the result of `solve(NAME, None)`, and its `hess_inv` as an array, or
+None where a pickle leaves the operator out. Neither a file nor its problem may ever change.
 """
 
 import numpy as np
@@ -13,6 +16,7 @@ from scipy.optimize import (
     rosen,
     rosen_der,
     rosen_hess,
+    rosen_hess_prod,
 )
 
 import lsqn
@@ -66,10 +70,84 @@ CASES = {
 }
 
 
-def solve(name, path, callback=None, **options):
-    given = {"jac": rosen_der, "callback": callback, **CASES[name]}
+def nonlinear_pde(**given):
+    def residual(x):
+        return STIFFNESS @ (x - 1) + 0.1 * (x[:4] ** 3 - 1)
+
+    def jacobian(x):
+        return STIFFNESS + 0.3 * np.eye(4, N) * x**2
+
+    return lsqn.NonlinearEquality(residual, jacobian, state=range(4), **given)
+
+
+def nonlinear_pde_hessian(x, v):
+    return np.diag(np.r_[0.6 * v * x[:4], np.zeros(N - 4)])
+
+
+def sparse_hessian(x):
+    return sparse.csr_array(rosen_hess(x))
+
+
+BOX = Bounds(-2, 1.05)
+HALF_SPACE = LinearConstraint(np.ones((1, N)), ub=9)
+FIRST_STATE = NonlinearConstraint(lambda x: x[0] ** 2, -np.inf, 0.8, lambda x: 2 * x * np.eye(1, N))
+UNITS = np.geomspace(1e-3, 1e3, N)
+IN_UNITS = {
+    "fun": lambda x: rosen(x / UNITS),
+    "jac": lambda x: rosen_der(x / UNITS) / UNITS,
+    "x0": X0 * UNITS,
+}
+
+CASES_OF_2 = {
+    **CASES,
+    "active-set": {"method": "active-set", "constraints": LINE, "bounds": BOX},
+    "active-set-hessian": {"method": "active-set", "bounds": BOX, "hess": rosen_hess},
+    "active-set-fixed": {"method": "active-set", "constraints": HALF_SPACE, "bounds": LAST_FIXED},
+    "single-pairs": {"options": {"pair_precision": "single"}},
+    "single-pairs-line": {"constraints": LINE, "options": {"pair_precision": "single"}},
+    "float32": {
+        "fun": lambda x: np.float32(rosen(x)),
+        "jac": lambda x: rosen_der(x).astype(np.float32),
+    },
+    "hessian-products": {"constraints": LINE, "hessp": rosen_hess_prod},
+    "factored": {"constraints": LINE, "hess": sparse_hessian, "options": {"kkt": "ldl"}},
+    "factored-interior": {
+        "method": "interior",
+        "constraints": [LINE, HALF_SPACE, BALL],
+        "bounds": BOX,
+        "hess": sparse_hessian,
+        "options": {"kkt": "ldl"},
+    },
+    "two-constraints": {"constraints": [SPHERE, FIRST_STATE]},
+    "scaled": IN_UNITS,
+    "scaled-interior": {
+        "method": "interior",
+        "bounds": Bounds(-2 * UNITS, 0.9 * UNITS),
+        **IN_UNITS,
+    },
+    "state-nonlinear": {"constraints": nonlinear_pde()},
+    "state-newton": {
+        "constraints": nonlinear_pde(hess=nonlinear_pde_hessian),
+        "hess": rosen_hess,
+        "x0": 10 * X0,
+    },
+    "state-nonlinear-rows": {"constraints": [pde(), FIRST_STATE, BALL]},
+    "state-linear-row": {"constraints": [pde(), HALF_SPACE]},
+    "state-limited": {"constraints": nonlinear_pde(), "bounds": Bounds(-2, 0.9)},
+}
+
+PICKLED = [
+    *METHODS,
+    *("active-set", "single-pairs", "metric", "factored", "factored-interior", "scaled"),
+    "state-limited",
+]
+
+
+def solve(name, path, callback=None, x0=None, **options):
+    given = {"fun": rosen, "x0": X0, "jac": rosen_der, "callback": callback, **CASES_OF_2[name]}
+    given |= {} if x0 is None else {"x0": x0}
     options = {"checkpoint": path, "memory": 8, **given.pop("options", {}), **options}
-    return lsqn.minimize(rosen, X0, options=options, **given)
+    return lsqn.minimize(options=options, **given)
 
 
 def with_unused_hessian(path, **options):

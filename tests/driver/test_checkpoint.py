@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from string import digits
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from tests.checkpoints import LINE, METHODS, SPHERE, STOPPED_AT, X0, N
 from tests.reference import assert_close
 
 SETUPS = {**METHODS, "active-set": {"constraints": LINE, "bounds": Bounds(-2, 1.05)}}
+FIXTURES = Path(checkpoints.__file__).parent
 
 each_method = pytest.mark.parametrize("name", SETUPS)
 
@@ -88,9 +90,9 @@ def test_a_finished_run_is_certified_anew(name, tmp_path):
     assert again.nfev == first.nfev + 1
 
 
-def released(name, folder):
+def released(name, folder, version=1):
     """A copy of a file that a released lsqn wrote, and its entries."""
-    path = Path(shutil.copy(Path(checkpoints.__file__).with_name(f"{name}.v1"), folder))
+    path = Path(shutil.copy(FIXTURES / f"{name}.v{version}", folder))
     with np.load(path) as archive:
         return path, dict(archive)
 
@@ -154,6 +156,84 @@ def test_every_entry_of_version_1_survives_being_opened_and_saved(name, tmp_path
         new, measured_again = {"header", "constraint0.sizes"}, {"state.complementarity"}
         for key in {*archive.files} - new - measured_again:
             np.testing.assert_allclose(archive[key], expected[key], 1e-6, 1e-12, err_msg=key)
+
+
+each_file_of_version_2 = pytest.mark.parametrize("name", checkpoints.CASES_OF_2)
+
+SECTIONS_OF_2 = (
+    "state progress scaling objective monitor constraint reduced_space augmented_lagrangian "
+    "penalized lbfgs single subspace hessian kkt drift equality byrd_omojokun penalty horizontal "
+    "wang_yuan powell_yuan active_set face interior barrier filter"
+)
+HISTORY_OF_2 = "nit nfev fun optimality constr_violation step_norm radius time"
+
+
+def test_the_files_of_version_2_hold_every_method_and_every_section(tmp_path):
+    files = [released(name, tmp_path, 2)[1] for name in checkpoints.CASES_OF_2]
+    headers = [json.loads(entries.pop("header").item()) for entries in files]
+    sections = {key.partition(".")[0].rstrip(digits) for entries in files for key in entries}
+    assert {header["version"] for header in headers} == {2}
+    assert {header["problem"]["method"] for header in headers} == {*SETUPS}
+    assert sections == {*SECTIONS_OF_2.split()}
+    assert any(len(entries["scaling.variables"]) for entries in files)
+
+
+@each_file_of_version_2
+def test_format_version_2_opens_with_its_point_counts_history_and_pairs(name, tmp_path):
+    path, entries = released(name, tmp_path, 2)
+    stored = checkpoints.solve(name, path, maxiter=STOPPED_AT)
+    np.testing.assert_array_equal(stored.x[-len(entries["state.x"]) :], entries["state.x"])
+    history = np.array([stored.history[column] for column in HISTORY_OF_2.split()])
+    np.testing.assert_array_equal(history.T, entries["monitor.table"])
+    counts = STOPPED_AT, entries["objective.nfev"], entries["objective.njev"]
+    assert (stored.nit, stored.nfev, stored.njev) == counts
+    if "lbfgs.count" in entries:
+        assert len(stored.curvature) == entries["lbfgs.count"] > 0
+
+
+@each_file_of_version_2
+def test_the_multipliers_and_other_entries_of_version_2_survive_a_new_save(name, tmp_path):
+    path, entries = released(name, tmp_path, 2)
+    # The entries of a stopping rule may go with that rule.
+    kept = {key for key in entries if not key.startswith("progress.")} - {"header"}
+    expected = schema.upgrade(entries | {"header": json.loads(entries["header"].item())})
+    assert kept <= {*expected}
+    checkpoints.solve(name, path, maxiter=STOPPED_AT)
+    with np.load(path) as archive:
+        header = json.loads(archive["header"].item())
+        assert header["version"] == schema.VERSION
+        assert header["writes"] > expected["header"]["writes"]
+        measured_again = {"state.optimality", "state.violation", "state.complementarity"}
+        for key in kept - measured_again:
+            np.testing.assert_allclose(archive[key], entries[key], 1e-6, 1e-9, err_msg=key)
+
+
+@each_file_of_version_2
+def test_a_file_of_version_2_goes_on_to_success(name, tmp_path):
+    (path, entries), points = released(name, tmp_path, 2), []
+    result = checkpoints.solve(name, path, points.append)
+    assert result.success
+    assert result.nit == STOPPED_AT + len(points)
+    np.testing.assert_array_equal(
+        result.history["fun"][: STOPPED_AT + 1], entries["monitor.table"][:, 2]
+    )
+
+
+@pytest.mark.parametrize("name", checkpoints.PICKLED)
+def test_a_result_that_was_pickled_beside_version_2_loads_and_is_a_warm_start(name):
+    first, inverse = pickle.loads((FIXTURES / f"{name}.v2.pickle").read_bytes())
+    assert first.status is Status.SOLVED
+    assert first.setup is not None
+    if inverse is None:
+        with pytest.raises(ValueError, match="pickle leaves out"):
+            first.hess_inv.todense()
+    else:
+        assert_close(first.hess_inv.todense(), inverse, 1e-8)
+    if first.curvature is not None:
+        assert min(s @ y for s, y in first.curvature) > 0
+    result = checkpoints.solve(name, None, x0=1.01 * first.x, warm_start=first)
+    assert result.success
+    np.testing.assert_allclose(result.x, first.x, rtol=1e-3)
 
 
 def test_a_later_release_with_a_new_version_key_and_option_opens_old_files(tmp_path, monkeypatch):
