@@ -1,4 +1,4 @@
-"""Every name, parameter and flag of the release at commit e89f57f. Nothing here may be removed."""
+"""Every name, parameter, option, field and flag in tests/released.py still works."""
 
 import inspect
 import json
@@ -6,139 +6,25 @@ import pickle
 import pkgutil
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
+import casadi
+import numpy as np
 import pytest
+from pyomo.environ import SolverFactory
 from scipy.sparse.linalg import LinearOperator
 
 import lsqn
 from lsqn import operators
 from lsqn.cli import main
+from lsqn.interfaces import cyipopt
+from lsqn.interfaces.casadi import solve as solve_casadi
+from lsqn.interfaces.pyomo import Solver
+from tests import released
 from tests.reference import squares
 
-SIGNATURES = [
-    "lsqn.LinearEquality(A, b, *, solver='auto', state=None)",
-    "lsqn.LinearEquality.A",
-    "lsqn.LinearEquality.b",
-    "lsqn.LinearEquality.basis",
-    "lsqn.LinearEquality.projector",
-    "lsqn.LinearEquality.solver",
-    "lsqn.LinearEquality.state",
-    "lsqn.check_derivatives(fun, x0, args=(), jac=None, hess=None, hessp=None, "
-    "constraints=(), *, seed=0)",
-    "lsqn.minimize(fun, x0, args=(), method=None, jac=None, hess=None, hessp=None, "
-    "bounds=None, constraints=(), tol=None, callback=None, options=None)",
-    "lsqn.plot_history(result, path=None)",
-    "lsqn.scipy_method(fun, x0, args=(), jac=None, hess=None, hessp=None, bounds=None, "
-    "constraints=(), callback=None, tol=None, method=None, **options)",
-    "lsqn.operators.LBFGS(n, memory=5, gamma=1.0)",
-    "lsqn.operators.LBFGS.count",
-    "lsqn.operators.LBFGS.gamma",
-    "lsqn.operators.LBFGS.inverse(shift=0.0)",
-    "lsqn.operators.LBFGS.reset(gamma=1.0)",
-    "lsqn.operators.LBFGS.shifted(shift)",
-    "lsqn.operators.LBFGS.update(s, y)",
-    "lsqn.operators.KKTInverse(B, projector=None, shift=0.0, *, projected=False)",
-    "lsqn.operators.KKTInverse.eigen()",
-    "lsqn.operators.KKTInverse.shifted(shift)",
-    "lsqn.operators.NullSpaceBasis(A, basic=None, solver='splu')",
-    "lsqn.operators.NullSpaceBasis.condition",
-    "lsqn.operators.NullSpaceProjector(A, solver='auto')",
-    "lsqn.operators.NullSpaceProjector.minimum_norm(b)",
-    "lsqn.operators.NullSpaceProjector.multipliers(g)",
-    "lsqn.operators.NullSpaceProjector.solver",
-    "lsqn.operators.SubspaceMatrix(n, memory=40, sigma=1.0, update='bfgs', theta=0.5)",
-    "lsqn.operators.SubspaceMatrix.basis",
-    "lsqn.operators.SubspaceMatrix.dimension",
-    "lsqn.operators.SubspaceMatrix.extend(vectors)",
-    "lsqn.operators.SubspaceMatrix.reduced",
-    "lsqn.operators.SubspaceMatrix.reset(sigma=1.0)",
-    "lsqn.operators.SubspaceMatrix.sigma",
-    "lsqn.operators.SubspaceMatrix.update(s, y)",
-    "lsqn.subproblems.CDTStep(step, predicted, norm, shift=0.0, iterations=0, weight=0.0, "
-    "residual=0.0, factorizations=0)",
-    "lsqn.subproblems.CDTStep.multipliers",
-    "lsqn.subproblems.Step(step, predicted, norm, shift=0.0, iterations=0)",
-    "lsqn.subproblems.cdt(B, g, J, c, radius, bound, method='zhang', *, tol=1e-10)",
-    "lsqn.subproblems.dogleg(B, g, radius, *, newton=None)",
-    "lsqn.subproblems.euclidean(V, g, radius)",
-    "lsqn.subproblems.more_sorensen(B, g, radius, *, tol=1e-10)",
-    "lsqn.subproblems.projected_cg(B, g, A, radius, *, preconditioner=None, tol=1e-08, "
-    "maxiter=None)",
-    "lsqn.subproblems.shape_changing(V, g, radius)",
-    "lsqn.subproblems.steihaug(B, g, radius, *, scale=None, preconditioner=None, tol=1e-08, "
-    "maxiter=None)",
-    "lsqn.gallery.NonlinearProblem(name, fun, x0, constraints, hess=None, bounds=None)",
-    "lsqn.gallery.NonlinearProblem.solve(*, exact=False, **arguments)",
-    "lsqn.gallery.Problem(name, fun, x0, A, b, solution=None, state=None, metric=None)",
-    "lsqn.gallery.Problem.solve(*, solver='auto', **arguments)",
-    "lsqn.gallery.allocation(n=100000)",
-    "lsqn.gallery.banded(n=1000000)",
-    "lsqn.gallery.bratu(side=30, dimensions=3, strength=6.80812)",
-    "lsqn.gallery.constrained_rosenbrock(A, b=None, name='constrained-rosenbrock')",
-    "lsqn.gallery.dtoc3(periods=5000)",
-    "lsqn.gallery.dtoc4(periods=5000)",
-    "lsqn.gallery.dtoc5(periods=5000)",
-    "lsqn.gallery.dtoc6(periods=1001)",
-    "lsqn.gallery.experiment_1(n=1000, m=10, seed=0)",
-    "lsqn.gallery.experiment_2(n=10000, m=10, rank=5, seed=0)",
-    "lsqn.gallery.genhs28(n=300)",
-    "lsqn.gallery.hager2(steps=5000)",
-    "lsqn.gallery.linear_program(source)",
-    "lsqn.gallery.netlib(name)",
-    "lsqn.gallery.netlib_names()",
-    "lsqn.gallery.network_flow(n=1000000)",
-    "lsqn.gallery.orthregc(points=500)",
-    "lsqn.gallery.orthregd(points=100)",
-    "lsqn.gallery.poisson_control(cells=64, dimensions=2, alpha=0.0001)",
-    "lsqn.gallery.read_matrix(path)",
-    "lsqn.gallery.rosenbrock(n=10000)",
-    "lsqn.cli.main(argv=None)",
-]
 
-STATUSES = (
-    "SOLVED MAX_ITERATIONS MAX_EVALUATIONS MAX_TIME CALLBACK STALLED INFEASIBLE UNBOUNDED "
-    "ILL_CONDITIONED INTERRUPTED"
-)
-MEASURES = "fun optimality constr_violation complementarity nit nfev njev"
-RESULT = f"{MEASURES} x jac v success status message method history curvature"
-HISTORY = "nit nfev fun optimality constr_violation step_norm radius time"
-
-COMMON_OPTIONS = {
-    **{"gtol": 1e-7, "ctol": 1e-9, "maxiter": 99, "maxfun": 999, "maxtime": 99.0, "memory": 6},
-    **{"initial_radius": 0.5, "disp": "bar", "metric": None, "comm": None, "warm_start": None},
-}
-OWN_OPTIONS = {
-    "ltr-sc": {},
-    "ltr-l2": {},
-    "interior": {},
-    "byrd-omojokun": {
-        "vertical": ["auto", "dogleg", "dogleg-cg", "steihaug"],
-        "horizontal": ["auto", "projected-cg", "exact", "reduced", "reduced-unscaled"],
-    },
-    "subspace": {
-        "subspace": [True, False],
-        "update": ["bfgs", "sr1", "psb", "broyden"],
-        "theta": [0.2],
-        "lingering": [True, False],
-        "reinitialization": ["r0", "r1", "r2", "r3", "r4", "r5", "r6"],
-    },
-    "powell-yuan": {
-        "subspace": [True, False],
-        "update": ["bfgs", "psb", "broyden"],
-        "theta": [0.2],
-        "cdt": ["zhang", "yuan"],
-    },
-}
-
-FLAGS = (
-    "--size --rhs --x0 --objective --limits --method --solver --gtol --tol --ctol --maxiter "
-    "--maxfun --maxtime --memory --output -o --checkpoint --plot --json --verbose -v"
-)
-SOLVERS = "auto dense cholmod splu augmented amg lsqr"
-PROBLEMS = "network-flow banded rosenbrock experiment-1 experiment-2"
-
-
-@pytest.mark.parametrize("line", SIGNATURES, ids=lambda line: line.partition("(")[0])
+@pytest.mark.parametrize("line", released.SIGNATURES, ids=lambda line: line.partition("(")[0])
 def test_a_released_call_still_binds_with_the_same_defaults(line):
     name, bracket, parameters = line.partition("(")
     found, (owner, _, last) = pkgutil.resolve_name(name), name.rpartition(".")
@@ -157,7 +43,7 @@ def test_a_released_call_still_binds_with_the_same_defaults(line):
 def test_the_namespaces_and_the_kinds_of_object():
     assert {"Status", "operators", "subproblems"} <= {*lsqn.__all__}
     assert isinstance(lsqn.__version__, str)
-    assert [lsqn.Status(k).name for k in range(10)] == STATUSES.split()
+    assert [lsqn.Status(k).name for k in range(10)] == released.STATUSES.split()
     for name in ("LBFGS", "KKTInverse", "NullSpaceBasis", "NullSpaceProjector", "SubspaceMatrix"):
         assert issubclass(getattr(operators, name), LinearOperator)
     Z = operators.NullSpaceBasis([[1.0, 2.0]])
@@ -170,9 +56,10 @@ def test_the_report_of_check_derivatives():
     assert report.checks[0]._fields[:4] == ("name", "verdict", "error", "detail")
 
 
-@pytest.mark.parametrize("method", OWN_OPTIONS)
+@pytest.mark.parametrize("method", released.OWN_OPTIONS)
 def test_every_option_is_taken_and_every_field_is_returned(method, tmp_path):
-    choices = [{name: value} for name, values in OWN_OPTIONS[method].items() for value in values]
+    options = released.COMMON_CHOICES | released.SCIPY_OPTIONS | released.OWN_OPTIONS[method]
+    choices = [{name: value} for name, values in options.items() for value in values]
     for own in [{"checkpoint": tmp_path / "run"}, *choices]:
         seen = []
         result = lsqn.minimize(
@@ -182,34 +69,69 @@ def test_every_option_is_taken_and_every_field_is_returned(method, tmp_path):
             jac=True,
             constraints=lsqn.LinearEquality([[1, 1, 1]], 3),
             callback=lambda intermediate_result: seen.append(intermediate_result),  # noqa: B023
-            options=COMMON_OPTIONS | own,
+            options=released.COMMON_OPTIONS | own,
         )
         assert (result.success, result.method) == (True, method)
-        assert {*RESULT.split()} <= {*result}
-        assert {*HISTORY.split()} <= {*result.history}
-        assert {*MEASURES.split(), "x", "jac", "v"} <= {*seen[0]}
+        assert {*released.RESULT.split(), "allvecs"} <= {*result}
+        assert {*released.HISTORY.split()} <= {*result.history}
+        assert {*released.ITERATE.split()} <= {*seen[0]}
+
+
+@pytest.mark.parametrize("method", released.SCIPY_METHODS.split())
+def test_the_names_of_scipys_methods_are_taken(method):
+    assert lsqn.minimize(squares, [3.0, 1.0], method=method, jac=True).success
+
+
+def test_a_run_with_a_state_and_hessians_returns_the_reduced_hessian():
+    tie = lsqn.LinearEquality([[1.0, -1.0]], 1, state=[0])
+    given = {"jac": lambda x: 2 * x, "hess": lambda x: 2 * np.eye(2), "constraints": tie}
+    result = lsqn.minimize(lambda x: x @ x, [3.0, 1.0], **given)
+    assert result.reduced_hessian @ np.ones(1) == pytest.approx([4.0])
+
+
+def test_the_options_and_fields_of_the_cyipopt_interface():
+    callbacks = SimpleNamespace(objective=lambda x: x @ x, gradient=lambda x: 2 * x)
+    problem = cyipopt.Problem(2, 0, callbacks, lb=[1, -cyipopt.INF])
+    for name, value in released.IPOPT_OPTIONS.items():
+        problem.add_option(name, value)
+    result = cyipopt.minimize_ipopt(squares, [3.0, 1.0], jac=True)
+    assert {*released.RESULT.split(), "info"} <= {*result}
+    for info in (problem.solve([3.0, 3.0])[1], result.info):
+        assert info["status"] == 0
+        assert {*released.IPOPT_INFO.split()} <= {*info}
+
+
+def test_the_fields_of_the_casadi_interface():
+    x = casadi.SX.sym("x")
+    result = solve_casadi({"x": x, "f": x**2, "g": x}, lbg=1, options=released.IPOPT_OPTIONS)
+    assert {*released.CASADI_RESULT.split()} <= {*result}
+
+
+def test_pyomo_finds_the_solver_by_its_name():
+    solver = SolverFactory("lsqn", options={"tol": 1e-7})
+    assert isinstance(solver, Solver)
+    assert (solver.options["tol"], solver.result) == (1e-7, None)
 
 
 def test_every_flag_of_the_command(capsys):
     with pytest.raises(SystemExit):
         main(["solve", "--help"])
     words = capsys.readouterr().out.translate(str.maketrans(",{}[]", 5 * " ")).split()
-    assert {*FLAGS.split(), *SOLVERS.split(), *OWN_OPTIONS} <= {*words}
+    assert {*released.FLAGS.split(), *released.SOLVERS.split(), *released.OWN_OPTIONS} <= {*words}
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
 
 
-@pytest.mark.parametrize("name", PROBLEMS.split())
+@pytest.mark.parametrize("name", released.PROBLEMS.split())
 def test_every_problem_and_json_field_of_the_command(name, capsys):
     assert main(["solve", name, "--size", "30", "--json"]) == 0
-    fields = f"{MEASURES} success status message method problem n m solver seconds"
-    assert {*fields.split()} <= {*json.loads(capsys.readouterr().out)}
+    assert {*released.JSON.split()} <= {*json.loads(capsys.readouterr().out)}
 
 
 def test_the_extras_and_the_entry_point():
     text = (Path(__file__).parent.parent / "pyproject.toml").read_text(encoding="utf-8")
     project = tomllib.loads(text)["project"]
-    assert {"cholmod", "amg", "mpi", "plot", "netlib"} <= {*project["optional-dependencies"]}
+    assert {*released.EXTRAS.split()} <= {*project["optional-dependencies"]}
     assert pkgutil.resolve_name(project["scripts"]["lsqn"]) is main
 
 
