@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 
-from benchmarks import cutest, s2mpj
+from benchmarks import objectives, s2mpj
 from benchmarks.nonlinear_solvers import SOLVERS, Settings
 from lsqn import gallery
 
@@ -40,7 +40,7 @@ def _netlib_names() -> list[str]:
 
 
 def _missing_from_table_2() -> str:
-    missing = sorted({*cutest.TABLE_2} - {*cutest.table_2_names()})
+    missing = sorted({*objectives.TABLE_2} - {*objectives.table_2_names()})
     return f"Not available: {', '.join(missing) or 'none'}."
 
 
@@ -68,16 +68,16 @@ SUITES = {
     ),
     "experiment-4": Suite(
         "Experiment IV: CUTEst objectives under ten rows",
-        cutest.table_2_names,
-        cutest.experiment_4,
+        objectives.table_2_names,
+        objectives.experiment_4,
         stride=15,
         seconds=2.0,
         note=_missing_from_table_2,
     ),
     "unconstrained": Suite(
         "Small unconstrained CUTEst problems",
-        cutest.small_names,
-        cutest.small,
+        objectives.small_names,
+        objectives.small,
         stride=20,
         solvers=("ltr-sc", "ltr-l2", "subspace", "L-BFGS-B"),
         seconds=1.0,
