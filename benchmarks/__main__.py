@@ -1,10 +1,8 @@
 """python -m benchmarks [--quick] [SUITE ...]"""
 
 import argparse
-import os
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 from benchmarks import (
     bounds,
@@ -23,9 +21,10 @@ from benchmarks import (
     subspace,
     threads,
     topology,
+    trial,
     units,
 )
-from benchmarks.runner import ONE_THREAD, Worker
+from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.sparse import race
 from benchmarks.suites import SUITES
@@ -68,15 +67,14 @@ TABLES = {
 
 
 def compare(key: str, quick: bool, folder: Path) -> str:
-    suite, worker = SUITES[key], Worker()
+    suite = SUITES[key]
     names = suite.names()[:: suite.stride if quick else 1]
     results: report.Results = {solver: {} for solver in suite.solvers}
-    with patch.dict(os.environ, ONE_THREAD):
+    with Worker() as worker:
         for name in names:
             for solver in suite.solvers:
-                results[solver][name] = worker.run(key, name, solver)
+                results[solver][name] = trial.run(worker, key, name, solver)
             print(".", end="", flush=True)
-    worker.close()
     report.draw_profiles(results, suite.title, folder / f"{key}.png")
     claims = suite.solvers[0] not in SOLVERS
     limits = f"Limit: {suite.seconds:g} s a run. {suite.note()}"

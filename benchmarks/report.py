@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-if TYPE_CHECKING:  # the runner imports every peer, and the tests install only some
-    from benchmarks.runner import Outcome
+if TYPE_CHECKING:  # a trial imports every peer, and the tests install only some
+    from benchmarks.trial import Outcome
 
 # For each solver, the outcome of each problem. The first solver is the yardstick.
 Results = dict[str, dict[str, "Outcome"]]
