@@ -24,6 +24,7 @@ from benchmarks import (
     trial,
     units,
 )
+from benchmarks.cutest import race as cutest
 from benchmarks.runner import Worker
 from benchmarks.solvers import SOLVERS
 from benchmarks.sparse import race
@@ -84,12 +85,14 @@ def compare(key: str, quick: bool, folder: Path) -> str:
 
 
 def main() -> None:
-    known = [*TABLES, *SUITES]
+    known = [*TABLES, *SUITES, "cutest"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(known)}")
     parser.add_argument("--quick", action="store_true", help="a sample, in a few minutes")
     parser.add_argument("--output", type=Path, default=Path("build/bench"), metavar="FOLDER")
+    cutest.add_arguments(parser)
     arguments = parser.parse_args()
+    cutest.check_arguments(parser, arguments)
     if unknown := {*arguments.suites} - {*known}:
         parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(known)}")
     arguments.output.mkdir(parents=True, exist_ok=True)
@@ -99,6 +102,8 @@ def main() -> None:
             if key in TABLES:
                 title, measure = TABLES[key]
                 text = f"## {title}\n\n{measure(arguments.quick)}"
+            elif key == "cutest":
+                text = f"## {cutest.TITLE}\n\n{cutest.measure(arguments)}"
             else:
                 text = compare(key, arguments.quick, arguments.output)
         except EOFError:  # the worker has printed why

@@ -21,6 +21,23 @@ NO_LIMIT = 10**8
 # Up to this many entries a matrix is declared dense, since S2MPJ's drop their zeros.
 DECLARED_DENSE = 100_000
 
+# The return codes of both builds. CasADi takes the first three for a success.
+MESSAGES = {
+    0: "Solve_Succeeded",
+    1: "Solved_To_Acceptable_Level",
+    6: "Feasible_Point_Found",
+    2: "Infeasible_Problem_Detected",
+    3: "Search_Direction_Becomes_Too_Small",
+    4: "Diverging_Iterates",
+    5: "User_Requested_Stop",
+    -1: "Maximum_Iterations_Exceeded",
+    -2: "Restoration_Failed",
+    -3: "Error_In_Step_Computation",
+    -10: "Not_Enough_Degrees_Of_Freedom",
+    -13: "Invalid_Number_Detected",
+}
+VERDICTS = {0: "solved", 1: "solved", 6: "solved", 2: "infeasible", 4: "unbounded"}
+
 
 class Answer(NamedTuple):
     """The point, the multipliers if there are any, and the solver's own word on success."""
@@ -28,6 +45,15 @@ class Answer(NamedTuple):
     x: Any
     v: Any
     claimed: bool
+
+
+class Result(NamedTuple):
+    """The point, the multipliers of the rows, the return code and the iterations."""
+
+    x: Any
+    v: Any
+    status: int
+    nit: int
 
 
 def solve(
@@ -44,16 +70,21 @@ def solve(
         "constr_viol_tol": 1e-8,
         "acceptable_iter": 0,
         "max_iter": maxiter,
-        "print_level": 0,
-        "sb": "yes",
     }
+    found = run(build, callbacks, x0, limits, settings)
+    return Answer(found.x, found.v, found.status == 0)
+
+
+def run(build: str, callbacks: Any, x0: Any, limits: Any, settings: dict[str, Any]) -> Result:
+    """With these options. `callbacks` may have `intermediate()`, which is false to end the run."""
+    settings = {"print_level": 0, "sb": "yes", **settings}
     free = np.full(len(x0), np.inf)
     limits = {key: np.array(a, float) for key, a in ({"lb": -free, "ub": free} | limits).items()}
     watched, errors = _watched(callbacks)
-    answer = {"IPOPT": _ipopt, "POUNCE": _pounce}[build](watched, np.array(x0), limits, settings)
+    result = {"IPOPT": _ipopt, "POUNCE": _pounce}[build](watched, np.array(x0), limits, settings)
     if errors:
         raise errors[0]
-    return answer
+    return result
 
 
 def with_hessian(callbacks: Any, lagrangian: Callable[..., Any], x0: Any, m: int) -> Any:
@@ -86,20 +117,21 @@ def _watched(callbacks: Any) -> tuple[Any, list[BaseException]]:
 
         return watched
 
+    go_on = getattr(callbacks, "intermediate", lambda: True)
     own = {
         "objective": watch(callbacks.objective, lambda x: 0.0),
         "gradient": watch(callbacks.gradient, np.ones_like),
-        "intermediate": lambda *_, **__: not errors,
+        "intermediate": lambda *_, **__: not errors and go_on(),
     }
     return SimpleNamespace(**vars(callbacks) | own), errors
 
 
-def _pounce(callbacks: Any, x0: Any, limits: Any, settings: dict[str, Any]) -> Answer:
+def _pounce(callbacks: Any, x0: Any, limits: Any, settings: dict[str, Any]) -> Result:
     nlp = pounce.Problem(n=len(x0), m=len(limits["cl"]), problem_obj=callbacks, **limits)
     for name, value in settings.items():
         nlp.add_option(name, value)
     x, info = nlp.solve(x0)
-    return Answer(x, info["mult_g"], info["status"] == 0)
+    return Result(x, info["mult_g"], info["status"], info["iter_count"])
 
 
 @cache
@@ -111,7 +143,7 @@ def library() -> Any:
     return ipopt
 
 
-def _ipopt(callbacks: Any, x: Any, limits: Any, settings: dict[str, Any]) -> Answer:
+def _ipopt(callbacks: Any, x: Any, limits: Any, settings: dict[str, Any]) -> Result:
     ipopt, n, m = library(), len(x), len(limits["cl"])
     of_jacobian = callbacks.jacobianstructure()
     of_hessian = callbacks.hessianstructure() if hasattr(callbacks, "hessian") else ((), ())
@@ -138,6 +170,12 @@ def _ipopt(callbacks: Any, x: Any, limits: Any, settings: dict[str, Any]) -> Ans
 
         matrix(of_hessian, values, *rest[2:])
 
+    def intermediate(_mode: int, iteration: int, *_: Any) -> bool:
+        nonlocal nit
+        nit = iteration
+        return callbacks.intermediate()
+
+    nit = 0
     f, c, g = map(function, ("objective", "constraints", "gradient"))
     given = [
         _callback("ipbpp", lambda _n, at, _new, out, _: f(at, 1, out)),
@@ -146,7 +184,7 @@ def _ipopt(callbacks: Any, x: Any, limits: Any, settings: dict[str, Any]) -> Ans
         _callback("ipbiipppp", jacobian),
         _callback("ipbdipbipppp", hessian),
     ]
-    go_on = _callback("iiddddddddip", callbacks.intermediate)
+    go_on = _callback("iiddddddddip", intermediate)
     lb, ub, cl, cu = (limits[key].ctypes for key in ("lb", "ub", "cl", "cu"))
     counts = len(of_jacobian[0]), len(of_hessian[0])
     nlp = ctypes.c_void_p(ipopt.CreateIpoptProblem(n, lb, ub, m, cl, cu, *counts, 0, *given))
@@ -157,7 +195,7 @@ def _ipopt(callbacks: Any, x: Any, limits: Any, settings: dict[str, Any]) -> Ans
     v = np.zeros(m)
     status = ipopt.IpoptSolve(nlp, x.ctypes, None, None, v.ctypes, None, None, None)
     ipopt.FreeIpoptProblem(nlp)
-    return Answer(x, v, status == 0)
+    return Result(x, v, status, nit)
 
 
 _OPTIONS = {str: ("Str", str.encode), int: ("Int", ctypes.c_int), float: ("Num", ctypes.c_double)}
