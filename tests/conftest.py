@@ -47,6 +47,11 @@ def maros_meszaros_dir():
     return _folder("LSQN_MAROS_MESZAROS_DIR")
 
 
+@pytest.fixture
+def cutest_dir():
+    return _folder("LSQN_CUTEST_DIR")
+
+
 def need_cholmod():
     if cholmod.library() is None:
         pytest.skip("scikit-sparse is not installed")
