@@ -82,6 +82,12 @@ def test_the_judge_names_the_test_that_a_point_fails(x, v, expected):
     assert bool(flaw) == bool(expected)
 
 
+def test_a_violation_within_the_tolerance_is_no_distance_to_the_limit():
+    fixed = Model(HYPERBOLA)
+    fixed.lb = fixed.ub = x = np.array([1, 1 - 1e-6])
+    assert judge.flaw(fixed, x, np.array([-1e6, 0])) == ""
+
+
 @pytest.mark.parametrize(
     ("name", "other", "known", "expected"),
     [

@@ -26,6 +26,7 @@ def flaw(model: Model, x: Any, v: Any) -> str:
     """The first test that x and the multipliers v of the rows fail, or "" at a solution.
 
     The multipliers of the bounds are −(∇f + Jᵀv). A positive one belongs to the upper limit.
+    A value beyond its limit is at no distance from it, since the violation has its own tests.
     """
     f, g, J = model.nl.objective(x), np.asarray(model.nl.gradient(x)), model.jacobian(x)
     values, multipliers = np.r_[model.nl.constraints(x), x], np.r_[v, -(g + J.T @ v)]
@@ -34,7 +35,7 @@ def flaw(model: Model, x: Any, v: Any) -> str:
     lower, upper = np.r_[model.cl, model.lb], np.r_[model.cu, model.ub]
     violations = np.maximum(0, np.maximum(lower - values, values - upper))
     sizes = np.maximum(1, np.r_[abs(J) @ np.abs(x), np.abs(x)])
-    distances = np.abs(np.where(multipliers > 0, upper, lower) - values)
+    distances = np.maximum(0, np.where(multipliers > 0, upper - values, values - lower))
     distant, weights = distances > DISTANT * np.maximum(1, np.abs(values)), np.abs(multipliers)
     unbalanced = weights[distant].max(initial=0) / max(1, np.abs(g).max())
     slack = weights[~distant] @ distances[~distant] / max(1, abs(f))
