@@ -9,6 +9,7 @@ from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 import lsqn
+from benchmarks import peer_settings
 from benchmarks.report import table
 from benchmarks.solvers import NO_LIMIT
 from lsqn import gallery
@@ -32,7 +33,7 @@ def ours(problem: gallery.NonlinearProblem, fun: Any) -> None:
 
 
 def l_bfgs_b(problem: gallery.NonlinearProblem, fun: Any) -> None:
-    options = {"gtol": 0, "ftol": 0, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT}
+    options = peer_settings.L_BFGS_B_UNTIL_STOPPED | {"maxiter": NO_LIMIT, "maxfun": NO_LIMIT}
     given = {"jac": True, "bounds": problem.bounds, "options": options}
     optimize.minimize(fun, problem.x0, method="L-BFGS-B", **given)
 

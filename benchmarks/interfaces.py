@@ -23,12 +23,9 @@ import lsqn.interfaces.casadi
 import lsqn.interfaces.cyipopt
 import lsqn.interfaces.jax
 import lsqn.interfaces.pyomo
-from benchmarks import peers
+from benchmarks import peer_settings, peers
 from benchmarks.report import table
 from lsqn.interfaces._jax_derivatives import Derivative, SecondDerivative, compiled, jax
-
-# IPOPT's default. lsqn keeps its own.
-TOLERANCE = 1e-8
 
 
 class Run(NamedTuple):
@@ -89,7 +86,7 @@ class Oscillator:
         names += ["hessian", "hessianstructure"] * exact
         callbacks = SimpleNamespace(**{name: getattr(self, name) for name in names} | replaced)
         solve = partial(
-            peers.solve, "IPOPT", callbacks, self.x0, self.limits, TOLERANCE, 3000, False
+            peers.solve, "IPOPT", callbacks, self.x0, self.limits, peer_settings.IPOPT_DEFAULT
         )
         answer, seconds = _timed(solve)
         return Run(setup, seconds, self.objective(answer.x) if answer.claimed else np.nan)
@@ -147,7 +144,10 @@ def by_casadi(model: Oscillator) -> tuple[Run, Run]:
     problem = {"x": x, "f": model.objective(x), "g": model.constraints(x, casadi.vcat)}
     given = {"x0": model.x0, "lbx": model.bounds.lb, "ubx": model.bounds.ub, "lbg": 0, "ubg": 0}
     ours = _of(*_timed(partial(lsqn.interfaces.casadi.solve, problem, **given)))
-    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    quiet = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes"} | peer_settings.IPOPT_DEFAULT,
+    }
     solver, setup = _timed(partial(casadi.nlpsol, "ipopt", "ipopt", problem, quiet))
     found, seconds = _timed(partial(solver, **given))
     return ours, Run(setup, seconds, float(found["f"]) if solver.stats()["success"] else np.nan)
@@ -168,7 +168,8 @@ def by_pyomo(model: Oscillator) -> tuple[Run, Run]:
         for t, z, u in zip(model.t, model.z, model.u, strict=True):
             for defect in defects(x[t], x[z], x[u], x[t + 1], x[z + 1], model.h):
                 block.rows.add(defect == 0)
-        results, seconds = _timed(partial(pyo.SolverFactory(name).solve, block))
+        options = peer_settings.IPOPT_DEFAULT if name == "ipopt" else {}
+        results, seconds = _timed(partial(pyo.SolverFactory(name).solve, block, options=options))
         f = pyo.value(block.f) if pyo.check_optimal_termination(results) else np.nan
         runs.append(Run(seconds - results.solver.time, results.solver.time, f))
     return runs[0], [*runs, Run(np.nan, np.nan, np.nan)][1]

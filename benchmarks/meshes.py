@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from benchmarks import control, peers, states
+from benchmarks import control, peer_settings, peers, states
 from benchmarks.report import table
 from benchmarks.solvers import NO_LIMIT, Accurate, Counted, OverLimit
 from benchmarks.states import Model
@@ -69,7 +69,9 @@ def by_ipopt(model: Model, exact: Any) -> bool:
     limits = {"cl": np.zeros(m), "cu": np.zeros(m)}
     limits |= {} if model.bounds is None else {"lb": model.bounds.lb, "ub": model.bounds.ub}
     try:
-        peers.solve("IPOPT", callbacks, x0, limits, 1e-18, NO_LIMIT, False)
+        peers.solve(
+            "IPOPT", callbacks, x0, limits, peer_settings.IPOPT_STATES | {"max_iter": NO_LIMIT}
+        )
     except (Accurate, OverLimit) as reason:
         return isinstance(reason, Accurate)
     return False

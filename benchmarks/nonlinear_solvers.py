@@ -1,22 +1,25 @@
 """The solvers for general constraints, behind one signature. Most get first derivatives only."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
 import lsqn
-from benchmarks import peers
+from benchmarks import peer_settings, peers
 from benchmarks.solvers import Answer, Counted
 from lsqn.gallery import NonlinearProblem
 
 
 class Settings(NamedTuple):
+    """What every solver is asked for. `ipopt` has further options of IPOPT's with Hessians."""
+
     gtol: float = 1e-6
     maxiter: int = 1000
+    ipopt: Mapping[str, Any] = MappingProxyType({})
 
 
 def ours(
@@ -24,7 +27,8 @@ def ours(
 ) -> Answer:
     """Without a `method`, it is the default one with Hessians."""
     given = {"constraints": problem.constraints, "bounds": problem.bounds}
-    options, hess = {**asked._asdict(), **options}, None if method else problem.hess
+    options = {"gtol": asked.gtol, "maxiter": asked.maxiter, **options}
+    hess = None if method else problem.hess
     result = lsqn.minimize(fun.both, problem.x0, (), method, True, hess, options=options, **given)
     return Answer(result.x, result.v[0], result.success)
 
@@ -55,7 +59,9 @@ def peer(
         return weight * problem.hess(x) if linear else weight * problem.hess(x) + rows.hess(x, v)
 
     callbacks = peers.with_hessian(callbacks, lagrangian, problem.x0, m) if exact else callbacks
-    return peers.solve(build, callbacks, problem.x0, limits, asked.gtol, asked.maxiter, linear)
+    settings = peer_settings.ipopt(asked.gtol) | {"max_iter": asked.maxiter}
+    settings |= asked.ipopt if exact else {}
+    return peers.solve(build, callbacks, problem.x0, limits, settings, linear)
 
 
 def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
@@ -65,7 +71,12 @@ def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings)
         rows = optimize.NonlinearConstraint(rows.fun, rows.lb, rows.ub, lambda x: jac(x).toarray())
     bounds = problem.bounds
     bounded = bounds is not None and np.isfinite(np.r_[bounds.lb, bounds.ub]).any()
-    own = {"ftol": 1e-12} if method == "SLSQP" else {"gtol": asked.gtol, "xtol": 1e-14}
+    slsqp = method == "SLSQP"
+    own = peer_settings.SLSQP if slsqp else peer_settings.TRUST_CONSTR
+
+    def is_done(intermediate_result: Any) -> bool:
+        return peer_settings.trust_constr_is_done(intermediate_result, asked.gtol)
+
     result = optimize.minimize(
         fun.value,
         problem.x0,
@@ -73,13 +84,14 @@ def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings)
         jac=fun.gradient,
         constraints=rows if np.size(rows.lb) else (),
         bounds=bounds if bounded else None,
+        callback=None if slsqp else is_done,
         options={"maxiter": asked.maxiter, **own},
     )
-    return Answer(result.x, None, result.success)
+    return Answer(result.x, None, result.success if slsqp else is_done(result))
 
 
 def l_bfgs_b(problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
-    options = {**asked._asdict(), "ftol": 0, "maxcor": 20}
+    options = peer_settings.l_bfgs_b(asked.gtol) | {"maxiter": asked.maxiter}
     given = {"jac": True, "bounds": problem.bounds, "options": options}
     result = optimize.minimize(fun.both, problem.x0, method="L-BFGS-B", **given)
     return Answer(result.x, None, result.success)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from benchmarks import peers
+from benchmarks import peer_settings, peers
 from benchmarks.report import table
 from benchmarks.solvers import NO_LIMIT, Accurate, Counted, OverLimit, linear_callbacks
 from lsqn import gallery
@@ -45,9 +45,10 @@ def peer(build: str, exact: bool, problem: gallery.Problem, error: Any) -> tuple
     if exact:  # f is quadratic, and its Hessian is the metric with a weight on the control
         H = sparse.diags_array(np.repeat([1.0, ALPHA], m)) @ problem.metric
         callbacks = peers.with_hessian(callbacks, lambda x, v, weight: weight * H, problem.x0, m)
+    settings = peer_settings.IPOPT_UNTIL_STOPPED | {"max_iter": NO_LIMIT}
     started, limits = perf_counter(), {"cl": problem.b, "cu": problem.b}
     try:
-        peers.solve(build, callbacks, problem.x0, limits, 1e-16, NO_LIMIT, True)
+        peers.solve(build, callbacks, problem.x0, limits, settings, linear=True)
     except (Accurate, OverLimit) as reason:
         return perf_counter() - started, isinstance(reason, Accurate)
     return perf_counter() - started, False

@@ -57,22 +57,19 @@ class Result(NamedTuple):
 
 
 def solve(
-    build: str, callbacks: Any, x0: Any, limits: Any, gtol: float, maxiter: int, linear: bool
+    build: str, callbacks: Any, x0: Any, limits: Any, settings: dict[str, Any], linear: bool = False
 ) -> Answer:
-    """With exact Hessians if `callbacks` has `hessian`, and otherwise with L-BFGS."""
-    exact = hasattr(callbacks, "hessian")
-    settings = {
-        "hessian_approximation": "exact" if exact else "limited-memory",
+    """With exact Hessians if `callbacks` has `hessian`, and otherwise with L-BFGS.
+
+    `settings` are from `peer_settings`, with the limits of the run.
+    """
+    facts = {
+        "hessian_approximation": "exact" if hasattr(callbacks, "hessian") else "limited-memory",
         "jac_c_constant": "yes" if linear else "no",
         "jac_d_constant": "yes" if linear else "no",
-        "tol": gtol,
-        "dual_inf_tol": gtol,
-        "constr_viol_tol": 1e-8,
-        "acceptable_iter": 0,
-        "max_iter": maxiter,
     }
-    found = run(build, callbacks, x0, limits, settings)
-    return Answer(found.x, found.v, found.status == 0)
+    found = run(build, callbacks, x0, limits, facts | settings)
+    return Answer(found.x, found.v, VERDICTS.get(found.status) == "solved")
 
 
 def run(build: str, callbacks: Any, x0: Any, limits: Any, settings: dict[str, Any]) -> Result:

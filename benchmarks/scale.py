@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 import lsqn
-from benchmarks import bounds
+from benchmarks import bounds, peer_settings
 from benchmarks.report import table
 from lsqn import gallery
 
@@ -110,7 +110,7 @@ def runs(problem: Any) -> dict[str, Run]:
         )
 
     def theirs(fun: Any) -> Any:
-        options = {"maxcor": 5, "maxiter": ITERATIONS, "ftol": 0, "gtol": 0}
+        options = peer_settings.L_BFGS_B_UNTIL_STOPPED | {"maxcor": 5, "maxiter": ITERATIONS}
         return optimize.minimize(fun, problem.x0, (), "L-BFGS-B", True, options=options, **limits)
 
     method = "active-set" if bounded else "ltr-sc"

@@ -1,4 +1,4 @@
-"""Each solver behind one signature, with the settings that suit it best."""
+"""Each solver behind one signature."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,13 +10,10 @@ import numpy as np
 from scipy import optimize, sparse
 
 import lsqn
-from benchmarks import peers
+from benchmarks import peer_settings, peers
 from benchmarks.judge import TOLERANCE
 from benchmarks.peers import NO_LIMIT, Answer
 from lsqn.gallery import Problem
-
-# trust-constr's BFGS matrix is dense. Above this size, differences of gradients are faster.
-LARGEST_BFGS = 300
 
 
 class OverLimit(Exception):
@@ -78,7 +75,8 @@ def linear_callbacks(problem: Problem, fun: Counted) -> Any:
 def peer(build: str, problem: Problem, fun: Counted, feasible: Any, hessian: Any = ()) -> Answer:
     callbacks = SimpleNamespace(**vars(linear_callbacks(problem, fun)), **dict(hessian))
     limits = {"cl": problem.b, "cu": problem.b}
-    return peers.solve(build, callbacks, feasible, limits, TOLERANCE, NO_LIMIT, linear=True)
+    settings = peer_settings.IPOPT_LINEAR | {"max_iter": NO_LIMIT}
+    return peers.solve(build, callbacks, feasible, limits, settings, linear=True)
 
 
 def ipopt_on_rosenbrock(problem: Problem, fun: Counted, feasible: Any) -> Answer:
@@ -98,20 +96,21 @@ def ipopt_on_rosenbrock(problem: Problem, fun: Counted, feasible: Any) -> Answer
 
 
 def trust_constr(problem: Problem, fun: Counted, feasible: Any) -> Answer:
+    small = len(feasible) <= peer_settings.TRUST_CONSTR_LARGEST_BFGS
     result = optimize.minimize(
         fun.value,
         feasible,
         method="trust-constr",
         jac=fun.gradient,
-        hess=optimize.BFGS() if len(feasible) <= LARGEST_BFGS else "2-point",
+        hess=optimize.BFGS() if small else "2-point",
         constraints=optimize.LinearConstraint(problem.A, problem.b, problem.b),
-        options={"gtol": TOLERANCE, "xtol": 1e-14, "maxiter": NO_LIMIT},
+        options=peer_settings.TRUST_CONSTR_LINEAR | {"maxiter": NO_LIMIT},
     )
     return Answer(result.x, result.v[0], result.success)
 
 
 def l_bfgs_b(problem: Problem, fun: Counted, feasible: Any) -> Answer:
-    options = {"gtol": TOLERANCE, "ftol": 0, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "maxcor": 20}
+    options = peer_settings.l_bfgs_b(TOLERANCE) | {"maxiter": NO_LIMIT, "maxfun": NO_LIMIT}
     result = optimize.minimize(fun.both, feasible, jac=True, method="L-BFGS-B", options=options)
     return Answer(result.x, None, result.success)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 
-from benchmarks import objectives, s2mpj
+from benchmarks import objectives, peer_settings, s2mpj
 from benchmarks.nonlinear_solvers import SOLVERS, Settings
 from lsqn import gallery
 
@@ -134,6 +134,7 @@ SUITES = {
         stride=12,
         solvers=("interior", *PEERS, "SLSQP", "trust-constr", *EXACT),
         seconds=10.0,
+        settings=Settings(ipopt=peer_settings.ADAPTIVE_MU),
     ),
     "allocation": Suite(
         "Allocation with x ≥ 0 and Ax = b",

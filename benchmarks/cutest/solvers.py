@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import lsqn
-from benchmarks import peers
+from benchmarks import peer_settings, peers
 from benchmarks.cutest.model import Model
 
 
@@ -72,7 +72,7 @@ def peer(build: str, model: Model, go_on: Callable[[], bool]) -> Ending:
     callbacks = SimpleNamespace(**own, intermediate=go_on)
     limits = {"lb": model.lb, "ub": model.ub, "cl": model.cl, "cu": model.cu}
     equal = (model.cl == model.cu)[: model.nonlinear]
-    settings = {
+    settings = peer_settings.IPOPT_CUTEST | {
         "jac_c_constant": "no" if equal.any() else "yes",
         "jac_d_constant": "yes" if equal.all() else "no",
     }

@@ -1,4 +1,4 @@
-"""The three sets, with default tolerances and one thread. Making a model is not timed."""
+"""The three sets, on one thread and with lsqn's defaults. Making a model is not timed."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ import pounce
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from benchmarks import judge
+from benchmarks import judge, peer_settings
 from benchmarks.report import table
 from benchmarks.runner import ONE_THREAD
 from benchmarks.solvers import Answer
@@ -31,8 +31,8 @@ SECONDS_OF_POWER_FLOW = 40.0
 SECONDS_WITHOUT_HESSIANS = 10.0
 MOST_BUSES_WITHOUT_HESSIANS = 1500
 
-# Its options, with Hessians and without.
-IPOPT = {True: {}, False: {"hessian_approximation": "limited-memory"}}
+# What IPOPT is told, with Hessians and without.
+HESSIANS = {True: {}, False: {"hessian_approximation": "limited-memory"}}
 
 # A solver, set up for one problem.
 Solve = Callable[[], Answer]
@@ -53,7 +53,7 @@ def ours(problem: NonlinearProblem, seconds: float, exact: bool) -> Solve:
     return solve
 
 
-def ipopt(nlp: Any, given: Any, seconds: float, derivatives: Any = (), **options: str) -> Solve:
+def ipopt(nlp: Any, given: Any, seconds: float, derivatives: Any = (), **options: Any) -> Solve:
     settings = {"print_level": 0, "sb": "yes", "max_wall_time": seconds, **options}
     solver = casadi.nlpsol(
         "peer", "ipopt", nlp, dict(derivatives, print_time=False, ipopt=settings)
@@ -67,7 +67,8 @@ def ipopt(nlp: Any, given: Any, seconds: float, derivatives: Any = (), **options
 
 
 def _entry(name: str, model: Model, seconds: float, exact: bool) -> Entry:
-    problem, peer = model.problem(name), ipopt(*model.for_nlpsol(), seconds, **IPOPT[exact])
+    options = peer_settings.IPOPT_SPARSE | HESSIANS[exact]
+    problem, peer = model.problem(name), ipopt(*model.for_nlpsol(), seconds, **options)
     return problem, {"lsqn": ours(problem, seconds, exact), "IPOPT": peer}
 
 
@@ -119,7 +120,8 @@ def _ipopt_on_quadratic(problem: NonlinearProblem, seconds: float, exact: bool) 
         "hess_lag": casadi.Function("hess_lag", [x, p, of_f, of_g], [of_f * casadi.triu(P)]),
     }
     given = {"x0": problem.x0, "lbx": bounds.lb, "ubx": bounds.ub, "lbg": rows.lb, "ubg": rows.ub}
-    return ipopt({"x": x, "f": f, "g": g}, given, seconds, derivatives, **constant, **IPOPT[exact])
+    options = peer_settings.IPOPT_QUADRATIC | constant | HESSIANS[exact]
+    return ipopt({"x": x, "f": f, "g": g}, given, seconds, derivatives, **options)
 
 
 def _piqp(problem: NonlinearProblem) -> Solve:
@@ -130,6 +132,8 @@ def _piqp(problem: NonlinearProblem) -> Solve:
 
     def solve() -> Answer:
         solver, v = piqp.SparseSolver(), np.zeros(len(equal))
+        for name, value in peer_settings.PIQP.items():
+            setattr(solver.settings, name, value)
         solver.setup(*given)
         claimed, found = solver.solve() == piqp.PIQP_SOLVED, solver.result
         v[equal], v[~equal] = found.y, found.z_u - found.z_l
@@ -148,7 +152,9 @@ def _pounce(problem: NonlinearProblem) -> Solve:
     given = sparse.csc_array(problem.hess(None)), q, A, rows.lb[equal], G, h, bounds.lb, bounds.ub
 
     def solve() -> Answer:
-        found = pounce.solve_qp(*given, time_limit=SECONDS, check_psd=False)
+        found = pounce.solve_qp(
+            *given, time_limit=SECONDS, check_psd=False, **peer_settings.POUNCE_QUADRATIC
+        )
         v, (at_upper, at_lower) = np.zeros(len(equal)), np.split(found.z, [above.sum()])
         v[equal], v[above] = found.y, at_upper
         v[below] -= at_lower
