@@ -188,7 +188,7 @@ def measure(entries: Callable[[bool, bool], Iterator[Entry]], exact: bool, quick
         return "Not run: docs/performance.md says how to name the folder of these problems."
     summary = []
     for name, own in runs.items():
-        both = [pair for pair in zip(own, runs["lsqn"], strict=True) if _both_succeed(*pair)]
+        both = [pair for pair in zip(own, runs["lsqn"], strict=True) if _both_solve(*pair)]
         ratio = geometric_mean(a.seconds / b.seconds for a, b in both) if both else np.nan
         counts = ([run.verdict for run in own].count(v) for v in ("solved", "inaccurate", "failed"))
         summary.append([name, *counts, f"{ratio:.2f}"])
@@ -196,5 +196,5 @@ def measure(entries: Callable[[bool, bool], Iterator[Entry]], exact: bool, quick
     return f"{table(['Problem', 'n', *runs], details)}\n\n{table(header, summary)}"
 
 
-def _both_succeed(*runs: Run) -> bool:
-    return all(run.verdict != "failed" for run in runs)
+def _both_solve(*runs: Run) -> bool:
+    return all(run.verdict == "solved" for run in runs)
