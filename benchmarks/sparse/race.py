@@ -36,7 +36,9 @@ HESSIANS = {True: {}, False: {"hessian_approximation": "limited-memory"}}
 
 # A solver, set up for one problem.
 Solve = Callable[[], Answer]
-Entry = tuple[NonlinearProblem, dict[str, Solve]]
+
+# A problem, its solvers, and their limit in seconds.
+Entry = tuple[NonlinearProblem, dict[str, Solve], float]
 
 
 class Run(NamedTuple):
@@ -69,7 +71,7 @@ def ipopt(nlp: Any, given: Any, seconds: float, derivatives: Any = (), **options
 def _entry(name: str, model: Model, seconds: float, exact: bool) -> Entry:
     options = peer_settings.IPOPT_SPARSE | HESSIANS[exact]
     problem, peer = model.problem(name), ipopt(*model.for_nlpsol(), seconds, **options)
-    return problem, {"lsqn": ours(problem, seconds, exact), "IPOPT": peer}
+    return problem, {"lsqn": ours(problem, seconds, exact), "IPOPT": peer}, seconds
 
 
 def _files(variable: str, pattern: str, quick: bool) -> list[Path]:
@@ -104,7 +106,7 @@ def quadratic_programs(quick: bool, exact: bool) -> Iterator[Entry]:
         }
         if exact:
             solvers |= {"PIQP": _piqp(problem), "POUNCE": _pounce(problem)}
-        yield problem, solvers
+        yield problem, solvers, seconds
 
 
 def _ipopt_on_quadratic(problem: NonlinearProblem, seconds: float, exact: bool) -> Solve:
@@ -163,13 +165,16 @@ def _pounce(problem: NonlinearProblem) -> Solve:
     return solve
 
 
-def _run(problem: NonlinearProblem, solve: Solve) -> Run:
-    """A short run is repeated, so that what a first call loads does not count."""
+def _run(problem: NonlinearProblem, solve: Solve, seconds: float) -> Run:
+    """A short run is repeated, so that what a first call loads does not count.
+
+    A run that ends after the limit has failed. PIQP has no option that would stop it there.
+    """
     times: list[float] = []
     while len(times) < 2 and sum(times) < 0.3:
         started, (x, v, claimed) = perf_counter(), solve()
         times.append(perf_counter() - started)
-    if not claimed:
+    if not claimed or min(times) > seconds:
         return Run("failed", min(times), np.nan)
     solved = judge.solved_nonlinear(problem, x, v, refit=False)
     return Run("solved" if solved else "inaccurate", min(times), problem.fun(x)[0])
@@ -179,10 +184,10 @@ def measure(entries: Callable[[bool, bool], Iterator[Entry]], exact: bool, quick
     """A table of all runs, and one that sums them up."""
     details, runs = [], {}
     with threadpool_limits(1), patch.dict(os.environ, ONE_THREAD):  # CasADi loads its BLAS later
-        for problem, solvers in entries(quick, exact):
+        for problem, solvers, seconds in entries(quick, exact):
             details.append([problem.name, len(problem.x0)])
             for name, solve in solvers.items():
-                runs.setdefault(name, []).append(run := _run(problem, solve))
+                runs.setdefault(name, []).append(run := _run(problem, solve, seconds))
                 details[-1].append(f"{run.verdict}, {run.seconds:.3g} s, {run.fun:.6g}")
     if not runs:
         return "Not run: docs/performance.md says how to name the folder of these problems."
