@@ -1,10 +1,12 @@
 """Problems with a state on finer and finer meshes: their evaluations, and the time of each peer."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import control, peer_settings, peers, states
 from benchmarks.report import table
+from benchmarks.runner import ONE_THREAD
 from benchmarks.solvers import NO_LIMIT, Accurate, Counted, OverLimit
 from benchmarks.states import Model
 
@@ -43,8 +46,8 @@ def growth(quick: bool) -> str:
     return table(["Problem", *(f"{cells}²" for cells in sizes), "Error"], rows)
 
 
-def by_ipopt(model: Model, exact: Any) -> bool:
-    """With exact Hessians, in all variables. Return whether it has become accurate in time."""
+def by_ipopt(model: Model, exact: Any) -> tuple[bool, float]:
+    """With exact Hessians, in all variables. Whether it has become accurate, and its seconds."""
     m, fun, x0 = model.m, Counted(model, SECONDS, NO_LIMIT), model.x0
 
     def gradient(x: Any) -> Any:
@@ -68,13 +71,14 @@ def by_ipopt(model: Model, exact: Any) -> bool:
     )
     limits = {"cl": np.zeros(m), "cu": np.zeros(m)}
     limits |= {} if model.bounds is None else {"lb": model.bounds.lb, "ub": model.bounds.ub}
+    started = perf_counter()
     try:
         peers.solve(
             "IPOPT", callbacks, x0, limits, peer_settings.IPOPT_STATES | {"max_iter": NO_LIMIT}
         )
     except (Accurate, OverLimit) as reason:
-        return isinstance(reason, Accurate)
-    return False
+        return isinstance(reason, Accurate), perf_counter() - started
+    return False, perf_counter() - started
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -85,7 +89,8 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 def race(quick: bool) -> str:
     """The problem by hand is beside L-BFGS, and IPOPT beside Gauss–Newton."""
     rows = []
-    with threadpool_limits(1):
+    with threadpool_limits(1), patch.dict(os.environ, ONE_THREAD):
+        peers.library()  # before any clock runs
         for name, make in NONLINEAR.items():
             for cells in (32,) if quick else (32, 64, 128, 256):
                 model = make(cells)
@@ -93,7 +98,7 @@ def race(quick: bool) -> str:
                 first, seconds = _timed(model.solve)
                 second, with_hessian = _timed(partial(model.solve, "Gauss–Newton"))
                 by_hand = _timed(model.solve_by_hand)[1]
-                accurate, of_ipopt = _timed(partial(by_ipopt, model, exact))
+                accurate, of_ipopt = by_ipopt(model, exact)
                 counts = [r.nfev if r.success else "failed" for r in (first, second)]
                 error = max(model.error(r.x, exact) for r in (first, second))
                 row = [name, f"{cells}²", counts[0], f"{seconds:.2g}", f"{by_hand / seconds:.2g}"]

@@ -1,7 +1,9 @@
 """Poisson control on finer and finer meshes, with the time of each peer over that of lsqn."""
 
+import os
 from time import perf_counter
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import peer_settings, peers
 from benchmarks.report import table
+from benchmarks.runner import ONE_THREAD
 from benchmarks.solvers import NO_LIMIT, Accurate, Counted, OverLimit, linear_callbacks
 from lsqn import gallery
 
@@ -16,6 +19,9 @@ ALPHA = 1e-4
 
 # The relative L² error of the control at which a peer is stopped, and its limit in seconds.
 ACCURACY, SECONDS = 1e-3, 20.0
+
+# The best of this many times counts. A peer's run is repeated only if it is shorter than this.
+ROUNDS, REPEAT_SECONDS = 3, 5.0
 
 # The build, and whether it gets the Hessian.
 PEERS = {
@@ -57,15 +63,18 @@ def peer(build: str, exact: bool, problem: gallery.Problem, error: Any) -> tuple
 def measure(quick: bool) -> str:
     """A peer that misses the limit is not tried on the finer meshes."""
     rows, left = [], dict(PEERS)
-    with threadpool_limits(1):
+    with threadpool_limits(1), patch.dict(os.environ, ONE_THREAD):
+        peers.library()  # before any clock runs
         for cells in (32,) if quick else (32, 64, 128, 256):
             problem, times = gallery.poisson_control(cells, alpha=ALPHA), []
-            for _ in range(3):
+            for _ in range(ROUNDS):
                 started, result = perf_counter(), problem.solve()
                 times.append(perf_counter() - started)
             error, theirs = error_of(problem), dict.fromkeys(PEERS, "")
             for name, given in list(left.items()):
                 seconds, accurate = peer(*given, problem, error)
+                for _ in range(ROUNDS - 1 if seconds < REPEAT_SECONDS else 0):
+                    seconds = min(seconds, peer(*given, problem, error)[0])
                 theirs[name] = "over " * (not accurate) + f"{seconds / min(times):.3g}"
                 if not accurate:
                     del left[name]
