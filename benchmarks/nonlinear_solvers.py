@@ -87,7 +87,11 @@ def scipy(method: str, problem: NonlinearProblem, fun: Counted, asked: Settings)
         callback=None if slsqp else is_done,
         options={"maxiter": asked.maxiter, **own},
     )
-    return Answer(result.x, None, result.success if slsqp else is_done(result))
+    if slsqp:
+        return Answer(result.x, None, result.success)
+    # Left to itself, trust-constr also claims a feasible point at which its radius has vanished.
+    vanished = result.tr_radius < own["xtol"] and result.constr_violation <= asked.gtol
+    return Answer(result.x, None, is_done(result) or vanished)
 
 
 def l_bfgs_b(problem: NonlinearProblem, fun: Counted, asked: Settings) -> Answer:
