@@ -4,10 +4,12 @@ A peer has its defaults, except where a judge needs a tighter tolerance, or wher
 faster over a whole set. Each entry has its reason. Beyond these, a benchmark passes only facts
 about its problem, such as which derivatives exist or are constant, and the limits of a run.
 
-IPOPT's entries are POUNCE's too, since the two have the same options.
+IPOPT's entries are POUNCE's too, since the two have the same options. It has one of its own.
 """
 
 from typing import Any
+
+import numpy as np
 
 Options = dict[str, Any]
 
@@ -65,6 +67,18 @@ IPOPT_LINEAR: Options = ipopt(TOLERANCE) | {"constr_viol_tol": 1e-9}
 IPOPT_UNTIL_STOPPED: Options = {"tol": 1e-18, "acceptable_iter": 0}
 IPOPT_STATES: Options = IPOPT_UNTIL_STOPPED | ADAPTIVE_MU
 L_BFGS_B_UNTIL_STOPPED: Options = {"gtol": 0, "ftol": 0}
+
+
+def pounce(limits: dict[str, Any]) -> Options:
+    """POUNCE relaxes a row by 1e-8 of its limit. `constr_viol_tol` caps that only for bounds.
+
+    So the factor is lowered on a problem whose limits are large enough to fail a judge.
+    """
+    unequal = limits["cl"] != limits["cu"]
+    sizes = np.abs(np.r_[limits["cl"][unequal], limits["cu"][unequal]])
+    largest = float(sizes[np.isfinite(sizes)].max(initial=1))
+    return {"bound_relax_factor": min(1e-8, TOLERANCE / largest)}
+
 
 # PIQP's tests are relative to the size of the data, at 1e-9, and the judge's violation is absolute.
 PIQP: Options = {"eps_rel": 1e-12, "eps_duality_gap_rel": 1e-12}

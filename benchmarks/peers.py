@@ -16,6 +16,8 @@ import numpy as np
 import pounce
 from scipy import sparse
 
+from benchmarks import peer_settings
+
 NO_LIMIT = 10**8
 
 # Up to this many entries a matrix is declared dense, since S2MPJ's drop their zeros.
@@ -125,7 +127,7 @@ def _watched(callbacks: Any) -> tuple[Any, list[BaseException]]:
 
 def _pounce(callbacks: Any, x0: Any, limits: Any, settings: dict[str, Any]) -> Result:
     nlp = pounce.Problem(n=len(x0), m=len(limits["cl"]), problem_obj=callbacks, **limits)
-    for name, value in settings.items():
+    for name, value in (peer_settings.pounce(limits) | settings).items():
         nlp.add_option(name, value)
     x, info = nlp.solve(x0)
     return Result(x, info["mult_g"], info["status"], info["iter_count"])
