@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from lsqn.interfaces import _ipopt_options
+from lsqn.interfaces._casadi_linearity import linear_rows
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._program import Program, is_dense, longest_short_row, nearby
 from lsqn.linalg.arrays import Array, Mask
@@ -86,7 +87,7 @@ class Model:
         self._gradient = Compiled([x, p], [ca.densify(ca.gradient(self._f, x))])
         self._rows = Compiled([x, p], [self._g])
         self._jacobian = compiled_jacobian(x, p, self._g)
-        self.linear = ~np.array(ca.which_depends(self._g, x, 2, True) if self.m else [], bool)
+        self.linear = linear_rows(x, p, self._g)
         self._hessians: list[Any] | None = None
 
     def solve(

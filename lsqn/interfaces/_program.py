@@ -84,7 +84,7 @@ class Program:
         )
         if not (curved := self._not_linear(self.in_rows(result))).any():
             return result
-        # A row with a jump has no second derivative either.
+        # The caller has declared a row linear that is not.
         self.linear = self.linear & ~curved
         self.__post_init__()
         return self.solve(x0, options, method, callback)

@@ -178,6 +178,48 @@ def test_a_row_with_a_jump_is_not_linear():
     assert (result.success, result.x[0]) == (True, pytest.approx(1))
 
 
+def floor_in_a_call(x, never_inline):
+    a = ca.SX.sym("a")
+    return ca.Function("step", [a], [ca.floor(a / 3)], {"never_inline": never_inline})(x)
+
+
+# Each is 0 at x = 0, and 1 between 3 and 5.
+STEPS = {
+    "if_else": lambda x: ca.if_else(x >= 3, 1, 0),
+    "comparison": lambda x: x > 3,
+    "floor": lambda x: ca.floor(x / 3),
+    "ceil": lambda x: ca.ceil((x - 3) / 4),
+    "sign": lambda x: (ca.sign(x - 3) + 1) / 2,
+    "copysign": lambda x: (ca.copysign(1, x - 3) + 1) / 2,
+    "fmod": lambda x: (x - ca.fmod(x, 3)) / 3,
+    "remainder": lambda x: (x - ca.remainder(x, 6)) / 6,
+    "call": lambda x: floor_in_a_call(x, False),
+    "call that is not inlined": lambda x: floor_in_a_call(x, True),
+}
+
+
+@pytest.mark.parametrize(("kind", "expand"), [(ca.SX, None), (ca.MX, None), (ca.MX, False)])
+@pytest.mark.parametrize("step", STEPS)
+def test_a_jump_does_not_cut_off_a_feasible_start(step, kind, expand):
+    x = kind.sym("x")
+    problem = {"x": x, "f": (x - 4.5) ** 2, "g": x - 10 * STEPS[step](x)}
+    result = solve(problem, x0=4, ubg=1, expand=expand)
+    assert (result.success, result.x[0]) == (True, pytest.approx(4.5))
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_rows_beside_a_jump_or_with_one_in_a_parameter_stay_linear(kind):
+    x, p = kind.sym("x", 2), kind.sym("p")
+    g = ca.vertcat(x[0] + ca.floor(x[1]), x[1], ca.if_else(p > 0, x[0], x[1]) + ca.floor(p))
+    assert _casadi_model.Model(x, p, x[0], g, expand=False).linear.tolist() == [False, True, True]
+
+
+def test_a_jump_in_a_part_that_cannot_be_expanded():
+    x, table = ca.MX.sym("x", 2), ca.MX(ca.DM([0, 0, 0, 10, 10, 10]))
+    problem = {"x": x, "f": ca.sumsqr(x - 4.5), "g": ca.vertcat(x[0] - table[x[0]], x[1])}
+    assert_close(solve(problem, x0=[4, 0], ubg=1).x, np.array([4.5, 1]), 1e-6)
+
+
 def test_a_negative_scale_is_refused():
     with pytest.raises(ValueError, match="negate f"):
         solve(as_dict(ca.SX), p=25, options={"ipopt": {"obj_scaling_factor": -1}})

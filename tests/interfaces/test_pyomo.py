@@ -215,3 +215,13 @@ def test_what_is_undefined_at_the_start_is_named(kind, function):
     model.bad = kind(expr=body if kind is pyo.Objective else body >= 1)
     with pytest.raises(ValueError, match="slope of bad is not finite at the start"):
         solve(model)
+
+
+@pytest.mark.parametrize("condition", [lambda x: x >= 3, lambda x: pyo.inequality(3, x, 5)])
+def test_a_row_with_a_jump_does_not_cut_off_a_feasible_start(condition):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=4)
+    model.f = pyo.Objective(expr=(model.x - 4.5) ** 2)
+    model.c = pyo.Constraint(expr=model.x - pyo.Expr_if(condition(model.x), 10, 0) <= 1)
+    pyo.assert_optimal_termination(solve(model))
+    assert model.x.value == pytest.approx(4.5)
