@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.interfaces._extras import require
-from lsqn.interfaces._products import FromProducts
+from lsqn.interfaces._products import FromProducts, lacks_entries
 from lsqn.interfaces._program import MOST_ENTRIES, MOST_PER_COLUMN, is_dense, longest_short_row
 from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.linalg.operator import SymmetricOperator
@@ -52,8 +52,9 @@ class NotDifferentiableError(TypeError):
 class Derivative:
     """The m x n Jacobian of `function`(x, v) with respect to x. x and v are where it is sampled.
 
-    It is a sparse matrix on the pattern that asdex reads from the function, or else on one from
-    probing. With too many entries, it is an operator.
+    It is a sparse matrix on the pattern that asdex reads from the function. That can lack entries,
+    so a product checks it at every point, and once it fails, the pattern comes from probing. With
+    too many entries, the derivative is an operator.
     """
 
     def __init__(self, function: Callable[..., Any], m: int, x: Array, v: Array) -> None:
@@ -110,9 +111,13 @@ class Derivative:
         numbers = sparse.csr_array((np.arange(len(rows)), (rows, columns)), self._shape)
         entries = compiled(lambda x, v: [part[2](x, v) for part in parts])
 
-        def evaluate(x: Array, v: Array) -> Sparse:
+        def evaluate(x: Array, v: Array) -> Any:
             data = np.concatenate([[], *entries(x, v)])[numbers.data]
-            return sparse.csr_array((data, numbers.indices, numbers.indptr), self._shape)
+            A = sparse.csr_array((data, numbers.indices, numbers.indptr), self._shape)
+            if not lacks_entries(A, partial(self._times, x, v), partial(self._adjoint, x, v)):
+                return A
+            self._evaluate = self._from_products
+            return self._from_products(x, v)
 
         self._evaluate = evaluate
 

@@ -3,12 +3,32 @@
 import numpy as np
 from scipy import sparse
 
-from lsqn.linalg.arrays import Array, Indices, Mask, Sparse
+from lsqn.linalg.arrays import EPS, Array, Indices, Mask, Sparse
 from lsqn.linalg.operator import Map
 from lsqn.problem.differences.sparsity import colour, probe
 
 # In a product, an entry below this part of the terms of its row is put down to rounding.
 ROUNDING = 1e-11
+
+# So many of the rows that a product disagrees with are looked at, from the worst on.
+SUSPECTS = 16
+
+
+def lacks_entries(A: Sparse, times: Map, transpose_times: Map) -> bool:
+    """Whether the matrix with these products has an entry outside the pattern of A.
+
+    A random product points to the rows. Rounding can do that too, so each is then taken whole.
+    """
+    m, n = A.shape
+    weights = np.random.default_rng(0).uniform(1, 2, n)
+    errors, terms = np.abs(A @ weights - times(weights)), abs(A) @ weights
+    noise = ROUNDING * terms + EPS * terms.max(initial=0.0, where=np.isfinite(terms))
+    rows = np.flatnonzero(errors > noise)
+    for row in rows[np.argsort(-errors[rows])[:SUSPECTS]]:
+        columns = A.indices[A.indptr[row] : A.indptr[row + 1]]
+        if np.delete(transpose_times(np.eye(1, m, row)[0]), columns).any():
+            return True
+    return False
 
 
 class FromProducts:

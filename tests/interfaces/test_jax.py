@@ -48,6 +48,11 @@ FUNCTIONS = {
         lambda b: jnp.linalg.solve(3 * jnp.eye(3) + jnp.outer(b, b), b)
     )(x.reshape(-1, 3)).ravel(),
     "small transforms": lambda x: jnp.fft.fft(x.reshape(-1, 4)).real.ravel() ** 2,
+    "a branch after a constant one": lambda x: (
+        jnp.where(np.arange(300) % 2 == 0, x[:300], 2 * x[:300])
+        + jnp.where(x[300:] > 1, x[300:] ** 3, 0 * x[:300])
+    ),
+    "a slice that is clamped": lambda x: x[:300] * jax.lax.dynamic_slice(x, (400,), (300,)),
 }
 
 
@@ -62,6 +67,33 @@ def test_the_derivatives_are_sparse_and_right_far_from_the_sample(name):
     for ours, dense in ((first, J), (SecondDerivative(function, sample, m)(x, v), H)):
         assert ours.nnz <= 10 * N
         assert_close(ours.toarray(), np.asarray(dense), 1e-12)
+
+
+def test_entries_that_the_pattern_lacks_are_found_where_they_first_matter(monkeypatch):
+    """The traced pattern is made diagonal, which is right only while x is below 1."""
+    n, target = 80, 3 + np.sin(np.arange(80))
+    diagonal = sparse.eye_array(n, dtype=bool, format="csr")
+    monkeypatch.setattr(Derivative, "_traced", lambda *_: diagonal)
+
+    def rows(x):
+        return x + jnp.maximum(jnp.roll(x, 1) - 1, 0) ** 3
+
+    limit = NonlinearConstraint(rows, -np.inf, 2)
+    result = minimize(lambda x: jnp.sum((x - target) ** 2), np.zeros(n), constraints=limit)
+    with jax.enable_x64(True):
+        J = np.asarray(jax.jacfwd(rows)(result.x))
+    assert result.success
+    assert_close(J.T @ result.v[0], 2 * (target - result.x), 1e-6)
+
+
+def test_rounding_is_not_taken_for_a_missing_entry(monkeypatch):
+    def function(x, v):
+        single = x.astype(np.float32)
+        return (single[1:] ** 2 * jnp.sin(single[:-1])).astype(float)
+
+    monkeypatch.setattr(Derivative, "_from_products", None)
+    x = np.random.default_rng(0).random(N)
+    assert Derivative(function, N - 1, x, np.zeros(0))(x, np.zeros(0)).nnz == 2 * (N - 1)
 
 
 def test_a_dense_derivative_stays_an_operator():
