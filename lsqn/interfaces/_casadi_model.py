@@ -100,7 +100,7 @@ class Model:
         method: Any = None,
         callback: Any = None,
     ) -> OptimizeResult:
-        """That of `Program.solve`. The options may be IPOPT's."""
+        """That of `Program.solve`. The options may be IPOPT's, once they are `gathered`."""
         bounds, limits = (
             _ipopt_options.with_infinities(box.lower, box.upper, options)
             for box in (bounds, limits)

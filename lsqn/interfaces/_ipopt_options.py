@@ -1,11 +1,15 @@
 """What the options of IPOPT are called here."""
 
+import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from lsqn.driver.options import Options
+from lsqn.io.option_file import read_option_file
 from lsqn.io.text import is_number, with_e
 from lsqn.linalg.arrays import Array, largest
 from lsqn.methods.interior.barrier_problem import push_inside
@@ -32,6 +36,29 @@ OF_IPOPT_ALONE = (
     "tau_min timing_ tiny_step warm_start_ watchdog wsmp"
 )
 
+# The options with a word for a value that lsqn reads, and their values. The default is the first.
+CHOICES = {
+    "derivative_test": ("none", "first-order", "second-order", "only-second-order"),
+    "gradient_approximation": ("exact", "finite-difference-values"),
+    "hessian_approximation": ("exact", "limited-memory"),
+    "jac_c_constant": ("no", "yes"),
+    "jac_d_constant": ("no", "yes"),
+    "jacobian_approximation": ("exact", "finite-difference-values"),
+    "nlp_scaling_method": ("gradient-based", "none", "user-scaling", "equilibration-based"),
+    "warm_start_init_point": ("no", "yes"),
+}
+
+# The options with a number for a value that lsqn reads.
+NUMBERS = (
+    *RENAMED,
+    *("tol", "acceptable_tol", "compl_inf_tol", "constr_viol_tol", "dual_inf_tol", "print_level"),
+    *("nlp_lower_bound_inf", "nlp_upper_bound_inf", "obj_scaling_factor"),
+    *("nlp_scaling_max_gradient", "nlp_scaling_min_value"),
+)
+
+# IPOPT reads this file from the current folder, unless `option_file_name` names another.
+OPTION_FILE = "ipopt.opt"
+
 # IPOPT scales f so that no entry of the first gradient is above this, and `tol` is for that f.
 LARGEST_SLOPE = 100.0
 
@@ -45,9 +72,20 @@ INFINITY = 1e19
 PRINTS_ITERATIONS = 5
 
 
+def gathered(given: Mapping[str, Any], file_wins: bool = True) -> dict[str, Any]:
+    """These options and those of the option file, with numbers as such and words in lower case.
+
+    The other functions here take the options in this form.
+    """
+    given = {name: value for name, value in given.items() if value is not None}
+    filed = _from_file(given.get("option_file_name"))
+    merged = given | filed if file_wins else filed | given
+    return {name: _checked(name, value) for name, value in merged.items()}
+
+
 def translate(given: Mapping[str, Any], first_slope: Callable[[], float]) -> dict[str, Any]:
     """The options for `minimize`. Its own pass through, and win over those of IPOPT."""
-    given, ours = {name: _as_number(value) for name, value in given.items()}, {}
+    given, ours = dict(given), {}
     if given.get("obj_scaling_factor", 1.0) <= 0:
         raise ValueError("obj_scaling_factor must be positive here; to maximize, negate f")
     if (tol := given.pop("tol", None)) is not None:
@@ -76,17 +114,17 @@ def slope_inside(gradient: Callable[[Array], Any], x0: Array, bounds: Box) -> fl
 
 def with_infinities(lower: Any, upper: Any, options: Mapping[str, Any]) -> Box:
     """Limits beyond IPOPT's infinity become infinite."""
-    least = _as_number(options.get("nlp_lower_bound_inf", -INFINITY))
-    most = _as_number(options.get("nlp_upper_bound_inf", INFINITY))
+    least = options.get("nlp_lower_bound_inf", -INFINITY)
+    most = options.get("nlp_upper_bound_inf", INFINITY)
     return Box(np.where(lower <= least, -np.inf, lower), np.where(upper >= most, np.inf, upper))
 
 
 def uses_hessians(given: Mapping[str, Any]) -> bool:
     """Whether the options leave them on."""
-    choices = ("exact", "limited-memory")
-    if (value := given.get("hessian_approximation", "exact")) not in choices:
+    choices, value = CHOICES["hessian_approximation"], given.get("hessian_approximation", "exact")
+    if str(value).lower() not in choices:
         raise ValueError(f"hessian_approximation must be one of {choices}, but is {value!r}")
-    return bool(value == "exact")
+    return str(value).lower() == "exact"
 
 
 def _scale(given: Mapping[str, Any], first_slope: Callable[[], float]) -> float:
@@ -100,8 +138,35 @@ def _scale(given: Mapping[str, Any], first_slope: Callable[[], float]) -> float:
     return scale
 
 
-def _as_number(value: Any) -> Any:
-    """A number may come as text, as it does in IPOPT's file of options."""
+def _from_file(name: str | Path | None) -> dict[str, str]:
+    """IPOPT's options in the file of this name. An empty name stands for no file."""
+    if not (path := Path(OPTION_FILE if name is None else name)).is_file():
+        if name:
+            _warn(f"the option file {path} is not there, so no options are read from it")
+        return {}
+    filed, prefixes = read_option_file(path), tuple(OF_IPOPT_ALONE.split())
+    known = {k: v for k, v in filed.items() if k in NUMBERS or k.startswith(prefixes)}
+    if unknown := sorted(filed.keys() - known.keys()):
+        _warn(f"Unknown options in {path} are ignored: {', '.join(map(repr, unknown))}")
+    return known
+
+
+def _checked(name: str, value: Any) -> Any:
+    """A number may come as text, and a word in any letter case."""
+    if name in CHOICES:
+        if (word := str(value).lower()) in CHOICES[name]:
+            return word
+        if name == "hessian_approximation":  # `uses_hessians` refuses it
+            return value
+        default = CHOICES[name][0]
+        _warn(f"{name} must be one of {CHOICES[name]}, but is {value!r}, so {default!r} is used")
+        return default
     if isinstance(value, str) and is_number(value):
         return int(value) if value.isdecimal() else float(with_e(value))
+    if isinstance(value, str) and name in NUMBERS:
+        raise ValueError(f"option {name} must be a number, but is {value!r}")
     return value
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, OptimizeWarning, stacklevel=1)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
+from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._casadi_model import Model, ca
 from lsqn.linalg.arrays import Array, as_real
 from lsqn.problem.bounds import Box
@@ -71,7 +72,8 @@ def solve(
     >>> round(solve(opti).value(x - y), 6)
     2.0
     """
-    started, options = perf_counter(), _flat(options or {})
+    started = perf_counter()
+    options = _ipopt_options.gathered(_flat(options or {}), file_wins=False)  # as in `nlpsol`
     if np.any(options.pop("discrete", False)):
         raise ValueError("the option discrete asks for integers, which lsqn does not take")
     earlier = options.get("warm_start") if warm_start is None else warm_start

@@ -22,6 +22,7 @@ from scipy.optimize import OptimizeResult
 
 from lsqn import __version__
 from lsqn._status import MESSAGES, Status
+from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._pyomo_expressions import Translator, ca
 from lsqn.linalg.arrays import Array, NotFiniteError
@@ -101,7 +102,7 @@ class Solver:
         """
         if unknown := others.keys() - ABOUT_FILES:
             raise TypeError(f"solve got the unexpected argument {unknown.pop()!r}")
-        given = {**self.options, **_parsed(options_string), **(options or {})}
+        given = _with_file({**self.options, **_parsed(options_string), **(options or {})})
         given |= {"disp": tee} | ({} if timelimit is None else {"maxtime": timelimit})
         flat = Flattened(model)
         if warmstart and self.result is not None and len(self.result.x) == len(flat.variables):
@@ -220,7 +221,15 @@ class Flattened:
 
 
 def _parsed(options: str) -> dict[str, str]:
-    return dict(re.findall(r"(\w+)\s*=\s*(\S+)", options))
+    pairs = re.findall(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|\S+)""", options)
+    return {name: value.strip("\"'") for name, value in pairs}
+
+
+def _with_file(options: Mapping[str, Any]) -> dict[str, Any]:
+    """For Pyomo, options that begin with OF_ are the option file, in place of ipopt.opt."""
+    filed = {name[3:]: value for name, value in options.items() if name.startswith("OF_")}
+    others = {name: value for name, value in options.items() if not name.startswith("OF_")}
+    return _ipopt_options.gathered(({"option_file_name": ""} if filed else {}) | others | filed)
 
 
 def _require_supported(model: Any) -> None:

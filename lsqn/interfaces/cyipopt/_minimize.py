@@ -47,7 +47,8 @@ def minimize_ipopt(
     (0, array([1., 1.]))
     """
     given = {_info.decoded(k): _info.decoded(v) for k, v in (options or {}).items()}
-    given = given if tol is None or method is not None else {"tol": tol} | given
+    if method is None:
+        given = _ipopt_options.gathered({"tol": tol} | _in_ipopts_names(given))
     fun, jac, hess, hessp = (_bound(f, args, kwargs) for f in (fun, jac, hess, hessp))
     x0, objects = as_vector(x0, "x0"), [_as_object(c) for _, c in labelled(constraints)]
     box = UNBOUNDED
@@ -65,8 +66,6 @@ def minimize_ipopt(
 
     if jac is not True and not callable(jac):  # differences have a tolerance of their own
         given.pop("tol", None)
-    if "disp" in given:
-        given["disp"] = int(given["disp"]) >= _ipopt_options.PRINTS_ITERATIONS
     if not _ipopt_options.uses_hessians(given):
         hess = hessp = None
     sign = float(np.sign(scale := given.get("obj_scaling_factor", 1.0)))
@@ -88,6 +87,12 @@ def minimize_ipopt(
         result.update(fun=info["obj_val"], jac=sign * result.jac)
     result.update(status=info["status"], message=info["status_msg"], info=info)
     return result
+
+
+def _in_ipopts_names(given: dict[str, Any]) -> dict[str, Any]:
+    """cyipopt renames two of SciPy's options, so an option file overrides those too."""
+    names = {"disp": "print_level", "maxiter": "max_iter"}
+    return given | dict.fromkeys(names) | {new: given[k] for k, new in names.items() if k in given}
 
 
 def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:

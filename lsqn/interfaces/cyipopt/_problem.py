@@ -76,7 +76,7 @@ class Problem:
         self, x: Any, lagrange: Any = (), zl: Any = (), zu: Any = ()
     ) -> tuple[Array, dict[str, Any]]:
         """The solution and `info`. Starting multipliers need the option `warm_start_init_point`."""
-        (owner, bounds, limits), options = self.__given, self.__options
+        (owner, bounds, limits), options = self.__given, _ipopt_options.gathered(self.__options)
         x0, scale = as_vector(x, "x", len(bounds[0])), options.get("obj_scaling_factor", 1.0)
         scale *= (
             self.__objective_scale if options.get("nlp_scaling_method") == "user-scaling" else 1

@@ -1,0 +1,19 @@
+"""IPOPT's file of options."""
+
+import re
+from pathlib import Path
+
+# A word in quotes, a comment, or a plain word.
+WORD = re.compile(r'"([^"]*)"|#.*|(\S+)')
+
+
+def read_option_file(path: Path) -> dict[str, str]:
+    """Names and values take turns, on any lines. Of two values for a name, the first counts."""
+    content = path.read_text("utf-8-sig", "replace")
+    words = [found[found.lastindex] for found in WORD.finditer(content) if found.lastindex]
+    if len(words) % 2:
+        raise ValueError(
+            f"cannot read {path}: an option has no value, so that {words[-1]!r} is left over; "
+            "write each as a name, a space and a value"
+        )
+    return dict(reversed([*zip(words[::2], words[1::2], strict=True)]))
