@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from lsqn.driver.options import Options
 from lsqn.io.option_file import read_option_file
 from lsqn.io.text import is_number, with_e
 from lsqn.linalg.arrays import Array, largest
@@ -59,6 +58,13 @@ NUMBERS = (
 # IPOPT reads this file from the current folder, unless `option_file_name` names another.
 OPTION_FILE = "ipopt.opt"
 
+# The defaults of two of IPOPT's tolerances.
+TOL = 1e-8
+DUAL_INF_TOL = 1.0
+
+# Without a `gtol`, lsqn asks for this optimality at least.
+LOOSEST_OWN_TEST = 1e-6
+
 # IPOPT scales f so that no entry of the first gradient is above this, and `tol` is for that f.
 LARGEST_SLOPE = 100.0
 
@@ -83,15 +89,15 @@ def gathered(given: Mapping[str, Any], file_wins: bool = True) -> dict[str, Any]
     return {name: _checked(name, value) for name, value in merged.items()}
 
 
-def translate(given: Mapping[str, Any], first_slope: Callable[[], float]) -> dict[str, Any]:
-    """The options for `minimize`. Its own pass through, and win over those of IPOPT."""
-    given, ours = dict(given), {}
+def translate(given: Mapping[str, Any], first_slope: Callable[[], float] | None) -> dict[str, Any]:
+    """The options for `minimize`. Its own pass through, and win over those of IPOPT.
+
+    `first_slope` is None if the gradient comes from differences.
+    """
     if given.get("obj_scaling_factor", 1.0) <= 0:
         raise ValueError("obj_scaling_factor must be positive here; to maximize, negate f")
-    if (tol := given.pop("tol", None)) is not None:
-        ours["gtol"] = min(tol / _scale(given, first_slope), given.get("dual_inf_tol", 1.0))
-    if (ctol := given.pop("constr_viol_tol", None)) is not None:
-        ours["ctol"] = min(ctol, max(tol or 0.0, Options.ctol))
+    ours: dict[str, Any] = {"gtol": _gtol(given, first_slope), "ctol": _ctol(given)}
+    given = {name: value for name, value in given.items() if name not in ("tol", "constr_viol_tol")}
     if "print_level" in given:
         ours["disp"] = given["print_level"] >= PRINTS_ITERATIONS
     for name in RENAMED.keys() & given.keys():
@@ -125,6 +131,25 @@ def uses_hessians(given: Mapping[str, Any]) -> bool:
     if str(value).lower() not in choices:
         raise ValueError(f"hessian_approximation must be one of {choices}, but is {value!r}")
     return str(value).lower() == "exact"
+
+
+def _gtol(given: Mapping[str, Any], first_slope: Callable[[], float] | None) -> float | None:
+    """IPOPT's bound on the optimality and the complementarity, or None for lsqn's own test.
+
+    `tol` is for the scaled f, and the other two limits are not. Differences have an accuracy of
+    their own, which takes the place of `tol`.
+    """
+    limit = min(given.get("dual_inf_tol", DUAL_INF_TOL), given.get("compl_inf_tol", np.inf))
+    if ("tol" not in given or first_slope is None) and limit >= LOOSEST_OWN_TEST:
+        return None
+    if first_slope is None:
+        return float(limit)
+    return float(min(given.get("tol", TOL) / _scale(given, first_slope), limit))
+
+
+def _ctol(given: Mapping[str, Any]) -> float:
+    """Both `tol` and `constr_viol_tol` bound the violation."""
+    return float(min(given.get("tol", TOL), given.get("constr_viol_tol", TOL)))
 
 
 def _scale(given: Mapping[str, Any], first_slope: Callable[[], float]) -> float:

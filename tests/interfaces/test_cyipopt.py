@@ -366,3 +366,16 @@ def test_an_evaluation_error_shortens_the_step_of_minimize_ipopt(place):
     assert_close(solve([200, 0.01]).x, np.ones(2), 1e-6)
     assert refused
     assert solve([-1, 1]).status == -13
+
+
+@pytest.mark.parametrize("others", [{}, {"constr_viol_tol": 1e-4}])
+def test_tol_bounds_the_violation(others):
+    x, info = make(ours, FirstOrder(), {"tol": 1e-12, **others}).solve(hs71.X0)
+    assert info["status"] == 0
+    assert abs(hs71.squares(x) - 40) <= 1e-12
+
+
+def test_compl_inf_tol_bounds_the_products():
+    x, info = make(ours, Dense(), {"tol": 1e-3, "compl_inf_tol": 1e-11}).solve(hs71.X0)
+    assert info["status"] == 0
+    assert max(info["mult_x_L"] * (x - 1)) <= 1e-11

@@ -123,3 +123,10 @@ def test_a_value_may_be_in_any_letter_case(solve, name, value):
 def test_a_value_that_ipopt_does_not_know_is_mentioned(solve):
     with pytest.warns(OptimizeWarning, match="nlp_scaling_method must be one of .* 'user'"):
         solve({"nlp_scaling_method": "user"})
+
+
+@everywhere
+@pytest.mark.parametrize("others", [{}, {"tol": 1e-3}])
+def test_dual_inf_tol_bounds_the_slope(solve, others):
+    """Newton's method converges only linearly here, so it does not overshoot its tolerance."""
+    assert abs(slope(solve({"dual_inf_tol": 1e-15, **others})[0])) <= 1e-15

@@ -64,8 +64,7 @@ def minimize_ipopt(
     def first_slope() -> float:
         return _ipopt_options.slope_inside((lambda x: fun(x)[1]) if jac is True else jac, x0, box)
 
-    if jac is not True and not callable(jac):  # differences have a tolerance of their own
-        given.pop("tol", None)
+    is_exact = jac is True or callable(jac)
     if not _ipopt_options.uses_hessians(given):
         hess = hessp = None
     sign = float(np.sign(scale := given.get("obj_scaling_factor", 1.0)))
@@ -73,7 +72,8 @@ def minimize_ipopt(
     if sign < 0:
         fun, jac, hess, hessp = map(_negated, (fun, jac, hess, hessp))
     try:
-        ours = _ipopt_options.translate(given | {"obj_scaling_factor": abs(scale)}, first_slope)
+        given |= {"obj_scaling_factor": abs(scale)}
+        ours = _ipopt_options.translate(given, first_slope if is_exact else None)
         result = minimize(
             fun, x0, (), None, jac, hess, hessp, bounds, objects, None, callback, ours
         )

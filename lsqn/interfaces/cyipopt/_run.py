@@ -1,6 +1,7 @@
 """One solve on cyipopt's callbacks."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,6 @@ class Run:
         jac: Any = self._callback("gradient", lambda: np.nan * x0, lambda g: sign * np.ravel(g))
         if options.get("gradient_approximation") == "finite-difference-values":
             jac = "2-point"
-            self._options.pop("tol", None)  # differences have a tolerance of their own
         of_kind = (options.get(f"jac_{kind}_constant") == "yes" for kind in "cd")
         linear = np.where(limits.lower == limits.upper, *of_kind) & callable(rows_jac)
         self._program = Program(
@@ -66,7 +66,8 @@ class Run:
     def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
         """`info`."""
         program, given, sign = self._program, self._options, self._sign
-        options = _ipopt_options.translate(given, lambda: program.first_slope(x0))
+        first_slope = partial(program.first_slope, x0) if callable(program.jac) else None
+        options = _ipopt_options.translate(given, first_slope)
         method, n, m = options.pop("method", None), len(x0), len(program.linear)
         sizes = {"lagrange": m, "zl": n, "zu": n}
         pairs = zip((lagrange, zl, zu), sizes.items(), strict=True)
