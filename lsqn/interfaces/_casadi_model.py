@@ -12,6 +12,7 @@ from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._casadi_linearity import linear_rows
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._program import Program, is_dense, longest_short_row, nearby
+from lsqn.interfaces._scaling import UNSCALED, Scaling
 from lsqn.linalg.arrays import Array, Mask
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.bounds import Box
@@ -99,6 +100,7 @@ class Model:
         options: Mapping[str, Any],
         method: Any = None,
         callback: Any = None,
+        factors: Scaling = UNSCALED,
     ) -> OptimizeResult:
         """That of `Program.solve`. The options may be IPOPT's, once they are `gathered`."""
         bounds, limits = (
@@ -115,8 +117,11 @@ class Model:
             bounds,
             *(lambda x: self._rows(x, p)[0], lambda x: self._jacobian(x, p), rows_hess),
             *(limits, self.linear, np.zeros(self.n)),
+            scaling=_ipopt_options.scaling(options, factors),
         )
-        options = _ipopt_options.translate(options, lambda: program.first_slope(x0))
+        options = _ipopt_options.translate(
+            options, lambda: program.first_slope(x0), program.scaling
+        )
         return program.solve(x0, options, method, callback)
 
     def not_finite(self, x: Array, p: Array) -> tuple[bool, Mask]:

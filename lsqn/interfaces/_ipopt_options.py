@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from lsqn.interfaces._scaling import UNSCALED, Scaling
 from lsqn.io.option_file import read_option_file
 from lsqn.io.text import is_number, with_e
 from lsqn.linalg.arrays import Array, largest
@@ -58,9 +59,10 @@ NUMBERS = (
 # IPOPT reads this file from the current folder, unless `option_file_name` names another.
 OPTION_FILE = "ipopt.opt"
 
-# The defaults of two of IPOPT's tolerances.
+# The defaults of three of IPOPT's tolerances.
 TOL = 1e-8
 DUAL_INF_TOL = 1.0
+CONSTR_VIOL_TOL = 1e-4
 
 # Without a `gtol`, lsqn asks for this optimality at least.
 LOOSEST_OWN_TEST = 1e-6
@@ -70,6 +72,9 @@ LARGEST_SLOPE = 100.0
 
 # It never scales f by less than this.
 LEAST_SCALE = 1e-8
+
+# These options of lsqn are stated in the user's variables, so those are not scaled beside them.
+IN_OWN_VARIABLES = {"metric", "preconditioner", "eps"}
 
 # A limit of this size is none.
 INFINITY = 1e19
@@ -89,15 +94,37 @@ def gathered(given: Mapping[str, Any], file_wins: bool = True) -> dict[str, Any]
     return {name: _checked(name, value) for name, value in merged.items()}
 
 
-def translate(given: Mapping[str, Any], first_slope: Callable[[], float] | None) -> dict[str, Any]:
-    """The options for `minimize`. Its own pass through, and win over those of IPOPT.
+def scaling(given: Mapping[str, Any], factors: Scaling = UNSCALED) -> Scaling:
+    """The scaling that the options ask for. The model's `factors` count under "user-scaling".
+
+    As for IPOPT under AMPL, a factor on a variable or a row that is not positive counts as 1.
+    """
+    if given.get("nlp_scaling_method") != "user-scaling":
+        factors = UNSCALED
+    objective = float(factors.objective * given.get("obj_scaling_factor", 1.0))
+    if not 0 < abs(objective) < np.inf:
+        raise ValueError(f"the scaling factor of f must be finite and not 0, but is {objective}")
+    variables, rows = (
+        np.where(np.isfinite(a) & (a > 0), a, 1.0) for a in (factors.variables, factors.rows)
+    )
+    # However small its factor is, a row must also hold in its own units.
+    ctol, limit = _ctol(given), given.get("constr_viol_tol", CONSTR_VIOL_TOL)
+    least = 1.0 if "ctol" in given or limit <= ctol else ctol / limit
+    is_kept = IN_OWN_VARIABLES & given.keys()
+    return Scaling(objective, 1.0 if is_kept else variables, np.maximum(rows, least))
+
+
+def translate(
+    given: Mapping[str, Any], first_slope: Callable[[], float] | None, scaling: Scaling
+) -> dict[str, Any]:
+    """The options for `minimize` under this `scaling`. Its own win over those of IPOPT.
 
     `first_slope` is None if the gradient comes from differences.
     """
-    if given.get("obj_scaling_factor", 1.0) <= 0:
-        raise ValueError("obj_scaling_factor must be positive here; to maximize, negate f")
-    ours: dict[str, Any] = {"gtol": _gtol(given, first_slope), "ctol": _ctol(given)}
+    ours: dict[str, Any] = {"gtol": _gtol(given, first_slope, scaling), "ctol": _ctol(given)}
     given = {name: value for name, value in given.items() if name not in ("tol", "constr_viol_tol")}
+    if given.get("gtol") and scaling.transforms:
+        given["gtol"] /= _steepest(scaling)
     if "print_level" in given:
         ours["disp"] = given["print_level"] >= PRINTS_ITERATIONS
     for name in RENAMED.keys() & given.keys():
@@ -133,18 +160,26 @@ def uses_hessians(given: Mapping[str, Any]) -> bool:
     return str(value).lower() == "exact"
 
 
-def _gtol(given: Mapping[str, Any], first_slope: Callable[[], float] | None) -> float | None:
+def _gtol(
+    given: Mapping[str, Any], first_slope: Callable[[], float] | None, scaling: Scaling
+) -> float | None:
     """IPOPT's bound on the optimality and the complementarity, or None for lsqn's own test.
 
-    `tol` is for the scaled f, and the other two limits are not. Differences have an accuracy of
-    their own, which takes the place of `tol`.
+    `tol` is for the scaled problem, and the other two limits are not. Differences have an accuracy
+    of their own, which takes the place of `tol`.
     """
     limit = min(given.get("dual_inf_tol", DUAL_INF_TOL), given.get("compl_inf_tol", np.inf))
     if ("tol" not in given or first_slope is None) and limit >= LOOSEST_OWN_TEST:
         return None
     if first_slope is None:
-        return float(limit)
-    return float(min(given.get("tol", TOL) / _scale(given, first_slope), limit))
+        return float(limit / _steepest(scaling))
+    scale = abs(scaling.objective) * _by_gradient(given, first_slope)
+    return float(min(given.get("tol", TOL) / scale, limit / _steepest(scaling)))
+
+
+def _steepest(scaling: Scaling) -> float:
+    """A residual in the user's variables is at most this many times that in the scaled ones."""
+    return float(np.max(scaling.variables, initial=1.0))
 
 
 def _ctol(given: Mapping[str, Any]) -> float:
@@ -152,15 +187,14 @@ def _ctol(given: Mapping[str, Any]) -> float:
     return float(min(given.get("tol", TOL), given.get("constr_viol_tol", TOL)))
 
 
-def _scale(given: Mapping[str, Any], first_slope: Callable[[], float]) -> float:
-    """The factor by which IPOPT would multiply f."""
-    scale = float(given.get("obj_scaling_factor", 1.0))
+def _by_gradient(given: Mapping[str, Any], first_slope: Callable[[], float]) -> float:
+    """The factor by which IPOPT would multiply f of its own accord."""
     if given.get("nlp_scaling_method", "gradient-based") != "gradient-based":
-        return scale
+        return 1.0
     most = given.get("nlp_scaling_max_gradient", LARGEST_SLOPE)
     if most < (slope := first_slope()) < np.inf:
-        scale *= max(most / slope, given.get("nlp_scaling_min_value", LEAST_SCALE))
-    return scale
+        return float(max(most / slope, given.get("nlp_scaling_min_value", LEAST_SCALE)))
+    return 1.0
 
 
 def _from_file(name: str | Path | None) -> dict[str, str]:

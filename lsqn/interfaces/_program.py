@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from lsqn._minimize import minimize
 from lsqn.interfaces._ipopt_options import slope_inside
+from lsqn.interfaces._scaling import UNSCALED, ScaledMinimize, Scaling
 from lsqn.linalg.arrays import Array, Indices, Mask
 from lsqn.linalg.operator import Map
 from lsqn.problem.bounds import Box
@@ -33,7 +34,8 @@ class Program:
     """Minimize `fun` with x within `bounds`, and with `rows`(x) within `limits`.
 
     The functions are those of `minimize` and of a `NonlinearConstraint`. The rows that are `linear`
-    are read off at the point `origin`, and those with one entry become bounds.
+    are read off at the point `origin`, and those with one entry become bounds. Whatever the
+    `scaling` is, results are in the units of these functions.
     """
 
     fun: Callable[[Array], Any]
@@ -47,6 +49,7 @@ class Program:
     linear: Mask
     origin: Array
     pattern: Any = None  # for finite differences of the rows
+    scaling: Scaling = UNSCALED
 
     def __post_init__(self) -> None:
         m, n, linear = len(self.linear), len(self.origin), self.linear
@@ -70,8 +73,9 @@ class Program:
         own = dict(options)
         if (earlier := options.get("warm_start")) is not None and "v" in earlier:
             own["warm_start"] = {**earlier, "v": self._for_minimize(earlier["v"])}
-        box = self._simple.box
-        result = minimize(
+        box, scaling, m = self._simple.box, self.scaling, len(self.linear)
+        run = ScaledMinimize(scaling, len(x0), m) if scaling.transforms else minimize
+        result = run(
             self.fun,
             x0,
             method=method,

@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._casadi_model import Model, ca
+from lsqn.interfaces._scaling import UNSCALED, Scaling
 from lsqn.linalg.arrays import Array, as_real
 from lsqn.problem.bounds import Box
 
@@ -106,7 +107,9 @@ def solve(
 
     options |= {"warm_start": earlier} | ({} if tol is None else {"gtol": tol})
     boxes = Box(data["lbx"], data["ubx"]), Box(data["lbg"], data["ubg"])
-    result = model.solve(data["x0"], data["p"], *boxes, options, method, callback)
+    if (factors := _factors(problem)) is not UNSCALED:
+        options["nlp_scaling_method"] = "user-scaling"
+    result = model.solve(data["x0"], data["p"], *boxes, options, method, callback, factors)
     result.update(f=result.fun, g=result.constr[0], lam_g=result.v[0], lam_x=result.v[1])
     result.lam_p = -model.sensitivity(result.x, data["p"], result.lam_g)
     values = [result.x.copy(), data["p"], result.lam_g.copy()]
@@ -191,6 +194,15 @@ def _from_opti(opti: Any, given: Mapping[str, Any]) -> tuple[list[Any], dict[str
     lbg, ubg = ca.Function("limits", [p], [opti.lbg, opti.ubg])(values)
     data = {"x0": opti.value(x, opti.initial()), "p": values, "lbg": lbg, "ubg": ubg}
     return [x, p, opti.f, opti.g], data
+
+
+def _factors(problem: Any) -> Scaling:
+    """An Opti divides f, the variables and the rows by their linear scales."""
+    if not isinstance(problem, ca.Opti):
+        return UNSCALED
+    x, g = (np.abs(a.full().ravel()) for a in (problem.x_linear_scale, problem.g_linear_scale))
+    factors = Scaling(1 / problem.f_linear_scale, 1 / x, 1 / g)
+    return factors if factors.transforms or factors.objective != 1 else UNSCALED
 
 
 def _from_dict(problem: Any) -> tuple[list[Any], dict[str, Any]]:

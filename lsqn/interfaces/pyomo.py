@@ -25,6 +25,7 @@ from lsqn._status import MESSAGES, Status
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._pyomo_expressions import Translator, ca
+from lsqn.interfaces._scaling import Scaling
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.methods.interior.barrier_problem import push_inside
 from lsqn.problem.bounds import Box
@@ -177,6 +178,9 @@ class Flattened:
         self.variables, self._symbols = translator.variables, translator.symbols
         bounds = [_sides(variable.lb, variable.ub, variable) for variable in self.variables]
         self.bounds, self.limits = (Box(*np.reshape(a, (-1, 2)).T) for a in (bounds, limits))
+        of_f, of_x, of_rows = _factors(model, objectives, self.variables, self.constraints)
+        self._factors = Scaling(of_f.prod(), of_x, of_rows)
+        self._direction = 1.0  # of the last solve: a negative factor on f reverses it
 
     def solve(self, method: Any, options: Mapping[str, Any]) -> OptimizeResult:
         """A variable without a value starts at zero."""
@@ -186,9 +190,11 @@ class Flattened:
             return OptimizeResult(x=v[1], fun=self._f, v=v, nit=0, execution_time=0.0, **ending)
         x, g = (ca.SX(ca.vertcat(ca.SX(0, 1), *parts)) for parts in (self._symbols, self._rows))
         x0 = np.array([variable.value or 0.0 for variable in self.variables], float)
+        self._direction = np.sign(_ipopt_options.scaling(options, self._factors).objective)
         model = Model(x, ca.SX(0, 1), ca.SX(self._f), g)
         try:
-            return model.solve(x0, np.zeros(0), self.bounds, self.limits, options, method)
+            boxes = self.bounds, self.limits
+            return model.solve(x0, np.zeros(0), *boxes, options, method, factors=self._factors)
         except NotFiniteError as error:
             f, rows = model.not_finite(push_inside(x0, self.bounds, 1.0), np.zeros(0))
             failed = [*compress(self._objectives, [f]), *compress(self.constraints, rows)]
@@ -203,11 +209,12 @@ class Flattened:
     def suffixes(self, result: OptimizeResult) -> dict[str, tuple[list[Any], Array]]:
         """Each has the rate at which the objective changes with a limit, as in AMPL."""
         v, z = (-self.sign * multipliers for multipliers in result.v)
+        side = self._direction * result.v[1]
         return {
             "dual": (self.constraints, v),
             "rc": (self.variables, z),
-            "ipopt_zL_out": (self.variables, z * (result.v[1] < 0)),
-            "ipopt_zU_out": (self.variables, z * (result.v[1] > 0)),
+            "ipopt_zL_out": (self.variables, z * (side < 0)),
+            "ipopt_zU_out": (self.variables, z * (side > 0)),
         }
 
     def message(self, result: OptimizeResult) -> str:
@@ -246,6 +253,19 @@ def _require_supported(model: Any) -> None:
                 f"{component.name} is a {component.ctype.__name__}, which lsqn does not take; "
                 "transform the model first, or deactivate it"
             )
+
+
+def _factors(model: Any, *groups: list[Any]) -> list[Array]:
+    """The exported `scaling_factor` of each component. The suffix of an outer block wins."""
+    known: dict[int, float] = {}
+    for suffix in reversed([*model.component_objects(pyo.Suffix, active=True)]):
+        if suffix.local_name == "scaling_factor" and suffix.export_enabled():
+            known |= {id(component): pyo.value(value) for component, value in suffix.items()}
+
+    def factor(part: Any) -> float:
+        return known.get(id(part), known.get(id(part.parent_component()), 1.0)) or 1.0
+
+    return [np.array([*map(factor, group)] if known else [1.0], float) for group in groups]
 
 
 def _sides(lower: Any, upper: Any, owner: Any) -> tuple[float, float]:

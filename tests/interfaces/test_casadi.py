@@ -220,9 +220,32 @@ def test_a_jump_in_a_part_that_cannot_be_expanded():
     assert_close(solve(problem, x0=[4, 0], ubg=1).x, np.array([4.5, 1]), 1e-6)
 
 
-def test_a_negative_scale_is_refused():
-    with pytest.raises(ValueError, match="negate f"):
-        solve(as_dict(ca.SX), p=25, options={"ipopt": {"obj_scaling_factor": -1}})
+def test_a_negative_scale_maximizes_with_the_signs_of_nlpsol():
+    problem = as_dict(ca.SX)
+    problem["f"] *= -1
+    options = {"ipopt": QUIET["ipopt"] | {"obj_scaling_factor": -1}}
+    result = solve(problem, p=25, options=options, **LIMITS)
+    expected = ca.nlpsol("ipopt", "ipopt", problem, QUIET | options)(p=25, **LIMITS)
+    for name in ("x", "f", "g", "lam_x", "lam_g", "lam_p"):
+        np.testing.assert_allclose(result[name], expected[name].full().ravel(), atol=1e-6)
+    assert solve(problem, p=25.01, options=options, warm_start=result).nit < result.nit / 2
+
+
+def test_the_linear_scales_of_an_opti_apply_to_the_tolerances_alone():
+    """In its own units, the start is within both tolerances."""
+    opti, seen = ca.Opti(), []
+    x = opti.variable(2)
+    opti.set_linear_scale(x, 1e6)
+    opti.minimize(1e-6 * ca.sumsqr(x / 1e6 - 3), 1e-6)
+    opti.subject_to(1e-12 * ca.sumsqr(x / 1e6) == 2e-12, 1e-12)
+    opti.set_initial(x, [1e6, 2e6])
+
+    def watch(intermediate_result):
+        seen.append(intermediate_result.x)
+
+    result = solve(opti, options={"tol": 1e-8}, callback=watch)
+    np.testing.assert_allclose([result.x, seen[-1]], 1e6, 1e-7)
+    np.testing.assert_allclose(result.lam_g, 2e6, 1e-6)
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])

@@ -379,3 +379,59 @@ def test_compl_inf_tol_bounds_the_products():
     x, info = make(ours, Dense(), {"tol": 1e-3, "compl_inf_tol": 1e-11}).solve(hs71.X0)
     assert info["status"] == 0
     assert max(info["mult_x_L"] * (x - 1)) <= 1e-11
+
+
+class InUnits(Dense):
+    """Problem 71, with f, x and g multiplied by these numbers."""
+
+    def __init__(self, f, x, g):
+        self.f, self.x, self.g, self.seen = f, np.array(x), np.array(g), []
+
+    def objective(self, y):
+        return self.f * hs71.objective(y / self.x)
+
+    def gradient(self, y):
+        return self.f * super().gradient(y / self.x) / self.x
+
+    def constraints(self, y):
+        return self.g * super().constraints(y / self.x)
+
+    def jacobian(self, y):
+        return super().jacobian(y / self.x) * np.outer(self.g, 1 / self.x).ravel()
+
+    def hessian(self, y, v, weight):
+        H = super().hessian(y / self.x, self.g * v, self.f * weight)
+        return H / np.outer(self.x, self.x)[np.tril_indices(4)]
+
+    def intermediate(self, mode, count, f, *others):
+        self.seen.append(f)
+
+
+@pytest.mark.parametrize("hessians", ["exact", "limited-memory"])
+@pytest.mark.parametrize(
+    ("f", "x", "g"),
+    [
+        (1e-12, [1] * 4, [1, 1]),
+        (1, [1e12, 1e11, 1, 1e10], [1, 1]),
+        (1, [1] * 4, [1e-12, 1e-13]),
+        (-1e-3, [1e-3, 1e9, 7, 0.1], [1e6, 1e-12]),
+    ],
+)
+def test_scaling_factors_undo_the_units(f, x, g, hessians):
+    own = InUnits(f, x, g)
+    limits = {"lb": own.x, "ub": 5 * own.x, "cl": own.g * [25, 40], "cu": own.g * [np.inf, 40]}
+    options = {"nlp_scaling_method": "User-Scaling", "tol": 1e-8, "hessian_approximation": hessians}
+    problem = make(ours, own, options, **limits)
+    problem.set_problem_scaling(1 / f, 1 / own.x, 1 / own.g)
+    y, info = problem.solve(own.x * hs71.X0)
+    assert (info["status"], own.seen[-1]) == (0, info["obj_val"])
+    z = (info["mult_x_U"] - info["mult_x_L"]) * own.x / f
+    hs71.assert_solved(y / own.x, info["obj_val"] / f, info["mult_g"] * own.g / f, z)
+    assert_close(info["g"] / own.g, np.array([25, 40]), 1e-8)
+
+
+def test_a_small_factor_does_not_loosen_constr_viol_tol():
+    options = {"nlp_scaling_method": "user-scaling", "tol": 1e-2, "constr_viol_tol": 1e-9}
+    problem = make(ours, FirstOrder(), options)
+    problem.set_problem_scaling(g_scaling=[1e-9, 1e-9])
+    assert abs(hs71.squares(problem.solve(hs71.X0)[0]) - 40) <= 1e-9

@@ -130,3 +130,9 @@ def test_a_value_that_ipopt_does_not_know_is_mentioned(solve):
 def test_dual_inf_tol_bounds_the_slope(solve, others):
     """Newton's method converges only linearly here, so it does not overshoot its tolerance."""
     assert abs(slope(solve({"dual_inf_tol": 1e-15, **others})[0])) <= 1e-15
+
+
+@everywhere
+def test_a_negative_factor_in_the_option_file_maximizes(solve):
+    Path("ipopt.opt").write_text("obj_scaling_factor -1")
+    assert solve({})[0] == pytest.approx(4)

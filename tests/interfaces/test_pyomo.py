@@ -225,3 +225,32 @@ def test_a_row_with_a_jump_does_not_cut_off_a_feasible_start(condition):
     model.c = pyo.Constraint(expr=model.x - pyo.Expr_if(condition(model.x), 10, 0) <= 1)
     pyo.assert_optimal_termination(solve(model))
     assert model.x.value == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize(("f", "x", "g"), [(1e-12, 1, 1), (1, 1e12, 1), (1, 1, 1e-12), (-1, 9, 1)])
+def test_the_suffix_scaling_factor_undoes_the_units(f, x, g):
+    model = pyo.ConcreteModel()
+    model.y = pyo.Var(range(4), bounds=(x, 5 * x), initialize=lambda m, k: x * hs71.X0[k])
+    own, model.part = [y / x for y in model.y.values()], pyo.Block()
+    model.f = pyo.Objective(expr=f * hs71.objective(own))
+    model.product = pyo.Constraint(expr=g * hs71.product(own) >= g * 25)
+    model.part.squares = pyo.Constraint(expr=g * hs71.squares(own) == g * 40)
+    for block in (model, model.part):
+        block.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    model.scaling_factor.update([(model.f, 1 / f), (model.y, 1 / x), (model.product, 1 / g)])
+    model.part.scaling_factor[model.part.squares] = 1 / g
+    for name in ("dual", "ipopt_zL_out"):
+        model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
+    options = {"nlp_scaling_method": "user-scaling", "tol": 1e-8}
+    pyo.assert_optimal_termination(solve(model, options=options))
+    v = [-model.dual[c] * g / f for c in (model.product, model.part.squares)]
+    z = [-model.ipopt_zL_out[y] * x / f for y in model.y.values()]
+    hs71.assert_solved([*map(pyo.value, own)], pyo.value(model.f) / f, v, z)
+
+
+def test_the_suffix_scaling_factor_counts_only_under_user_scaling():
+    model = model_71()
+    model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    model.scaling_factor[model.f] = -1
+    solve(model)
+    assert pyo.value(model.f) == pytest.approx(hs71.F)

@@ -67,13 +67,13 @@ def minimize_ipopt(
     is_exact = jac is True or callable(jac)
     if not _ipopt_options.uses_hessians(given):
         hess = hessp = None
-    sign = float(np.sign(scale := given.get("obj_scaling_factor", 1.0)))
+    scaling = _ipopt_options.scaling(given)
+    sign = float(np.sign(scaling.objective))
     hess = _from_triangle(hess)
     if sign < 0:
         fun, jac, hess, hessp = map(_negated, (fun, jac, hess, hessp))
     try:
-        given |= {"obj_scaling_factor": abs(scale)}
-        ours = _ipopt_options.translate(given, first_slope if is_exact else None)
+        ours = _ipopt_options.translate(given, first_slope if is_exact else None, scaling)
         result = minimize(
             fun, x0, (), None, jac, hess, hessp, bounds, objects, None, callback, ours
         )

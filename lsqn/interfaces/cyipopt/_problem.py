@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.interfaces import _ipopt_options
+from lsqn.interfaces._scaling import UNSCALED, Scaling
 from lsqn.interfaces.cyipopt import _info
 from lsqn.interfaces.cyipopt._run import Run, of_size
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
@@ -54,7 +55,7 @@ class Problem:
         limits = of_size(cl, "cl", m, -np.inf), of_size(cu, "cu", m, np.inf)
         # Mangled names leave all others to a subclass.
         self.__given: tuple[Any, Any, Any] = owner, bounds, limits
-        self.__objective_scale: float = 1.0
+        self.__factors: Scaling = UNSCALED
         self.__options: dict[str, Any] = {}
         self.__run: Run | None = None
 
@@ -69,18 +70,21 @@ class Problem:
     def set_problem_scaling(
         self, obj_scaling: float = 1.0, x_scaling: Any = None, g_scaling: Any = None
     ) -> None:
-        """Only `obj_scaling` counts: it scales f for `tol`, and a negative one maximizes."""
-        self.__objective_scale = obj_scaling
+        """The factors for `nlp_scaling_method` "user-scaling". A negative one on f maximizes."""
+        n, m = (len(sides[0]) for sides in self.__given[1:])
+        of_x, of_g = (
+            of_size(x_scaling, "x_scaling", n, 1.0),
+            of_size(g_scaling, "g_scaling", m, 1.0),
+        )
+        self.__factors = Scaling(obj_scaling, of_x, of_g)
 
     def solve(
         self, x: Any, lagrange: Any = (), zl: Any = (), zu: Any = ()
     ) -> tuple[Array, dict[str, Any]]:
         """The solution and `info`. Starting multipliers need the option `warm_start_init_point`."""
         (owner, bounds, limits), options = self.__given, _ipopt_options.gathered(self.__options)
-        x0, scale = as_vector(x, "x", len(bounds[0])), options.get("obj_scaling_factor", 1.0)
-        scale *= (
-            self.__objective_scale if options.get("nlp_scaling_method") == "user-scaling" else 1
-        )
+        x0 = as_vector(x, "x", len(bounds[0]))
+        scaling = _ipopt_options.scaling(options, self.__factors)
         boxes = [_ipopt_options.with_infinities(a, b, options) for a, b in (bounds, limits)]
         for box, name in zip(boxes, ("variable", "constraint"), strict=True):
             for k in np.flatnonzero(box.lower > box.upper)[:1]:
@@ -88,7 +92,7 @@ class Problem:
                 info = _info.refusal(x0, len(limits[0]), _info.INVALID_PROBLEM, message)
                 return info["x"], info
         try:
-            self.__run = run = Run(owner, boxes[0], boxes[1], options, scale, x0)
+            self.__run = run = Run(owner, boxes[0], boxes[1], options, scaling, x0)
             info = run.solve(x0, lagrange, zl, zu)
         except NotFiniteError as error:
             info = _info.refusal(x0, len(limits[0]), _info.INVALID_NUMBER, str(error))

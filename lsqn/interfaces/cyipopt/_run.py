@@ -1,6 +1,7 @@
 """One solve on cyipopt's callbacks."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from lsqn._check_derivatives import check_derivatives
 from lsqn._status import MESSAGES, Status
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._program import Program
+from lsqn.interfaces._scaling import Scaling
 from lsqn.interfaces.cyipopt import _info
 from lsqn.interfaces.cyipopt._triplets import Triplets
 from lsqn.linalg.arrays import Array, as_real, largest
@@ -27,13 +29,19 @@ def is_evaluation_error(error: Exception) -> bool:
 
 
 class Run:
-    """One solve, which minimizes `scale` times the objective of the `owner` of the callbacks."""
+    """One solve, which minimizes the scaled objective of the `owner` of the callbacks."""
 
     def __init__(
-        self, owner: Any, bounds: Box, limits: Box, options: dict[str, Any], scale: float, x0: Array
+        self,
+        owner: Any,
+        bounds: Box,
+        limits: Box,
+        options: dict[str, Any],
+        scaling: Scaling,
+        x0: Array,
     ) -> None:
-        self._owner, self._options = owner, options | {"obj_scaling_factor": abs(scale)}
-        self._sign = sign = float(np.sign(scale))
+        self._owner, self._options = owner, options
+        self._sign = sign = float(np.sign(scaling.objective))
         self.latest: OptimizeResult | None = None
         n, m = len(x0), len(limits.lower)
         J = self._triplets("jacobian", (m, n), lambda: np.indices((m, n)))
@@ -61,13 +69,14 @@ class Run:
             self._callback("constraints", lambda: np.full(m, np.nan), np.ravel),
             *(rows_jac, rows_hess, limits, linear, bounds.clip(x0)),
             pattern=None if callable(rows_jac) else J.pattern,
+            scaling=replace(scaling, objective=abs(scaling.objective)),
         )
 
     def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
         """`info`."""
         program, given, sign = self._program, self._options, self._sign
         first_slope = partial(program.first_slope, x0) if callable(program.jac) else None
-        options = _ipopt_options.translate(given, first_slope)
+        options = _ipopt_options.translate(given, first_slope, program.scaling)
         method, n, m = options.pop("method", None), len(x0), len(program.linear)
         sizes = {"lagrange": m, "zl": n, "zu": n}
         pairs = zip((lagrange, zl, zu), sizes.items(), strict=True)
