@@ -61,10 +61,10 @@ def test_the_derivatives_of_power_flow_are_those_of_casadi(case):
     [
         ("mpc.gencost", "mpc.other", "mpc.gencost is missing"),
         ("mpc.bus = [", "mpc.bus = [1 2;", "mpc.bus in .* is not a rectangular table"),
-        ("mpc.gen = [", "mpc.bus(:, 3) = 0;\nmpc.gen = [", "by code"),
-        ("mpc.gen = [", "mpc.bus = [1 2] * 2;\nmpc.gen = [", "mpc.bus in .* is not a rect"),
-        ("mpc.gen = [", "mpc.dcline = [1 2];\nmpc.gen = [", "DC lines"),
-        ("mpc.gencost = [\n\t2", "mpc.gencost = [\n\t1", "polynomial"),
+        ("mpc.gen = [", "mpc.bus(:, 3) = loads();\nmpc.gen = [", "loads is not known"),
+        ("mpc.gen = [", "mpc.bus = [1 2] * 2;\nmpc.gen = [", "mpc.bus in .* has 2 columns"),
+        ("mpc.gen = [", "mpc.dcline = [1 2];\nmpc.gen = [", "mpc.dcline in .* has 2 columns"),
+        ("mpc.gencost = [\n\t2", "mpc.gencost = [\n\t1", "row 1 of gencost needs 6 numbers"),
         ("mpc.gen = [\n\t1", "mpc.gen = [\n\t99", "bus 99"),
     ],
 )
