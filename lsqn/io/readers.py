@@ -1,6 +1,7 @@
 """Reading A and b from files."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,7 +10,8 @@ from scipy import sparse
 from lsqn.io import binary, program
 from lsqn.io.access import unpacked
 from lsqn.io.matrix_market import has_banner, read_matrix_market
-from lsqn.io.table import read_table
+from lsqn.io.table import octave
+from lsqn.io.table.reader import read_table
 from lsqn.linalg.arrays import Array, Matrix, as_matrix, as_vector
 
 FORMATS = (
@@ -25,7 +27,8 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
     """Read A from a file in one of the formats of docs/command.md, which may be compressed.
 
     For an MPS or LP file, A is the cost row followed by every constraint row. A file that cannot
-    be read raises `OSError` or `ValueError`, with the path and the cause.
+    be read raises `OSError` or `ValueError`, with the path and the cause. A table that could mean
+    something else too gives a warning with both readings.
 
     Examples
     --------
@@ -39,7 +42,7 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
         if suffix not in KNOWN:
             raise ValueError(f"its extension is not that of a known format: {FORMATS}")
         is_program = suffix in program.SUFFIXES
-        A = program.read_rows(stream, suffix) if is_program else _read(stream, suffix, "A")
+        A = program.read_rows(stream, suffix) if is_program else _read(path, stream, suffix, "A")
         if A.shape[-1:] == (0,):
             raise ValueError("the matrix has no columns")
         return as_matrix(A, "the matrix")
@@ -48,7 +51,7 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
 def read_vector(path: str | os.PathLike[str], name: str = "b", size: int | None = None) -> Array:
     """Read one row or column. `name` is its variable in a MAT file, and `size` may be known."""
     with unpacked(Path(path)) as (stream, suffix):
-        values = _read(stream, suffix, name, size)
+        values = _read(path, stream, suffix, name, size)
         if values.ndim > 2 or (values.ndim == 2 and 1 not in values.shape):
             raise ValueError(f"it holds shape {values.shape}, but must be one row or one column")
         values = values.toarray() if sparse.issparse(values) else values
@@ -63,7 +66,7 @@ def vectors_beside(path: Path) -> set[str]:
         return binary.mat_variables(stream) & {"b", "x0"} if suffix == ".mat" else set()
 
 
-def _read(stream: IO[bytes], suffix: str, name: str, size: int | None = None) -> Any:
+def _read(path: object, stream: IO[bytes], suffix: str, name: str, size: int | None = None) -> Any:
     is_vector = name != "A"
     if suffix == ".npy":
         return binary.read_npy(stream)
@@ -73,4 +76,9 @@ def _read(stream: IO[bytes], suffix: str, name: str, size: int | None = None) ->
         return binary.read_mat(stream, name)
     if (suffix in (".mtx", ".mm") and not is_vector) or has_banner(stream):
         return read_matrix_market(stream)
-    return read_table(stream, is_vector, size)
+    if octave.has_header(stream):
+        return octave.read_octave(stream, name)
+    table, doubts = read_table(stream, is_vector, size)
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=3)
+    return table

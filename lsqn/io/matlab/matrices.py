@@ -105,6 +105,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 def span(first: Array, step: Array, last: Array) -> Array:
     """first:step:last."""
     start, length = first.item(), step.item()
+    if not length:
+        return np.zeros((1, 0))
     count = max(0, np.floor((last.item() - start) / length + RANGE_ROUNDING) + 1)
     return np.asarray(start + length * np.arange(_shape(np.array([1, count]))[1]))[None]
 

@@ -10,6 +10,8 @@ from typing import IO
 import numpy as np
 
 from lsqn.io import text
+from lsqn.io.table import doubts
+from lsqn.io.table.doubts import GROUPED_BY_SPACES, LATER_THOUSANDS, Row
 from lsqn.linalg.arrays import Array
 
 # The separator is chosen from this many lines.
@@ -33,8 +35,13 @@ GROUPED_BY_COMMAS = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(\.\d*)?")
 Line = tuple[int, str]
 
 
-def read_table(stream: IO[bytes], is_vector: bool, size: int | None = None) -> Array:
-    """The numbers below any titles and headings. A vector may be known to have this `size`."""
+def read_table(
+    stream: IO[bytes], is_vector: bool, size: int | None = None
+) -> tuple[Array, list[str]]:
+    """The numbers below any titles and headings, and what else the file could mean.
+
+    A vector may be known to have this `size`.
+    """
     stripped = ((k, COMMENT.sub("", line)) for k, line in text.lines(stream, text.LONGEST_ROW))
     lines = ((k, line) for k, line in stripped if line.strip(' \t,;"'))
     sample = list(islice(lines, SAMPLE))
@@ -51,7 +58,7 @@ def read_table(stream: IO[bytes], is_vector: bool, size: int | None = None) -> A
         if labelled := _has_row_labels(names, [_cells(row, separator) for _, row in rows]):
             headings, data = sample[:k], rows
             break
-    table = _numbers(chain(data, lines), separator, labelled)
+    table, last = _numbers(chain(data, lines), separator, labelled)
     if not is_vector and not labelled:
         _refuse_ambiguous_matrix(table, headings, data, separator)
     elif size == table.size - 1 and not headings and data[0][1].strip() == "0":
@@ -65,7 +72,21 @@ def read_table(stream: IO[bytes], is_vector: bool, size: int | None = None) -> A
             f"it holds {table.size} numbers, but {size} are needed; line {number}, "
             f"{text.quoted(line)}, was taken for a heading"
         )
-    return table
+    first = [_row(line, separator, table.shape[1]) for line in data]
+    titles = [_row(line, separator) for line in headings]
+    others = [*doubts.about_numbers(first, separator)]
+    if size != table.size and not labelled:
+        others += doubts.about_headings(table, titles)
+    if not is_vector:
+        others += doubts.about_matrix(table, titles, first, _row(last, separator, table.shape[1]))
+    return table, others
+
+
+def _row(line: Line, separator: str | None, width: int | None = None) -> Row:
+    """A heading without its empty cells, or a row of this `width` with any label set apart."""
+    cells = [cell for cell in _cells(line[1], separator) if cell]
+    is_labelled = width is not None and len(cells) > width
+    return Row(*line, cells[is_labelled:], cells[0] if is_labelled else "")
 
 
 def _is_heading(line: str) -> bool:
@@ -116,6 +137,8 @@ def _separator(data: list[Line], is_vector: bool, size: int | None) -> str | Non
     for mark in ";|":
         if any(mark in line for line in bare):
             return mark
+    if _groups_thousands(bare, is_vector):
+        return "\t"
     if not any("," in line for line in bare):
         return (
             "\t" if any("\t" in line.strip(" ") and " " not in line for _, line in data) else None
@@ -136,6 +159,22 @@ def _separator(data: list[Line], is_vector: bool, size: int | None) -> str | Non
     return ";"
 
 
+def _groups_thousands(lines: list[str], is_vector: bool) -> bool:
+    """Whether spaces stand between thousands, in the cells between tabs.
+
+    They do if those cells are a table of numbers, and the words between all spaces are not.
+    """
+    rows = [_cells(line, "\t") for line in lines]
+    others = [cell for row in rows for cell in row if not text.is_number(cell)]
+    if not others or not all(map(GROUPED_BY_SPACES.fullmatch, others)):
+        return False
+    if len({*map(len, rows)}) > 1 or not (len(rows[0]) > 1 or (is_vector and len(rows) > 1)):
+        return False
+    has_zeros = any(LATER_THOUSANDS.fullmatch(word) for cell in others for word in cell.split())
+    is_ragged = len({len(line.split()) for line in lines}) > 1
+    return has_zeros or is_ragged
+
+
 def _cells(line: str, separator: str | None) -> list[str]:
     if separator is None:
         return [word.strip("\"'") for word in line.split()]
@@ -149,7 +188,8 @@ def _cells(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _numbers(lines: Iterator[Line], separator: str | None, labelled: bool) -> Array:
+def _numbers(lines: Iterator[Line], separator: str | None, labelled: bool) -> tuple[Array, Line]:
+    """The table, and its last line."""
     values, marks, first, skipped = array("d"), DecimalMarks(), (0, 0), int(labelled)
     for number, line in lines:
         cells = _cells(line, separator)
@@ -166,7 +206,7 @@ def _numbers(lines: Iterator[Line], separator: str | None, labelled: bool) -> Ar
         except ValueError as error:
             raise ValueError(f"line {number} is not a list of numbers: {error}") from None
     marks.require_clear()
-    return np.frombuffer(values).reshape(-1, first[1] - skipped)
+    return np.frombuffer(values).reshape(-1, first[1] - skipped), (number, line)
 
 
 class DecimalMarks:
@@ -177,6 +217,7 @@ class DecimalMarks:
 
     def read(self, cell: str, number: int) -> float:
         """The number in a cell of the line with this `number`."""
+        cell = cell.replace(" ", "") if " " in cell and GROUPED_BY_SPACES.fullmatch(cell) else cell
         if text.is_number(cell):
             if "." in cell:
                 self._first.setdefault("point", (number, cell))
