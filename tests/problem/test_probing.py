@@ -136,3 +136,18 @@ def test_rounding_errors_that_spread_over_all_rows_do_no_harm():
 
     result, _ = nearest(np.cos(np.arange(256)), c)
     assert_stationary(result, banded_jacobian(result.x))
+
+
+def test_a_weak_entry_that_appears_late_is_found():
+    target = 3 + np.sin(np.arange(200))
+    rows = NonlinearConstraint(
+        lambda x: x[:100] + 1e-6 * np.maximum(x[100:] - 1, 0) ** 2, -np.inf, 2
+    )
+
+    def fun(x):
+        return 1e3 * (x - target) @ (x - target), 2e3 * (x - target)
+
+    result = lsqn.minimize(fun, np.full(200, 0.1), jac=True, constraints=rows)
+    J = np.c_[np.eye(100), np.diag(2e-6 * np.maximum(result.x[100:] - 1, 0))]
+    assert result.success
+    assert_close(fun(result.x)[1] + J.T @ result.v[0], 0, 1e-5)

@@ -1,5 +1,7 @@
 """Differences of a large constraint on a pattern that is found by probing, and checked."""
 
+from itertools import count
+
 import numpy as np
 from scipy import sparse
 
@@ -36,6 +38,7 @@ class ProbingDifferences:
         self._pattern: Sparse | None = sparse.csr_array(shape, dtype=bool)  # None once it is dense
         self._linear = Entries(*np.zeros((2, 0), np.intp), *np.zeros((3, 0)))
         self._differences: Differences | None = None
+        self._seeds = count(3)  # the search has those below
 
     def __call__(self, task: Task) -> Entries:
         """The derivative."""
@@ -57,7 +60,8 @@ class ProbingDifferences:
     def _unexplained(self, task: Task, found: Entries) -> Indices:
         """The rows whose slope along a random step is not what their entries predict."""
         assert self._differences is not None
-        step, slopes, errors = self._differences.along_all(task, self._shares(0))
+        # Two columns of one group whose shares agree by chance hide each other, so they vary.
+        step, slopes, errors = self._differences.along_all(task, self._shares(next(self._seeds)))
         changes, m = found.values * step[found.columns], self._shape[0]
         predicted, terms = (np.bincount(found.rows, w, m) for w in (changes, np.abs(changes)))
         errors += np.bincount(found.rows, found.errors * np.abs(step[found.columns]), m)
