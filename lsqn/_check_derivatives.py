@@ -161,7 +161,9 @@ class _Line:
                     return np.full(here.shape, np.nan)
 
             wanted = factor * TOLERANCE / DOUBT * np.abs(claimed) + DOUBT * noise
-            found, doubt = schemes.slope(schemes.EXTRAPOLATED, along, here, noise, wanted)
+            found, doubt = schemes.slope(
+                schemes.EXTRAPOLATED, along, here, noise, wanted, schemes.LEVELS, self.precision
+            )
             return found / factor, doubt / factor
 
         true, doubt = slope(1.0)

@@ -122,7 +122,9 @@ class Differences:
         h = shares * box.inward(x, h, REDUCTION**2)
         h = np.where(x + h != x, (x + h) - x, h)
         line = partial(schemes.along, fun, x, slice(None), h, box)
-        slopes, errors = schemes.slope(owner.scheme, line, values, noise, ENOUGH * noise, levels)
+        slopes, errors = schemes.slope(
+            owner.scheme, line, values, noise, ENOUGH * noise, levels, owner.precision
+        )
         return h, slopes, errors + np.zeros(len(values))
 
     def _first_steps(
@@ -178,7 +180,9 @@ class Differences:
             which = group.item() if len(group) == 1 else group  # a number indexes faster
             line = partial(schemes.along, fun, x, which, h[which], box)
             wanted = ENOUGH * noise if accuracy is None else abs(h[group[0]]) * accuracy[group[0]]
-            slopes, errors = schemes.slope(scheme, line, values, noise, wanted, levels)
+            slopes, errors = schemes.slope(
+                scheme, line, values, noise, wanted, levels, self._owner.precision
+            )
             errors = errors + zeros
             if self._pattern is None:
                 rows = first_row if len(values) == 1 else slopes.nonzero()[0]

@@ -95,11 +95,11 @@ def along(fun: Function, x: Array, which: Any, step: Any, box: Box, t: Any) -> A
 
 
 def slope(
-    scheme: str, line: Line, f: Any, noise: Any, wanted: Any, levels: int = LEVELS
+    scheme: str, line: Line, f: Any, noise: Any, wanted: Any, levels: int, precision: float
 ) -> tuple[Any, Any]:
     """The derivative of `line` at 0, where it is f ± `noise`; and its error, or 0 if unknown."""
     if scheme == EXTRAPOLATED:
-        return _extrapolate(line, f, noise, wanted, levels)
+        return _extrapolate(line, f, noise, wanted, levels, precision)
     if scheme == "cs":
         return np.atleast_1d(line(COMPLEX_STEP * 1j)).imag / COMPLEX_STEP, 0.0
     return _quotient(line, f, 1.0, central=scheme == "3-point"), 0.0
@@ -121,7 +121,9 @@ def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
     return np.where(np.isfinite(both), both, np.where(np.isfinite(ahead), ahead, behind))
 
 
-def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any, levels: int) -> tuple[Any, Any]:
+def _extrapolate(
+    line: Line, f: Any, noise: Any, wanted: Any, levels: int, precision: float
+) -> tuple[Any, Any]:
     """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
     t, line = REDUCTION**2, cache(line)  # a level's error shows at the next, with more rounding
     coarse = previous = best = _quotient(line, f, t)
@@ -140,7 +142,7 @@ def _extrapolate(line: Line, f: Any, noise: Any, wanted: Any, levels: int) -> tu
         fine = _quotient(line, f, t)
         estimate = fine + (fine - coarse) / (REDUCTION**2 - 1)
         bent, bent_before = bend(t), bent
-        error = np.abs(estimate - previous) + (noise + EPS * bent) / (2 * t)
+        error = np.abs(estimate - previous) + (noise + precision * bent) / (2 * t)
         # Steps that pass over a feature on both sides agree, but their bend does not shrink.
         error += np.where(2 * bent > bent_before, bent / (2 * t), 0.0)
         done = done | ((error > least) & (least < settled))  # noise that was not known has set in
