@@ -208,7 +208,9 @@ class FeasibleSet:
         )
 
     def _at_limits(self, rows: Rows, x: Array) -> tuple[Mask, Mask]:
-        c, rounding, limits = rows.A.residual(x, rows.b), rows.rounding(x), rows.limits
+        """The terms of a row can vanish at a vertex, so x counts with its typical size."""
+        c, limits = rows.A.residual(x, rows.b), rows.limits
+        rounding = rows.rounding(self._problem.scaling.sizes(x))
         equal = limits.lower == limits.upper
         return equal | (c <= limits.lower + rounding), equal | (c >= limits.upper - rounding)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn import _clock
-from lsqn.linalg.arrays import EPS, Array, Mask
+from lsqn.linalg.arrays import EPS, Array, Mask, largest
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import small_dense
 from lsqn.problem.bounds import Box
@@ -60,7 +60,7 @@ class Rows:
         v = np.zeros(len(A)) if guess is None else self.limits.with_possible_signs(guess)
         p = p - v @ A / self.mass if v.any() else p
         peak: Array | None = None
-        x = box.clip(p)
+        x, worst = box.clip(p), inf
         c = self.A.residual(x, self.b)
         for _ in range(STEPS + STEPS_PER_ROW * len(A)):
             _clock.check()
@@ -71,6 +71,10 @@ class Rows:
             rounding = self.rounding(x)
             peak = np.maximum(rounding, self.rounding(p) if peak is None else peak)
             if not (missed := np.abs(residual) > ACCURACY * rounding + EPS**0.5 * peak).any():
+                return Nearest(x, v, True)
+            # Dependent rows share the largest of their rounding errors, which no step removes.
+            before, worst = worst, largest(residual * self.A.scale)
+            if before / 2 < worst <= largest(rounding * self.A.scale):
                 return Nearest(x, v, True)
             signed = lower < upper  # the multiplier of such a row stops at zero before it turns
             dv = self._newton(x == p, residual, missed | (v != 0) | ~signed, signed & (v == 0))

@@ -5,7 +5,7 @@ import numpy as np
 from lsqn.driver.state import Secant
 from lsqn.globalization.trust_region import next_radius
 from lsqn.hessians.quasi_newton import FLATTEN, damped, default_memory, interpolating_factor
-from lsqn.linalg.arrays import Array
+from lsqn.linalg.arrays import TINY, Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels.choice import passes_for
 from lsqn.methods.active_set.feasible_set import Correction, Face
@@ -47,7 +47,7 @@ class QuasiNewtonModel(Model):
 
     def prepare(self, x: Array, face: Face, radius: float, rejected: bool) -> None:
         # This σ keeps the step within the radius, and turns it towards the projected gradient.
-        self._shift = face.inner.norm(face.gradient) / radius if rejected else 0.0
+        self._shift = face.inner.norm(face.gradient) / max(radius, TINY) if rejected else 0.0
         self._moves = 0
 
     def direction(self, face: Face, room: float, out: Array) -> Direction:
