@@ -110,4 +110,5 @@ class Merit:
 
     @property
     def _noise(self) -> float:
-        return noise_level(self.point.fun, self.fun_scale, self._relative_step)
+        precision = self.problem.objective.precision
+        return noise_level(self.point.fun, self.fun_scale, self._relative_step, precision)

@@ -1,5 +1,7 @@
 """The actual reduction of a function, where rounding may hide it from its values."""
 
+from lsqn.linalg.arrays import EPS
+
 # A change of f below this part of f is taken for a rounding error.
 ROUNDING = 1e-13
 
@@ -16,11 +18,12 @@ VISIBLE_CURVATURE = 1e-5
 VISIBLE_STEP = 1e-10
 
 
-def noise_level(f: float, earlier: float, relative_step: float) -> float:
+def noise_level(f: float, earlier: float, relative_step: float, precision: float = EPS) -> float:
     """The size below which a change of f may mean nothing. `earlier` is the size of its terms."""
+    rounding = ROUNDING * precision / EPS * abs(f)
     if relative_step <= SHORT_STEP:
-        return CANCELLATION * max(abs(f), abs(earlier))
-    return ROUNDING * abs(f)
+        return max(rounding, CANCELLATION * max(abs(f), abs(earlier)))
+    return rounding
 
 
 def by_trapezoidal_rule(slope: float, new_slope: float) -> float:

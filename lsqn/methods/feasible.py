@@ -7,7 +7,7 @@ from lsqn.globalization.reduction import noise_level
 from lsqn.globalization.trust_region import POOR
 from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
 from lsqn.linalg.communicator import Communicator
-from lsqn.linalg.inner_product import InnerProduct
+from lsqn.problem.problem import Problem
 
 # The first rejections shorten the step and keep its direction. That takes fewer evaluations than
 # a new subproblem, and less work.
@@ -21,17 +21,17 @@ COST_OF_PASSES = 2e3
 
 
 def hidden_by_noise(
-    state: State, inner: InnerProduct, norm: float, predicted: float, f: float, decrease: float
+    state: State, problem: Problem, norm: float, predicted: float, f: float, decrease: float
 ) -> float | None:
     """If the poor decrease of a step may be only noise, its `norm` relative to x."""
     if decrease >= POOR * predicted:
         return None
-    point, progress = state.point, state.progress
+    point, progress, precision = state.point, state.progress, problem.objective.precision
     change = max(abs(decrease), predicted)
-    if change > noise_level(point.fun, progress.fun_scale, 0.0):
+    if change > noise_level(point.fun, progress.fun_scale, 0.0, precision):
         return None  # whatever the size of x, which would take a pass to find
-    relative_step = norm / max(inner.scaled_max(point.x), TINY)
-    noise = noise_level(point.fun, progress.fun_scale, relative_step)
+    relative_step = norm / max(problem.inner.scaled_max(point.x), TINY)
+    noise = noise_level(point.fun, progress.fun_scale, relative_step, precision)
     return relative_step if change <= noise and f <= progress.lowest_fun + noise else None
 
 

@@ -227,7 +227,7 @@ class LTR(Method):
     ) -> tuple[float, Gradient | None]:
         """Evaluate the gradient, unless f has surely risen. It decides where noise hides f."""
         relative_step = hidden_by_noise(
-            self.state, self.inner, step.norm, step.predicted, f, decrease
+            self.state, self.problem, step.norm, step.predicted, f, decrease
         )
         if relative_step is None and decrease <= 0:
             return decrease, None

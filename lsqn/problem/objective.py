@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lsqn._status import Halt, Status
-from lsqn.linalg.arrays import Array, UnsupportedError, as_real
+from lsqn.linalg.arrays import EPS, Array, UnsupportedError, as_real
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.problem.bounds import UNBOUNDED, Box
 from lsqn.problem.differences import schemes
@@ -16,6 +16,10 @@ from lsqn.problem.user_code import UserCode
 
 # Makes a fresh array of the point. The user's function may write into it, or keep it.
 Point = Callable[[], Array]
+
+# The precision of a gradient is judged by this many entries, and by these bits of each.
+SAMPLE = 1000
+LAST_BITS = 0xFF
 
 
 class Objective(schemes.Differentiable):
@@ -58,6 +62,7 @@ class Objective(schemes.Differentiable):
         self.user, self.box, self.inner, self.maxfun = user, box, inner, maxfun
         self.gtol = 0.0
         self._returned: Any = None
+        self._singles: set[bytes] | None = set()  # None once a gradient has needed double precision
         self.nfev = self.njev = 0
         self.gradient_error: Any = 0.0  # of each entry of the last gradient, if it was extrapolated
         self.room: Callable[[Array], Box] = lambda x: box  # for the steps of differences
@@ -126,10 +131,27 @@ class Objective(schemes.Differentiable):
         return np.broadcast_to(self.gradient_error, self._shape)
 
     def _checked(self, g: Any) -> Array:
+        self.note_precision(g)
         vector = np.ascontiguousarray(as_real(g, "the gradient from jac"))
         if vector.shape != self._shape:
             raise ValueError(f"jac returned shape {vector.shape}, but x has shape {self._shape}")
+        if self._singles is not None and not self.is_differenced:
+            self._note_conversion(vector[:SAMPLE])
         return vector
+
+    def _note_conversion(self, g: Array) -> None:
+        """Notice gradients in single precision that were converted to double, as is common.
+
+        Round numbers fit into single precision too, so it takes two gradients with many digits.
+        """
+        assert self._singles is not None
+        if not np.array_equal(single := g.astype(np.float32), g, equal_nan=True):
+            self.precision = EPS if len(self._singles) > 1 else self.precision
+            self._singles = None
+        elif len(self._singles) < 2 and (single.view(np.uint32) & LAST_BITS).any():
+            self._singles.add(single.tobytes())
+            if len(self._singles) > 1:
+                self.note_precision(single)
 
     def _call(self, x: Any) -> Any:
         if self.nfev >= self.maxfun:
@@ -166,6 +188,7 @@ class DistributedObjective(Objective):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self._singles = None  # the ranks might judge differently
         if isinstance(self.jac, str):
             raise UnsupportedError("finite differences are not supported with comm; pass jac")
         self._late = False  # by the common reading in `value`

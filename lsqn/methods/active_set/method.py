@@ -117,7 +117,7 @@ class ActiveSet(Method):
         if not isfinite(f := self._value(step.x)):
             return Trial(f, -inf)
         decrease = point.fun - f
-        relative_step = hidden_by_noise(self.state, inner, step.norm, step.predicted, f, decrease)
+        relative_step = hidden_by_noise(self.state, problem, step.norm, step.predicted, f, decrease)
         least = 0.0 if self.state.nit else FIRST_RATIO * step.predicted
         if relative_step is None and decrease <= least:
             return Trial(f, decrease)

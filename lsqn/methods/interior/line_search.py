@@ -101,9 +101,10 @@ class LineSearch:
     def _noise(self, phi: float, slope: float, largest_fun: float, relative_step: float) -> float:
         """The change of φ that may mean nothing."""
         point = self.point
-        noise = NOISE * max(abs(phi), abs(point.fun))
+        precision = self.problem.problem.objective.precision
+        noise = max(NOISE * max(abs(phi), abs(point.fun)), precision * abs(point.fun))
         noise += float(np.abs(self.v) @ point.residual_tolerance)
-        wider = noise_level(point.fun, max(largest_fun, self.unit), relative_step)
+        wider = noise_level(point.fun, max(largest_fun, self.unit), relative_step, precision)
         return max(noise, wider) if abs(slope) <= wider else noise  # f cannot judge such a step
 
     def _confirmed_by_gradients(self, trial: BarrierIterate, by_values: float) -> bool:
