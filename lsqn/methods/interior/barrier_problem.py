@@ -32,6 +32,11 @@ MARGIN = 0.1
 # A gap that grows by more than this factor gains far less than the slope of its logarithm says.
 MOST_GROWTH = 1e3
 
+# A gap without an opposite bound is damped from this many typical sizes on, or the barrier would
+# push it along any ray on which f is flat (Wächter and Biegler, 2006, section 3.7). Unlike their
+# term, ours leaves shorter gaps alone, so that a bound which stands for infinity attracts nothing.
+LONG_GAP = 1e6
+
 # A gap below this part of its bound is not recomputed from w, whose rounding would swamp it.
 NARROW = 1e-6
 
@@ -85,6 +90,7 @@ class Barrier:
         self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self.limit = np.concatenate([box.lower[below], box.upper[above]])
         self.weight = np.r_[mass, np.ones(len(box.lower) - len(mass))][self.index]
+        self.one_sided = np.isinf(box.upper - box.lower)[self.index]
         self.total = float(self.weight.sum()) or 1.0  # a constraint may turn out to be empty
 
     def scatter(self, values: Array) -> Array:
@@ -254,14 +260,26 @@ class BarrierProblem:
         rows = self.constraints.kept_rows
         return bool(len(rows) and ((trial.excess[rows] != 0) & (point.excess[rows] == 0)).any())
 
+    def damping(self, point: BarrierIterate, mu: float) -> tuple[float, Array | float]:
+        """The damping term, and its slope in each gap. That never rivals a typical slope of f."""
+        barrier = self.barrier
+        if not np.maximum.reduce(point.gaps, initial=0.0) > LONG_GAP:
+            return 0.0, 0.0
+        long = LONG_GAP * np.maximum(self.sizes(point), 1.0) + 2 * np.abs(barrier.limit)
+        ratios = np.where(barrier.one_sided, np.maximum(point.gaps / long, 1.0), 1.0)
+        costs = 2 * min(mu, self.unit) * barrier.weight
+        return float(costs @ (ratios - 1 - np.log(ratios))), costs * (1 - 1 / ratios) / long
+
     def phi(self, point: BarrierIterate, mu: float) -> float:
         """φ, the barrier function."""
-        return point.fun - mu * float(self.barrier.weight @ np.log(point.gaps))
+        of_barrier = mu * float(self.barrier.weight @ np.log(point.gaps))
+        return point.fun - of_barrier + self.damping(point, mu)[0]
 
     def slope(self, point: BarrierIterate, v: Array, mu: float, direction: Direction) -> float:
         """That of φ along a direction, by way of the Lagrangian, in which little cancels."""
         growth = np.minimum(direction.gaps / point.gaps, MOST_GROWTH)
         of_barrier = mu * float(self.barrier.weight @ growth)
+        of_barrier -= float(np.sum(self.damping(point, mu)[1] * direction.gaps))
         return float(point.gradient @ direction.w + v @ direction.removed) - of_barrier
 
     def theta(self, trial: BarrierIterate, point: BarrierIterate) -> float:

@@ -345,7 +345,8 @@ class PrimalDual:
     def _newton(self, target: Array, normal: Array, removed: Array, tol: float) -> Direction:
         """Newton's direction towards z · gap = `target`. `normal` is the step for `removed`."""
         barrier, gaps = self.problem.barrier, self.point.gaps
-        g = self.point.gradient - barrier.scatter(barrier.sign * target / gaps)
+        push = target / gaps - self.problem.damping(self.point, self.mu.value)[1]
+        g = self.point.gradient - barrier.scatter(barrier.sign * push)
         d, v = self.kkt.solve(g, normal, tol)
         changes = barrier.gap_changes(d)
         return Direction(d, changes, (target - self.z * (gaps + changes)) / gaps, v, removed)
