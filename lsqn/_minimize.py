@@ -98,7 +98,7 @@ def minimize(
         `checkpoint` a file to save to and resume from, `warm_start` an earlier result, and `comm`
         an MPI communicator. `kkt` chooses how Newton steps are found, `preconditioner` helps
         conjugate gradients find them, and `compiled` says whether numba is used.
-        docs/interface.md has the details.
+        docs/interface.md has the details, and docs/verdicts.md the rule for a success.
 
     Returns
     -------
@@ -213,7 +213,7 @@ def _problem(
     objective.room = constraints.room
     for function in (objective, *constraints.nonlinear):
         function.take_steps(options.eps, options.finite_diff_rel_step, n)
-    problem = Problem(x0, objective, constraints, options.ctol, hess, hessp, args)
+    problem = Problem(x0, objective, constraints, options.most_violation, hess, hessp, args)
     if plan is None:
         return problem
     reduced = ReducedProblem(problem, plan, options.metric, lump)

@@ -92,7 +92,8 @@ def unfinished_result(name: str, method: Method, monitor: Monitor, halt: Halt) -
 
 def intermediate_result(method: Method, monitor: Monitor, last: bool = False) -> OptimizeResult:
     """A copy of the iterate, with the residuals computed from it, and SciPy's further fields."""
-    state, point, constraints = method.state, method.measured(), method.problem.full.constraints
+    state, constraints = method.state, method.problem.full.constraints
+    point = state.certified or method.measured()
     result = method.problem.report(point, state.nit)
     if not last or result.x.base is not None:  # a run that has ended can hand over its own x
         result.x = result.x.copy()

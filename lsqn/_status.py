@@ -45,6 +45,12 @@ MESSAGES = {
     Status.INTERRUPTED: "Interrupted. Continue from x to go on.",
 }
 
+LOCALLY_INFEASIBLE = (
+    "The constraints are locally infeasible: x is a local minimum of their violation. They may "
+    "contradict each other, or be met elsewhere. Check these rows, and their Jacobian with "
+    "lsqn.check_derivatives, or try another start."
+)
+
 
 class Halt(Exception):
     """Ends a method from anywhere inside it, at its last accepted point."""

@@ -11,7 +11,7 @@ from lsqn import Status
 MAXITER = 150
 
 # For each set, the number of seeds, and the least share of right verdicts on them.
-SHARES = {"default": (50, 0.8), "named": (56, 0.8), "linear": (60, 0.9)}
+SHARES = {"default": (50, 0.85), "named": (56, 0.85), "linear": (60, 0.98)}
 
 
 @pytest.mark.parametrize("name", SHARES)

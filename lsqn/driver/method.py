@@ -109,12 +109,19 @@ class Method(ABC):
         """Go on at `state.point` with a slightly different f, and keep the model."""
         self.move_to(None)
 
-    def restore_feasibility(self) -> Halt | None:
-        """Reduce the violation alone, and restart. Return why the run must end, if it must."""
-        raise NotImplementedError  # a method that stays feasible is never asked
+    def restore_feasibility(self, start: Array | None = None) -> bool:
+        """Reduce the violation alone, and restart. Return whether that has gained anything.
+
+        From a `start` other than the iterate, it goes on until the constraints are met.
+        """
+        return False  # a method that stays feasible has no such phase
 
     def polish(self) -> Array | None:
         """A better x than that of a point which seems to be a solution, if it needs one."""
+        return None
+
+    def escape(self) -> Array | None:
+        """A feasible x with a clearly lower f, beside a point that seems to be a solution."""
         return None
 
     def measured(self) -> Iterate:
@@ -123,13 +130,13 @@ class Method(ABC):
         point.stationarity = point.stationarity.copy()
         return point
 
-    def veto_success(self) -> Halt | None:
-        """A reason to doubt a point that passes the termination test."""
-        return None
+    def row_lengths(self) -> Array:
+        """The lengths that the rounding errors in the rows of J are proportional to."""
+        return self.state.point.jacobian.lengths
 
-    @abstractmethod
     def stall_reason(self) -> str:
-        """Say so if the constraints are why `gtol` is out of reach."""
+        """Say so if the linear algebra is why the tolerances are out of reach."""
+        return ""
 
     def details(self) -> dict[str, float]:
         """Its own values of those fields of trust-constr's result that not every method has."""

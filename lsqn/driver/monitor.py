@@ -16,6 +16,9 @@ from lsqn.linalg.arrays import Array
 # fun must give the value in a checkpoint again, to this part.
 SAME = 1e-6
 
+# What `Monitor.history` is to those who only read it.
+History = Callable[[], dict[str, Any]]
+
 
 class Monitor:
     """Watches one run. `callback` returns whether to stop."""

@@ -11,6 +11,8 @@ from lsqn.linalg.arrays import Array
 from lsqn.linalg.kkt.inverse import Structure
 from lsqn.operators._curvature import Curvature
 
+CTOL = 1e-8
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Setup:
@@ -32,7 +34,7 @@ class Options:
     MOST_MEMORY: ClassVar[int] = 1000  # an active trust region costs its cube
 
     gtol: float | None = None
-    ctol: float = 1e-8
+    ctol: float | None = None
     maxiter: float = 100_000
     maxfun: float = inf
     maxtime: float = inf
@@ -51,6 +53,11 @@ class Options:
     compiled: bool | None = None
 
     @property
+    def most_violation(self) -> float:
+        """`ctol`, or its default."""
+        return CTOL if self.ctol is None else self.ctol
+
+    @property
     def earlier_pairs(self) -> Curvature | tuple[()]:
         """Those of `warm_start`."""
         return () if self.warm_start is None else self.warm_start.get("curvature") or ()
@@ -61,7 +68,10 @@ class Options:
         return setup if isinstance(setup, Setup) and setup.n == n else None
 
     def __post_init__(self) -> None:
-        for name in ("ctol", "maxtime", *["gtol"] * (self.gtol is not None)):
+        for name in (
+            "maxtime",
+            *(key for key in ("ctol", "gtol") if getattr(self, key) is not None),
+        ):
             self.require_number(name, "a number that is not negative", lambda x: x >= 0)
         self.require_number("maxiter", "a whole number, at least 0", lambda x: _whole(x, 0))
         self.require_number("maxfun", "a whole number, at least 1", lambda x: _whole(x, 1))

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.driver import probes
 from lsqn.driver.method import Method
+from lsqn.driver.verdict.evidence import gradient_change
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE
 from lsqn.linalg.arrays import Array, length, scale_columns
 from lsqn.linalg.projection import Projector
@@ -27,6 +27,8 @@ BETTER_FIT = 10.0
 # With more variables than this, new scales have to show this gain along a random step too.
 MANY = 1000
 LEAST_RANDOM_GAIN = 2.0
+# The length of that step, relative to x.
+RANDOM_STEP = 1e-4
 
 # Under equalities alone, they have to show this gain in the null space of the Jacobian instead.
 # With inequalities, as in power flow, scales that fail this test can still save most of the steps.
@@ -81,11 +83,10 @@ def _suit_curvature(scales: Array, method: Method) -> bool:
     problem, point, inner = method.problem, method.state.point, method.inner
     if point.J is not None or inner.comm.sum(problem.n) <= MANY:
         return True
-    size = probes.CURVATURE_STEP * (inner.max_norm(point.x / scales) or 1.0)
+    size = RANDOM_STEP * (inner.max_norm(point.x / scales) or 1.0)
     step = size * scales * np.random.default_rng(0).choice([-1.0, 1.0], problem.n)
-    ahead, behind = (problem.constraints.shortened(point.x, s) for s in (step, -step))
-    s = problem.tangent(point, np.where(np.abs(ahead) >= np.abs(behind), ahead, behind))
-    if (y := probes.gradient_change(problem, point, s)) is None:
+    s = problem.allowed_step(point, step)
+    if (y := gradient_change(problem, point, s)[1]) is None:
         return True
     if (old := inner.scales) is not None:
         s, y, scales = s / old, y / old, scales / old

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, empty
+from lsqn.linalg.arrays import Array
 from lsqn.problem.iterate import Iterate
 
 
@@ -24,18 +24,16 @@ class Secant(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """The bounds of the termination test, and the `cause` if they are looser than usual."""
+    """What a run aims at. `gap` bounds the sum of the products of the complementarity."""
 
     optimality: float
     complementarity: float
     gap: float = inf
-    violation: Array | float = inf  # of each constraint, beside `ctol`
-    cause: str = ""
 
 
 @dataclass
 class Progress:
-    """The evidence that a method is stuck, or running away. `termination` reads it."""
+    """The evidence that a method is stuck, or running away. `progress.py` keeps it."""
 
     first_fun: float = nan
     lowest_fun: float = inf
@@ -49,7 +47,7 @@ class Progress:
     least_infeasibility: float = inf  # when it last fell markedly
     unblocked_at: int = 0  # the last iteration that was not blocked, or gained in feasibility
     restored: float = inf  # the violation after the last restoration
-    allowance: Array | float = inf  # the most violation of each constraint that rounding excuses
+    feasible_fun: float = nan  # f at the first feasible point
     stretch: Array = field(
         default_factory=lambda: np.array([0, nan, 0, inf])
     )  # nit, f, path at its start
@@ -61,11 +59,8 @@ class Progress:
     steepest: float = 0.0  # the largest slope so far
     curvatures: Sequence[float] = ()  # along the latest steps
     most_curvature: float = 0.0  # the largest that is known to hold nearby
-    peaks: Array = field(default_factory=empty)  # the largest |∂L/∂xᵢ| so far, for a sample of i
-    most_optimality: float = inf  # that a success may have, since some variable has far to go
-    probed_at: int = -1  # the last iteration at which the curvature was measured apart from a step
-    noise: float = 0.0  # the rounding error of the slope,
-    noise_at: int = -1  # and the iteration at which that was measured
+    most_optimality: float = inf  # that the run aims at, since the certificate has asked for more,
+    most_complementarity: float = inf  # and the same for the complementarity
 
 
 @dataclass
@@ -80,6 +75,7 @@ class State:
     blocked: bool = False  # whether the step fell far short of the constraints
     progress: Progress = field(default_factory=Progress)
     tolerance: Tolerance = Tolerance(nan, nan)  # noqa: RUF009
+    certified: Iterate | None = None  # the point with the multipliers that make it a solution
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "state.x": "point.x",
@@ -105,19 +101,16 @@ class State:
         "progress.least_infeasibility": "progress.least_infeasibility",
         "progress.unblocked_at": "progress.unblocked_at",
         "progress.restored": "progress.restored",
-        "progress.allowance": "progress.allowance",
+        "progress.feasible_fun": "progress.feasible_fun",
         "progress.within_gtol_at": "progress.within_gtol_at",
         "progress.fun_scale": "progress.fun_scale",
         "progress.rescaled_at": "progress.rescaled_at",
         "progress.rescale_at": "progress.rescale_at",
         "progress.stretch": "progress.stretch",
-        "progress.peaks": "progress.peaks",
+        "progress.most_complementarity": "progress.most_complementarity",
         "progress.most_optimality": "progress.most_optimality",
         "progress.path": "progress.path",
         "progress.steepest": "progress.steepest",
         "progress.curvatures": "progress.curvatures",
         "progress.most_curvature": "progress.most_curvature",
-        "progress.probed_at": "progress.probed_at",
-        "progress.noise": "progress.noise",
-        "progress.noise_at": "progress.noise_at",
     }

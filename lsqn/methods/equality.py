@@ -9,13 +9,11 @@ from typing import ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn._status import Halt, Status
+from lsqn._status import Halt
 from lsqn.driver.method import Method
 from lsqn.driver.options import Options
-from lsqn.driver.termination import large_multipliers
-from lsqn.driver.tolerance import GTOL
 from lsqn.hessians.quasi_newton import first_curvature
-from lsqn.linalg.arrays import EPS, Array, largest, length
+from lsqn.linalg.arrays import Array, length
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
@@ -49,11 +47,6 @@ LINEAR_RATE = 0.01
 
 # c is held at a level of at most this part of ctol, which leaves room for the iteration around it.
 HIGHEST_LEVEL = 0.5
-
-# Multipliers are believed while this many rounding errors of J change Jᵀv by less than gtol,
-ROUNDING_ERRORS = 10.0
-# or by less than this part of ∇f.
-GRADIENT_FRACTION = 1e-7
 
 
 class EqualityMethod(Method):
@@ -163,37 +156,20 @@ class EqualityMethod(Method):
         self.problem.measure(point, *self.problem.linearize(point.x, point.c))
         return None if point.has_values(saved.c) else "the value of the constraints"
 
-    def restore_feasibility(self) -> Halt | None:
-        point = self.state.point
-        descend = partial(restoration.descend_by_ltr, self.problem, point)
-        return restoration.restore(self, descend, point.infeasibility)
+    def restore_feasibility(self, start: Array | None = None) -> bool:
+        if start is not None:
+            self.move_to(start)
+        point, part = self.state.point, restoration.ENOUGH if start is None else 0.0
+        descend = partial(restoration.descend_by_ltr, self.problem, point, part)
+        return restoration.restore(self, descend, point.infeasibility, start)
 
-    def veto_success(self) -> Halt | None:
-        """Refuse multipliers that rest on constraint gradients which have all but vanished."""
-        point = self.state.point
-        lengths = np.minimum(self._longest, float((1.0 / point.jacobian.scale).max(initial=1.0)))
-        doubt = ROUNDING_ERRORS * EPS * largest(point.v * lengths)
-        slope = float(np.nanmax(np.abs(point.jac), initial=0.0))
-        gtol = self.state.tolerance.optimality
-        if self.options.gtol is None:  # which may be far tighter than this doubt warrants
-            gtol = max(gtol, GTOL * min(1.0, self.state.progress.steepest))
-        believable = not doubt > max(gtol, GRADIENT_FRACTION * slope)
-        if believable or not self.problem.constraints.nonlinear:
-            return None
-        return Halt(
-            Status.STALLED,
-            "x may be a solution at which no multipliers exist. Raise ctol, or restate the "
-            "constraints so that their gradients stay independent.",
-            f"Stalled: the constraint gradients are dependent or vanish at x, and only multipliers "
-            f"of {largest(point.v):.0e} meet gtol, which proves nothing.",
-        )
+    def row_lengths(self) -> Array:
+        """A row that has all but vanished keeps the rounding error of its greatest length."""
+        lengths = 1.0 / self.state.point.jacobian.scale
+        return np.asarray(np.maximum(self._longest, lengths).clip(max=lengths.max(initial=1.0)))
 
     def stall_reason(self) -> str:
-        point = self.state.point
-        complaint = point.projector.backend.complaint
-        return complaint or large_multipliers(
-            point.jacobian, point.v, self.state.tolerance.optimality, "J"
-        )
+        return self.state.point.projector.backend.complaint
 
     def _install(self, point: Iterate) -> None:
         self.problem.user.clock.begin_update()

@@ -21,7 +21,6 @@ from lsqn._status import Halt
 from lsqn.driver.method import Method
 from lsqn.driver.options import Options
 from lsqn.driver.state import Secant
-from lsqn.driver.termination import large_multipliers
 from lsqn.globalization.reduction import below_noise
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians.protocol import SecantPairs
@@ -322,12 +321,7 @@ class LTR(Method):
         return replace(point, **feasibility, stationarity=left, optimality=optimality)
 
     def stall_reason(self) -> str:
-        if (P := self.P) is None:
-            return ""
-        v = self.state.point.v
-        return P.backend.complaint or large_multipliers(
-            P.jacobian, v, self.state.tolerance.optimality, "A"
-        )
+        return "" if self.P is None else self.P.backend.complaint
 
     def free_workspace(self) -> None:
         vars(self).pop("_s", None)

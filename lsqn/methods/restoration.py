@@ -16,7 +16,8 @@ from lsqn._status import Halt, Status
 from lsqn.driver.loop import Loop
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
-from lsqn.driver.termination import GAIN
+from lsqn.driver.progress import GAIN
+from lsqn.driver.verdict.certificate import STATIONARY
 from lsqn.linalg.arrays import Array, NotFiniteError, largest, length
 from lsqn.methods.ltr import LTROptions, ShapeChangingLTR
 from lsqn.problem.constraints import Constraints
@@ -31,9 +32,6 @@ PERTURBATIONS = (1e-3, 1e-1)
 # Such a descent has to bring the violation down to this part, or it is ignored.
 ESCAPE = 0.999
 
-# The relative gradient of the violation that counts as zero.
-STATIONARY = 1e-5
-
 # A restoration ends when the violation has fallen to this part.
 ENOUGH = 1e-3
 
@@ -41,12 +39,6 @@ ENOUGH = 1e-3
 MAX_ITERATIONS = 1000
 # or at this relative gradient.
 TOLERANCE = 1e-9
-
-LOCALLY_INFEASIBLE = (
-    "The constraints are locally infeasible: x is a local minimum of their violation. They may "
-    "contradict each other, or be met elsewhere. Check these rows, and their Jacobian with "
-    "lsqn.check_derivatives, or try another start."
-)
 
 
 class Descent(NamedTuple):
@@ -57,30 +49,28 @@ class Descent(NamedTuple):
     stationary: bool = False
 
 
-def restore(method: Method, descend: Callable[[Array], Descent], violation: float) -> Halt | None:
-    """Restart the method at a less violated point. Return why the run must end, if it must.
+def restore(
+    method: Method, descend: Callable[[Array], Descent], violation: float, start: Array | None
+) -> bool:
+    """Restart the method at a less violated point. Return whether the violation has fallen.
 
     `violation` is that of the iterate, in the norm that `descend` minimizes from a given start.
+    The iterate is given up for whatever is found from another `start`.
     """
-    state, constraints = method.state, method.problem.constraints
+    state = method.state
+    if start is not None:
+        violation = inf
     with method.problem.user.clock.auxiliary():
-        found = least_violated(method.problem, descend, state.point.x)
+        found = least_violated(method.problem, descend, state.point.x if start is None else start)
     elsewhere = not np.array_equal(found.x, state.point.x)
     if elsewhere and (found.violation < violation or found.stationary):
         method.move_to(found.x)
     method.restart()
     if state.point.feasible:
-        return None
-    earlier, state.progress.restored = state.progress.restored, found.violation
-    detail = constraints.describe(state.point, state.progress.allowance)
-    if found.stationary and not (constraints.nonlinear or constraints.has_inequalities):
-        return Halt(Status.ILL_CONDITIONED, detail)  # a contradiction in Ax = b shows at the start
-    if found.stationary:
-        return Halt(Status.INFEASIBLE, detail, LOCALLY_INFEASIBLE if constraints.nonlinear else "")
+        return True
     # Measured against the last restoration too, since the method may undo each of them.
-    if not found.violation < GAIN * min(violation, earlier):
-        return Halt(Status.STALLED, detail)
-    return None
+    earlier, state.progress.restored = state.progress.restored, found.violation
+    return found.violation < GAIN * min(violation, earlier)
 
 
 def least_violated(problem: Problem, descend: Callable[[Array], Descent], x: Array) -> Descent:
@@ -102,8 +92,8 @@ class _Reached(Exception):
     """The violation has fallen far enough."""
 
 
-def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
-    """Minimize ‖c‖² by L-BFGS from `start`. The goal and the scales are taken from `point`."""
+def descend_by_ltr(problem: Problem, point: Iterate, part: float, start: Array) -> Descent:
+    """Minimize ‖c‖² by L-BFGS from `start`, down to a `part` of its value at `point`."""
     size, latest, squares = point.infeasibility, point, problem.scaling.weights**2
     steepness = (
         largest(squares * point.c / point.jacobian.scale) / size
@@ -113,7 +103,7 @@ def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
     def fun(x: Array) -> float:
         nonlocal latest
         latest = problem.at(x)
-        if latest.infeasibility <= ENOUGH * size or point.tolerates(latest.c):
+        if latest.infeasibility <= part * size or point.tolerates(latest.c):
             raise _Reached
         return 0.5 * latest.infeasibility * (latest.infeasibility / size)
 
@@ -125,7 +115,7 @@ def descend_by_ltr(problem: Problem, point: Iterate, start: Array) -> Descent:
 
     options = LTROptions(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
     objective = Objective(fun, jac, (), problem.n, UserCode(), inner=problem.inner)
-    method = ShapeChangingLTR(Problem(start, objective, Constraints([]), options.ctol), options)
+    method = ShapeChangingLTR(Problem(start, objective, Constraints([]), 0.0), options)
     try:
         if not (fun(start.copy()) < inf and length(jac(start.copy())) < 1e150):
             return Descent(point.x, size)

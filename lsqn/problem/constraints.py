@@ -82,6 +82,11 @@ class Constraints:
         """These constraints in the form that the user gave them."""
         return self
 
+    @cached_property
+    def bounds(self) -> Box:
+        """`box`, with infinite bounds if there are none."""
+        return self.box if len(self.box.lower) else Box(np.full(self.n, -inf), np.full(self.n, inf))
+
     @property
     def has_inequalities(self) -> bool:
         """Whether any constraint or variable has room between its limits."""
@@ -308,9 +313,9 @@ class Constraints:
             return str(part.label)
         return self.name(np.array([row])) + " of the constraint" * (len(self.objects) == 1)
 
-    def describe(self, point: Iterate, allowance: Array | float = inf) -> str:
+    def describe(self, point: Iterate) -> str:
         """A sentence that names the worst of the violated constraints."""
-        which = point.violated(allowance)
+        which = point.violated()
         more = f" and {len(which) - MOST_NAMED} more" if len(which) > MOST_NAMED else ""
         names = self.name(which[:MOST_NAMED])
         return f"The violation is up to {point.violation:.3g}, in {names}{more}."

@@ -1,7 +1,7 @@
 """A point, with all that has been evaluated there."""
 
 from dataclasses import dataclass, field
-from math import inf, nan
+from math import nan
 from typing import Any
 
 import numpy as np
@@ -76,10 +76,10 @@ class Iterate:
         limit = self.rounding if allowed is None else allowed
         return not len(excess) or bool((np.abs(excess) <= np.maximum(limit, self.ctol)).all())
 
-    def violated(self, allowance: Array | float = inf) -> Indices:
-        """The constraints that are not met, worst first. Rounding excuses up to `allowance`."""
+    def violated(self) -> Indices:
+        """The constraints that are not met, worst first."""
         size = np.abs(self.excess)
-        which = np.flatnonzero(~(size <= np.fmax(np.minimum(self.rounding, allowance), self.ctol)))
+        which = np.flatnonzero(~(size <= np.fmax(self.rounding, self.ctol)))
         return which[np.argsort(-size[which], kind="stable")]
 
     def has_values(self, c: Array) -> bool:

@@ -30,7 +30,13 @@ from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear.affine_set import PROJECTION_TOLERANCE
 from lsqn.problem.objective import Objective
-from lsqn.problem.scaling import Scaling, common_size, sample, weights_for
+from lsqn.problem.scaling import Scaling, common_size, weights_for
+
+# Rounding excuses the violation of a constraint up to this many times ctol,
+ALLOWED_CTOLS = 100.0
+# or up to this part of its terms at the start. Beyond that the iterates have run away, and their
+# rounding errors would excuse any violation.
+ALLOWED_TERMS = 1e-10
 
 
 class Goal(NamedTuple):
@@ -188,13 +194,15 @@ class Problem:
         if self._constant is not None:
             return self._constant
         J, equality = self.constraints.jacobian(x, c) if J is None else J, self.constraints.equality
+        # Differences make dependent rows look independent, so tiny singular values mean nothing.
+        rough = any(part.is_differenced for part in self.constraints.nonlinear)
         if len(self.fixed):
             free = arrays.scale_columns(J, self.free_part(np.ones(self.n)))
-            projector = self.constraints.factor(free, self.inner)
+            projector = self.constraints.factor(free, self.inner, rough)
         elif equality is not None and equality.projection_solver == self.constraints.solver:
             projector = equality.projector_in(self.inner)  # which is kept for the next solve
         else:
-            projector = self.constraints.factor(J, self.inner)
+            projector = self.constraints.factor(J, self.inner, rough)
         self._constant = None if self.constraints.nonlinear else (J, projector)
         return J, projector
 
@@ -220,7 +228,35 @@ class Problem:
     def estimate_rounding(self, point: Iterate) -> None:
         """Add `terms` and `rounding` to a point that has its Jacobian."""
         point.terms = point.jacobian.terms(slice(None), point.x) + np.abs(self.constraints.targets)
-        point.rounding = point.jacobian.precision * point.terms
+        constraints, is_first = self.constraints, isinstance(self.scaling.allowance, float)
+        if is_first and (constraints.nonlinear or constraints.has_inequalities):  # x can run away
+            self.scaling.allowance = self._first_allowance(point)
+        point.rounding = np.minimum(point.jacobian.precision * point.terms, self.scaling.allowance)
+
+    def _first_allowance(self, point: Iterate) -> Array:
+        """The most violation of each row that rounding excuses, from its size at the start."""
+        J, constraints = point.jacobian, self.constraints
+        size = np.abs(point.c) + point.terms
+        if not constraints.nonlinear and len(size):  # the point may be a projection that ran away
+            c = constraints.values(self.x0)
+            furthest = largest(constraints.limits.excess(c) * J.scale)
+            size = (
+                J.terms(slice(None), self.x0) + np.abs(constraints.targets) + furthest * J.lengths
+            )
+        return np.maximum(ALLOWED_CTOLS * self.ctol, ALLOWED_TERMS * size)
+
+    def set_multipliers(self, point: Iterate, left: Array, v: Array, z: Array) -> None:
+        """Give a point these multipliers of the rows and the bounds, and their residuals.
+
+        `left` is ∇f + Jᵀv.
+        """
+        box, limits = self.constraints.bounds, self.constraints.limits
+        point.v, point.z = v, np.concatenate([self.fixed_multipliers(left), z[box.limited]])
+        point.stationarity = self.inner.riesz(self.free_part(left + z))
+        point.optimality = self.inner.measure(point.stationarity)
+        of_rows, of_bounds = limits.products(v, point.c, point.rounding), box.products(z, point.x)
+        point.complementarity = max(largest(of_rows), largest(of_bounds / self.mass))
+        point.gap = float(of_rows.sum() + of_bounds.sum())
 
     def slope(self, point: Iterate) -> float:
         """The optimality in the scaled variables."""
@@ -236,19 +272,9 @@ class Problem:
         of_fun = max(self.slope(point) * scaling.size, point.complementarity) / scaling.fun
         return max(of_fun, scaling.norm(point.excess))
 
-    def sampled_slopes(self, point: Iterate) -> Array:
-        """|∇f + Jᵀv| in the `sample` of the variables."""
-        scales, which = self.inner.scales, sample(self.n)
-        some = np.abs(point.stationarity[which])
-        return some if scales is None else some / scales[which] ** 2
-
     def gradient_norm(self, point: Iterate) -> float:
         """‖∇f‖, in the same norm."""
         return self.inner.magnitude(self.free_part(point.riesz(self.inner)))
-
-    def unscaled_gradient(self, point: Iterate) -> float:
-        """‖∇f‖, in the norm of the optimality."""
-        return self.inner.measure(self.free_part(point.riesz(self.inner)))
 
     def multiplier_rounding(self, point: Iterate) -> float:
         """The rounding error of ∇f + Jᵀv."""
@@ -279,6 +305,11 @@ class Problem:
         return [function for function in functions if function.is_differenced]
 
     @property
+    def precision(self) -> float:
+        """That of the least precise of the user's functions."""
+        return max([self.objective.precision, *(c.precision for c in self.constraints.nonlinear)])
+
+    @property
     def is_extrapolated(self) -> bool:
         """Whether there are finite differences, and they know their errors."""
         return bool(self.differenced) and self.differenced[0].extrapolated
@@ -290,6 +321,19 @@ class Problem:
             return step
         projector = getattr(point, "projector", None) or equality.projector_in(self.inner)
         return self.free_part(projector @ step)
+
+    def allowed_step(self, point: Iterate, step: Array) -> Array:
+        """A step like this one on which f may be evaluated. It turns round at a bound."""
+        if len((box := self.constraints.box).lower):
+            step = np.where(box.excess(point.x + 2 * step) != 0, -step, step)
+        return self.constraints.shortened(point.x, self.tangent(point, step))
+
+    def rounding_hides(self, point: Iterate) -> bool:
+        """Whether x is so large that some row can seem to be met by the chance of rounding."""
+        if not len(c := point.c):
+            return False
+        room = np.minimum(c - self.constraints.limits.lower, self.constraints.limits.upper - c)
+        return bool((EPS * point.terms > self.scaling.allowance + np.maximum(room, 0.0)).any())
 
     def refine_derivatives(self) -> bool:
         """Change to the most accurate derivatives. Return whether to evaluate the point again."""

@@ -46,11 +46,13 @@ class Scaling:
     variables: Array = field(default_factory=empty)
     fun: float = 1.0  # the change of f over that distance
     weights: Any = 1.0  # one over that of each constraint
+    allowance: Any = np.inf  # the most violation of each constraint that rounding excuses
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "scaling.size": "size",
         "scaling.variables": "variables",
         "scaling.fun": "fun",
+        "progress.allowance": "allowance",
     }
 
     def sizes(self, x: Array) -> Array:

@@ -229,7 +229,7 @@ def test_random_linear_programs_end_as_highs_does(minimize, seed):
         == {0: Status.SOLVED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}[expected.status]
     )
     assert np.isfinite(result.optimality)
-    assert not result.success or result.fun == pytest.approx(expected.fun, abs=1e-5)
+    assert expected.status != 0 or result.fun == pytest.approx(expected.fun, abs=1e-5)
 
 
 def test_a_column_of_tiny_entries_is_no_contradiction(minimize):
@@ -254,7 +254,7 @@ def test_a_wish_to_keep_a_nonlinear_constraint_feasible_is_answered():
 
 @pytest.mark.parametrize("last", [1, 3])
 def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point(last, monkeypatch):
-    calls, gradient = [], elastic.relative_gradient
+    calls, gradient = [], elastic.violation_slope
 
     def run_out_of_time(*arguments):
         calls.append(0)
@@ -262,7 +262,7 @@ def test_a_run_that_ends_inside_a_restoration_reports_a_whole_point(last, monkey
             _clock.current().request = Halt(Status.MAX_TIME)
         return gradient(*arguments)
 
-    monkeypatch.setattr(elastic, "relative_gradient", run_out_of_time)
+    monkeypatch.setattr(elastic, "violation_slope", run_out_of_time)
     monkeypatch.setattr(_clock, "GRACE", -1.0)
     given = {"bounds": Bounds(-2, 0.9), "constraints": LinearConstraint(np.ones(5), 10)}
     given["hessp"] = optimize.rosen_hess_prod

@@ -23,8 +23,8 @@ SECTIONS = {
     "state": "x jac v c fun optimality violation complementarity radius step_norm nit",
     "progress": "first_fun lowest_fun reference_fun best_optimality gained_at closer_at "
     "restarted_at first_size size_bound least_infeasibility unblocked_at restored allowance "
-    "peaks most_optimality stretch fun_scale rescaled_at rescale_at "
-    "within_gtol_at path steepest curvatures most_curvature probed_at noise noise_at",
+    "feasible_fun most_optimality most_complementarity stretch fun_scale rescaled_at rescale_at "
+    "within_gtol_at path steepest curvatures most_curvature",
     "scaling": "size variables fun",
     "objective": "nfev njev gradient_error extrapolated precision sizes",
     "monitor": "table",
@@ -73,15 +73,13 @@ DEFAULTS: Table = {
     "progress.rescaled_at": 0,
     "progress.rescale_at": 0,
     "progress.stretch": np.array([0, np.nan, 0, inf]),
-    "progress.peaks": np.zeros(0),
+    "progress.feasible_fun": np.nan,
+    "progress.most_complementarity": inf,
     "progress.most_optimality": inf,
     "progress.path": 0.0,
     "progress.steepest": 0.0,
     "progress.curvatures": np.zeros(0),
     "progress.most_curvature": 0.0,
-    "progress.probed_at": -1,
-    "progress.noise": 0.0,
-    "progress.noise_at": -1,
     "objective.sizes": np.zeros(0),
     "scaling.size": 1.0,
     "scaling.variables": np.zeros(0),

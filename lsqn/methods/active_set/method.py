@@ -11,7 +11,6 @@ import numpy as np
 from lsqn._status import Halt, Status
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, Method
 from lsqn.driver.options import Options
-from lsqn.driver.termination import large_multipliers
 from lsqn.globalization.reduction import ROUNDING, below_noise
 from lsqn.globalization.trust_region import MAX_REJECTIONS, MOST_SHRINK, shrink_factor
 from lsqn.hessians.protocol import SecantPairs
@@ -175,10 +174,11 @@ class ActiveSet(Method):
     def first_point(self) -> tuple[str, Halt | None]:
         point, x0, failure = self.state.point, self.problem.x0, None
         point.x, _, meets = self.feasible.nearest(x0)
-        if not meets:
+        self._measure_rows(point)
+        if not meets or self.problem.rounding_hides(point):
             point.x = self.feasible.least_violated(x0)
             self.feasible.relax(point.x)
-        self._measure_rows(point)
+            self._measure_rows(point)
         if not point.feasible:
             failure = Halt(Status.INFEASIBLE, self.problem.constraints.describe(point))
         moved = self.inner.comm.any(not np.array_equal(point.x, x0))
@@ -275,10 +275,6 @@ class ActiveSet(Method):
         finite = not self.inner.comm.any(not np.isfinite(left).all())
         optimality = self.inner.measure(left) if finite else nan
         return replace(point, jac=jac, z=z, stationarity=left, optimality=optimality)
-
-    def stall_reason(self) -> str:
-        point, gtol = self.state.point, self.state.tolerance.optimality
-        return large_multipliers(point.jacobian, point.v, gtol, "A")
 
     def free_workspace(self) -> None:
         vars(self).pop("_subproblem", None)

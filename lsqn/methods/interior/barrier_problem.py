@@ -6,7 +6,6 @@ the distance of w from one of those bounds.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,8 +126,7 @@ class BarrierProblem:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n, self.cg_iterations = problem, problem.n, 0
-        self.constraints, box = problem.constraints, problem.constraints.box
-        self.bounds = box if len(box.lower) else Box(np.full(self.n, -inf), np.full(self.n, inf))
+        self.constraints, self.bounds = problem.constraints, problem.constraints.bounds
 
     @property
     def weights(self) -> Array:

@@ -5,14 +5,14 @@ from functools import cached_property
 from math import inf
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
+from lsqn.driver.verdict.certificate import STATIONARY, violation_slope
 from lsqn.hessians.exact import OfConstraints
 from lsqn.hessians.quasi_newton import QuasiNewton
-from lsqn.linalg.arrays import Array, Indices, NotFiniteError, largest
+from lsqn.linalg.arrays import Array, Indices, NotFiniteError
 from lsqn.methods.interior.barrier_problem import Barrier, BarrierIterate, BarrierProblem
 from lsqn.methods.interior.primal_dual import PrimalDual
-from lsqn.methods.restoration import STATIONARY, Descent
+from lsqn.methods.restoration import Descent
 from lsqn.problem.bounds import Box
 
 # A descent ends after this many iterations,
@@ -113,23 +113,10 @@ def _iterate(
             point = iteration.point
             if (violation := problem.norm(point.excess)) <= goal:
                 return Descent(point.x, violation)
-            error = relative_gradient(problem, point)
+            error = violation_slope(given, point, given.scaling.weights)
+            has_settled = found.stationary and violation >= found.violation
             if elastic.monotone or violation <= found.violation:
                 found = Descent(point.x, violation, error <= STATIONARY)
-            if error <= TOLERANCE or not iteration.step():
+            if error <= TOLERANCE or (has_settled and found.stationary) or not iteration.step():
                 break
     return found
-
-
-def relative_gradient(problem: BarrierProblem, point: BarrierIterate) -> float:
-    """How much of the violation a move of the size of x could remove, to first order."""
-    x, J, squares, size = point.x, point.J, problem.weights**2, problem.norm(point.excess)
-    g = problem.problem.free_part(J.T @ (squares * point.excess)) / size
-    room = np.where(g > 0, x - problem.bounds.lower, problem.bounds.upper - x)
-    if problem.constraints.nonlinear or isinstance(J, LinearOperator):
-        steepness = largest(squares * point.excess / point.jacobian.scale) / size
-        move: Array | float = min(size / steepness, largest(problem.problem.scaling.sizes(x)))
-    else:  # linear constraints hold however far x moves, so each variable gets its own scale
-        lengths = np.sqrt((J * J).T @ squares)
-        move = size * (1 / np.where(lengths > 0, lengths, 1.0))
-    return largest(g * np.minimum(room, move)) / size

@@ -11,8 +11,9 @@ import numpy as np
 from lsqn._status import Halt
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
-from lsqn.driver.termination import GAIN, large_multipliers
-from lsqn.driver.tolerance import GTOL, TIGHTER
+from lsqn.driver.progress import GAIN
+from lsqn.driver.tolerance import TIGHTER
+from lsqn.driver.verdict.certificate import GTOL
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
@@ -25,10 +26,17 @@ from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.strictly_feasible import strictly_feasible
 from lsqn.methods.interior.warm_start import WarmStarted
 from lsqn.problem.problem import Problem
-from lsqn.problem.scaling import sample
 
 # μ falls to this part of the tolerance on the complementarity at most.
 LEAST_MU = 1e-2
+
+# If the constraints are not finite at the start, its move off the bounds is cut to this part.
+SHORTER_PUSH = 1e-4
+
+# Multipliers are huge if a term of Jᵀv is this many times ∇f. The way out of such a point is looked
+# for at this part of each variable's size.
+HUGE_MULTIPLIERS = 1e4
+ESCAPE_STEP = 1e-2
 
 # With Hessians, only the start could give the variables scales. Among more than this many, some
 # start near zero by chance, and Newton's method needs no scales.
@@ -58,6 +66,7 @@ class Interior(Method):
         self.choice = self.iteration.choice
         self.state.point = BarrierIterate(problem.x0, problem.ctol)
         self._best_error = inf
+        self._has_looked = False  # for an `escape`
         self._restart_at: BarrierIterate | None = None
 
     @property
@@ -94,9 +103,7 @@ class Interior(Method):
             self.iteration.start_warm(point, *multipliers, mu if mu > 0 else inf)
             point = self._measure()
             # The slopes are judged by how far they have fallen, and the earlier run saw that fall.
-            terms = np.abs(point.jac) + np.abs(point.J.T @ point.v)
             progress.steepest = problem.gradient_norm(point)
-            progress.peaks = terms[sample(problem.n)]
             return True
         return False
 
@@ -137,13 +144,7 @@ class Interior(Method):
         v, z = limits.with_possible_signs(v), box.with_possible_signs(z[: problem.n])
         if not problem.free_part(point.jac).any():  # then none at all fit best
             v, z = 0.0 * v, 0.0 * z
-        left = point.jacobian.stationarity(point.jac, v)
-        point.v, point.z = v, np.concatenate([problem.fixed_multipliers(left), z[box.limited]])
-        point.stationarity = self.inner.riesz(problem.free_part(left + z))
-        point.optimality = self.inner.measure(point.stationarity)
-        of_rows, of_bounds = limits.products(v, point.c, point.rounding), box.products(z, point.x)
-        point.complementarity = max(largest(of_rows), largest(of_bounds / problem.mass))
-        point.gap = float(of_rows.sum() + of_bounds.sum())
+        problem.set_multipliers(point, point.jacobian.stationarity(point.jac, v), v, z)
         self.state.point, self.state.radius = point, self.iteration.radius
         return point
 
@@ -151,6 +152,10 @@ class Interior(Method):
         x0, x = self.problem.x0, self.barrier_problem.start_from(self.problem.x0)
         x = strictly_feasible(self.problem, x)
         self.state.point = self.barrier_problem.at(x)
+        nearest = self.barrier_problem.bounds.clip(x0)
+        if not np.isfinite(self.point.c).all() and self.problem.constraints.kept is None:
+            # The push is a part of |x|, which is far too long if that is mostly an offset.
+            self.state.point = self.barrier_problem.at(x := nearest + SHORTER_PUSH * (x - nearest))
         return "x0" if np.array_equal(x, x0) else "x0, moved inside the bounds", None
 
     def evaluate(self, x: Array | None = None) -> None:
@@ -221,18 +226,41 @@ class Interior(Method):
         self._measure()
         return None
 
-    def restore_feasibility(self) -> Halt | None:
-        problem = self.barrier_problem
-        violation = problem.norm(self.point.excess)
-        feasible = 0.5 * self.problem.ctol * float(problem.weights.min())
-        goal = max(restoration.ENOUGH * min(violation, self.state.progress.restored), feasible)
-        descend = partial(elastic.descend, problem, self.options.kkt, goal)
-        return restoration.restore(self, descend, violation)
+    def restore_feasibility(self, start: Array | None = None) -> bool:
+        violation = self.barrier_problem.norm(self.point.excess)
+        goal = restoration.ENOUGH * min(violation, self.state.progress.restored)
+        descend = partial(self._descend, goal if start is None else 0.0)
+        return restoration.restore(self, descend, violation, start)
 
-    def stall_reason(self) -> str:
-        return large_multipliers(
-            self.point.jacobian, self.point.v, self.state.tolerance.optimality, "J"
-        )
+    def _descend(self, goal: float, start: Array) -> restoration.Descent:
+        """Reduce the violation to the goal, or until the constraints are met."""
+        problem = self.barrier_problem
+        feasible = 0.5 * self.problem.ctol * float(problem.weights.min())
+        return elastic.descend(problem, self.options.kkt, max(goal, feasible), start)
+
+    def escape(self) -> Array | None:
+        """Step downhill and back to the constraints, once, if the multipliers are huge.
+
+        The barrier cannot pass a point where a constraint only touches a limit. Huge multipliers
+        then make that point look stationary, although f may fall beyond it.
+        """
+        problem, point = self.problem, self.point
+        g, sizes = problem.free_part(point.jac), problem.scaling.sizes(point.x)
+        is_huge = largest(point.v * point.jacobian.lengths) > HUGE_MULTIPLIERS * largest(g) > 0
+        if self._has_looked or not (is_huge and problem.constraints.nonlinear):
+            return None
+        if problem.constraints.kept is not None:  # the step might leave those limits
+            return None
+        self._has_looked, step = True, -ESCAPE_STEP * np.sign(g) * sizes
+        with problem.user.clock.auxiliary():
+            x = self._descend(0.0, point.x + step).x
+        if point.tolerates((trial := self.barrier_problem.at(x)).excess):
+            problem.evaluate_objective(trial)
+            if trial.fun < point.fun - largest(g * step) / 2:
+                return x
+        if problem.differenced:  # their errors have to be those of the iterate again
+            self.move_to(None)
+        return None
 
     def details(self) -> dict[str, float]:
         mu, count = self.iteration.mu.value, self.barrier_problem.cg_iterations

@@ -106,8 +106,8 @@ class WithoutSingletons(Constraints):
             each[k][self._places(k, own)] = own.entries * x[own.columns]
         return [*each, x] if self._given.has_bounds else each
 
-    def describe(self, point: Iterate, allowance: Array | float = np.inf) -> str:
-        return f"{super().describe(point, allowance)} Rows with one entry are held, as bounds are."
+    def describe(self, point: Iterate) -> str:
+        return f"{super().describe(point)} Rows with one entry are held, as bounds are."
 
     def _places(self, k: int, own: Singletons) -> Indices:
         return self._given.objects[k].active[own.rows]

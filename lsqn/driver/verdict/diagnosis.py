@@ -36,6 +36,9 @@ SHARP = 1e-9
 # and the growth has to last through this many of the final halvings.
 HALVINGS = 5
 
+# Long steps that lead nowhere pass over a kink, so the search for it is this many times as wide.
+WANDERING = 30.0
+
 # A derivative is wrong if it misses by this part two quotients that agree with each other.
 WRONG = 1e-2
 
@@ -61,13 +64,15 @@ def why_stalled(point: Iterate, problem: Problem, gtol: float, detail: str) -> H
         finding = uncertain_differences(point, problem, gtol) or finding
     if finding is not None:
         return finding.halt(detail)
-    if not detail and len(problem.differenced) <= len(problem.constraints.nonlinear):
-        detail = "lsqn.check_derivatives can tell whether a derivative is wrong."
+    if len(problem.differenced) <= len(problem.constraints.nonlinear):
+        detail += " lsqn.check_derivatives can tell whether a derivative is wrong."
     return Halt(Status.STALLED, detail)
 
 
 def why_crawling(point: Iterate, problem: Problem, reach: float) -> Finding | None:
-    """A fault that more steps would not get past."""
+    """A fault that more steps would not get past. They move x by `reach`, relative to its size."""
+    if reach == inf:
+        return _Line(point, problem, WANDERING).any_kink() if problem.inner.comm.size == 1 else None
     if (finding := examine(point, problem, reach)) is not None and not finding.minor:
         return finding
     return uncertain_differences(point, problem, point.optimality) if point.feasible else None
@@ -103,16 +108,18 @@ def uncertain_differences(point: Iterate, problem: Problem, bound: float) -> Fin
 class _Line:
     """f and the constraints that matter, as functions 0, 1, … of t, at x + tp."""
 
-    def __init__(self, point: Iterate, problem: Problem) -> None:
+    def __init__(self, point: Iterate, problem: Problem, length: float = 1.0) -> None:
         self._point, self._problem = point, problem
-        self._rows, self._p = rows, p = _relevant_rows(point, problem), _direction(point, problem)
+        self._rows, self._p = rows, p = (
+            _relevant_rows(point, problem),
+            _direction(point, problem, length),
+        )
         self._here = here = np.r_[point.fun, point.c[rows]]
         g = problem.free_part(point.derivative(problem.inner))
         self._claimed = np.r_[g @ p, (point.J @ p)[rows] if len(rows) else []]
         self._ahead, self._behind = (np.array([self._at(t) for t in ts]) for ts in (STEPS, -STEPS))
         terms = np.r_[np.abs(g) @ np.abs(point.x), point.terms[rows]] + np.abs(here)
-        precision = max(f.precision for f in (problem.objective, *problem.constraints.nonlinear))
-        self._rounding = CLEAR * precision * (terms + np.abs(self._ahead - here))
+        self._rounding = CLEAR * problem.precision * (terms + np.abs(self._ahead - here))
 
     def findings(self, reach: float) -> Iterator[Finding]:
         """At most one of each kind."""
@@ -134,12 +141,7 @@ class _Line:
         rough = ((second - rounding) / h**2)[1:-1] > ROUGH * ((second + rounding) / h**2)[:-2]
         for k in np.flatnonzero(rough.any(axis=0) & ~noisy)[:1]:
             if (t := self._find_kink(k, 1 + np.flatnonzero(rough[:, k])[-1])) is not None:
-                yield Finding(
-                    f"{self._name(k)} has a kink at x, as abs, max and min make. x may be near a "
-                    "minimum, but no gradient can show that. Smooth the kink, or split it into "
-                    "smooth constraints.",
-                    minor=abs(t) > reach,
-                )
+                yield self._kink(k, minor=abs(t) > reach)
 
         doubt = np.abs(np.diff(slopes, axis=0)) + ((second + rounding) / h)[1:]
         best, each = np.argmin(np.nan_to_num(doubt[:-1], nan=inf), axis=0), np.arange(len(claimed))
@@ -156,6 +158,18 @@ class _Line:
                 )
                 return
 
+    def any_kink(self) -> Finding | None:
+        """One in f or in the most important constraint, anywhere on the line."""
+        found = (k for k in range(len(self._here[:2])) if self._find_kink(k, 0) is not None)
+        return next(map(self._kink, found), None)
+
+    def _kink(self, k: int, minor: bool = False) -> Finding:
+        return Finding(
+            f"{self._name(k)} has a kink at or near x, as abs, max, min and tables make. No "
+            "gradient can show a minimum there. Smooth it, or split it into smooth constraints.",
+            minor,
+        )
+
     def _find_kink(self, k: int, level: int) -> float | None:
         """Its t, if function k has one within `STEPS`[level] of x."""
         t, h, bends = 0.0, float(STEPS[level]), []
@@ -169,7 +183,9 @@ class _Line:
                 break
             t, values = t + (i - 1) * h, five[i : i + 3]
             bends.append(second[i] / h**2)
-        return t if len(bends) > HALVINGS and bends[-1] > ROUGH * bends[-1 - HALVINGS] else None
+        # With each halving, the bend of a kink doubles, and that of noise grows fourfold.
+        growth = bends[-1] / bends[-1 - HALVINGS] if len(bends) > HALVINGS else 0.0
+        return t if ROUGH < growth < 4**HALVINGS / ROUGH else None
 
     def _at(self, t: float) -> Array:
         problem, rows, x = self._problem, self._rows, self._point.x + t * self._p
@@ -201,10 +217,10 @@ def _relevant_rows(point: Iterate, problem: Problem) -> Indices:
     return order[importance[order] > RELEVANT]
 
 
-def _direction(point: Iterate, problem: Problem) -> Array:
+def _direction(point: Iterate, problem: Problem, length: float) -> Array:
     """One along which the longest of the `STEPS` keeps to the bounds on both sides."""
     x, rng, shortened = point.x, np.random.default_rng(0), problem.constraints.shortened
     sizes = np.maximum(problem.scaling.sizes(x), np.minimum(np.abs(problem.x0), 1.0))
     signs = rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.5, 1.0, len(x))
-    step = problem.tangent(point, STEPS[0] * signs * sizes)
+    step = problem.tangent(point, length * STEPS[0] * signs * sizes)
     return np.asarray(shortened(x, -shortened(x, step)) / STEPS[0])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, rosen, rosen_der
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 import lsqn
 from lsqn import Status, gallery
@@ -102,3 +102,21 @@ def test_an_oscillation_does_not_make_a_right_jacobian_wrong(pglib_dir):
     result = gallery.power_flow(pglib_dir / "pglib_opf_case793_goc.m.gz").solve()
     assert result.success, result.message
     assert result.fun == pytest.approx(2.6020e5, 5e-5)
+
+
+@pytest.mark.parametrize("bounds", [None, (-3, 3)])
+@pytest.mark.parametrize("n", [2, 5, 24])
+def test_newton_steps_across_the_corners_of_a_table(n, bounds):
+    rng, knots = np.random.default_rng(n), np.linspace(-3, 3, 13)
+    slopes, a = np.diff(knots**2) / np.diff(knots), rng.uniform(0.5, 2, n)
+
+    def fun(x):
+        k = np.clip(np.searchsorted(knots, x) - 1, 0, len(slopes) - 1)
+        return np.sum(knots[k] ** 2 + slopes[k] * (x - knots[k])), slopes[k]
+
+    derivatives = lambda x: a - x / 10, lambda x, v: -v[0] / 10 * np.eye(n)
+    row = NonlinearConstraint(lambda x: a @ x - x @ x / 20, 0.8 * n, 0.8 * n, *derivatives)
+    given = {"jac": True, "hess": lambda x: np.zeros((n, n)), "bounds": bounds, "constraints": row}
+    result = lsqn.minimize(fun, rng.uniform(0, 2, n), **given)
+    assert "fun has a kink" in result.message
+    assert result.nit < 500

@@ -1,0 +1,1 @@
+"""How a run ends: the rule for each verdict, the evidence for it, and the cause of a stall."""

@@ -1,0 +1,237 @@
+"""The rule for solved, infeasible and unbounded, as docs/verdicts.md states it.
+
+These functions are pure. They evaluate nothing of the user's, change nothing, and know no method.
+"""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import EPS, Array, largest, length
+from lsqn.linalg.communicator import SERIAL, Communicator
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
+
+# The default bound on the optimality and the complementarity, in the user's units.
+GTOL = 1e-6
+
+# The same bound relative to the scale of f. It is a backward error (Oettli and Prager, 1964).
+ACCURACY = 1e-6
+
+# Errors of arithmetic excuse a residual up to this part of the scale of f, and no further.
+POOREST_ACCURACY = 1e-4
+
+# Each variable must also meet this accuracy by its own terms, since its size may be unknown,
+OWN_ACCURACY = 1e-3
+# unless it could change f by no more than this part of the scale.
+NEGLIGIBLE = 1e-11
+
+# Once no step helps, a residual may be this many times its rounding error,
+ROUNDING_ERRORS = 100.0
+# or this many times the estimated error of extrapolated differences.
+DIFFERENCE_ERRORS = 4.0
+
+# A violation may be this many `ctol` of the change of its row over the sizes of the variables,
+DISTANCE_PER_CTOL = 1e4
+# and times its multiplier, this many `ctol` of the scale of f.
+COST_PER_CTOL = 100.0
+
+# The violation is stationary if a step as long as x removes less than this part, to first order.
+STATIONARY = 1e-5
+
+# A slope or a late fall of f is significant from this part of the whole fall on.
+STILL_FALLING = 1e-2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a run knows about a point. The first six have an entry for each variable.
+
+    Under a metric each has one entry instead, which is the norm of the vector.
+    """
+
+    residual: Array  # ∇f + Jᵀv, with the multipliers of the bounds
+    gradient: Array  # ∇f
+    x: Array
+    sizes: Array  # d
+    change: Array  # of ∇f, when x changes by d. It is zero until it has been measured.
+    errors: Array  # that finite differences leave in the residual
+    gtol: float | None  # the user's, which is absolute
+    ctol: float
+    most_violation: float  # `ctol`, unless that is the default and no step can meet it
+    row_changes: Array  # |J| d
+    row_lengths: Array  # that the rounding error of each row of J is proportional to
+    row_errors: float = 0.0  # the largest part of the `errors` that is due to Jᵀv
+    first_scale: float = 0.0  # of f, at the start
+    fall: float | None = None  # of f while x grew, if it has grown large
+    precision: float = EPS  # of the user's functions
+    accuracy: float = ACCURACY
+    exhausted: bool = False  # whether further steps do not help
+    comm: Communicator = SERIAL
+
+    def largest(self, values: Array) -> float:
+        """The infinity norm of a vector with an entry for each variable."""
+        return self.comm.max(largest(values))
+
+
+class Assessment(NamedTuple):
+    """Each residual over its bound, so that a solution has none above one."""
+
+    optimality: float
+    complementarity: float
+    uncertainty: float  # of the computed optimality
+    ctol: float  # the least bound that a row misses, or infinity
+    gtol: float  # the optimality that is vouched for
+    accuracy: float  # the same, relative to the scale of f
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether all holds, apart from the violation. NaN is never within a bound."""
+        return self.optimality <= 1 and self.complementarity <= 1 and self.uncertainty <= 1
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the point is a solution."""
+        return self.is_stationary and self.ctol == inf
+
+
+def assess(point: Iterate, evidence: Evidence) -> Assessment:
+    """Compare the residuals of the optimality conditions with their bounds."""
+    e, d, most = evidence, evidence.sizes, evidence.largest
+    steepness, of_multipliers = most(e.gradient), EPS * largest(point.v * e.row_lengths)
+    vouched = max(point.optimality, most(e.errors))
+    if e.gtol is not None:
+        hidden = _ratio(of_multipliers, max(e.gtol, POOREST_ACCURACY * steepness))
+        return Assessment(
+            optimality=_ratio(point.optimality, e.gtol),
+            complementarity=_ratio(point.complementarity, e.gtol),
+            uncertainty=max(hidden, _ratio(most(e.errors), e.gtol)),
+            ctol=_missed(point, e.most_violation),
+            gtol=vouched,
+            accuracy=inf,
+        )
+
+    # From here on, a derivative counts times the size of its variable, and so in the units of f.
+    terms, residual = np.abs(e.gradient) + e.change, np.abs(e.residual) * d
+    scale = most(terms * d)
+    negligible, wanted, poorest = _levels(point, e, scale)
+
+    # What the arithmetic excuses.
+    slack = ROUNDING_ERRORS if e.exhausted else 1.0
+    of_x = (e.precision if e.exhausted else EPS) * most(e.change * e.x)
+    rounding, differences = slack * (e.precision * scale + of_x), most(e.errors * d)
+    excused = min(rounding + DIFFERENCE_ERRORS * differences, poorest)
+    absolute = max(GTOL, min(slack * of_multipliers, ACCURACY * steepness))
+
+    # The bound on each entry of the residual: that for all, and that by its own terms.
+    bounds = np.maximum(np.minimum(absolute * d, wanted), excused)
+    own = (OWN_ACCURACY * terms + DIFFERENCE_ERRORS * e.errors) * d + negligible
+    if len(k := np.flatnonzero((residual > own) & (e.gradient != 0))):
+        of_rows = OWN_ACCURACY * _constraint_terms(point, k, len(d)) * d[k]
+        bounds[k] = np.minimum(bounds[k], own[k] + of_rows)
+
+    # The residual must be known that well, however much the multipliers magnify the errors of J.
+    of_differences = e.precision**0.5 * steepness
+    uncertainty = max(
+        _ratio(differences, poorest),
+        _ratio(of_multipliers, max(POOREST_ACCURACY * steepness, poorest / most(d))),
+        _ratio(e.row_errors, max(of_differences, min(GTOL, wanted / most(d)))),
+    )
+    products = max(min(GTOL, wanted), min(rounding, poorest))
+    return Assessment(
+        optimality=most(np.where(residual == 0, 0.0, residual / bounds)),
+        complementarity=_ratio(point.complementarity, products),
+        uncertainty=uncertainty,
+        ctol=_missed(point, _violation_bounds(point, e, wanted / e.accuracy)),
+        gtol=vouched,
+        accuracy=_ratio(max(most(residual), differences), poorest / POOREST_ACCURACY),
+    )
+
+
+def _levels(point: Iterate, e: Evidence, scale: float) -> tuple[float, float, float]:
+    """The changes of f that are negligible, wanted, and the most that any excuse allows."""
+    negligible = max(
+        NEGLIGIBLE * scale,
+        min(ROUNDING_ERRORS * EPS * abs(point.fun), GTOL),
+        ACCURACY * max(EPS * e.first_scale, e.fall or 0.0),  # for an infimum at infinity
+    )
+    # The scale grows with x, so far out the slope must also be small beside the fall of f.
+    ceiling = inf if e.fall is None else STILL_FALLING * max(e.fall, min(1.0, e.first_scale))
+    wanted, poorest = (max(part * scale, negligible) for part in (e.accuracy, POOREST_ACCURACY))
+    return negligible, min(wanted, ceiling), min(poorest, ceiling)
+
+
+def _violation_bounds(point: Iterate, e: Evidence, scale: float) -> Array | float:
+    """A row can be so small, or its multiplier so large, that `ctol` says little about x or f."""
+    if not len(point.c):
+        return e.most_violation
+    costs = COST_PER_CTOL * e.ctol * scale / np.abs(point.v)
+    distances = np.where(e.row_changes > 0, DISTANCE_PER_CTOL * e.ctol * e.row_changes, inf)
+    return np.asarray(np.fmin(e.most_violation, np.fmin(costs, distances)))
+
+
+def _ratio(residual: float, bound: float) -> float:
+    return residual / bound if bound > 0 else 0.0 if residual == 0 else inf
+
+
+def _missed(point: Iterate, bounds: Array | float) -> float:
+    """The least of the bounds on the violations that a row misses by more than its rounding."""
+    missed = ~(np.abs(point.excess) <= np.fmax(bounds, point.rounding))
+    return float(np.min(bounds + np.zeros(len(missed)), where=missed, initial=inf))
+
+
+def _constraint_terms(point: Iterate, columns: Any, n: int) -> Array | float:
+    """|J|ᵀ|v| in some of the n columns. Without the entries of J, it is a bound on all of them."""
+    if not len(point.v):
+        return 0.0
+    J = point.jacobian.A
+    if isinstance(J, LinearOperator) or J.shape[1] != n:
+        return largest(point.v * point.jacobian.lengths)
+    return np.asarray(abs(J[:, columns]).T @ np.abs(point.v))
+
+
+def violation_slope(problem: Problem, point: Iterate, weights: Array | float) -> float:
+    """The part of the weighted violation that moving one variable could remove, to first order."""
+    J, x, squares = point.jacobian.A, point.x, weights**2 + np.zeros(len(point.excess))
+    box, linear = problem.constraints.box, not problem.constraints.nonlinear
+    size = length(weights * point.excess)
+    g = np.nan_to_num(J.T @ (squares * point.excess / size))
+    move: Array | float
+    if linear and not isinstance(J, LinearOperator):  # such rows hold however far x moves
+        lengths = np.sqrt((J * J).T @ squares)
+        move = size / np.where(lengths > 0, lengths, 1.0)
+    else:
+        # The Gauss–Newton step is long where the gradient of a row vanishes.
+        # A small x may be a trace that has far to go, so it counts as at least one.
+        steepness = largest(squares * point.excess / point.jacobian.scale) / size
+        move = min(size / steepness, max(largest(problem.scaling.sizes(x)), 1.0))
+    if len(box.lower):
+        move = np.minimum(move, np.where(g > 0, x - box.lower, box.upper - x))
+    return point.jacobian.comm.max(largest(g * move)) / size
+
+
+def is_infeasible(point: Iterate, slope: float, was_feasible: bool) -> bool:
+    """Whether a point with this `violation_slope` shows that the constraints cannot be met."""
+    return not was_feasible and not point.feasible and slope <= STATIONARY
+
+
+class Fall(NamedTuple):
+    """f at three feasible points: the first of a run, a `far` one, and one a hundredth as far.
+
+    At the far point, `rounding` is the error of f, and `slope` is |∇f + Jᵀv|ᵀ|x|.
+    """
+
+    first: float
+    nearer: float
+    far: float
+    rounding: float
+    slope: float
+
+
+def is_unbounded(fall: Fall) -> bool:
+    """Whether f is still falling at the far point."""
+    least = max(STILL_FALLING * (fall.first - fall.far), ROUNDING_ERRORS * fall.rounding)
+    return fall.far < fall.first and min(fall.nearer - fall.far, fall.slope) > least
