@@ -173,7 +173,8 @@ def test_a_success_has_multipliers_that_a_user_can_check(netlib_dir, name):
     problem = under_limits(name)
     result = problem.solve(exact=True, options={"maxiter": 350})
     left = result.jac + result.v[1] + problem.constraints.A.T @ result.v[0]
-    assert not result.success or np.abs(left).max() <= 1e-3 * np.abs(result.jac).max()
+    assert result.success, result.message
+    assert np.abs(left).max() <= 1e-6 * np.abs(result.jac).max()
 
 
 def under_limits(name):

@@ -261,4 +261,5 @@ def test_a_low_or_distant_minimum_is_not_unbounded(method):
 def test_differences_under_an_offset_succeed_only_within_the_tolerance(offset):
     result = lsqn.minimize(lambda x: rosen(x) + offset, [2, 0])
     assert_close(result.x, 1, 1e-3)
-    assert not result.success or np.abs(rosen_der(result.x)).max() <= 2 * result.gtol
+    assert result.success, result.message
+    assert np.abs(rosen_der(result.x)).max() <= 2 * result.gtol
