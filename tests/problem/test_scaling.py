@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
 from scipy.stats import gmean
@@ -44,17 +42,11 @@ def hs71(method, of_f=1.0, of_c=(1.0, 1.0), of_x=(1.0,) * 4, **arguments):
     return lsqn.minimize(fun, x0, (), method, True, bounds=bounds, constraints=rows, **arguments)
 
 
-def powers(low, high, count):
-    return st.lists(st.floats(low, high), min_size=count, max_size=count).map(
-        lambda e: 10 ** np.array(e)
-    )
-
-
-@settings(max_examples=25, phases=[Phase.generate])
-@given(powers(-9, 9, 1), powers(-2, 4, 2), powers(-4, 4, 4))
+@pytest.mark.parametrize("seed", range(25))
 @pytest.mark.parametrize("name", ["byrd-omojokun", "powell-yuan", "interior"])
-def test_any_units_give_the_published_solution_in_those_units(name, of_f, of_c, of_x):
-    points = []
+def test_any_units_give_the_published_solution_in_those_units(name, seed):
+    rng, points = np.random.default_rng([71, seed]), []
+    of_f, of_c, of_x = (10 ** rng.uniform(*span) for span in ((-9, 9, 1), (-2, 4, 2), (-4, 4, 4)))
     result = hs71(name, of_f[0], of_c, of_x, callback=points.append)
     assert result.success
     assert_close(result.x / of_x, SOLUTION, 1e-5)
