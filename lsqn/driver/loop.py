@@ -278,7 +278,7 @@ class Loop:
         state = self.state
         progress.note_feasibility(state, self.problem)
         self._judge.forget()
-        if not np.array_equal(state.point.x, before):
+        if self.problem.inner.comm.any(not np.array_equal(state.point.x, before)):
             state.nit += 1
             state.step_norm = self.problem.inner.norm(state.point.x - before)
             self.monitor.record(state)

@@ -149,21 +149,24 @@ def is_stuck(state: State, most_blocked: float) -> bool:
 
 
 def crawl(state: State, problem: Problem) -> float | None:
-    """If a stretch of iterations has just ended and led nowhere, its length relative to x."""
+    """If a stretch of iterations has just ended and led nowhere, its length relative to x.
+
+    That is infinite if the steps are long, but have only gone to and fro for many iterations.
+    """
     point, progress = state.point, state.progress
     began, fun, path, optimality = progress.stretch
     if state.nit < began + max(STRETCH, STRETCH_GROWTH * state.nit):
         return None
     progress.stretch = np.array([state.nit, point.fun, progress.path, progress.best_optimality])
-    if state.nit > progress.closer_at + PATIENCE / 2 and point.fun > progress.lowest_fun:
-        return inf  # the steps may be long, but they only go to and fro
     gained = abs(progress.first_fun - point.fun)
     part = min(LEVEL * max(1.0, (state.nit - progress.closer_at) / STRETCH) ** 2, LATE_LEVEL)
     level = abs(fun - point.fun) <= max(part * min(abs(point.fun), gained), ROUNDING * gained)
-    if not (level and progress.best_optimality > CONVERGING * optimality):
-        return None
-    length = float(progress.path - path) / problem.size_of(point.x)
-    return max(length, VISIBLE_STEP) if length <= CRAWL else None
+    if level and progress.best_optimality > CONVERGING * optimality:
+        length = float(progress.path - path) / problem.size_of(point.x)
+        if length <= CRAWL:
+            return max(length, VISIBLE_STEP)
+    is_wandering = state.nit > progress.closer_at + PATIENCE / 2 and point.fun > progress.lowest_fun
+    return inf if is_wandering else None
 
 
 def start_size(state: State, problem: Problem) -> float:

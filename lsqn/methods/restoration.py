@@ -76,6 +76,12 @@ def restore(
 def least_violated(problem: Problem, descend: Callable[[Array], Descent], x: Array) -> Descent:
     """Descend from x, and again from random points nearby while that ends at a stationary point."""
     best, rng = descend(x), np.random.default_rng(0)
+    may_be_flat = best.stationary and problem.constraints.nonlinear
+    if (
+        may_be_flat
+        and (further := _far_downhill(problem, best)).violation < ESCAPE * best.violation
+    ):
+        best = descend(further.x)
     for size in PERTURBATIONS:
         if not (best.stationary and problem.constraints.nonlinear):  # a linear violation is convex
             break
@@ -86,6 +92,26 @@ def least_violated(problem: Problem, descend: Callable[[Array], Descent], x: Arr
                 best = other
                 break
     return best
+
+
+def _far_downhill(problem: Problem, found: Descent) -> Descent:
+    """The end of ever longer steps down the gradient of the violation, while that falls.
+
+    A limit that is very far away makes the violation look flat over the size of x.
+    """
+    constraints, x, weights = problem.constraints, found.x, problem.scaling.weights
+    with suppress(NotFiniteError):
+        excess = constraints.limits.excess(c := constraints.values(x))
+        g = problem.free_part(constraints.jacobian(x, c).T @ (weights**2 * excess))
+        step = -g / (largest(g) or 1.0) * largest(problem.scaling.sizes(x))
+        while True:
+            problem.user.clock.check()
+            trial = constraints.box.clip(x + step)
+            violation = problem.scaling.norm(constraints.limits.excess(constraints.values(trial)))
+            if not violation < found.violation:
+                break
+            found, step = Descent(trial, violation), 10 * step
+    return found
 
 
 class _Reached(Exception):
@@ -115,7 +141,7 @@ def descend_by_ltr(problem: Problem, point: Iterate, part: float, start: Array) 
 
     options = LTROptions(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
     objective = Objective(fun, jac, (), problem.n, UserCode(), inner=problem.inner)
-    method = ShapeChangingLTR(Problem(start, objective, Constraints([]), 0.0), options)
+    method = ShapeChangingLTR(Problem(start, objective, Constraints([], n=problem.n), 0.0), options)
     try:
         if not (fun(start.copy()) < inf and length(jac(start.copy())) < 1e150):
             return Descent(point.x, size)

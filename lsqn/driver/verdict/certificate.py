@@ -26,8 +26,8 @@ POOREST_ACCURACY = 1e-4
 
 # Each variable must also meet this accuracy by its own terms, since its size may be unknown,
 OWN_ACCURACY = 1e-3
-# unless it could change f by no more than this part of the scale.
-NEGLIGIBLE = 1e-11
+# or this one if it could change f by no more than this part of the scale, as near a flat minimum.
+ROUGH_ACCURACY, NEGLIGIBLE = 0.1, 1e-9
 
 # Once no step helps, a residual may be this many times its rounding error,
 ROUNDING_ERRORS = 100.0
@@ -117,7 +117,7 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
     # From here on, a derivative counts times the size of its variable, and so in the units of f.
     terms, residual = np.abs(e.gradient) + e.change, np.abs(e.residual) * d
     scale = most(terms * d)
-    negligible, wanted, poorest = _levels(point, e, scale)
+    invisible, wanted, poorest = _levels(point, e, scale)
 
     # What the arithmetic excuses.
     slack = ROUNDING_ERRORS if e.exhausted else 1.0
@@ -128,8 +128,10 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
 
     # The bound on each entry of the residual: that for all, and that by its own terms.
     bounds = np.maximum(np.minimum(absolute * d, wanted), excused)
-    own = (OWN_ACCURACY * terms + DIFFERENCE_ERRORS * e.errors) * d + negligible
-    if len(k := np.flatnonzero((residual > own) & (e.gradient != 0))):
+    own = np.clip(NEGLIGIBLE * scale, OWN_ACCURACY * terms * d, ROUGH_ACCURACY * terms * d)
+    own += DIFFERENCE_ERRORS * e.errors * d + invisible
+    k = np.flatnonzero(residual > own)
+    if len(k := k[np.abs(e.gradient[k]) > ROUGH_ACCURACY * np.abs(e.residual[k])]):  # due to f
         of_rows = OWN_ACCURACY * _constraint_terms(point, k, len(d)) * d[k]
         bounds[k] = np.minimum(bounds[k], own[k] + of_rows)
 
@@ -140,7 +142,9 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
         _ratio(of_multipliers, max(POOREST_ACCURACY * steepness, poorest / most(d))),
         _ratio(e.row_errors, max(of_differences, min(GTOL, wanted / most(d)))),
     )
-    products = max(min(GTOL, wanted), min(rounding, poorest))
+    # A product is an error in f, so the scale excuses none at a pole, where only ∇f is huge.
+    in_fun = POOREST_ACCURACY * max(abs(point.fun), e.first_scale)
+    products = max(min(GTOL, wanted), min(rounding, poorest, in_fun))
     return Assessment(
         optimality=most(np.where(residual == 0, 0.0, residual / bounds)),
         complementarity=_ratio(point.complementarity, products),
@@ -152,16 +156,16 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
 
 
 def _levels(point: Iterate, e: Evidence, scale: float) -> tuple[float, float, float]:
-    """The changes of f that are negligible, wanted, and the most that any excuse allows."""
-    negligible = max(
-        NEGLIGIBLE * scale,
+    """The changes of f that are invisible, wanted, and the most that any excuse allows."""
+    invisible = max(
+        ROUNDING_ERRORS * EPS * scale,
         min(ROUNDING_ERRORS * EPS * abs(point.fun), GTOL),
         ACCURACY * max(EPS * e.first_scale, e.fall or 0.0),  # for an infimum at infinity
     )
     # The scale grows with x, so far out the slope must also be small beside the fall of f.
     ceiling = inf if e.fall is None else STILL_FALLING * max(e.fall, min(1.0, e.first_scale))
-    wanted, poorest = (max(part * scale, negligible) for part in (e.accuracy, POOREST_ACCURACY))
-    return negligible, min(wanted, ceiling), min(poorest, ceiling)
+    wanted, poorest = (max(part * scale, invisible) for part in (e.accuracy, POOREST_ACCURACY))
+    return invisible, min(wanted, ceiling), min(poorest, ceiling)
 
 
 def _violation_bounds(point: Iterate, e: Evidence, scale: float) -> Array | float:

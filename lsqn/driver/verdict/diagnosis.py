@@ -160,7 +160,8 @@ class _Line:
 
     def any_kink(self) -> Finding | None:
         """One in f or in the most important constraint, anywhere on the line."""
-        found = (k for k in range(len(self._here[:2])) if self._find_kink(k, 0) is not None)
+        most = 4**HALVINGS / ROUGH  # the bend of noise grows fourfold with each halving
+        found = (k for k in range(len(self._here[:2])) if self._find_kink(k, 0, most) is not None)
         return next(map(self._kink, found), None)
 
     def _kink(self, k: int, minor: bool = False) -> Finding:
@@ -170,8 +171,11 @@ class _Line:
             minor,
         )
 
-    def _find_kink(self, k: int, level: int) -> float | None:
-        """Its t, if function k has one within `STEPS`[level] of x."""
+    def _find_kink(self, k: int, level: int, most: float = inf) -> float | None:
+        """Its t, if function k has one within `STEPS`[level] of x.
+
+        Its bend has to grow over the last halvings, but by less than `most`.
+        """
         t, h, bends = 0.0, float(STEPS[level]), []
         values = [self._behind[level, k], self._here[k], self._ahead[level, k]]
         while h > SHARP:
@@ -183,9 +187,8 @@ class _Line:
                 break
             t, values = t + (i - 1) * h, five[i : i + 3]
             bends.append(second[i] / h**2)
-        # With each halving, the bend of a kink doubles, and that of noise grows fourfold.
         growth = bends[-1] / bends[-1 - HALVINGS] if len(bends) > HALVINGS else 0.0
-        return t if ROUGH < growth < 4**HALVINGS / ROUGH else None
+        return t if ROUGH < growth < most else None
 
     def _at(self, t: float) -> Array:
         problem, rows, x = self._problem, self._rows, self._point.x + t * self._p

@@ -86,7 +86,8 @@ def _fall(state: State, problem: Problem, history: History) -> float | None:
     if not progress.has_grown(state, problem):
         return None
     fun, way = history()["fun"], np.cumsum(history()["step_norm"])
-    halfway = np.searchsorted(way, sqrt(state.progress.first_size * way[-1]), side="right") - 1
+    growth = problem.inner.max_norm(state.point.x) / progress.start_size(state, problem)
+    halfway = np.searchsorted(way, way[-1] / sqrt(growth), side="right") - 1
     return float(abs(fun[halfway] - fun[-1]))
 
 

@@ -75,7 +75,8 @@ class Judge:
     def success(self, found: Assessment) -> Halt:
         """The end of a run whose point is a solution."""
         state, problem, point = self._state, self._problem, self._point
-        if len(problem.constraints.box.lower) and problem.constraints.box.excess(point.x).any():
+        box = problem.constraints.box
+        if problem.inner.comm.any(bool(len(box.lower) and box.excess(point.x).any())):
             return Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
         gtol, headline = self._method.options.gtol, ""
         if gtol is None and (found.gtol > GTOL or found.accuracy > certificate.ACCURACY):

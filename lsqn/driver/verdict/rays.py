@@ -27,7 +27,11 @@ MOST_PROJECTIONS = 10
 def falls(state: State, problem: Problem, history: History, stalled: bool) -> Iterator[Fall]:
     """Each is found only if the one before has not settled the matter."""
     point, first = state.point, state.progress.feasible_fun
-    if progress.is_far(state, problem, stalled) and point.nearly_feasible:
+    if (
+        progress.is_far(state, problem, stalled)
+        and point.nearly_feasible
+        and _is_open(problem, point)
+    ):
         way = np.cumsum(history()["step_norm"])
         nearer = history()["fun"][np.searchsorted(way, way[-1] / 100, side="right") - 1]
         rounding = _uncertainty(problem, point, point.x)
@@ -41,6 +45,13 @@ def falls(state: State, problem: Problem, history: History, stalled: bool) -> It
             ray = _receding(problem, point, np.where(growth < part * growth.max(), 0.0, way))
             if largest(ray) > OFF_RAY[0] * largest(way):
                 yield from _along(state, problem, ray)
+
+
+def _is_open(problem: Problem, point: Iterate) -> bool:
+    """Whether no bound lies ahead of the variable that has gone furthest."""
+    way, inner = point.x - problem.x0, problem.inner
+    furthest = np.where(np.abs(way) == inner.max_norm(way), way, 0.0)
+    return not inner.comm.any(_blocks(problem.constraints.bounds, furthest).any())
 
 
 def _receding(problem: Problem, point: Iterate, ray: Array) -> Array:
@@ -84,7 +95,11 @@ def _along(state: State, problem: Problem, ray: Array) -> Iterator[Fall]:
     while t < max(end, 100):
         t *= 10
         x = constraints.box.clip(point.x + t * ray)
-        if not (violations(x) <= allowed + 2 * _rounding(J, x)).all():
+        missed = violations(x)
+        if (
+            missed[constraints.kept_rows].any()
+            or not (missed <= allowed + 2 * _rounding(J, x)).all()
+        ):
             return
         values.append(problem.objective.value(x.copy))
         if not values[-1] < values[-2]:

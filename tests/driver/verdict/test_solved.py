@@ -166,3 +166,13 @@ def test_the_right_point_of_a_degenerate_problem_is_a_success(cutest_dir, name):
     ending = solvers.ours(model, lambda: True)
     assert ending.status == "solved", ending.message
     assert not judge.flaw(model, ending.x, ending.v)
+
+
+@pytest.mark.parametrize("unit", [1e11, 1e13])
+def test_a_variable_that_hardly_changes_f_at_its_start_is_not_left_behind(unit):
+    units = np.array([unit, 1])
+    result = lsqn.minimize(
+        lambda x: np.sum((x / units - 1) ** 2), [1, 3], jac=lambda x: 2 * (x / units - 1) / units
+    )
+    assert result.success
+    assert_close(result.x / units, 1, 1e-4)

@@ -88,3 +88,41 @@ def test_a_start_of_traces_is_not_a_minimum_of_the_violation():
     result = lsqn.minimize(lambda x: 0.0, [1e-7, 2e-7], bounds=(0, None), constraints=rows)
     assert result.success
     assert_close(np.sort(result.x), [3, 7], 1e-6)
+
+
+@pytest.mark.parametrize("limit", [1e9, 1e12])
+def test_a_limit_that_is_far_away_is_not_infeasible(limit):
+    row = NonlinearConstraint(np.sum, limit, np.inf, np.ones_like)
+    result = lsqn.minimize(lambda x: (x @ x, 2 * x), [1, 3], jac=True, constraints=row)
+    assert result.success
+    assert_close(result.x, limit / 2, 1e-6)
+
+
+def test_a_restoration_that_goes_far_raises_nothing():
+    row = NonlinearConstraint(np.log, *[np.log(1e15)] * 2, lambda x: 1 / x)
+    assert_close(lsqn.minimize(**linear([1]), constraints=row).x, 1e15, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda x: (np.log(x[0]), 1 / x), lambda x: (-1 / x[0], x**-2)], ids=["log", "inverse"]
+)
+def test_a_pole_on_a_bound_is_no_success(fun):
+    with np.errstate(all="ignore"):
+        result = lsqn.minimize(fun, [1], jac=True, bounds=(0, None))
+    assert result.status in (Status.STALLED, Status.UNBOUNDED)
+
+
+def test_a_bound_ahead_rules_out_unbounded():
+    bounds = [(0, 1e16), (None, None)]
+    result = lsqn.minimize(lambda x: (x[1] - 1) ** 2 - x[0], [1, 3], bounds=bounds)
+    assert result.status in (Status.SOLVED, Status.STALLED)
+
+
+def test_a_ray_keeps_to_the_rows_that_are_to_be_kept():
+    def fun(x):
+        assert -1 <= x[0] - x[1] <= 4
+        return -x[0] - 2 * x[1], [-1, -2]
+
+    row = LinearConstraint([1, -1], -1, 4, keep_feasible=True)
+    result = lsqn.minimize(fun, [1, 1], jac=True, bounds=(0, None), constraints=row)
+    assert result.status is Status.UNBOUNDED
