@@ -178,6 +178,7 @@ def _interior_after(
     old, state = method.problem, method.state
     problem = problem_from(old.variables(state.point) if state.nit else old.full.x0)
     problem.objective.nfev, problem.objective.njev = old.objective.nfev, old.objective.njev
+    problem.origin = old.origin if problem.n == old.n else old.full.origin
     problem.full.nhev, problem.user.raised = old.full.nhev, False
     problem.user.clock.begin_update()
     problem.user.excuse_warnings(None)

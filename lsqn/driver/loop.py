@@ -193,7 +193,7 @@ class Loop:
         if progress.has_grown(state, problem):
             self._follow_runaway(stalled=True)
         if self._has_run_away_infeasible:
-            self._restore(problem.x0)
+            self._restore(problem.origin)
         elif self._refine_derivatives():
             self.method.restart()
         elif not state.point.feasible:
@@ -237,7 +237,7 @@ class Loop:
         state, problem = self.state, self.problem
         if isnan(state.progress.feasible_fun):
             if not stalled and progress.is_far(state, problem, stalled=True):
-                self._restore(problem.x0)
+                self._restore(problem.origin)
             return
         self._judge.require_bounded(stalled)
         if progress.is_far(state, problem, stalled) and not state.point.nearly_feasible:

@@ -171,7 +171,8 @@ def crawl(state: State, problem: Problem) -> float | None:
 
 def start_size(state: State, problem: Problem) -> float:
     """‖x‖∞ at the start, or one. It is in the user's units, since the scales can change."""
-    return max(state.progress.first_size, problem.inner.max_norm(problem.x0))
+    first = state.progress.first_size if problem.origin is problem.x0 else 1.0
+    return max(first, problem.inner.max_norm(problem.origin))
 
 
 def has_grown(state: State, problem: Problem, factor: float = GROWN) -> bool:

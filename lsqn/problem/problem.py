@@ -69,6 +69,7 @@ class Problem:
         self.fixed = self.constraints.box.fixed  # the variables that no step may move
         self.given_ctol = self.ctol  # `ctol` itself is lowered if it hides a small constraint
         self.scaling = self.constraints.scaling = Scaling()
+        self.origin = self.x0  # the start of the whole run, which another method may have begun
         self.nhev = 0
         self.preconditioner: LinearOperator | None = None  # see `use_preconditioner`
         self._constant: tuple[Any, Projector] | None = None

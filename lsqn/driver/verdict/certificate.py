@@ -202,7 +202,8 @@ def violation_slope(problem: Problem, point: Iterate, weights: Array | float) ->
     J, x, squares = point.jacobian.A, point.x, weights**2 + np.zeros(len(point.excess))
     box, linear = problem.constraints.box, not problem.constraints.nonlinear
     size = length(weights * point.excess)
-    g = np.nan_to_num(J.T @ (squares * point.excess / size))
+    pull = weights * (weights * point.excess / size)  # in this order, nothing underflows
+    g = problem.free_part(J.T @ pull)
     move: Array | float
     if linear and not isinstance(J, LinearOperator):  # such rows hold however far x moves
         lengths = np.sqrt((J * J).T @ squares)
@@ -210,11 +211,11 @@ def violation_slope(problem: Problem, point: Iterate, weights: Array | float) ->
     else:
         # The Gauss–Newton step is long where the gradient of a row vanishes.
         # A small x may be a trace that has far to go, so it counts as at least one.
-        steepness = largest(squares * point.excess / point.jacobian.scale) / size
+        steepness = largest(pull / point.jacobian.scale)
         move = min(size / steepness, max(largest(problem.scaling.sizes(x)), 1.0))
     if len(box.lower):
         move = np.minimum(move, np.where(g > 0, x - box.lower, box.upper - x))
-    return point.jacobian.comm.max(largest(g * move)) / size
+    return point.jacobian.comm.max(largest(g * (move / size))) if size < inf else inf
 
 
 def is_infeasible(point: Iterate, slope: float, was_feasible: bool) -> bool:

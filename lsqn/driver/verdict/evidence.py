@@ -32,7 +32,7 @@ LEAST_SIZE = 1e-4
 
 def sizes(state: State, problem: Problem) -> Array:
     """d, the size of each variable. What it has beyond its distance from x0 may be an offset."""
-    scaling, x, x0, d = problem.scaling, state.point.x, problem.x0, np.empty(problem.n)
+    scaling, x, x0, d = problem.scaling, state.point.x, problem.origin, np.empty(problem.n)
     reach = 0.0 if state.progress.path else tolerance.START_LENGTH
 
     def fill(block: slice) -> None:

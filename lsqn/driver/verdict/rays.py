@@ -39,8 +39,8 @@ def falls(state: State, problem: Problem, history: History, stalled: bool) -> It
         yield Fall(first, nearer, history()["fun"][-1], rounding, slope)
     has_rays = problem.inner.comm.size == 1 and not problem.has_penalty
     if has_rays and (point.nearly_feasible or not problem.constraints.nonlinear):
-        way = problem.free_part(point.x - problem.x0)
-        growth = np.abs(way) / np.maximum(np.abs(problem.x0), problem.scaling.size)
+        way = problem.free_part(point.x - problem.origin)
+        growth = np.abs(way) / np.maximum(np.abs(problem.origin), problem.scaling.size)
         for part in OFF_RAY:
             ray = _receding(problem, point, np.where(growth < part * growth.max(), 0.0, way))
             if largest(ray) > OFF_RAY[0] * largest(way):
@@ -49,7 +49,7 @@ def falls(state: State, problem: Problem, history: History, stalled: bool) -> It
 
 def _is_open(problem: Problem, point: Iterate) -> bool:
     """Whether no bound lies ahead of the variable that has gone furthest."""
-    way, inner = point.x - problem.x0, problem.inner
+    way, inner = point.x - problem.origin, problem.inner
     furthest = np.where(np.abs(way) == inner.max_norm(way), way, 0.0)
     return not inner.comm.any(_blocks(problem.constraints.bounds, furthest).any())
 
