@@ -51,7 +51,7 @@ def _is_open(problem: Problem, point: Iterate) -> bool:
     """Whether no bound lies ahead of the variable that has gone furthest."""
     way, inner = point.x - problem.origin, problem.inner
     furthest = np.where(np.abs(way) == inner.max_norm(way), way, 0.0)
-    return not inner.comm.any(_blocks(problem.constraints.bounds, furthest).any())
+    return not inner.comm.any(bool(_blocks(problem.constraints.bounds, furthest).any()))
 
 
 def _receding(problem: Problem, point: Iterate, ray: Array) -> Array:
