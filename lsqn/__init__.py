@@ -7,18 +7,22 @@ from lsqn._check_derivatives import check_derivatives
 from lsqn._minimize import minimize, scipy_method
 from lsqn._plot import plot_history
 from lsqn._status import Status
-from lsqn.problem.linear_equality import LinearEquality
-from lsqn.problem.nonlinear_equality import NonlinearEquality
+from lsqn.model.linear_equality import LinearEquality
+from lsqn.model.nonlinear_equality import NonlinearEquality
+from lsqn.solver.solver import Solver
 
 __version__ = "0.1.0"
 
-# Where the pickles of earlier releases look for these two classes.
+# Where the pickles of earlier releases look for these classes.
 sys.modules["lsqn.methods.status"] = sys.modules[Status.__module__]
 sys.modules["lsqn._linear_equality"] = sys.modules[LinearEquality.__module__]
+sys.modules["lsqn.problem.linear_equality"] = sys.modules[LinearEquality.__module__]
+sys.modules["lsqn.problem.nonlinear_equality"] = sys.modules[NonlinearEquality.__module__]
 
 __all__ = [
     "LinearEquality",
     "NonlinearEquality",
+    "Solver",
     "Status",
     "check_derivatives",
     "minimize",

@@ -11,10 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector, not_finite
+from lsqn.model.scipy_objects import NONLINEAR_KINDS, as_nonlinear, from_scipy, labelled
+from lsqn.model.space import Space
 from lsqn.problem.differences import schemes
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.objective import Objective
-from lsqn.problem.scipy_objects import NONLINEAR_KINDS, as_nonlinear, labelled
 from lsqn.problem.user_code import UserCode
 
 # A derivative is wrong if it misses by this part of its size (correct ones miss by about 1e-9),
@@ -100,8 +101,8 @@ def check_derivatives(
     ['jac of the constraint']
     """
     x, rng = as_vector(x0, "x0"), np.random.default_rng(seed)
-    args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, jac, args, len(x), UserCode())
+    model = from_scipy(Space(len(x)), fun, jac, args)
+    objective, args = Objective(model, UserCode()), model.args
     # No entry of the direction is small, so that no wrong entry of a derivative can hide.
     sizes = rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.5, 1.0, len(x))
     line = _Line(x, sizes)
@@ -111,7 +112,7 @@ def check_derivatives(
             checks += _of_objective(line, objective, hess, hessp, args)
         for label, given in labelled(constraints):
             if isinstance(given, NONLINEAR_KINDS):
-                constraint = as_nonlinear(given, label, objective.user, limits=False)
+                constraint = Nonlinear(as_nonlinear(given, label, False), model, objective.user)
                 constraint.test_adjoint = False  # the report has a line for that
                 if callable(constraint.jac):
                     checks += _of_constraint(line, constraint, rng)
@@ -234,7 +235,7 @@ def _of_constraint(line: _Line, constraint: Nonlinear, rng: np.random.Generator)
         adjoint = _judge(f"rmatvec of {name}", *sums)
         yield adjoint
         first = first if adjoint.verdict == "ok" else adjoint
-    if constraint.hess is not None:
+    if constraint.rows.hess is not None:
         name = f"hess of {constraint.label}"
         H = as_square(constraint.hessian(x, v), name, len(x))
         yield _second(line, name, lambda x: constraint.jacobian(x, c).T @ v, H, first)

@@ -20,7 +20,7 @@ LONGEST_GAP = 0.1
 
 
 class Clock:
-    """That of one run, which it can stop only while it is `running`.
+    """The clock of one run, which it can stop only while it is `running`.
 
     The state is `whole` if it can be reported, and the checkpoint's snapshot of it can be written.
     It is not before the start has been evaluated, nor from `begin_update` until the monitor next
@@ -32,7 +32,7 @@ class Clock:
         self.calls = 0  # those of the user's code that are under way
         self.request: BaseException | None = None  # what to raise at the next check
         self._limit = self._deadline = inf
-        self._distributed = self._limited = self._is_auxiliary = False
+        self._distributed = self._limited = self.is_auxiliary = False
         self._excused, self._excused_at = 0.0, inf
 
     def set_deadline(self, deadline: float, comm: Any) -> None:
@@ -74,19 +74,6 @@ class Clock:
             raise KeyboardInterrupt
         self.request = KeyboardInterrupt()
 
-    def begin_update(self) -> None:
-        """Say that the point or the model is about to be changed in place."""
-        self.whole &= self._is_auxiliary
-
-    @contextmanager
-    def auxiliary(self) -> Iterator[None]:
-        """Solve an auxiliary problem, whose updates leave the state of the run as it is."""
-        before, self._is_auxiliary = self._is_auxiliary, True
-        try:
-            yield
-        finally:
-            self._is_auxiliary = before
-
     def is_up(self) -> bool:
         """Whether this rank should stop now."""
         if self.request is None and (self._deadline == inf or perf_counter() <= self._deadline):
@@ -121,6 +108,23 @@ def check(comm: Any = None) -> None:
     """`Clock.check`, if a clock is running. A loop whose passes all ranks share gives `comm`."""
     if (clock := _current.get()) is not None:
         clock.check(comm)
+
+
+def begin_update() -> None:
+    """Say that the point or the model of the running solve is about to be changed in place."""
+    if (clock := _current.get()) is not None:
+        clock.whole &= clock.is_auxiliary
+
+
+@contextmanager
+def auxiliary() -> Iterator[None]:
+    """Solve an auxiliary problem, whose updates leave the state of the run as it is."""
+    clock = _current.get() or Clock()
+    before, clock.is_auxiliary = clock.is_auxiliary, True
+    try:
+        yield
+    finally:
+        clock.is_auxiliary = before
 
 
 def checking(function: Callable[[Any], T], comm: Any = None) -> Callable[[Any], T]:

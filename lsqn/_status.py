@@ -1,6 +1,6 @@
 """Why a method stopped, and what to try next."""
 
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 
 
 class Status(IntEnum):
@@ -52,9 +52,18 @@ LOCALLY_INFEASIBLE = (
 )
 
 
+class Cause(Enum):
+    """A failure that another method may get past. solver/fallbacks.py says which."""
+
+    BOUNDARY = auto()  # a function fails on the boundary, or no start on it is feasible
+    STATE_BOUNDS = auto()  # f is undefined where the state is outside its bounds
+
+
 class Halt(Exception):
     """Ends a method from anywhere inside it, at its last accepted point."""
 
-    def __init__(self, status: Status, detail: str = "", headline: str = "") -> None:
+    def __init__(
+        self, status: Status, detail: str = "", headline: str = "", cause: Cause | None = None
+    ) -> None:
         super().__init__(f"{headline or MESSAGES[status]} {detail}".strip())
-        self.status, self.detail = status, detail
+        self.status, self.detail, self.cause = status, detail, cause

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from lsqn._dispatch import METHODS
 from lsqn.linalg.backends import cholmod
 from lsqn.linalg.kkt import factorizations
+from lsqn.solver.choice import METHODS
 
 # JAX 0.10 hangs if all threads of its pool wait in batched LAPACK calls. One thread never waits.
 os.environ.setdefault("PJRT_NPROC", "1")

@@ -14,10 +14,10 @@ from scipy.optimize import Bounds, NonlinearConstraint
 
 import lsqn
 from lsqn.driver.options import Options
+from lsqn.model.scipy_objects import from_scipy
+from lsqn.model.space import Space
 from lsqn.operators import LBFGS
-from lsqn.problem.objective import Objective
 from lsqn.problem.problem import Problem
-from lsqn.problem.scipy_objects import gather
 from lsqn.problem.user_code import UserCode
 
 # From this release, SciPy's operators take batches, and `matvec` of a column is deprecated.
@@ -147,10 +147,10 @@ def small_problem(form=np.array):
     both = NonlinearConstraint(
         lambda x: [x.sum(), x @ x], [3, -np.inf], [3, 9], J, lambda x, v: form(2 * v[1] * np.eye(4))
     )
-    objective = Objective(lambda x: np.exp(x).sum(), np.exp, (), 4, user)
-    constraints = gather(both, Bounds(0, np.inf), 4, user)
+    functions = lambda x: np.exp(x).sum(), np.exp, (), lambda x: form(np.diag(np.exp(x)))
+    model = from_scipy(Space(4), *functions, None, Bounds(0, np.inf), both)
     return (
-        Problem(x0, objective, constraints, 1e-8, lambda x: form(np.diag(np.exp(x)))),
+        Problem(model, x0, user, ctol=1e-8),
         Options(),
         W,
         J,

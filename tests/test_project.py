@@ -13,12 +13,13 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # "" stands for the modules at the root.
 LAYERS = [
-    *("_status", "_clock", "linalg", "io", "operators", "subproblems", "problem", "hessians"),
-    *("globalization", "driver", "methods", "", "interfaces", "gallery", "cli", "__main__"),
+    *("_status", "_clock", "_warnings", "linalg", "io", "operators", "subproblems", "model"),
+    *("problem", "hessians", "globalization", "driver", "methods", "solver", ""),
+    *("interfaces", "gallery", "cli", "__main__"),
 ]
 
 PUBLIC = {
-    "lsqn": "LinearEquality NonlinearEquality Status check_derivatives minimize operators "
+    "lsqn": "LinearEquality NonlinearEquality Solver Status check_derivatives minimize operators "
     "plot_history scipy_method subproblems",
     "lsqn.interfaces.casadi": "solve",
     "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError INF Problem minimize_ipopt "

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 
 from lsqn import __version__
-from lsqn._dispatch import METHODS
 from lsqn.cli._inputs import GENERATED
 from lsqn.io.access import MAX_DIMENSION, MAX_ENTRIES
 from lsqn.io.readers import FORMATS
 from lsqn.linalg.selection import SOLVERS
+from lsqn.solver.choice import METHODS
 
 EPILOG = f"""Exit status: 0 solved, 1 not solved, 2 bad input or too little memory, 130
 interrupted. A file may declare at most {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,}

@@ -6,32 +6,28 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import UnsupportedError
-from lsqn.linalg.communicator import Communicator
-from lsqn.problem.constraints import Constraints
+from lsqn.model.model import Model
 
 SAME_ON_ALL_RANKS = ("gtol", "ctol", "maxiter", "maxfun", "memory", "initial_radius")
 
 
-def require_agreement(
-    comm: Communicator, n: int, constraints: Constraints, method: str, options: Options
-) -> None:
+def require_agreement(model: Model, method: str | None, options: Options) -> None:
     """Refuse a problem without variables, or one in which the ranks would part ways."""
-    if comm.sum(n) == 0:
+    comm, metric = model.space.comm, model.space.metric
+    if comm.sum(model.n) == 0:
         raise ValueError("x0 has shape (0,), but must hold at least one variable")
     if comm.size == 1:
         return
-    linear = constraints.linear
+    linear = [rows.equality for rows in model.linear]
     own = {
         "method": method,
         "b": [crc32(part.b.tobytes()) for part in linear],
         "solver": [part.solver if isinstance(part.solver, str) else "" for part in linear],
-        "state": any(part.state is not None for part in constraints.objects),
+        "state": any(rows.state is not None for rows in model.constraints),
         **{name: getattr(options, name) for name in SAME_ON_ALL_RANKS},
-        **{
-            f"whether there is a {name}": getattr(options, name) is None
-            for name in ("metric", "checkpoint")
-        },
-        "whether metric is an operator": isinstance(options.metric, LinearOperator),
+        "whether there is a metric": metric is None,
+        "whether there is a checkpoint": options.checkpoint is None,
+        "whether metric is an operator": isinstance(metric, LinearOperator),
         "warm_start": len(options.earlier_pairs),
     }
     first, *others = comm.gather(own)

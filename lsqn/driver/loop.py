@@ -1,24 +1,24 @@
-"""The outer loop of every method: test, step, record, and recover when no step is found."""
+"""The loop of every method: test, step, record, and recover when no step is found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, isfinite, isnan
 from typing import NoReturn
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn._status import Halt, Status
 from lsqn.driver import progress, rescaling, tolerance
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 from lsqn.driver.verdict import diagnosis
-from lsqn.driver.verdict.certificate import GTOL, Assessment
+from lsqn.driver.verdict.certificate import GTOL
 from lsqn.driver.verdict.judge import Judge
 from lsqn.linalg.arrays import Array, NotFiniteError, empty, not_finite
-from lsqn.problem.problem import Goal
 
-# After a refused certificate, the next is asked for when the residuals have fallen by as much as it
-# lacked, between these factors.
-LEAST_FALL, MOST_FALL = 2.0, 100.0
+# An outer loop's test of whether to change f. It is told whether the method can do no better.
+Until = Callable[[bool], bool]
 
 
 @dataclass
@@ -31,31 +31,49 @@ class Loop:
     def __post_init__(self) -> None:
         method = self.method
         self.state, self.problem, self.options = method.state, method.problem, method.options
-        self._judge = Judge(method, self.monitor.history)
+        self.judge = Judge(method, self.monitor.history)
         self._before_restart = empty(), inf  # x and f at the last restart from a feasible point
         self._stale_at = -1  # the iteration whose values are from a checkpoint, and not renewed
 
     def run(self) -> NoReturn:
         """Iterate until `Halt` is raised."""
-        method, state = self.method, self.state
-        if self.monitor.resume(method):
-            self._stale_at = state.nit
+        self.begin()
+        while True:
+            self.iterate(until=lambda finished: False)
+
+    def begin(self) -> None:
+        """Evaluate the start, or take up the run in the checkpoint."""
+        if self.monitor.resume(self.method):
+            self._stale_at = self.state.nit
             self._test()
         else:
             self._start()
+
+    def iterate(self, until: Until) -> None:
+        """Take steps until `Halt` is raised, or an outer loop wants to change f."""
+        method, state = self.method, self.state
         while True:
             self.monitor.mark_resumable()
             self._sharpen_test()
             close = tolerance.is_met(state)
-            if (close or state.nit) and self._update_penalty(close):
-                continue
+            if (close or state.nit) and until(close):
+                return
             hopeful = not close or self._certify(tolerance.is_exhausted(state, self.problem))
             self._require_iterations()
             self._review()
             if hopeful and not progress.is_stuck(state, method.MOST_BLOCKED) and self._step():
                 self._record_step()
-            else:
-                self._recover()
+            elif self._recover(until):
+                return
+
+    def change_objective(self) -> None:
+        """Go on at the iterate with a slightly different f, and keep the method's model."""
+        _clock.begin_update()
+        self.method.move_to(None)
+        progress.begin_again(self.state)
+        tolerance.begin_again(self.state)
+        self.judge.forget()
+        self._test()
 
     def _start(self) -> None:
         method, state = self.method, self.state
@@ -69,10 +87,8 @@ class Loop:
             if failure is None:
                 raise NotFiniteError(f"{error} (x is {where})") from None
         if failure is not None:
-            raise self._judge.confirmed(failure)
+            raise self.judge.confirmed(failure)
         rescaling.at_start(method)
-        if method.choice is not None and (setup := self.options.earlier_setup(self.problem.n)):
-            method.choice.structure = setup.structure
         method.restart(self.options.initial_radius)
         if pairs := self.options.earlier_pairs:
             method.warm_start(pairs.in_scales(method.inner.scales))
@@ -93,7 +109,7 @@ class Loop:
         state = self.state
         state.nit += 1
         progress.note_step(state, self.problem)
-        self._judge.forget()
+        self.judge.forget()
         if not (close := self._test()):
             progress.note_progress(state)
         self.monitor.record(state)
@@ -102,8 +118,7 @@ class Loop:
 
     def _test(self) -> bool:
         """Choose the tolerances for the iterate, and return whether it meets them."""
-        self.state.tolerance = tolerance.choose(self.state, self.problem, self.options.gtol)
-        self.problem.objective.gtol = self.state.tolerance.optimality
+        tolerance.update(self.state, self.problem, self.options.gtol)
         return tolerance.is_met(self.state)
 
     def _sharpen_test(self) -> None:
@@ -113,7 +128,7 @@ class Loop:
             self._refine_derivatives()
         at_start = self.options.gtol is None and not state.progress.path
         if at_start and state.tolerance.optimality < point.optimality <= GTOL and point.feasible:
-            self._judge.probe()  # which tells a solution from a start at which f is merely small
+            self.judge.probe()  # which tells a solution from a start at which f is merely small
             self._test()
 
     def _refine_derivatives(self) -> bool:
@@ -123,23 +138,6 @@ class Loop:
             self._test()
             self.monitor.mark_resumable()
         return refined
-
-    def _update_penalty(self, finished: bool) -> bool:
-        """Where f holds constraints as a penalty, adapt that. Return whether f has changed."""
-        state, first = self.state, self.state.progress.first_fun
-        least = min(state.progress.curvatures, default=0.0)
-        if changed := self.problem.update_penalty(state.point, self._goal, first, least, finished):
-            self.problem.user.clock.begin_update()
-            self.method.change_objective()
-            progress.begin_again(state)
-            self._judge.forget()
-            self._test()
-        return changed
-
-    @property
-    def _goal(self) -> Goal:
-        tolerance = self.state.tolerance
-        return Goal(self.problem.ctol, tolerance.complementarity, tolerance.gap)
 
     def _review(self) -> None:
         """Now and then, stop if a function makes the run crawl, and see if the units still suit."""
@@ -158,7 +156,7 @@ class Loop:
         """Stop if the point is a solution. Otherwise, return whether more steps may make it one."""
         method, state = self.method, self.state
         progress.note_feasibility(state, self.problem)
-        acceptable = stalled and self._judge.is_acceptably_feasible
+        acceptable = stalled and self.judge.is_acceptably_feasible
         if not (state.point.feasible or acceptable) or self._has_run_away_infeasible:
             return False
         if (x := method.escape()) is not None and state.nit < self.options.maxiter:
@@ -171,24 +169,19 @@ class Loop:
             self.monitor.mark_resumable()
             if not self._test() and not stalled:
                 return True
-        found = self._judge.assess(exhausted)
-        if found.is_solved and self.problem.meets_penalized(state.point, self._goal):
-            raise self._judge.success(found)
-        return self._aim_higher(found)
-
-    def _aim_higher(self, found: Assessment) -> bool:
-        """Tighten the tolerances that the certificate misses. Return whether steps can help."""
-        point, aims = self.state.point, self.state.progress
-        falls = np.clip([found.optimality, found.complementarity], LEAST_FALL, MOST_FALL)
-        if found.optimality > 1:
-            aims.most_optimality = point.optimality / falls[0]
-        if found.complementarity > 1:
-            aims.most_complementarity = point.complementarity / falls[1] / tolerance.TIGHTER
+        found = self.judge.assess(exhausted)
+        penalty, goal = self.problem.penalty, tolerance.goal(state, self.problem)
+        if found.is_solved and (penalty is None or penalty.is_met(state.point, goal)):
+            raise self.judge.success(found)
+        tolerance.aim_higher(state, found)
         self._test()
         return found.is_solved or not (found.uncertainty > 1 or found.is_stationary)
 
-    def _recover(self) -> None:
-        """Begin again with better derivatives, nearer the constraints, or with a new model."""
+    def _recover(self, until: Until) -> bool:
+        """Begin again with better derivatives, nearer the constraints, or with a new model.
+
+        Return whether the outer loop wants to change f instead.
+        """
         state, problem = self.state, self.problem
         if progress.has_grown(state, problem):
             self._follow_runaway(stalled=True)
@@ -199,27 +192,27 @@ class Loop:
         elif not state.point.feasible:
             self._certify(exhausted=True, stalled=True)
             self._restore()
-        elif not self._restart():
-            return
-        state.progress.restarted_at = state.progress.gained_at = state.nit
+        else:
+            # A restart is the last if the one before it has gained nothing.
+            fun, is_last = state.point.fun, state.progress.restarted_at >= state.progress.gained_at
+            self._certify(exhausted=is_last, stalled=True)
+            if state.point.fun < fun:
+                return False
+            if self.judge.latest.is_stationary and until(True):
+                return True
+            self._restart(is_last)
+        progress.note_restart(state)
         self._test()
+        return False
 
-    def _restart(self) -> bool:
-        """Stop at a feasible point, or restart there. Return False if it can go on without."""
-        state, problem, fun = self.state, self.problem, self.state.point.fun
-        is_last = state.progress.restarted_at >= state.progress.gained_at  # the last was no use
-        self._certify(exhausted=is_last, stalled=True)
-        found = self._judge.latest
-        if state.point.fun < fun or (found.is_stationary and self._update_penalty(True)):
-            return False
-        if found.is_stationary and found.ctol < problem.ctol:
-            problem.ctol = found.ctol / MOST_FALL  # so that the method sees the violation
+    def _restart(self, is_last: bool) -> None:
+        """Begin with a new model at a feasible point that the certificate has refused."""
+        if tolerance.lower_violation(self.problem, self.judge.latest):
             self.method.move_to(None)
         elif is_last:
             self._give_up()
-        self._before_restart = state.point.x.copy(), state.point.fun
+        self._before_restart = self.state.point.x.copy(), self.state.point.fun
         self.method.restart()
-        return True
 
     @property
     def _has_run_away_infeasible(self) -> bool:
@@ -239,13 +232,13 @@ class Loop:
             if not stalled and progress.is_far(state, problem, stalled=True):
                 self._restore(problem.origin)
             return
-        self._judge.require_bounded(stalled)
+        self.judge.require_bounded(stalled)
         if progress.is_far(state, problem, stalled) and not state.point.nearly_feasible:
             self._restore()
-            self._judge.require_bounded(stalled)
+            self.judge.require_bounded(stalled)
         if progress.is_far(state, problem, stalled=False):
             self._certify(exhausted=True, stalled=True)
-            raise self._judge.divergence()
+            raise self.judge.divergence()
 
     def _restore(self, start: Array | None = None) -> None:
         """Run the feasibility phase, from the iterate or from another `start`."""
@@ -254,7 +247,7 @@ class Loop:
         gained = self.method.restore_feasibility(start)
         self._record_jump(before)
         if not state.point.feasible:
-            self._judge.require_feasible()
+            self.judge.require_feasible()
         if not gained or self._has_run_away_infeasible:
             self._give_up()
 
@@ -265,7 +258,7 @@ class Loop:
         if is_better and state.nit < self.options.maxiter:
             self._jump_to(x)
             self._certify(exhausted=True, stalled=True)
-        raise self._judge.stall()
+        raise self.judge.stall()
 
     def _jump_to(self, x: Array) -> None:
         before = self.state.point.x
@@ -277,7 +270,7 @@ class Loop:
         """A move that is not a step of the method counts as one iteration."""
         state = self.state
         progress.note_feasibility(state, self.problem)
-        self._judge.forget()
+        self.judge.forget()
         if self.problem.inner.comm.any(not np.array_equal(state.point.x, before)):
             state.nit += 1
             state.step_norm = self.problem.inner.norm(state.point.x - before)

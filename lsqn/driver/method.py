@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn._status import Halt, Status
-from lsqn.driver.options import Options, Setup
+from lsqn.driver.options import Options
 from lsqn.driver.state import State
 from lsqn.hessians.exact import Exact
 from lsqn.hessians.inverse import from_pairs
@@ -43,7 +44,7 @@ class Method(ABC):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options, self.inner = problem, options, problem.inner
-        self.state = State(Iterate(problem.x0, problem.ctol))
+        self.state = State(Iterate(problem.x0, problem.wanted_violation))
 
     @abstractmethod
     def first_point(self) -> tuple[str, Halt | None]:
@@ -56,9 +57,14 @@ class Method(ABC):
     def evaluate(self, x: Array | None = None) -> None:
         """Evaluate `state.point` anew, or move it to x. Raises `NotFiniteError`."""
 
-    @abstractmethod
     def restart(self, radius: float | None = None) -> None:
         """Begin at `state.point` with a new model. `radius` is the length of the first step."""
+        _clock.begin_update()
+        self.begin(radius)
+
+    @abstractmethod
+    def begin(self, radius: float | None) -> None:
+        """The method's own part of `restart`."""
 
     @abstractmethod
     def warm_start(self, pairs: SecantPairs) -> None:
@@ -74,8 +80,8 @@ class Method(ABC):
 
     @property
     def can_rescale(self) -> bool:
-        """Whether it can work in scaled variables. A metric of the user is never replaced."""
-        return self.options.metric is None and self.problem.constraints.can_be_refactored
+        """Whether the method can work in scaled variables. A user's metric is never replaced."""
+        return not self.inner.has_own_metric and self.problem.constraints.can_be_refactored
 
     def use_scales(self, scales: Array) -> None:
         """Change to the inner product of these scales, in which the state is already given."""
@@ -85,7 +91,7 @@ class Method(ABC):
 
     def rescale(self, scales: Array) -> None:
         """Change to the inner product of these scales, and carry the point and the pairs over."""
-        self.problem.user.clock.begin_update()
+        _clock.begin_update()
         old = self.inner
         self.use_scales(scales)
         self.carry_over(lambda gradient: self.inner.riesz(old.dual(gradient)))
@@ -94,20 +100,12 @@ class Method(ABC):
     def carry_over(self, convert: Map) -> None:
         """Bring the point and the pairs into a new inner product. `convert` does so for M⁻¹g."""
 
-    def reweigh(self) -> bool:
-        """Weight the constraints anew if their sizes have changed much. Return whether it did."""
-        return False
-
     def move_to(self, x: Array | None) -> None:
         """`evaluate`, in the middle of a run."""
         try:
             self.evaluate(x)
         except NotFiniteError:
             raise Halt(Status.STALLED, "A function is not finite where the run leads.") from None
-
-    def change_objective(self) -> None:
-        """Go on at `state.point` with a slightly different f, and keep the model."""
-        self.move_to(None)
 
     def restore_feasibility(self, start: Array | None = None) -> bool:
         """Reduce the violation alone, and restart. Return whether that has gained anything.
@@ -139,11 +137,11 @@ class Method(ABC):
         return ""
 
     def details(self) -> dict[str, float]:
-        """Its own values of those fields of trust-constr's result that not every method has."""
+        """The values of those fields of trust-constr's result that not every method has."""
         return {}
 
     def inverse_hessian(self) -> LinearOperator:
-        """That of the model which the method has now."""
+        """The inverse of the model of W which the method has now."""
         if isinstance(self.hessian, Exact):
             return self.hessian.inverse(self.state.point)
         B, n = self.B, self.problem.n
@@ -151,11 +149,6 @@ class Method(ABC):
         return from_pairs(
             n, B.curvature(), B.gamma if isinstance(B, LBFGS) else B.sigma, self.inner
         )
-
-    def setup(self) -> Setup:
-        """What a warm start can take over, beside the pairs and the multipliers."""
-        structure = None if self.choice is None else self.choice.structure
-        return Setup(self.problem.n, self.inner.scales, structure, self.problem.penalties)
 
     def free_workspace(self) -> None:
         """The run has ended, and its result needs memory."""

@@ -12,16 +12,18 @@ from lsqn.driver.display import Display, Record
 from lsqn.driver.method import Method
 from lsqn.driver.state import State
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.operator import Map
+from lsqn.problem.problem import Problem
 
 # fun must give the value in a checkpoint again, to this part.
-SAME = 1e-6
+REPRODUCIBLE = 1e-6
 
 # What `Monitor.history` is to those who only read it.
 History = Callable[[], dict[str, Any]]
 
 
 class Monitor:
-    """Watches one run. `callback` returns whether to stop."""
+    """Watches one solve. `callback` returns whether to stop."""
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "monitor.table": "_table",
@@ -33,14 +35,26 @@ class Monitor:
         self.checkpoint: Checkpoint | None = None
         self.message: str | None = None  # that of the result
         self.points: list[Array] | None = [] if options.return_all else None
+        self.restore_point: Map = np.copy  # from the method's x to a new array of the user's
         shown = options.disp and method.inner.comm.rank == 0
         self._display = Display(options.disp != "bar") if shown else None
         self._records, self._count = np.empty((64, len(Record._fields))), 0
         self._started = perf_counter() if started is None else started
 
+    def watch(
+        self,
+        problem: Problem,
+        restore_point: Map,
+        callback: Callable[[], bool] | None,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        """Attend to the next run of a solve. The history goes on."""
+        self.problem, self.restore_point = problem, restore_point
+        self.callback, self.checkpoint = callback, checkpoint
+
     @property
     def seconds(self) -> float:
-        """Since the run began."""
+        """The time since the run began."""
         return perf_counter() - self._started
 
     @property
@@ -54,7 +68,7 @@ class Monitor:
             return False
         point, scale = method.state.point, abs(method.state.progress.first_fun)
         f = self.problem.objective.recheck(point.x, point.fun)
-        if not abs(f - point.fun) <= SAME * (abs(point.fun) + SAME * scale):
+        if not abs(f - point.fun) <= REPRODUCIBLE * (abs(point.fun) + REPRODUCIBLE * scale):
             self.checkpoint.refuse(f"the value of fun ({point.fun:.9g} there, {f:.9g} here)")
         if len(scales := method.problem.scaling.variables):
             method.use_scales(scales)
@@ -72,14 +86,15 @@ class Monitor:
     def record(self, state: State) -> None:
         """Report the first point, or an accepted step. Raises `Halt` if the callback stops."""
         point, nfev, seconds = state.point, self.problem.objective.nfev, self.seconds
-        (f, violation), optimality = self.problem.progress(point), point.optimality
+        penalty, optimality = self.problem.penalty, point.optimality
+        f, violation = penalty.without_penalty(point) if penalty else (point.fun, point.violation)
         record = (state.nit, nfev, f, optimality, violation, state.step_norm, state.radius, seconds)
         if self._count == len(self._records):
             self._records = np.concatenate([self._records, self._records])
         self._records[self._count] = record
         self._count += 1
         if self.points is not None:
-            self.points.append(self.problem.variables(point))
+            self.points.append(self.restore_point(point.x))
         if self._display:
             self._display.show(Record(*record), state.tolerance.optimality)
         self.mark_resumable()

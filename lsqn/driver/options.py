@@ -41,11 +41,9 @@ class Options:
     memory: int | None = None
     initial_radius: float | None = None
     disp: bool | str = False
-    metric: Any = None
     preconditioner: Any = None
     checkpoint: Any = None
     warm_start: Any = None
-    comm: Any = None
     eps: Any = None
     finite_diff_rel_step: Any = None
     return_all: bool = False
@@ -58,12 +56,17 @@ class Options:
         return CTOL if self.ctol is None else self.ctol
 
     @property
+    def projection_solver(self) -> str | None:
+        """The back end that the method's steps need, in place of the constraints' own."""
+        return None
+
+    @property
     def earlier_pairs(self) -> Curvature | tuple[()]:
-        """Those of `warm_start`."""
+        """The secant pairs of `warm_start`."""
         return () if self.warm_start is None else self.warm_start.get("curvature") or ()
 
     def earlier_setup(self, n: int) -> Setup | None:
-        """That of `warm_start`, if it had n variables too."""
+        """The set-up of `warm_start`, if it had n variables too."""
         setup = None if self.warm_start is None else self.warm_start.get("setup")
         return setup if isinstance(setup, Setup) and setup.n == n else None
 

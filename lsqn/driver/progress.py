@@ -8,7 +8,8 @@ from lsqn.driver.state import Progress, Secant, State
 from lsqn.driver.verdict.certificate import GTOL
 from lsqn.globalization.reduction import ROUNDING
 from lsqn.linalg.arrays import largest
-from lsqn.problem.problem import ALLOWED_TERMS, Goal, Problem
+from lsqn.problem.problem import ALLOWED_TERMS, Problem
+from lsqn.problem.reduced_space.augmented_lagrangian import Goal
 
 # A measure has gained when it has fallen to this part.
 GAIN = 0.9
@@ -56,7 +57,7 @@ OUTDATED = 1e4
 def begin(state: State, problem: Problem) -> None:
     """Take the first point as the one that progress is measured from."""
     point, progress = state.point, state.progress
-    progress.gained_at = progress.closer_at = progress.rescaled_at = state.nit
+    progress.gained_at = progress.closer_at = state.nit
     progress.first_size = progress.size_bound = max(1.0, problem.inner.scaled_max(point.x))
     progress.steepest = max(progress.steepest, problem.slope(point))  # a warm start has its own
     progress.fun_scale = max(abs(point.fun), problem.gradient_norm(point) * problem.scaling.size)
@@ -66,9 +67,9 @@ def begin(state: State, problem: Problem) -> None:
 
 def note_feasibility(state: State, problem: Problem) -> None:
     """Record f at the first point that is surely feasible."""
-    point, progress, anyhow = state.point, state.progress, Goal(problem.ctol, inf, inf)
+    point, progress, anyhow = state.point, state.progress, Goal(problem.wanted_violation, inf, inf)
     is_first = isnan(progress.feasible_fun) and point.feasible and not problem.rounding_hides(point)
-    if is_first and problem.meets_penalized(point, anyhow):
+    if is_first and (problem.penalty is None or problem.penalty.is_met(point, anyhow)):
         progress.feasible_fun = point.fun
 
 
@@ -78,11 +79,43 @@ def begin_again(state: State) -> None:
     progress.gained_at = progress.closer_at = state.nit
     progress.lowest_fun = progress.reference_fun = state.point.fun
     progress.best_optimality = progress.within_gtol_at = np.inf
-    progress.most_optimality = progress.most_complementarity = np.inf
-    progress.restarted_at, progress.stretch = (
-        -1,
-        np.array([state.nit, np.nan, progress.path, np.inf]),
-    )
+    progress.restarted_at = -1
+    progress.stretch = np.array([state.nit, np.nan, progress.path, np.inf])
+
+
+def note_restart(state: State) -> None:
+    """Record that the loop has restarted the method, which gets new patience."""
+    state.progress.restarted_at = state.progress.gained_at = state.nit
+
+
+def note_new_model(state: State, infeasibility: float) -> None:
+    """A method begins anew, so its blocked steps are counted from here and this ‖c‖."""
+    state.progress.least_infeasibility, state.progress.unblocked_at = infeasibility, state.nit
+
+
+def note_restoration(state: State, violation: float) -> None:
+    """Record the violation after a restoration, or infinity if its norm has changed since."""
+    state.progress.restored = violation
+
+
+def note_rescaling(state: State) -> None:
+    """Forget the curvatures, which were measured in other variables."""
+    state.progress.curvatures, state.progress.most_curvature = state.progress.curvatures[:0], 0.0
+
+
+def note_value(state: State, f: float) -> None:
+    """Take f for the lowest value, at a point that no descent has led to."""
+    state.progress.lowest_fun = f
+
+
+def note_slope(state: State, slope: float) -> None:
+    """Take a slope that an earlier run has seen for the steepest."""
+    state.progress.steepest = slope
+
+
+def note_gain(state: State) -> None:
+    """Record that the step under way has gained by a measure of the method's own."""
+    state.progress.gained_at = state.nit + 1
 
 
 def note_step(state: State, problem: Problem) -> None:

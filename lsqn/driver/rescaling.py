@@ -3,12 +3,17 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn.driver import progress
 from lsqn.driver.method import Method
-from lsqn.driver.verdict.evidence import gradient_change
+from lsqn.driver.probe import allowed_step, gradient_change
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE
 from lsqn.linalg.arrays import Array, length, scale_columns
+from lsqn.linalg.communicator import SERIAL
+from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.projection import Projector
 from lsqn.problem import scaling
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
 
 # The need is first looked for after this many iterations,
 FIRST_LOOK = 6
@@ -40,7 +45,10 @@ CLEAR_GAIN = 3.0
 
 # An infeasible run that has gone this many times the size of its start may be diverging. Units
 # taken from there would speed it on its way.
-WANDERED = 30.0
+LONGEST_INFEASIBLE_PATH = 30.0
+
+# The weights are chosen anew once they are off by this factor, one against another.
+OUTDATED_WEIGHTS = 100.0
 
 # The columns of the pairs that are copied at a time.
 BLOCK = 20_000
@@ -50,7 +58,26 @@ def at_start(method: Method) -> None:
     """Choose the units from the first point, which has its derivatives."""
     if method.can_rescale and (scales := _first_scales(method)) is not None:
         method.rescale(scales)
-    method.problem.choose_units(method.state.point)
+    choose_units(method.problem, method.state.point)
+    method.state.schedule.last = method.state.nit
+
+
+def choose_units(problem: Problem, point: Iterate) -> None:
+    """Take the common size of x, and the sizes of f and c, from a differentiated point."""
+    units, slope = problem.scaling, problem.gradient_norm(point)
+    start = problem.inner.scaled_max(problem.free_part(problem.x0))
+    units.size = scaling.common_size(start, point.fun, slope)
+    units.fun = slope * problem.size_of(point.x) or abs(point.fun) or 1.0
+    if point.J is not None and len(point.c):
+        units.weights = _weights(problem, point)
+
+
+def _weights(problem: Problem, point: Iterate) -> Array:
+    """The weights of the constraints that suit the Jacobian at this point."""
+    scales, J = problem.inner.scales, point.jacobian
+    lengths = (J if scales is None else as_jacobian(scale_columns(J.A, scales))).lengths
+    sizes = problem.constraints.sizes(point.c, problem.size_of(point.x) * lengths)
+    return scaling.weights_for(sizes)
 
 
 def _first_scales(method: Method) -> Array | None:
@@ -85,7 +112,7 @@ def _suit_curvature(scales: Array, method: Method) -> bool:
         return True
     size = RANDOM_STEP * (inner.max_norm(point.x / scales) or 1.0)
     step = size * scales * np.random.default_rng(0).choice([-1.0, 1.0], problem.n)
-    s = problem.allowed_step(point, step)
+    s = allowed_step(problem, point, step)
     if (y := gradient_change(problem, point, s)[1]) is None:
         return True
     if (old := inner.scales) is not None:
@@ -95,24 +122,38 @@ def _suit_curvature(scales: Array, method: Method) -> bool:
 
 def if_needed(method: Method) -> bool:
     """Now and then, see whether the units still suit the problem. Return whether they changed."""
-    nit, progress = method.state.nit, method.state.progress
-    if nit < max(progress.rescale_at, FIRST_LOOK, method.scaling_cost / LIKELY_GAIN):
+    state, nit, schedule = method.state, method.state.nit, method.state.schedule
+    if nit < max(schedule.next, FIRST_LOOK, method.scaling_cost / LIKELY_GAIN):
         return False
-    progress.rescale_at = nit + max(LEAST_SPACING, int(SPACING * (nit - progress.rescaled_at)))
-    point, far = method.state.point, progress.path > WANDERED * progress.first_size
-    if far and method.problem.constraints.nonlinear and not point.feasible:
+    schedule.next = nit + max(LEAST_SPACING, int(SPACING * (nit - schedule.last)))
+    far = state.progress.path > LONGEST_INFEASIBLE_PATH * state.progress.first_size
+    if far and method.problem.constraints.nonlinear and not state.point.feasible:
         return False
-    if (scales := _better_scales(method)) is None:
-        return method.reweigh()
-    method.rescale(scales)
-    progress.rescale_at, progress.rescaled_at = nit + LEAST_SPACING, nit
-    progress.curvatures, progress.most_curvature = progress.curvatures[:0], 0.0
-    method.reweigh()
-    return True
+    if (scales := _better_scales(method)) is not None:
+        method.rescale(scales)
+        schedule.next, schedule.last = nit + LEAST_SPACING, nit
+        progress.note_rescaling(state)
+    return _reweigh(method) or scales is not None
+
+
+def _reweigh(method: Method) -> bool:
+    """Weight nonlinear equalities anew if their sizes have changed much. Return whether it did.
+
+    Under inequalities the slacks have been set by the weights, so these stay as they are.
+    """
+    problem, point = method.problem, method.state.point
+    if not problem.constraints.nonlinear or problem.constraints.has_inequalities or point.feasible:
+        return False
+    weights = _weights(problem, point)
+    if outdated := scaling.spread(weights / problem.scaling.weights, SERIAL) > OUTDATED_WEIGHTS:
+        problem.scaling.weights = weights
+        progress.note_restoration(method.state, np.inf)
+        method.restart()
+    return outdated
 
 
 def _better_scales(method: Method) -> Array | None:
-    """Those that the latest pairs suggest, or else the user's own units, if either are better."""
+    """The scales that the latest pairs suggest, or the user's own units, if either are better."""
     if method.B is None or not method.can_rescale:
         return None
     S, Y = _pairs(method, scaling.sample(method.problem.n))

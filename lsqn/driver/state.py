@@ -33,7 +33,7 @@ class Tolerance(NamedTuple):
 
 @dataclass
 class Progress:
-    """The evidence that a method is stuck, or running away. `progress.py` keeps it."""
+    """The evidence that a method is stuck, or running away. Only progress.py writes it."""
 
     first_fun: float = nan
     lowest_fun: float = inf
@@ -48,19 +48,30 @@ class Progress:
     unblocked_at: int = 0  # the last iteration that was not blocked, or gained in feasibility
     restored: float = inf  # the violation after the last restoration
     feasible_fun: float = nan  # f at the first feasible point
-    stretch: Array = field(
-        default_factory=lambda: np.array([0, nan, 0, inf])
-    )  # nit, f, path at its start
+    # nit, f, the path and the best optimality at the start of the latest stretch of iterations
+    stretch: Array = field(default_factory=lambda: np.array([0, nan, 0, inf]))
     fun_scale: float = 1.0  # the size of the terms of f, as far as it is known
-    rescaled_at: int = 0  # the last iteration that scaled the variables,
-    rescale_at: int = 0  # and the next that may
     within_gtol_at: float = inf  # the first iteration whose optimality was within 1e-6
     path: float = 0.0  # the summed length of the steps
     steepest: float = 0.0  # the largest slope so far
     curvatures: Sequence[float] = ()  # along the latest steps
     most_curvature: float = 0.0  # the largest that is known to hold nearby
-    most_optimality: float = inf  # that the run aims at, since the certificate has asked for more,
-    most_complementarity: float = inf  # and the same for the complementarity
+
+
+@dataclass
+class Aim:
+    """The residuals that the certificate has asked the run for. Only tolerance.py writes them."""
+
+    optimality: float = inf
+    complementarity: float = inf
+
+
+@dataclass
+class Schedule:
+    """The last iteration that scaled the variables, and the next that may. rescaling.py owns it."""
+
+    last: int = 0
+    next: int = 0
 
 
 @dataclass
@@ -75,7 +86,8 @@ class State:
     blocked: bool = False  # whether the step fell far short of the constraints
     progress: Progress = field(default_factory=Progress)
     tolerance: Tolerance = Tolerance(nan, nan)  # noqa: RUF009
-    certified: Iterate | None = None  # the point with the multipliers that make it a solution
+    aim: Aim = field(default_factory=Aim)
+    schedule: Schedule = field(default_factory=Schedule)
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "state.x": "point.x",
@@ -104,11 +116,11 @@ class State:
         "progress.feasible_fun": "progress.feasible_fun",
         "progress.within_gtol_at": "progress.within_gtol_at",
         "progress.fun_scale": "progress.fun_scale",
-        "progress.rescaled_at": "progress.rescaled_at",
-        "progress.rescale_at": "progress.rescale_at",
+        "progress.rescaled_at": "schedule.last",
+        "progress.rescale_at": "schedule.next",
         "progress.stretch": "progress.stretch",
-        "progress.most_complementarity": "progress.most_complementarity",
-        "progress.most_optimality": "progress.most_optimality",
+        "progress.most_complementarity": "aim.complementarity",
+        "progress.most_optimality": "aim.optimality",
         "progress.path": "progress.path",
         "progress.steepest": "progress.steepest",
         "progress.curvatures": "progress.curvatures",

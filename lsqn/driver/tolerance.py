@@ -8,14 +8,20 @@ curvature λ, estimates the distance to the solution, and ‖g‖ ≤ τλ‖x�
 The norms are in the scaled variables, where ‖∇f + Jᵀv‖ is called the slope.
 """
 
-from lsqn.driver.state import State, Tolerance
-from lsqn.driver.verdict.certificate import ACCURACY, GTOL, ROUNDING_ERRORS
-from lsqn.linalg.arrays import EPS, largest
-from lsqn.problem.problem import Problem
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
-# τ is `ACCURACY`. Up to `FEW` variables the methods converge superlinearly, and digits cost little.
+from lsqn.driver.state import Aim, State, Tolerance
+from lsqn.driver.verdict.certificate import ACCURACY, GTOL, ROUNDING_ERRORS, Assessment
+from lsqn.linalg.arrays import EPS
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.problem.iterate import Iterate
+from lsqn.problem.problem import Problem
+from lsqn.problem.reduced_space.augmented_lagrangian import Goal
+
+# τ is `ACCURACY`. With few variables the methods converge superlinearly, and digits cost little.
 ACCURACY_IF_FEW = 1e-8
-FEW = 50
+FEW_VARIABLES = 50
 # A metric means a discretized problem, whose own error is larger than this.
 ACCURACY_IN_METRIC = 1e-4
 
@@ -28,9 +34,9 @@ FALL = 1e-10
 # Along a flat valley no slope is small enough. So this many iterations after `GTOL` was first met,
 EXTRA_ITERATIONS = 5
 # it decides alone, if the terms of the gradient, and of f, are this large in the user's units.
-NOT_SMALL = 0.1
+ORDINARY_TERMS = 0.1
 # If they are this large, it decides at once.
-LARGE = 1e3
+LARGE_TERMS = 1e3
 
 # The complementarity is driven to this part of its tolerance.
 TIGHTER = 0.1
@@ -38,12 +44,16 @@ TIGHTER = 0.1
 # The total gap has the tolerance of one product, or this part of |f|.
 RELATIVE_GAP = 1e-7
 
+# After a refused certificate, the next is asked for when the residuals have fallen by as much as it
+# lacked, between these factors.
+LEAST_FALL, MOST_FALL = 2.0, 100.0
+
 # Plain difference quotients give way to extrapolation at this many times their own error.
 QUOTIENT_ERRORS = 10.0
 
 
 def is_met(state: State) -> bool:
-    """Whether the iterate is within the tolerances that `choose` has set."""
+    """Whether the iterate is within the tolerances that `update` has set."""
     point, tolerance = state.point, state.tolerance
     return (
         point.optimality <= tolerance.optimality
@@ -53,13 +63,44 @@ def is_met(state: State) -> bool:
     )
 
 
-def choose(state: State, problem: Problem, gtol: float | None) -> Tolerance:
-    """The tolerances for the iterate: the user's `gtol`, or those that suit the problem."""
-    point, progress = state.point, state.progress
+def update(state: State, problem: Problem, gtol: float | None) -> None:
+    """Set the tolerances for the iterate: the user's `gtol`, or those that suit the problem."""
+    state.tolerance = _choose(state, problem, gtol)
+    problem.objective.gtol = state.tolerance.optimality
+
+
+def goal(state: State, problem: Problem) -> Goal:
+    """The tolerances for the constraints that f holds as a penalty."""
+    return Goal(problem.wanted_violation, state.tolerance.complementarity, state.tolerance.gap)
+
+
+def aim_higher(state: State, found: Assessment) -> None:
+    """Tighten the optimality and the complementarity, if the certificate has refused them."""
+    falls = np.clip([found.optimality, found.complementarity], LEAST_FALL, MOST_FALL)
+    if found.optimality > 1:
+        state.aim.optimality = state.point.optimality / falls[0]
+    if found.complementarity > 1:
+        state.aim.complementarity = state.point.complementarity / falls[1] / TIGHTER
+
+
+def lower_violation(problem: Problem, found: Assessment) -> bool:
+    """Aim below a violation that the certificate refuses. Return whether the aim was too high."""
+    if is_hidden := found.is_stationary and found.ctol < problem.wanted_violation:
+        problem.wanted_violation = found.ctol / MOST_FALL
+    return is_hidden
+
+
+def begin_again(state: State) -> None:
+    """f has become another function, of which the certificate has asked nothing yet."""
+    state.aim = Aim()
+
+
+def _choose(state: State, problem: Problem, gtol: float | None) -> Tolerance:
+    point, aim = state.point, state.aim
     optimality = complementarity = GTOL if gtol is None else gtol
     if gtol is None and _multipliers_hide_gradient(state, problem):
-        optimality = min(max(point.optimality, GTOL), progress.most_optimality)
-        return Tolerance(optimality, min(GTOL, progress.most_complementarity))
+        optimality = min(max(point.optimality, GTOL), aim.optimality)
+        return Tolerance(optimality, min(GTOL, aim.complementarity))
     if gtol is None and (point.optimality <= GTOL or _may_be_rounding(state, problem)):
         slope, gradient = problem.slope(point), problem.gradient_norm(point)
         size, to_user = length(state, problem), point.optimality / slope if slope > 0 else 1.0
@@ -67,8 +108,8 @@ def choose(state: State, problem: Problem, gtol: float | None) -> Tolerance:
         noise = _noise(state, problem, gradient, size)
         optimality = max(min(GTOL, relative * to_user), noise * to_user)
         complementarity = min(max(GTOL, EPS * gradient * size), max(relative, noise) * size)
-    optimality = min(optimality, progress.most_optimality)
-    complementarity = min(complementarity, progress.most_complementarity)
+    optimality = min(optimality, aim.optimality)
+    complementarity = min(complementarity, aim.complementarity)
     gap = max(complementarity, RELATIVE_GAP * abs(point.fun))
     return Tolerance(optimality, TIGHTER * complementarity, gap)
 
@@ -108,16 +149,16 @@ def _for_accurate_x(
 ) -> float:
     """The slope at which x is accurate. `to_user` is the optimality over the slope."""
     progress, inner = state.progress, problem.inner
-    few = inner.comm.sum(problem.n) <= FEW
+    few = inner.comm.sum(problem.n) <= FEW_VARIABLES
     accuracy = ACCURACY_IN_METRIC if inner.has_own_metric else ACCURACY_IF_FEW if few else ACCURACY
     terms = gradient + progress.most_curvature * size
     if not progress.path:  # only a probe has shown the curvature
         return max(accuracy, ACCURACY) * terms
     bound = accuracy * min(progress.curvatures, default=0.0) * size
     bound = max(bound, FALL * max(gradient, progress.steepest))
-    terms = min(terms, LARGE * progress.steepest)
+    terms = min(terms, LARGE_TERMS * progress.steepest)
     waited = state.nit >= progress.within_gtol_at + EXTRA_ITERATIONS
-    is_large = min(terms * to_user, terms * size) >= (NOT_SMALL if waited else LARGE)
+    is_large = min(terms * to_user, terms * size) >= (ORDINARY_TERMS if waited else LARGE_TERMS)
     return max(bound, GTOL / to_user) if is_large else bound
 
 
@@ -125,20 +166,26 @@ def _noise(state: State, problem: Problem, gradient: float, size: float) -> floa
     """The error that rounding and finite differences leave in the slope."""
     point, inner, curvature = state.point, problem.inner, state.progress.most_curvature
     rounding = problem.precision * (gradient + curvature * size)
-    rounding += EPS * curvature * inner.magnitude(point.x) + problem.multiplier_rounding(point)
+    rounding += EPS * curvature * inner.magnitude(point.x) + _of_multipliers(point, inner)
     errors = problem.derivative_error(point)
     slack = ROUNDING_ERRORS if is_exhausted(state, problem) else 1.0
     return slack * rounding + (inner.magnitude(errors) if len(errors) else 0.0)
 
 
+def _of_multipliers(point: Iterate, inner: InnerProduct) -> float:
+    """The rounding error of Jᵀv in the scaled variables, with a margin."""
+    if inner.scales is None or not len(point.v) or isinstance(point.jacobian.A, LinearOperator):
+        return 4 * point.multiplier_rounding()
+    return 4 * EPS * inner.max_norm(inner.scales * (abs(point.jacobian.A).T @ np.abs(point.v)))
+
+
 def _multipliers_hide_gradient(state: State, problem: Problem) -> bool:
-    """Whether they have run away near a solution. Further steps would only make that worse."""
+    """Whether the multipliers have run away near a solution, which more steps would worsen."""
     point = state.point
     if not (len(point.c) and point.complementarity <= GTOL and point.violation <= point.ctol):
         return False
     gradient = problem.free_part(point.riesz(problem.inner))
-    rounding = EPS * largest(point.v * point.jacobian.lengths)
-    return rounding > ACCURACY * problem.inner.measure(gradient) > 0
+    return point.multiplier_rounding() > ACCURACY * problem.inner.measure(gradient) > 0
 
 
 def _may_be_rounding(state: State, problem: Problem) -> bool:

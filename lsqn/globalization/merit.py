@@ -11,6 +11,7 @@ from typing import NamedTuple
 from lsqn.globalization.reduction import below_noise, by_trapezoidal_rule, noise_level
 from lsqn.globalization.trust_region import POOR, reduction_ratio
 from lsqn.linalg.arrays import TINY, Array
+from lsqn.problem.equalities import Equalities
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
@@ -36,12 +37,17 @@ class Merit:
     `fun_scale` is the size of the terms of f, which sets the level of noise.
     """
 
-    problem: Problem
+    equalities: Equalities
     point: Iterate
     prediction: Prediction
     fun_scale: float
     penalty: float = 0.0
     level: Array | float = 0.0
+
+    @property
+    def problem(self) -> Problem:
+        """The problem whose points these are."""
+        return self.equalities.problem
 
     @property
     def predicted(self) -> float:
@@ -74,7 +80,7 @@ class Merit:
         hidden = max(abs(decrease), abs(model.objective)) <= noise
         if not (hidden and (feasible or gain > 0 or self.predicted <= noise)):
             return ratio
-        if not self.problem.try_differentiate(trial, point.v):
+        if not self.equalities.try_differentiate(trial, point.v):
             return -inf
         decrease = self.lagrangian_decrease(trial)
         if feasible:

@@ -8,13 +8,11 @@ from math import sqrt
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.inverse import InverseHessian, from_terms
 from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair, SecantPairs
 from lsqn.linalg.arrays import EPS, Array, as_product, as_square
-from lsqn.linalg.kernels import csr
 from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.problem.iterate import Iterate
@@ -46,13 +44,14 @@ class Exact(Hessian):
     FORMED = 0  # up to this n, such a Hessian is formed as a matrix
 
     latest: list[Any] | None = None  # the terms of the last W
+    _with_f = _with_constraints = True  # which parts of the Lagrangian W has
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
         self.latest = self._terms(point, v)
         return Sum(self._problem, self.latest)
 
     def inverse(self, point: Iterate) -> LinearOperator:
-        """That of the last W. If there has been none, W at this point is evaluated on first use."""
+        """The inverse of the last W. Without one, W at this point is evaluated on first use."""
         n = self._problem.n
         if self.latest is not None:
             return from_terms(n, self.latest)
@@ -61,26 +60,15 @@ class Exact(Hessian):
         return InverseHessian(n, lambda g: inverse() @ g, portable=False)
 
     def _terms(self, point: Iterate, v: Array) -> list[Any]:
-        x, terms = point.x, [self._of_objective(point.x)]
-        for part, span in self._problem.constraints.spans():
-            if isinstance(part, Nonlinear) and (part.hess is not None or v[span].any()):
-                if part.hess is None:
-                    terms.append(self._by_differences(part, x, point.c[span], v[span]))
-                else:
-                    terms.append(self._checked(part.hessian(x, v[span]), f"hess of {part.label}"))
-        return terms
+        blocks = [
+            (p, span) for p, span in self._problem.constraints.spans() if isinstance(p, Nonlinear)
+        ]
 
-    def _of_objective(self, x: Array) -> Any:
-        problem, call = self._problem, self._problem.user.call
-        if callable(problem.hess):
-            problem.nhev += 1
-            return self._checked(call(problem.hess, x.copy(), *problem.args), "hess")
+        def missing(part: Nonlinear, own: Array) -> Any:
+            return self._by_differences(part, point.x, point.c[dict(blocks)[part]], own)
 
-        def product(p: Array) -> Array:
-            problem.nhev += 1
-            return as_product(call(problem.hessp, fresh(x), fresh(p), *problem.args), "hessp", p)
-
-        return SymmetricOperator(len(x), product)
+        multipliers = [(part, v[span]) for part, span in blocks if self._with_constraints]
+        return self._problem.hessians.terms(point.x, multipliers, self._with_f, missing)
 
     def _by_differences(self, part: Nonlinear, x: Array, c: Array, v: Array) -> Any:
         problem, box = self._problem, self._problem.constraints.box
@@ -102,12 +90,6 @@ class Exact(Hessian):
             return SymmetricOperator(len(x), product)
         H = np.array([product(unit) for unit in np.eye(len(x))])
         return (H + H.T) / 2
-
-    def _checked(self, H: Any, name: str) -> Any:
-        n, call = self._problem.n, self._problem.user.call
-        if not isinstance(H := as_square(H, name, n), LinearOperator):
-            return csr.copy(H)
-        return SymmetricOperator(n, lambda p: as_product(call(H.dot, fresh(p)), name, p))
 
 
 class Shifted(Exact):
@@ -161,7 +143,7 @@ class Sum(HessianOperator):
             self.terms = terms
 
     def diagonal(self) -> Array:
-        """The lengths of the rows. Those of an operator are estimates."""
+        """The lengths of the rows, which for an operator are estimates."""
         problem, n = self._problem, self.shape[0]
         d = np.ones(n) if (scales := problem.inner.scales) is None else scales
         if self.terms is not None:
@@ -173,7 +155,7 @@ class Sum(HessianOperator):
         return np.asarray(np.sqrt(squares) / d + self.shift)
 
     def multiple_of_metric(self) -> float:
-        """Along a random vector, which is too rough for the low-rank part to show."""
+        """The curvature along a random vector, which is too rough for the low-rank part to show."""
         problem = self._problem
         p = problem.free_part(np.random.default_rng(0).standard_normal(problem.n))
         p /= np.sqrt(problem.diagonal)
@@ -203,10 +185,18 @@ class OfConstraints(Shifted):
 
     def __init__(self, problem: Problem, curved: bool) -> None:
         super().__init__(problem)
-        self._curved = curved
+        self._with_f, self._with_constraints = False, curved
 
-    def _terms(self, point: Iterate, v: Array) -> list[Any]:
-        return super()._terms(point, v) if self._curved else [self._of_objective(point.x)]
 
-    def _of_objective(self, x: Array) -> Any:
-        return sparse.csr_array((len(x), len(x)))
+def as_preconditioner(given: Any, problem: Problem) -> LinearOperator:
+    """The user's approximate inverse of the Hessian, as an operator on gradients M⁻¹g."""
+    inverse = as_square(given, "preconditioner", problem.n)
+
+    def precondition(r: Array) -> Array:
+        inner = problem.inner
+        t = as_product(problem.user.call(inverse.dot, inner.dual(r.copy())), "preconditioner", r)
+        if inner.dot(r, t) <= 0 < inner.dot(r, r):
+            raise ValueError("preconditioner must be positive definite, but is not")
+        return t
+
+    return SymmetricOperator(problem.n, precondition)

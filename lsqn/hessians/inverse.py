@@ -21,7 +21,7 @@ TOLERANCE = 1e-10
 
 
 class InverseHessian(SymmetricOperator):
-    """It also stands in for the array that SciPy's BFGS returns.
+    """An operator that also stands in for the array that SciPy's BFGS returns.
 
     A `solve` that is not `portable` holds functions of the user, and is left out of a pickle.
     """
@@ -35,7 +35,7 @@ class InverseHessian(SymmetricOperator):
         return np.asarray(self @ np.eye(self.shape[0]))
 
     def diagonal(self) -> Array:
-        """That of `todense`."""
+        """The diagonal of `todense`."""
         return self.todense().diagonal()
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:

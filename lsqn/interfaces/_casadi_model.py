@@ -1,7 +1,7 @@
 """The functions and sparse derivatives of a CasADi model, on NumPy's arrays."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,18 @@ from scipy.optimize import OptimizeResult
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._casadi_linearity import linear_rows
 from lsqn.interfaces._extras import require
-from lsqn.interfaces._program import Program, is_dense, longest_short_row, nearby
-from lsqn.interfaces._scaling import UNSCALED, Scaling
+from lsqn.interfaces._program import (
+    as_model,
+    is_dense,
+    longest_short_row,
+    nearby,
+    solve_model,
+    translated,
+)
 from lsqn.linalg.arrays import Array, Mask
 from lsqn.linalg.operator import SymmetricOperator
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
+from lsqn.model.model import UNSCALED, Factors
 
 ca = require("casadi", "casadi")
 
@@ -70,7 +77,7 @@ def compiled_jacobian(x: Any, p: Any, g: Any) -> Callable[..., Any]:
     return lambda x, p: stacked(x, p)[order]
 
 
-class Model:
+class CompiledModel:
     """Minimize f(x, p) with limits on g(x, p). It is built once, for any p and any limits."""
 
     def __init__(self, x: Any, p: Any, f: Any, g: Any, expand: bool | None = None) -> None:
@@ -89,7 +96,7 @@ class Model:
         self._rows = Compiled([x, p], [self._g])
         self._jacobian = compiled_jacobian(x, p, self._g)
         self.linear = linear_rows(x, p, self._g)
-        self._hessians: list[Any] | None = None
+        self._hessian: Callable[..., Any] | None = None
 
     def solve(
         self,
@@ -100,29 +107,28 @@ class Model:
         options: Mapping[str, Any],
         method: Any = None,
         callback: Any = None,
-        factors: Scaling = UNSCALED,
+        factors: Factors = UNSCALED,
     ) -> OptimizeResult:
-        """That of `Program.solve`. The options may be IPOPT's, once they are `gathered`."""
+        """Solve for this p and these limits. The options may be IPOPT's, once `gathered`."""
         bounds, limits = (
             _ipopt_options.with_infinities(box.lower, box.upper, options)
             for box in (bounds, limits)
         )
-        p, hess, rows_hess = p[self._stored], None, None
-        if _ipopt_options.uses_hessians(options):
-            self._hessians = self._hessians or self._make_hessians(nearby(x0, bounds), p)
-            of_f, of_g = self._hessians
-            hess, rows_hess = partial(of_f, p=p, v=np.ones(1)), lambda x, v: of_g(x, p, v)
-        program = Program(
-            *(lambda x: float(self._fun(x, p)[0][0]), lambda x: self._gradient(x, p)[0], hess),
+        p, exact = p[self._stored], _ipopt_options.uses_hessians(options)
+        if exact and self._hessian is None:
+            self._hessian = self._make_hessian(nearby(x0, bounds), p)
+        rows = {"fun": lambda x, p: self._rows(x, p)[0], "jac": self._jacobian}
+        model = as_model(
             bounds,
-            *(lambda x: self._rows(x, p)[0], lambda x: self._jacobian(x, p), rows_hess),
-            *(limits, self.linear, np.zeros(self.n)),
-            scaling=_ipopt_options.scaling(options, factors),
+            limits,
+            rows | {"linear": self.linear, "origin": np.zeros(self.n)},
+            fun=lambda x, p: float(self._fun(x, p)[0][0]),
+            jac=lambda x, p: self._gradient(x, p)[0],
+            args=(p,),
+            lagrangian_hess=self._hessian if exact else None,
+            factors=_ipopt_options.scaling(options, factors),
         )
-        options = _ipopt_options.translate(
-            options, lambda: program.first_slope(x0), program.scaling
-        )
-        return program.solve(x0, options, method, callback)
+        return solve_model(model, x0, translated(model, x0, options), method, callback)
 
     def not_finite(self, x: Array, p: Array) -> tuple[bool, Mask]:
         """Whether f, and which rows of g, have a value or a slope that is not finite."""
@@ -154,12 +160,9 @@ class Model:
         inputs = scalar.sx_in()
         return *inputs, *scalar(*inputs)
 
-    def _make_hessians(self, x: Array, p: Array) -> list[Any]:
-        """Those of vf and of vᵀg, as functions of x, p and v. x is where they are sampled."""
-        return [self._make_hessian(rows, x, p) for rows in (self._f, self._g)]
-
-    def _make_hessian(self, rows: Any, sample: Array, parameters: Array) -> Callable[..., Any]:
-        x, p, n = self._x, self._p, self.n
+    def _make_hessian(self, sample: Array, parameters: Array) -> Callable[..., Any]:
+        """The `lagrangian_hess` of a `Model`. Its products at `sample` show whether it is dense."""
+        x, p, n, rows = self._x, self._p, self.n, ca.vertcat(self._f, self._g)
         v, d = type(x).sym("v", rows.numel()), type(x).sym("d", n)
         gradient = ca.densify(ca.gradient(ca.dot(v, rows), x))
         times = Compiled([x, p, v, d], [ca.densify(ca.jtimes(gradient, x, d))])
@@ -168,7 +171,7 @@ class Model:
             return SymmetricOperator(n, lambda d: times(x, p, v, d)[0])
 
         weights = np.random.default_rng(0).uniform(1, 2, rows.numel())
-        if is_dense(operator(sample, parameters, weights).dot, (n, n)):
-            return operator
-        matrix = compiled_transpose([x, p, v], ca.jacobian(gradient, x, {"symmetric": True}))
-        return lambda x, p, v: matrix(x, p, v)
+        hessian: Callable[..., Any] = operator
+        if not is_dense(operator(sample, parameters, weights).dot, (n, n)):
+            hessian = compiled_transpose([x, p, v], ca.jacobian(gradient, x, {"symmetric": True}))
+        return lambda x, v, weight, p: hessian(x, p, np.concatenate([[weight], v]))

@@ -1,6 +1,5 @@
 """What the options of IPOPT are called here."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from lsqn.interfaces._scaling import UNSCALED, Scaling
+from lsqn._warnings import warn
 from lsqn.io.option_file import read_option_file
 from lsqn.io.text import is_number, with_e
 from lsqn.linalg.arrays import Array, largest
 from lsqn.methods.interior.barrier_problem import push_inside
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
+from lsqn.model.model import UNSCALED, Factors
 
 RENAMED = {
     "max_iter": "maxiter",
@@ -94,7 +94,7 @@ def gathered(given: Mapping[str, Any], file_wins: bool = True) -> dict[str, Any]
     return {name: _checked(name, value) for name, value in merged.items()}
 
 
-def scaling(given: Mapping[str, Any], factors: Scaling = UNSCALED) -> Scaling:
+def scaling(given: Mapping[str, Any], factors: Factors = UNSCALED) -> Factors:
     """The scaling that the options ask for. The model's `factors` count under "user-scaling".
 
     As for IPOPT under AMPL, a factor on a variable or a row that is not positive counts as 1.
@@ -111,13 +111,13 @@ def scaling(given: Mapping[str, Any], factors: Scaling = UNSCALED) -> Scaling:
     ctol, limit = _ctol(given), given.get("constr_viol_tol", CONSTR_VIOL_TOL)
     least = 1.0 if "ctol" in given or limit <= ctol else ctol / limit
     is_kept = IN_OWN_VARIABLES & given.keys()
-    return Scaling(objective, 1.0 if is_kept else variables, np.maximum(rows, least))
+    return Factors(objective, 1.0 if is_kept else variables, np.maximum(rows, least))
 
 
 def translate(
-    given: Mapping[str, Any], first_slope: Callable[[], float] | None, scaling: Scaling
+    given: Mapping[str, Any], first_slope: Callable[[], float] | None, scaling: Factors
 ) -> dict[str, Any]:
-    """The options for `minimize` under this `scaling`. Its own win over those of IPOPT.
+    """The options for `minimize` under this `scaling`. lsqn's own win over those of IPOPT.
 
     `first_slope` is None if the gradient comes from differences.
     """
@@ -153,7 +153,7 @@ def with_infinities(lower: Any, upper: Any, options: Mapping[str, Any]) -> Box:
 
 
 def uses_hessians(given: Mapping[str, Any]) -> bool:
-    """Whether the options leave them on."""
+    """Whether the options leave the Hessians on."""
     choices, value = CHOICES["hessian_approximation"], given.get("hessian_approximation", "exact")
     if str(value).lower() not in choices:
         raise ValueError(f"hessian_approximation must be one of {choices}, but is {value!r}")
@@ -161,7 +161,7 @@ def uses_hessians(given: Mapping[str, Any]) -> bool:
 
 
 def _gtol(
-    given: Mapping[str, Any], first_slope: Callable[[], float] | None, scaling: Scaling
+    given: Mapping[str, Any], first_slope: Callable[[], float] | None, scaling: Factors
 ) -> float | None:
     """IPOPT's bound on the optimality and the complementarity, or None for lsqn's own test.
 
@@ -177,7 +177,7 @@ def _gtol(
     return float(min(given.get("tol", TOL) / scale, limit / _steepest(scaling)))
 
 
-def _steepest(scaling: Scaling) -> float:
+def _steepest(scaling: Factors) -> float:
     """A residual in the user's variables is at most this many times that in the scaled ones."""
     return float(np.max(scaling.variables, initial=1.0))
 
@@ -228,4 +228,4 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, OptimizeWarning, stacklevel=1)
+    warn(message, OptimizeWarning)

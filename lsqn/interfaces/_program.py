@@ -1,25 +1,23 @@
-"""A problem in the form of IPOPT and of modelling tools, as a call of `minimize`."""
+"""A problem in the form of IPOPT, as a `Model`; and what decides the form of its derivatives."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
+from scipy.optimize import OptimizeResult
 
-from lsqn._minimize import minimize
-from lsqn.interfaces._ipopt_options import slope_inside
-from lsqn.interfaces._scaling import UNSCALED, ScaledMinimize, Scaling
-from lsqn.linalg.arrays import Array, Indices, Mask
+from lsqn.interfaces import _ipopt_options
+from lsqn.linalg.arrays import Array, Indices, as_vector
 from lsqn.linalg.operator import Map
-from lsqn.problem.bounds import Box
-from lsqn.problem.linear.singletons import without_singletons
-from lsqn.problem.scipy_objects import gather
-from lsqn.problem.user_code import UserCode
-
-# A row that was taken for linear is not, if it is off by more than this part of its terms.
-LINEAR = 1e-9
+from lsqn.model.bounds import Box, as_sides
+from lsqn.model.model import Model
+from lsqn.model.presolve import Presolve
+from lsqn.model.rows import LinearRows, NonlinearRows
+from lsqn.model.space import Space
+from lsqn.solver.request import Request
+from lsqn.solver.solve import solve
 
 # A derivative stays an operator if it has more entries than this, in all and in a column.
 MOST_ENTRIES = 2e6
@@ -29,106 +27,40 @@ MOST_PER_COLUMN = 100
 SAMPLE = 16
 
 
-@dataclass
-class Program:
-    """Minimize `fun` with x within `bounds`, and with `rows`(x) within `limits`.
+def as_model(bounds: Box, limits: Box, rows: Mapping[str, Any], **fields: Any) -> Model:
+    """A model with bounds and one block, which has the fields `rows` of a `NonlinearRows`."""
+    n, sides = len(bounds.lower), as_sides(limits.lower, limits.upper, "the constraint")
+    block = (
+        NonlinearRows("the constraint", sides=sides, args=None, **rows)
+        if len(sides.lower)
+        else LinearRows.between(sparse.csr_array((0, n)), sides)
+    )
+    box = as_sides(bounds.lower, bounds.upper, "bounds", "index")
+    return Model(Space(n), bounds=box, constraints=(block,), **fields)
 
-    The functions are those of `minimize` and of a `NonlinearConstraint`. The rows that are `linear`
-    are read off at the point `origin`, and those with one entry become bounds. Whatever the
-    `scaling` is, results are in the units of these functions.
-    """
 
-    fun: Callable[[Array], Any]
-    jac: Any
-    hess: Any
-    bounds: Box
-    rows: Map
-    rows_jac: Any
-    rows_hess: Any
-    limits: Box
-    linear: Mask
-    origin: Array
-    pattern: Any = None  # for finite differences of the rows
-    scaling: Scaling = UNSCALED
+def translated(model: Model, x0: Array, given: Mapping[str, Any]) -> dict[str, Any]:
+    """lsqn's options for those of IPOPT, whose `tol` is scaled by the slope at the start."""
 
-    def __post_init__(self) -> None:
-        m, n, linear = len(self.linear), len(self.origin), self.linear
-        self._A, self._offsets = sparse.csr_array((m, n)), np.zeros(m)
-        if linear.any():
-            self._A = sparse.csr_array(self.rows_jac(self.origin), copy=True)
-            self._A.data[np.repeat(~linear, np.diff(self._A.indptr))] = 0.0
-            self._A.eliminate_zeros()
-            self._offsets = np.where(linear, self.rows(self.origin) - self._A @ self.origin, 0.0)
-        single = np.diff(self._A.indptr) == 1
-        given = LinearConstraint(self._A, *self._sides(single, self._offsets))
-        bounds = Bounds(self.bounds.lower, self.bounds.upper)
-        self._simple = without_singletons(gather(given, bounds, n, UserCode()))
-        # Simple bounds that contradict each other stay rows, so that the message can name them.
-        self._kept = ~single | np.isin(np.arange(m), self._simple.objects[0].active)
+    def first_slope() -> float:
+        box = Presolve(model).model.bounds  # rows that become bounds count as such
+        return _ipopt_options.slope_inside(lambda x: model.jac(x, *model.args), x0, box)
 
-    def solve(
-        self, x0: Array, options: Mapping[str, Any], method: Any = None, callback: Any = None
-    ) -> OptimizeResult:
-        """In the result, and in any `warm_start`, `v` has those of the rows and of the bounds."""
-        own = dict(options)
-        if (earlier := options.get("warm_start")) is not None and "v" in earlier:
-            own["warm_start"] = {**earlier, "v": self._for_minimize(earlier["v"])}
-        box, scaling, m = self._simple.box, self.scaling, len(self.linear)
-        run = ScaledMinimize(scaling, len(x0), m) if scaling.transforms else minimize
-        result = run(
-            self.fun,
-            x0,
-            method=method,
-            jac=self.jac,
-            hess=self.hess,
-            bounds=Bounds(box.lower, box.upper),
-            constraints=self._constraint(),
-            callback=callback,
-            options=own,
-        )
-        if not (curved := self._not_linear(self.in_rows(result))).any():
-            return result
-        # The caller has declared a row linear that is not.
-        self.linear = self.linear & ~curved
-        self.__post_init__()
-        return self.solve(x0, options, method, callback)
+    return _ipopt_options.translate(
+        given, first_slope if callable(model.jac) else None, model.factors
+    )
 
-    def first_slope(self, x0: Array) -> float:
-        """That by which IPOPT's `tol` is scaled. Rows that have become bounds count as such."""
-        return slope_inside(self.jac, x0, self._simple.box)
 
-    def in_rows(self, result: OptimizeResult) -> OptimizeResult:
-        """Give a result of `minimize` the values and the multipliers of all rows."""
-        (v, z), box, x = result.v, self._simple.box, result.x
-        left = np.zeros(len(self._simple.objects[0].active))
-        of_rows, z = self._simple.split(np.r_[left, z[box.fixed], z[box.limited]])
-        values = np.array(self.rows(x.copy()), float) if len(self.linear) else np.zeros(0)
-        result.update(v=[v + of_rows, z], constr=[values, x])
-        return result
-
-    def _for_minimize(self, multipliers: Any) -> list[Array]:
-        if (joined := self._simple.join(multipliers)) is None:
-            return []
-        return [np.where(self._kept, multipliers[0], 0.0), joined[1]]
-
-    def _constraint(self) -> LinearConstraint | NonlinearConstraint:
-        if self.linear.all():
-            return LinearConstraint(self._A, *self._sides(self._kept, self._offsets))
-        derivatives = {"jac": self.rows_jac, "finite_diff_jac_sparsity": self.pattern}
-        return NonlinearConstraint(
-            self.rows, *self._sides(self._kept, 0.0), hess=self.rows_hess, **derivatives
-        )
-
-    def _sides(self, which: Mask, offsets: Array | float) -> tuple[Array, Array]:
-        """The limits of some rows. The others keep their places, and so their numbers."""
-        lower, upper = self.limits.lower - offsets, self.limits.upper - offsets
-        return np.where(which, lower, -np.inf), np.where(which, upper, np.inf)
-
-    def _not_linear(self, result: OptimizeResult) -> Mask:
-        x, A = result.x, self._A
-        terms = abs(A) @ (np.abs(x) + np.abs(self.origin)) + np.abs(self._offsets)
-        miss = np.abs(result.constr[0] - self._offsets - A @ x)
-        return np.asarray(self.linear & ~(miss <= LINEAR * (1 + terms)))
+def solve_model(
+    model: Model,
+    x0: Array,
+    options: Mapping[str, Any],
+    method: Any = None,
+    callback: Callable[..., Any] | None = None,
+) -> OptimizeResult:
+    """Solve with lsqn's options. `v` and `constr` of the result have the rows, then the bounds."""
+    model = replace(model, space=Space.from_options(model.n, options))
+    return solve(model, as_vector(x0, "x0", model.n), Request.of(method, options, None, callback))
 
 
 def is_dense(product: Map, shape: tuple[int, int]) -> bool:

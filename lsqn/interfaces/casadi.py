@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from lsqn.interfaces import _ipopt_options
-from lsqn.interfaces._casadi_model import Model, ca
-from lsqn.interfaces._scaling import UNSCALED, Scaling
+from lsqn.interfaces._casadi_model import CompiledModel, ca
 from lsqn.linalg.arrays import Array, as_real
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
+from lsqn.model.model import UNSCALED, Factors
 
 __all__ = ["solve"]
 
@@ -90,7 +90,7 @@ def solve(
         symbols, data = _from_dict(problem)
         nodes = symbols
     is_same = isinstance(before, Evaluator) and before.has(nodes)
-    model = before.model if before and is_same else Model(*_columns(symbols), expand=expand)
+    model = before.model if before and is_same else CompiledModel(*_columns(symbols), expand=expand)
     sizes = {"p": symbols[1].numel(), "lbg": model.m, "ubg": model.m, "lam_g0": model.m}
     if before and not isinstance(problem, ca.Opti):
         data = _inherited(before.data, data | given, sizes, model.n) | data
@@ -125,7 +125,7 @@ class Evaluator:
     problem: Any
     symbols: list[Any]  # x and p
     values: list[Array]  # of those, and of the multipliers of g
-    model: Model
+    model: CompiledModel
     nodes: list[Any]  # the expressions that the model was built from
     data: dict[str, Array]
 
@@ -196,12 +196,12 @@ def _from_opti(opti: Any, given: Mapping[str, Any]) -> tuple[list[Any], dict[str
     return [x, p, opti.f, opti.g], data
 
 
-def _factors(problem: Any) -> Scaling:
+def _factors(problem: Any) -> Factors:
     """An Opti divides f, the variables and the rows by their linear scales."""
     if not isinstance(problem, ca.Opti):
         return UNSCALED
     x, g = (np.abs(a.full().ravel()) for a in (problem.x_linear_scale, problem.g_linear_scale))
-    factors = Scaling(1 / problem.f_linear_scale, 1 / x, 1 / g)
+    factors = Factors(1 / problem.f_linear_scale, 1 / x, 1 / g)
     return factors if factors.transforms or factors.objective != 1 else UNSCALED
 
 

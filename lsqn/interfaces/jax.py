@@ -1,16 +1,15 @@
 """`minimize` for functions written in JAX, which supplies all their derivatives."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import NonlinearConstraint, OptimizeResult
+from scipy.optimize import OptimizeResult
 
-from lsqn import _minimize
-from lsqn._dispatch import METHODS
 from lsqn.driver.method import HESSIANS
 from lsqn.interfaces._ipopt_options import uses_hessians
 from lsqn.interfaces._jax_derivatives import (
@@ -23,8 +22,12 @@ from lsqn.interfaces._jax_derivatives import (
 )
 from lsqn.interfaces._program import nearby
 from lsqn.linalg.arrays import Array, as_vector, empty
-from lsqn.problem.scipy_objects import as_nonlinear, gather, labelled
-from lsqn.problem.user_code import UserCode
+from lsqn.model.rows import LinearRows, Rows
+from lsqn.model.scipy_objects import from_scipy
+from lsqn.model.space import Space
+from lsqn.solver.choice import METHODS
+from lsqn.solver.request import Request
+from lsqn.solver.solve import solve
 
 __all__ = ["minimize"]
 
@@ -60,7 +63,9 @@ def minimize(
     kind = METHODS.get(method.lower()) if isinstance(method, str) else None
     exact = uses_hessians(options) and (kind is None or HESSIANS in kind.TAKES)
     options.pop("hessian_approximation", None)
-    sample = nearby(x0, gather((), bounds, len(x0), UserCode()).box)
+    space = Space.from_options(len(x0), options)
+    model = from_scipy(space, fun, True, bounds=bounds, constraints=constraints)
+    request, sample = Request.of(method, options, tol, callback), nearby(x0, model.bounds)
     objective, size = _as_vector_function(fun, args, "fun", sample)
     if size != 1:
         raise ValueError(f"fun must return a scalar, but returns {size} values")
@@ -68,36 +73,25 @@ def minimize(
     value(sample)
     second = _hessian(objective, sample, 1) if exact else None
     hess = None if second is None else partial(second, v=np.ones(1))
-    objects = [
-        _differentiated(c, label, sample, hess is not None) for label, c in labelled(constraints)
-    ]
+    blocks = tuple(_differentiated(rows, sample, hess is not None) for rows in model.constraints)
     setup_time = perf_counter() - started
-    result = _minimize.minimize(
-        value, x0, (), method, True, hess, None, bounds, objects, tol, callback, options
-    )
+    result = solve(replace(model, fun=value, hess=hess, constraints=blocks), x0, request)
     result.setup_time = setup_time
     return result
 
 
-def _differentiated(given: Any, label: str, sample: Array, exact: bool) -> Any:
+def _differentiated(rows: Rows, sample: Array, exact: bool) -> Rows:
     """One of the user's constraints, with its derivatives compiled."""
-    if not isinstance(given, NonlinearConstraint | Mapping):
-        return given
-    checked = as_nonlinear(given, label, UserCode())
-    limits = checked.given_limits if isinstance(given, Mapping) else (given.lb, given.ub)
-    new = NonlinearConstraint(checked.fun, *limits)
-    if callable(checked.jac):
-        new.fun, new.jac = (_in_double(f, checked.args) for f in (checked.fun, checked.jac))
-        new.hess = checked.hess and _in_double(checked.hess, ())
-        return new
-    function, m = _as_vector_function(checked.fun, checked.args, f"fun of {label}", sample)
-    new.fun, new.jac = compiled(function), _jacobian(function, sample, m, f"fun of {label}")
-    new.fun(sample)
-    if checked.hess is not None:
-        new.hess = _in_double(checked.hess, ())
-    elif exact:
-        new.hess = _hessian(function, sample, m)
-    return new
+    if isinstance(rows, LinearRows) or rows.equality is not None:
+        return rows
+    hess, name = rows.hess and _in_double(rows.hess), f"fun of {rows.label}"
+    if callable(rows.jac):
+        return replace(rows, fun=_in_double(rows.fun), jac=_in_double(rows.jac), hess=hess)
+    function, m = _as_vector_function(rows.fun, rows.args, name, sample)
+    fun, jac = compiled(function), _jacobian(function, sample, m, name)
+    fun(sample)
+    hess = hess or (_hessian(function, sample, m) if exact else None)
+    return replace(rows, fun=fun, jac=jac, hess=hess, args=())
 
 
 def _with_gradient(objective: Callable[[Any], Any], sample: Array) -> Callable[[Array], Any]:
@@ -130,12 +124,12 @@ def _hessian(function: Any, sample: Array, m: int) -> Callable[..., Any] | None:
     return hessian
 
 
-def _in_double(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+def _in_double(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that is not traced may still compute with JAX."""
 
     def call(*own: Any) -> Any:
         with jax.enable_x64(True):
-            return function(*own, *args)
+            return function(*own)
 
     return call
 
@@ -144,8 +138,6 @@ def _as_vector_function(
     fun: Any, args: Any, name: str, sample: Array
 ) -> tuple[Callable[[Any], Any], int]:
     """The function of x alone, with all that it returns as one vector, and the length of that."""
-    if not callable(fun):
-        raise TypeError(f"{name} must be callable, but is {type(fun).__name__}")
     given = args if isinstance(args, tuple) else (args,)
     args = tuple(map(_widened, given))
 

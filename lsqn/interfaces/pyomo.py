@@ -25,17 +25,20 @@ from lsqn._status import MESSAGES, Status
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._pyomo_expressions import Translator, ca
-from lsqn.interfaces._scaling import Scaling
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.methods.interior.barrier_problem import push_inside
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
+from lsqn.model.model import Factors
 from lsqn.problem.constraints import MOST_NAMED
 
 pyo = require("pyomo.environ", "pyomo")
 opt = require("pyomo.opt", "pyomo")
 errors = require("pyomo.common.errors", "pyomo")
 Bunch = require("pyomo.common.collections", "pyomo").Bunch
-Model = require("lsqn.interfaces._casadi_model", "pyomo").Model  # once CasADi is known to be there
+# This is imported only once CasADi is known to be there.
+CompiledModel = require(
+    "lsqn.interfaces._casadi_model", "pyomo"
+).CompiledModel  # once CasADi is known to be there
 
 __all__ = ["Solver"]
 
@@ -179,7 +182,7 @@ class Flattened:
         bounds = [_sides(variable.lb, variable.ub, variable) for variable in self.variables]
         self.bounds, self.limits = (Box(*np.reshape(a, (-1, 2)).T) for a in (bounds, limits))
         of_f, of_x, of_rows = _factors(model, objectives, self.variables, self.constraints)
-        self._factors = Scaling(of_f.prod(), of_x, of_rows)
+        self._factors = Factors(of_f.prod(), of_x, of_rows)
         self._direction = 1.0  # of the last solve: a negative factor on f reverses it
 
     def solve(self, method: Any, options: Mapping[str, Any]) -> OptimizeResult:
@@ -191,7 +194,7 @@ class Flattened:
         x, g = (ca.SX(ca.vertcat(ca.SX(0, 1), *parts)) for parts in (self._symbols, self._rows))
         x0 = np.array([variable.value or 0.0 for variable in self.variables], float)
         self._direction = np.sign(_ipopt_options.scaling(options, self._factors).objective)
-        model = Model(x, ca.SX(0, 1), ca.SX(self._f), g)
+        model = CompiledModel(x, ca.SX(0, 1), ca.SX(self._f), g)
         try:
             boxes = self.bounds, self.limits
             return model.solve(x0, np.zeros(0), *boxes, options, method, factors=self._factors)

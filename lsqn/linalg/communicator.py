@@ -54,8 +54,10 @@ class Communicator:
         """
         yield []
 
-    def close(self) -> None:
-        """Give back what MPI holds."""
+    @contextmanager
+    def connected(self) -> Iterator[None]:
+        """Hold what MPI needs for `sharing_errors`, and share any error of this block."""
+        yield
 
 
 SERIAL = Communicator()
@@ -73,7 +75,9 @@ MOST_MAXIMA = 4
 
 
 class MPICommunicator(Communicator):
-    """All ranks of `comm`."""
+    """All ranks of `comm`. Errors can be shared only while it is `connected`."""
+
+    _slowest, _failed = 0.0, False
 
     def __init__(self, comm: Any) -> None:
         if not all(hasattr(comm, name) for name in ("Allreduce", "allgather", "Dup")):
@@ -81,8 +85,6 @@ class MPICommunicator(Communicator):
         self._comm, self._mpi = comm, import_module("mpi4py.MPI")
         self.mpi_comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self._signals = comm.Dup()  # so that an error cannot be matched with a user's collective
-        self._slowest, self._failed = 0.0, False
 
     def sum(self, local: Any) -> Any:
         result = self._reduce(np.array(local, dtype=float, order="C", ndmin=1), self._mpi.SUM)
@@ -114,8 +116,15 @@ class MPICommunicator(Communicator):
         self._slowest = max(self._slowest, perf_counter() - started)
         maxima[:] = self._signal(maxima, None)
 
-    def close(self) -> None:
-        self._signals.Free()
+    @contextmanager
+    def connected(self) -> Iterator[None]:
+        self._signals = self._comm.Dup()  # so that no error is matched with a user's collective
+        self._slowest, self._failed = 0.0, False
+        try:
+            with self.sharing_errors():
+                yield
+        finally:
+            self._signals.Free()
 
     def _reduce(self, local: Array, operation: Any) -> Array:
         result = np.empty_like(local)

@@ -2,7 +2,7 @@
 
 It minimizes f(x) subject to c(x) = 0. Numbers are those of the paper's sections and equations. Its
 Aᵀ is our J, its λ our −v, and its μ our penalty. The first lines of the algorithm (f, c, g, A and
-λ) are `Problem.differentiate`, and the termination test is in the driver's loop.
+λ) are `Equalities.differentiate`, and the termination test is in the driver's loop.
 docs/nonlinear.md gives the reason for each departure from the paper.
 """
 
@@ -91,6 +91,10 @@ class ByrdOmojokunOptions(Options):
         self.require_choice("vertical", VERTICAL)
         self.require_choice("horizontal", HORIZONTAL)
 
+    @property
+    def projection_solver(self) -> str | None:
+        return "lsqr" if self.vertical in ("dogleg-cg", "steihaug") else None
+
 
 class ByrdOmojokun(EqualityMethod):
     """A composite step, judged by the merit function f + μ‖c‖."""
@@ -117,13 +121,16 @@ class ByrdOmojokun(EqualityMethod):
 
     def __init__(self, problem: Problem, options: ByrdOmojokunOptions) -> None:
         super().__init__(problem, options)
-        for name in ("metric", "preconditioner") * options.horizontal.startswith("reduced"):
-            if getattr(options, name) is not None:
-                raise UnsupportedError(
-                    f"{name} is not supported with horizontal={options.horizontal!r}"
-                )
-        if options.vertical in ("dogleg-cg", "steihaug"):
-            problem.constraints.solver = "lsqr"
+        given = {
+            "metric": self.inner.has_own_metric,
+            "preconditioner": options.preconditioner is not None,
+        }
+        if options.horizontal.startswith("reduced") and (
+            name := next(filter(given.get, given), None)
+        ):
+            raise UnsupportedError(
+                f"{name} is not supported with horizontal={options.horizontal!r}"
+            )
         exact = problem.has_hessian
         if exact and options.horizontal == "exact":
             raise ValueError("horizontal='exact' needs L-BFGS; leave it, or the Hessians, out")
@@ -150,7 +157,7 @@ class ByrdOmojokun(EqualityMethod):
             penalty = self.penalty.propose(
                 model, infeasibility, length(point.v / weights)
             )  # Algorithm 4.2
-            merit = Merit(problem, point, model, state.progress.fun_scale, penalty, self.level)
+            merit = self.merit(model, penalty, self.level)
             promising = merit.predicted > 0 or model.lagrangian > 0
             if not (promising and model.norm > 0) or np.array_equal(point.x + d, point.x):
                 break
@@ -159,15 +166,14 @@ class ByrdOmojokun(EqualityMethod):
             if trial is not None and -inf < ratio < ETA and problem.constraints.nonlinear:
                 ratio, trial = self._second_order_correction(merit, ratio, trial)  # section 4.7
             if trial is not None and ratio >= ETA:
-                if problem.try_differentiate(trial, point.v):
-                    self.problem.user.clock.begin_update()
+                if self.equalities.try_differentiate(trial, point.v):
+                    self.accept(trial, model.norm)
                     self.inside = rejections == 0 and model.norm < 0.99 * state.radius
                     state.radius = grown_radius(state.radius, model.norm, ratio)  # section 4.8
                     state.blocked = model.reduction < 0.5 * infeasibility
                     self.penalty.accept(penalty, infeasibility)
-                    self.hessian.update(pair := self._secant_pair(trial))
+                    self.hessian.update(pair := self._secant_pair(point, trial))
                     state.curvature = Secant.of(*pair.products(self.inner))
-                    self.accept(trial, model.norm)
                     return True
                 ratio = -inf
             state.radius = shrunk_radius(model.norm, ratio)  # section 4.8
@@ -235,7 +241,7 @@ class ByrdOmojokun(EqualityMethod):
         if size < SHORT_CORRECTION and self._watchdog_allows(merit):
             self.watchdog = np.array([point.fun, merit.infeasibility])
             return expected, trial
-        corrected = self.problem.trial_at(trial, correction)  # (4.16)
+        corrected = self.equalities.trial_at(trial, correction)  # (4.16)
         if not merit.reduction(corrected) > merit.reduction(trial):
             return ratio, trial
         self.problem.evaluate_objective(corrected)
@@ -248,9 +254,8 @@ class ByrdOmojokun(EqualityMethod):
         fun, infeasibility = self.watchdog
         return bool(merit.point.fun - fun < merit.penalty * (infeasibility - merit.infeasibility))
 
-    def _secant_pair(self, new: Iterate) -> SecantPair:
+    def _secant_pair(self, old: Iterate, new: Iterate) -> SecantPair:
         """Section 4.4, but with the new multipliers at both points."""
-        old = self.state.point
         y = lagrangian_change(self.problem, old, new, old.v, new.v)
         s, project = new.x - old.x, new.projector.project
         return SecantPair(s, y, lambda y: project(y, None, TANGENTIAL_TOLERANCE).square)

@@ -9,18 +9,20 @@ from typing import ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn import _clock
 from lsqn._status import Halt
+from lsqn.driver import progress
 from lsqn.driver.method import Method
 from lsqn.driver.options import Options
+from lsqn.globalization.merit import Merit, Prediction
 from lsqn.hessians.quasi_newton import first_curvature
 from lsqn.linalg.arrays import Array, length
-from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
+from lsqn.problem.equalities import Equalities
 from lsqn.problem.iterate import NEARLY_FEASIBLE, Iterate
 from lsqn.problem.linear.affine_set import AffineSet
 from lsqn.problem.problem import Problem
-from lsqn.problem.scaling import spread
 from lsqn.subproblems._vertical import Vertical
 
 # No trial point may have a ‖c‖ this many times that of the start.
@@ -31,9 +33,6 @@ FIRST_CHANGE = 3e-3
 
 # That relative change at a restart.
 LATER_CHANGE = 1e-4
-
-# The weights are chosen anew once they are off by this factor, one against another.
-OUTDATED = 100.0
 
 # The first radius is this many lengths of the Newton step to the constraints,
 RADIUS_PER_NEWTON_STEP = 1.3
@@ -62,6 +61,7 @@ class EqualityMethod(Method):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
+        self.equalities = Equalities(problem)
         self.level: Array | float = 0.0  # the method solves c(x) = level; see `is_degenerate`
         self._ceiling = inf  # on ‖c‖ at a trial point
         self._longest: Array | float = 0.0  # the greatest length of each row of J so far
@@ -75,13 +75,18 @@ class EqualityMethod(Method):
         c = self.state.point.c - self.level
         return c if (np.abs(c) > self.state.point.rounding).any() else np.zeros(len(c))
 
+    def merit(self, model: Prediction, penalty: float = 0.0, level: Array | float = 0.0) -> Merit:
+        """The merit function around the iterate, for a step with this prediction."""
+        state = self.state
+        return Merit(self.equalities, state.point, model, state.progress.fun_scale, penalty, level)
+
     def trial_point(self, step: Array) -> Iterate | None:
         """x + `step` with c and f, or None if ‖c‖ is too large there.
 
         Far from the constraints, a merit function can be unbounded below.
         """
         point = self.state.point
-        trial = self.problem.trial_at(point, step)
+        trial = self.equalities.trial_at(point, step)
         ceiling = max(self._ceiling, 0.1 * NEARLY_FEASIBLE * self.problem.scaling.norm(point.terms))
         if not trial.infeasibility <= ceiling:
             return None
@@ -89,7 +94,7 @@ class EqualityMethod(Method):
         return trial
 
     def accept(self, trial: Iterate, step_norm: float) -> None:
-        """Make a differentiated trial point the iterate."""
+        """Make a differentiated trial point the iterate. The model is updated after this."""
         if np.ndim(self.level) == 0 and is_degenerate(self.state.point, trial):
             self.level = trial.c
         self.state.step_norm = step_norm
@@ -100,9 +105,11 @@ class EqualityMethod(Method):
         if (equality := problem.constraints.equality) is None:
             self.state.point = problem.at(x)
             return "x0", None
-        projector = problem.linearize(x, equality.b)[1]
+        projector = self.equalities.linearize(x, equality.b)[1]
         b = equality.b - equality.A @ (x - problem.free_part(x))
-        nearest, failure = AffineSet(projector, b, problem.ctol, problem.constraints).nearest(x)
+        nearest, failure = AffineSet(
+            projector, b, problem.wanted_violation, problem.constraints
+        ).nearest(x)
         nearest.x[problem.fixed] = x[problem.fixed]
         self.state.point = problem.at(nearest.x)
         return "the feasible point nearest to x0", failure
@@ -112,19 +119,16 @@ class EqualityMethod(Method):
         if point.J is not None:  # fill a new point, so that a failure leaves the old one
             point = self.problem.at(point.x if x is None else x)
         self.problem.evaluate_objective(point)
-        self.problem.differentiate(point)
+        self.equalities.differentiate(point)
         self._install(point)
 
-    def restart(self, radius: float | None = None) -> None:
+    def begin(self, radius: float | None) -> None:
         state, point = self.state, self.state.point
-        self.problem.user.clock.begin_update()
         state.radius = radius or self._first_radius()
-        state.progress.unblocked_at = state.nit
         change = LATER_CHANGE if state.nit else FIRST_CHANGE
         unit = change * sqrt(len(point.c))
-        point.infeasibility = state.progress.least_infeasibility = self.problem.scaling.norm(
-            point.c
-        )
+        point.infeasibility = self.problem.scaling.norm(point.c)
+        progress.note_new_model(state, point.infeasibility)
         self._ceiling, self.level = CEILING * max(min(1.0, unit), point.infeasibility), 0.0
         square = self.inner.dot(point.gradient, point.gradient)
         self.reset_model(first_curvature(square, state.radius))
@@ -134,18 +138,9 @@ class EqualityMethod(Method):
         return super().can_rescale and not isinstance(self.state.point.J, LinearOperator)
 
     def carry_over(self, convert: Map) -> None:
-        problem, point = self.problem, self.state.point
-        problem.project(point, convert(point.jac), *problem.linearize(point.x, point.c, point.J))
-
-    def reweigh(self) -> bool:
-        problem, point = self.problem, self.state.point
-        if not problem.constraints.nonlinear or point.feasible:
-            return False
-        weights = problem.constraint_weights(point)
-        if outdated := spread(weights / problem.scaling.weights, SERIAL) > OUTDATED:
-            problem.scaling.weights, self.state.progress.restored = weights, inf
-            self.restart()
-        return outdated
+        point = self.state.point
+        linearized = self.equalities.linearize(point.x, point.c, point.J)
+        self.equalities.project(point, convert(point.jac), *linearized)
 
     def resume(self) -> str | None:
         saved, point = self.state.point, self.problem.at(self.state.point.x)
@@ -153,7 +148,7 @@ class EqualityMethod(Method):
             return "the number of constraints"
         point.fun, point.jac, point.gradient = saved.fun, saved.jac, saved.gradient
         point.v, self.state.point = saved.v[: len(point.c)], point
-        self.problem.measure(point, *self.problem.linearize(point.x, point.c))
+        self.equalities.measure(point, *self.equalities.linearize(point.x, point.c))
         return None if point.has_values(saved.c) else "the value of the constraints"
 
     def restore_feasibility(self, start: Array | None = None) -> bool:
@@ -172,7 +167,7 @@ class EqualityMethod(Method):
         return self.state.point.projector.backend.complaint
 
     def _install(self, point: Iterate) -> None:
-        self.problem.user.clock.begin_update()
+        _clock.begin_update()
         self.state.point = point
         self._longest = np.maximum(self._longest, 1.0 / point.jacobian.scale)
 

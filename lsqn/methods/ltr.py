@@ -17,7 +17,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn._status import Halt
+from lsqn.driver import progress
 from lsqn.driver.method import Method
 from lsqn.driver.options import Options
 from lsqn.driver.state import Secant
@@ -115,7 +117,9 @@ class LTR(Method):
         self.scaling_cost = COST_OF_PASSES if equality is None else COST_OF_FACTORS
         point.x, point.jac = point.x.copy(), self.B.gradient  # without constraints, Pg is g
         if equality is not None and self.P is not None:
-            affine_set = AffineSet(self.P, equality.b, problem.ctol, problem.constraints)
+            affine_set = AffineSet(
+                self.P, equality.b, problem.wanted_violation, problem.constraints
+            )
             self.drift = Drift(affine_set, len(self.B.gram), self.B.rounding)
             point.jac, point.v = np.empty(problem.n), np.zeros(len(equality.b))
             point.jacobian = self.P.jacobian
@@ -163,7 +167,7 @@ class LTR(Method):
     ) -> None:
         """Move x in place, with the rounding of `Trial`. B stores s and y if `pair`."""
         state, point, B, (g, Pg) = self.state, self.state.point, self.B, gradient
-        self.problem.user.clock.begin_update()
+        _clock.begin_update()
         if pair:
             point.optimality = B.advance(step.coefficients, self._s, Pg.vector, Pg.square, point.x)
             i, entry = B.newest, B.gram.item
@@ -217,7 +221,7 @@ class LTR(Method):
         if dominant and abs(decrease) <= NEGLIGIBLE * max(
             self.state.progress.fun_scale, abs(point.fun)
         ):
-            self.state.progress.lowest_fun = f
+            progress.note_value(self.state, f)
             return step.predicted, False
         return decrease, True
 
@@ -261,17 +265,17 @@ class LTR(Method):
         if not isfinite(f):
             raise not_finite("the objective fun", f, "x")
         g, Pg = self._gradient(x.copy, f)
-        self.problem.user.clock.begin_update()
+        _clock.begin_update()
         self.B.set_gradient(Pg.vector)
         if self.drift is not None:
             self.drift.record(Pg, state.nit, 0.0, None)
             np.copyto(point.jac, g)
-        point.x, point.fun, point.v, state.progress.lowest_fun = x, f, Pg.multipliers, f
+        point.x, point.fun, point.v = x, f, Pg.multipliers
+        progress.note_value(state, f)
         point.optimality = self.inner.measure(Pg.vector)
         require_finite_gradient(g, Pg.square, self.inner.comm)
 
-    def restart(self, radius: float | None = None) -> None:
-        self.problem.user.clock.begin_update()
+    def begin(self, radius: float | None) -> None:
         self.state.radius = radius or self.problem.first_radius(self.state.point.x)
         self.B.reset(first_curvature(self.B.gram[0, 0], self.state.radius))
 

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver.method import FIXED, NONLINEAR
 from lsqn.driver.state import Secant
-from lsqn.globalization.merit import Merit, Prediction
+from lsqn.globalization.merit import Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
@@ -98,17 +98,16 @@ class PowellYuan(SubspaceMethod):
                 break
             trial, Js = self.trial_point(s), point.jacobian.times(s)
             ratio, penalty = -inf, self.penalty
-            if trial is not None and self.problem.try_differentiate(trial, point.v):
+            if trial is not None and self.equalities.try_differentiate(trial, point.v):
                 predicted, penalty = self._predicted(model, d, s, Js, trial)  # step 2
                 expected = -self.inner.dot(point.gradient, s) - 0.5 * float((model.B @ d) @ d)
                 at_fixed_v = Prediction(size, expected, expected, Js, 0.0)
                 ratio = self._ratio(trial, predicted, penalty, at_fixed_v)  # step 3
             state.radius = updated_radius(state.radius, size, ratio)  # (1.16)
             if trial is not None and ratio > 0:  # (1.15)
-                self.problem.user.clock.begin_update()
-                self.penalty, state.blocked = DECAY * penalty, size_of(c + Js) > 0.5 * size_of(c)
-                self._update(trial)  # steps 4 to 6
                 self.accept(trial, size)
+                self.penalty, state.blocked = DECAY * penalty, size_of(c + Js) > 0.5 * size_of(c)
+                self._update(point, trial)  # steps 4 to 6
                 return True
             if not state.radius > 0:
                 break
@@ -149,7 +148,7 @@ class PowellYuan(SubspaceMethod):
         The Lagrangian at fixed multipliers is the part whose change rounding in f can hide.
         """
         point = self.state.point
-        merit = Merit(self.problem, point, at_fixed_v, self.state.progress.fun_scale)
+        merit = self.merit(at_fixed_v)
         decrease = merit.lagrangian_decrease(trial)
         c, new_c = point.c - self.level, trial.c - self.level
         actual = decrease - float((trial.v - point.v) @ new_c)
@@ -159,9 +158,9 @@ class PowellYuan(SubspaceMethod):
             return max(ratio, decrease / at_fixed_v.lagrangian)
         return ratio
 
-    def _update(self, new: Iterate) -> None:
+    def _update(self, old: Iterate, new: Iterate) -> None:
         """Steps 4 to 6. The first step sets σ, and so does one that finds the basis full."""
-        old, B, dot = self.state.point, self.B, self.inner.dot
+        B, dot = self.B, self.inner.dot
         s, y = new.x - old.x, lagrangian_change(self.problem, old, new, old.v, new.v)
         self.state.curvature = Secant.of(dot(s, s), dot(s, y), dot(y, y))
         curvature = self.state.curvature.along

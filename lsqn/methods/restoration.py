@@ -12,17 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn._status import Halt, Status
 from lsqn.driver.loop import Loop
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
-from lsqn.driver.progress import GAIN
+from lsqn.driver.progress import GAIN, note_restoration
 from lsqn.driver.verdict.certificate import STATIONARY
 from lsqn.linalg.arrays import Array, NotFiniteError, largest, length
 from lsqn.methods.ltr import LTROptions, ShapeChangingLTR
-from lsqn.problem.constraints import Constraints
+from lsqn.model.model import Model
+from lsqn.model.space import Space
 from lsqn.problem.iterate import Iterate
-from lsqn.problem.objective import Objective
 from lsqn.problem.problem import Problem
 from lsqn.problem.user_code import UserCode
 
@@ -60,7 +61,7 @@ def restore(
     state = method.state
     if start is not None:
         violation = inf
-    with method.problem.user.clock.auxiliary():
+    with _clock.auxiliary():
         found = least_violated(method.problem, descend, state.point.x if start is None else start)
     elsewhere = not np.array_equal(found.x, state.point.x)
     if elsewhere and (found.violation < violation or found.stationary):
@@ -69,7 +70,8 @@ def restore(
     if state.point.feasible:
         return True
     # Measured against the last restoration too, since the method may undo each of them.
-    earlier, state.progress.restored = state.progress.restored, found.violation
+    earlier = state.progress.restored
+    note_restoration(state, found.violation)
     return found.violation < GAIN * min(violation, earlier)
 
 
@@ -105,7 +107,7 @@ def _far_downhill(problem: Problem, found: Descent) -> Descent:
         g = problem.free_part(constraints.jacobian(x, c).T @ (weights**2 * excess))
         step = -g / (largest(g) or 1.0) * largest(problem.scaling.sizes(x))
         while True:
-            problem.user.clock.check()
+            _clock.check()
             trial = constraints.box.clip(x + step)
             violation = problem.scaling.norm(constraints.limits.excess(constraints.values(trial)))
             if not violation < found.violation:
@@ -140,8 +142,8 @@ def descend_by_ltr(problem: Problem, point: Iterate, part: float, start: Array) 
         return np.full(len(x), nan)
 
     options = LTROptions(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
-    objective = Objective(fun, jac, (), problem.n, UserCode(), inner=problem.inner)
-    method = ShapeChangingLTR(Problem(start, objective, Constraints([], n=problem.n), 0.0), options)
+    violation = Problem(Model(Space(problem.n), fun, jac), start, UserCode(), problem.inner)
+    method = ShapeChangingLTR(violation, options)
     try:
         if not (fun(start.copy()) < inf and length(jac(start.copy())) < 1e150):
             return Descent(point.x, size)

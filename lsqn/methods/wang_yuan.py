@@ -15,7 +15,7 @@ import numpy as np
 
 from lsqn.driver.method import FIXED
 from lsqn.driver.state import Secant
-from lsqn.globalization.merit import Merit, Prediction
+from lsqn.globalization.merit import Prediction
 from lsqn.globalization.trust_region import MAX_REJECTIONS, next_radius, shrink_factor
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, interpolating_factor
@@ -64,7 +64,7 @@ class WangYuan(SubspaceMethod):
 
     def __init__(self, problem: Problem, options: WangYuanOptions) -> None:
         super().__init__(problem, options)
-        if options.metric is not None and not options.subspace:
+        if self.inner.has_own_metric and not options.subspace:
             raise UnsupportedError("metric is not supported with subspace=False")
         self.B = subspace_matrix(options, problem.n)
         self.B.inner = self.inner
@@ -88,12 +88,11 @@ class WangYuan(SubspaceMethod):
                 break
             trial = self._feasible_trial(s)
             model = Prediction(step.norm, step.predicted, step.predicted, point.c, 0.0)
-            ratio = Merit(self.problem, point, model, state.progress.fun_scale).ratio(trial)  # η
-            if ratio > 0 and self.problem.try_differentiate(trial, point.v):  # step 5
-                self.problem.user.clock.begin_update()
-                state.radius = next_radius(state.radius, step.norm, ratio)  # step 4, not by (32)
-                self._update(trial, s, step.step)  # steps 6 to 9
+            ratio = self.merit(model).ratio(trial)  # η
+            if ratio > 0 and self.equalities.try_differentiate(trial, point.v):  # step 5
                 self.accept(trial, step.norm)
+                state.radius = next_radius(state.radius, step.norm, ratio)  # step 4, not by (32)
+                self._update(point, trial, s, step.step)  # steps 6 to 9
                 return True
             factor = shrink_factor(float(g @ step.step), point.fun - trial.fun)
             state.radius = factor * step.norm  # step 3
@@ -101,9 +100,9 @@ class WangYuan(SubspaceMethod):
                 break
         return False
 
-    def _update(self, new: Iterate, s: Array, reduced_s: Array) -> None:
+    def _update(self, old: Iterate, new: Iterate, s: Array, reduced_s: Array) -> None:
         """Steps 6 to 9, for the step s with the coordinates `reduced_s`."""
-        old, B, dot, reduced_g = self.state.point, self.B, self.inner.dot, self.reduced_gradient
+        B, dot, reduced_g = self.B, self.inner.dot, self.reduced_gradient
         y = new.gradient - old.gradient
         ss, sy, yy = dot(s, s), dot(s, y), dot(y, y)
         self.state.curvature = Secant.of(ss, sy, yy)
@@ -145,11 +144,11 @@ class WangYuan(SubspaceMethod):
     def _feasible_trial(self, s: Array) -> Iterate:
         """x + s with f, put back on Ax = b if rounding has led away from it."""
         point = self.state.point
-        trial = self.problem.trial_at(point, s)
+        trial = self.equalities.trial_at(point, s)
         allowed = np.maximum(TARGET_VIOLATION * point.ctol, point.rounding / 4)
         if not (np.abs(trial.c) <= allowed).all():
             back = point.projector.restore(np.zeros(len(s)), -trial.c)[0]
-            trial = self.problem.trial_at(trial, back)
+            trial = self.equalities.trial_at(trial, back)
         self.problem.evaluate_objective(trial)
         return trial
 

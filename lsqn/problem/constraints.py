@@ -14,14 +14,16 @@ from lsqn.linalg.arrays import Array, Indices, NotFiniteError, first_not_finite,
 from lsqn.linalg.backends.backend import Symbolic
 from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.kernels import csr
 from lsqn.linalg.projection import Projector
-from lsqn.problem.bounds import UNBOUNDED, Box, Kept
+from lsqn.model.bounds import Box, Kept
+from lsqn.model.linear_equality import LinearEquality
+from lsqn.model.model import Model
+from lsqn.model.rows import LinearRows
 from lsqn.problem.iterate import Iterate
-from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Differenced, Nonlinear
 from lsqn.problem.scaling import Scaling
+from lsqn.problem.user_code import UserCode
 
 # A message names this many violated constraints.
 MOST_NAMED = 8
@@ -29,72 +31,38 @@ MOST_NAMED = 8
 # A nonlinear constraint has at least this part of its distance from its limits for its size.
 DISTANCE = 0.1
 
+COUNTS = ("nfev", "njev", "nhev")
 
-class Linear:
-    """One of the user's linear objects, of `size` rows. The `active` ones have a finite limit.
-
-    `equality` has A and b of those, and `limits` are the limits of Ax − b.
-    """
-
-    def __init__(self, equality: LinearEquality, size: int, active: Indices, limits: Box) -> None:
-        self.equality, self.size, self.active, self.limits = equality, size, active, limits
-        self.targets, self.state = equality.b, equality.state
-        self.keep = np.zeros(len(active), bool)  # which of them are inequalities with keep_feasible
-
-    @classmethod
-    def of(cls, equality: LinearEquality) -> "Linear":
-        """Ax = b."""
-        m = len(equality.b)
-        return cls(equality, m, np.arange(m), Box(*np.zeros((2, m))))
-
-    @cached_property
-    def matrix(self) -> Jacobian:
-        """A."""
-        return as_jacobian(self.equality.A)
-
-    def values(self, x: Array) -> Array:
-        """Ax − b."""
-        return self.matrix.residual(x, self.targets)
+Block = LinearRows | Nonlinear
 
 
 class Constraints:
-    """The user's `objects`, stacked in their order, and the bounds in `box`.
+    """The blocks of a model in one run, stacked in their order as `objects`, and its bounds.
 
-    An equality is measured from its right-hand side, so that it reads cᵢ(x) = 0.
+    `solver` replaces the back end that the linear blocks ask for.
     """
 
-    def __init__(
-        self,
-        objects: list[Linear | Nonlinear],
-        box: Box = UNBOUNDED,
-        has_bounds: bool = False,
-        n: int = 0,
-    ) -> None:
-        self.objects, self.box, self.has_bounds = objects, box, has_bounds
-        self.linear = [o.equality for o in objects if isinstance(o, Linear) and o.active.size]
-        self.nonlinear = [o for o in objects if isinstance(o, Nonlinear)]
-        self.n, self._symbolic = n, Symbolic()
-        self.kept_bounds = np.zeros(0, np.intp)  # the variables whose bounds have keep_feasible
-        self.scaling = Scaling()  # a `Problem` shares its own
-
-    @property
-    def given(self) -> "Constraints":
-        """These constraints in the form that the user gave them."""
-        return self
+    def __init__(self, model: Model, user: UserCode, solver: str | None = None) -> None:
+        self.objects: list[Block] = [
+            rows if isinstance(rows, LinearRows) else Nonlinear(rows, model, user)
+            for rows in model.constraints
+        ]
+        self.box, self.has_bounds, self.n = model.bounds, model.has_bounds, model.n
+        self.linear = [rows.equality for rows in model.linear]
+        self.nonlinear = [o for o in self.objects if isinstance(o, Nonlinear)]
+        self._solver, self._symbolic = solver, Symbolic()
+        self.has_inequalities, self.scaling = model.has_inequalities, Scaling()
 
     @cached_property
     def bounds(self) -> Box:
         """`box`, with infinite bounds if there are none."""
         return self.box if len(self.box.lower) else Box(np.full(self.n, -inf), np.full(self.n, inf))
 
-    @property
-    def has_inequalities(self) -> bool:
-        """Whether any constraint or variable has room between its limits."""
-        return any(len(box.limited) for box in (self.box, *(o.limits for o in self.objects)))
-
     @cached_property
     def solver(self) -> Any:
-        """The back end that the linear objects ask for. A method may assign another."""
+        """The back end that the linear objects ask for, unless the method needs another."""
+        if self._solver is not None:
+            return self._solver
         solvers = {equality.projection_solver for equality in self.linear} - {"auto"}
         several = len(self.linear) + len(self.nonlinear) > 1
         if several and not all(isinstance(solver, str) for solver in solvers):
@@ -123,7 +91,7 @@ class Constraints:
     @cached_property
     def kept(self) -> Kept | None:
         """The linear inequalities that have `keep_feasible`, if there are any."""
-        parts = [o for o in self.objects if isinstance(o, Linear) and o.keep.any()]
+        parts = [o for o in self.objects if isinstance(o, LinearRows) and o.keep.any()]
         if not parts:
             return None
         A = sparse.vstack([sparse.csr_array(o.equality.A)[o.keep] for o in parts], format="csr")
@@ -132,34 +100,27 @@ class Constraints:
 
     @cached_property
     def kept_rows(self) -> Indices:
-        """Their places in c."""
+        """The places of the `kept` rows in c."""
         places = (
             span.start + np.flatnonzero(part.keep)
             for part, span in self.spans()
-            if isinstance(part, Linear)
+            if isinstance(part, LinearRows)
         )
         return np.concatenate([np.zeros(0, np.intp), *places])
 
     def release_kept(self) -> None:
-        """Treat them like any others."""
+        """Treat the `kept` rows like any others."""
         vars(self).update(kept=None, kept_rows=np.zeros(0, np.intp))
-
-    def only_kept(self) -> "Constraints":
-        """Those, as ordinary constraints, and the bounds."""
-        assert self.kept is not None
-        m = self.kept.A.shape[0]
-        rows = Linear(LinearEquality(self.kept.A, 0.0), m, np.arange(m), self.kept.limits)
-        return Constraints([rows], self.box, n=self.n)
 
     def room(self, x: Array) -> Box:
         """Where a step of finite differences from x may go."""
         return self.box if self.kept is None else self.kept.room(x, self.box, self.scaling.size)
 
     @cached_property
-    def parts(self) -> list[Linear | Nonlinear]:
+    def parts(self) -> list[Block]:
         """What is evaluated: the objects that constrain x, or `equality` in place of them all."""
         if len(self.linear) > 1 and self.equality is not None:
-            return [Linear.of(self.equality)]
+            return [LinearRows.of(self.equality)]
         return [o for o in self.objects if isinstance(o, Nonlinear) or o.active.size]
 
     @property
@@ -169,11 +130,11 @@ class Constraints:
 
     @cached_property
     def limits(self) -> Box:
-        """Those of c."""
+        """The limits of c."""
         boxes = [o.limits for o in self.objects]
         return Box(_join([box.lower for box in boxes]), _join([box.upper for box in boxes]))
 
-    def spans(self) -> Iterator[tuple[Linear | Nonlinear, slice]]:
+    def spans(self) -> Iterator[tuple[Block, slice]]:
         """Each of the `parts`, with its place in c."""
         ends = pairwise(accumulate((len(part.active) for part in self.parts), initial=0))
         return zip(self.parts, (slice(*span) for span in ends), strict=True)
@@ -186,7 +147,7 @@ class Constraints:
         """J(x), where c = c(x). Raises `NotFiniteError`."""
         blocks = []
         for block, span in self._blocks:
-            if isinstance(block, Linear):
+            if isinstance(block, LinearRows):
                 blocks.append(block.equality.A)
             elif isinstance(block, Differenced):
                 blocks.append(block.jacobian(x, c[span], self.room(x)))
@@ -196,7 +157,7 @@ class Constraints:
         return stack(blocks, len(x))
 
     @cached_property
-    def _blocks(self) -> list[tuple[Linear | Nonlinear | Differenced, slice]]:
+    def _blocks(self) -> list[tuple[Block | Differenced, slice]]:
         """`spans`, with each run of constraints that lack a `jac` as one."""
         runs: list[tuple[list[Any], slice]] = []
         for part, span in self.spans():
@@ -213,7 +174,7 @@ class Constraints:
         return [
             (
                 run[0]
-                if isinstance(run[0], Linear) or callable(run[0].jac)
+                if isinstance(run[0], LinearRows) or callable(run[0].jac)
                 else Differenced(run, self.n, self.kept is None),
                 span,
             )
@@ -263,7 +224,7 @@ class Constraints:
         return next(part for part, span in self.spans() if row < span.stop)
 
     def split(self, multipliers: Array) -> list[Array]:
-        """Those of each object, and those of the bounds last. Any that are missing are zero."""
+        """The multipliers of each object, and of the bounds last. Missing ones are zero."""
         places = [(o.size, o.active) for o in self.objects]
         if self.has_bounds:
             places.append((len(self.box.lower), np.concatenate([self.box.fixed, self.box.limited])))
@@ -276,7 +237,7 @@ class Constraints:
         return result
 
     def join(self, each: Sequence[Any]) -> tuple[Array, Array] | None:
-        """Those of c and of each variable's bounds, from a `split`. None if it does not fit."""
+        """The multipliers of c and of the bounds, from a `split`. None if it does not fit."""
         shapes = [(o.size,) for o in self.objects] + [(self.n,)] * self.has_bounds
         if [np.shape(part) for part in each] != shapes:
             return None
@@ -294,6 +255,11 @@ class Constraints:
             elif part.active.size:
                 values[-1][part.active] = comm.sum(part.equality.A @ x)
         return [*values, x] if self.has_bounds else values
+
+    def counts(self) -> dict[str, list[int]]:
+        """The calls of each object's functions. Linear rows and bounds take none."""
+        parts = [*self.objects, *[None] * self.has_bounds]
+        return {f"constr_{name}": [getattr(part, name, 0) for part in parts] for name in COUNTS}
 
     def name(self, which: Indices) -> str:
         """Entries of c, as the user numbers them."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Indices, empty
+from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.projection import Projector
@@ -85,6 +85,12 @@ class Iterate:
     def has_values(self, c: Array) -> bool:
         """Whether c is that of this point, as far as another machine would reproduce it."""
         return not (np.abs(c - self.c) > REPRODUCIBLE * self.terms).any()
+
+    def multiplier_rounding(self, lengths: Array | None = None) -> float:
+        """The rounding error of Jᵀv, from the `lengths` of the rows, by default those of J."""
+        if not len(self.v):
+            return 0.0
+        return EPS * largest(self.v * (self.jacobian.lengths if lengths is None else lengths))
 
     def riesz(self, inner: InnerProduct) -> Array:
         """M⁻¹∇f, which must not be changed."""

@@ -1,7 +1,6 @@
 """One of the user's nonlinear constraints: checked, and kept apart from the solver's arrays."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, ClassVar
 
@@ -10,42 +9,21 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
-from lsqn.linalg.arrays import Array, Indices, Matrix, Sparse, as_matrix, as_operator, as_real
-from lsqn.problem.bounds import Box
+from lsqn.linalg.arrays import Array, Indices, Matrix, as_matrix, as_operator, as_real
+from lsqn.model.bounds import Box
+from lsqn.model.model import Model
+from lsqn.model.rows import NonlinearRows, around_targets
 from lsqn.problem.differences import probing
 from lsqn.problem.differences.jacobian import Differences, Entries, Task
 from lsqn.problem.differences.schemes import Differentiable
-from lsqn.problem.nonlinear_equality import NonlinearEquality
 from lsqn.problem.user_code import UserCode
 
 # A Jacobian from differences is dense up to this many entries. A sparse one takes longer to make.
 DENSE_ENTRIES = 400
 
 
-@dataclass
 class Nonlinear(Differentiable):
-    """c(x) − `target`, in the entries where `target` is not NaN."""
-
-    label: str
-    fun: Any
-    jac: Any  # a function, or a scheme of differences
-    hess: Any  # a function of x and the multipliers, or None
-    args: tuple[Any, ...]
-    pattern: Sparse | None  # of the Jacobian
-    target: Array
-    limits: Box  # of c(x) − target, which are zero for an equality
-    user: UserCode
-    box: Box  # the bounds of x, which finite differences stay inside
-    size: int = -1  # the number of values, which the first call of `fun` settles
-    active: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # those with a limit
-    test_adjoint: bool = True  # whether the adjoint of an operator is still to be tested
-    terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
-    equality: NonlinearEquality | None = None  # the user's object, if it has a state,
-    state: Indices | None = None  # and the columns of that
-
-    nfev: int = 0
-    njev: int = 0
-    nhev: int = 0
+    """A block of nonlinear rows in one run: c(x) − `target`, where `target` is not NaN."""
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "constraint{}.extrapolated": "extrapolated",
@@ -54,8 +32,15 @@ class Nonlinear(Differentiable):
         "constraint{}.precision": "precision",
     }
 
-    def __post_init__(self) -> None:
-        self.given_limits = (self.limits.lower, self.limits.upper)  # before their size is known
+    def __init__(self, rows: NonlinearRows, model: Model, user: UserCode) -> None:
+        self.rows, self.user, self.box, self.args = rows, user, model.bounds, model.args_of(rows)
+        self.label, self.jac, self.relative_step = rows.label, rows.jac, rows.relative_step
+        self.target, self.limits = around_targets(rows.sides)
+        self.size = -1  # the number of values, which the first call of `fun` settles
+        self.active: Indices = np.zeros(0, np.intp)  # the rows with a limit
+        self.test_adjoint = True  # whether the adjoint of an operator is still to be tested
+        self.terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
+        self.nfev = self.njev = self.nhev = 0
 
     @property
     def targets(self) -> Array:
@@ -91,18 +76,22 @@ class Nonlinear(Differentiable):
             return J[self.active]
         return as_operator(sparse.eye_array(self.size, format="csr")[self.active], name) @ J
 
+    def spread(self, v: Array) -> Array:
+        """The multipliers v of the active rows, with zeros for the other rows."""
+        weights = np.zeros(self.size)
+        weights[self.active] = v
+        return weights
+
     def hessian(self, x: Array, v: Array) -> Any:
         """Σ vᵢ∇²cᵢ(x), as `hess` returns it."""
         self.nhev += 1
-        weights = np.zeros(self.size)
-        weights[self.active] = v
-        return self.user.call(self.hess, x.copy(), weights)
+        return self.user.call(self.rows.hess, x.copy(), self.spread(v))
 
     def call(self, x: Any) -> Any:
         """All values of `fun`, checked."""
         self.user.clock.check()
         self.nfev += 1
-        result, name = self.user.call(self.fun, x, *self.args), f"the value of {self.label}"
+        result, name = self.user.call(self.rows.fun, x, *self.args), f"the value of {self.label}"
         self.note_precision(result)
         if (is_complex := x.dtype.kind == "c") and not np.iscomplexobj(result):
             raise ValueError(f"jac='cs' needs {self.label} to be complex for a complex x")
@@ -113,9 +102,9 @@ class Nonlinear(Differentiable):
             if self.target.size not in (1, values.size):
                 shapes = f"shape {values.shape}, but its lb and ub have shape {self.target.shape}"
                 raise ValueError(f"{name} has {shapes}")
-            if self.state is not None and values.size != len(self.state):
+            if (state := self.rows.state) is not None and values.size != len(state):
                 raise ValueError(
-                    f"{self.label} has {values.size} values, but its state lists {len(self.state)} "
+                    f"{self.label} has {values.size} values, but its state lists {len(state)} "
                     "variables; they must be equally many"
                 )
             self.size, self.target = values.size, np.broadcast_to(self.target, values.shape)
@@ -136,12 +125,12 @@ class Differenced:
 
     def __init__(self, parts: list[Nonlinear], n: int, may_probe: bool = True) -> None:
         first, self.parts = parts[0], parts
-        if first.pattern is not None and first.pattern.shape != (first.size, n):
+        if first.rows.pattern is not None and first.rows.pattern.shape != (first.size, n):
             raise ValueError(
-                f"finite_diff_jac_sparsity of {first.label} has shape {first.pattern.shape}, "
+                f"finite_diff_jac_sparsity of {first.label} has shape {first.rows.pattern.shape}, "
                 f"but must have shape {(first.size, n)}"
             )
-        pattern = None if first.pattern is None else first.pattern[first.active]
+        pattern = None if first.rows.pattern is None else first.rows.pattern[first.active]
         self._differences: Callable[[Task], Entries]
         if pattern is None and may_probe and n > probing.FEW:
             shape = sum(len(part.active) for part in parts), n
@@ -150,7 +139,7 @@ class Differenced:
             self._differences = Differences(first, n, first.box, pattern)
         starts = list(accumulate((part.size for part in parts), initial=0))
         self._calls = [
-            (p.fun, p.args, slice(k, k + p.size)) for p, k in zip(parts, starts, strict=False)
+            (p.rows.fun, p.args, slice(k, k + p.size)) for p, k in zip(parts, starts, strict=False)
         ]
         self._size, self._joint_calls = starts[-1], 0
         self._active = np.concatenate([k + p.active for p, k in zip(parts, starts, strict=False)])
@@ -161,7 +150,7 @@ class Differenced:
     @staticmethod
     def can_join(a: Nonlinear, b: Nonlinear) -> bool:
         """Whether two constraints take the same steps."""
-        plain = a.is_differenced and a.pattern is None and b.pattern is None
+        plain = a.is_differenced and a.rows.pattern is None and b.rows.pattern is None
         return (
             plain
             and a.relative_step is b.relative_step

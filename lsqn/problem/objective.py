@@ -9,7 +9,8 @@ import numpy as np
 from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import EPS, Array, UnsupportedError, as_real
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
-from lsqn.problem.bounds import UNBOUNDED, Box
+from lsqn.model.bounds import Box
+from lsqn.model.model import Model
 from lsqn.problem.differences import schemes
 from lsqn.problem.differences.jacobian import Differences, Task
 from lsqn.problem.user_code import UserCode
@@ -18,14 +19,14 @@ from lsqn.problem.user_code import UserCode
 Point = Callable[[], Array]
 
 # The precision of a gradient is judged by this many entries, and by these bits of each.
-SAMPLE = 1000
+PRECISION_SAMPLE = 1000
 LAST_BITS = 0xFF
 
 
 class Objective(schemes.Differentiable):
-    """`fun` and `jac` as `minimize` takes them, with gradients in the inner product `inner`.
+    """The f of a model in one run, with gradients in `inner`.
 
-    Finite differences stay inside `box`, and when extrapolated they aim at the accuracy `gtol`.
+    Finite differences stay inside the bounds. When extrapolated, they aim at the accuracy `gtol`.
     """
 
     SAVED: ClassVar[Mapping[str, str]] = {
@@ -37,35 +38,20 @@ class Objective(schemes.Differentiable):
         "objective.sizes": "sizes",
     }
 
+    label = "fun"  # what a message blames for a kink or noise
     lacks_state = False  # whether the last call has failed in a state equation, and not in f
 
     def __init__(
-        self,
-        fun: Any,
-        jac: Any,
-        args: tuple[Any, ...],
-        n: int,
-        user: UserCode,
-        box: Box = UNBOUNDED,
-        inner: InnerProduct = EUCLIDEAN,
-        maxfun: float = inf,
+        self, model: Model, user: UserCode, inner: InnerProduct = EUCLIDEAN, maxfun: float = inf
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun must be callable, but is {type(fun).__name__}")
-        if isinstance(jac, bool | np.bool_) or jac is None:
-            jac = True if jac else "2-point"
-        elif not (callable(jac) or (isinstance(jac, str) and jac in schemes.SCHEMES)):
-            raise ValueError(
-                f"jac must be callable, True, None or one of {schemes.SCHEMES}, but is {jac!r}"
-            )
-        self.fun, self.jac, self.args, self._shape = fun, jac, args, (n,)
-        self.user, self.box, self.inner, self.maxfun = user, box, inner, maxfun
+        self.fun, self.jac, self.args, self._shape = model.fun, model.jac, model.args, (model.n,)
+        self.user, self.box, self.inner, self.maxfun = user, model.bounds, inner, maxfun
         self.gtol = 0.0
         self._returned: Any = None
         self._singles: set[bytes] | None = set()  # None once a gradient has needed double precision
         self.nfev = self.njev = 0
         self.gradient_error: Any = 0.0  # of each entry of the last gradient, if it was extrapolated
-        self.room: Callable[[Array], Box] = lambda x: box  # for the steps of differences
+        self.room: Callable[[Array], Box] = lambda x: model.bounds  # for the steps of differences
 
     def recheck(self, x: Array, f: float) -> float:
         """The value at the point of a checkpoint, which says that it is f."""
@@ -127,7 +113,7 @@ class Objective(schemes.Differentiable):
         return g
 
     def error_of_derivative(self) -> Array:
-        """That of each entry of the last `derivative`."""
+        """The error of each entry of the last `derivative`."""
         return np.broadcast_to(self.gradient_error, self._shape)
 
     def _checked(self, g: Any) -> Array:
@@ -136,7 +122,7 @@ class Objective(schemes.Differentiable):
         if vector.shape != self._shape:
             raise ValueError(f"jac returned shape {vector.shape}, but x has shape {self._shape}")
         if self._singles is not None and not self.is_differenced:
-            self._note_conversion(vector[:SAMPLE])
+            self._note_conversion(vector[:PRECISION_SAMPLE])
         return vector
 
     def _note_conversion(self, g: Array) -> None:
@@ -180,7 +166,7 @@ def _as_number(value: Any) -> float:
 
 
 # At the start, the ranks' values of f may differ by this part.
-SAME = 1e-8
+RANK_AGREEMENT = 1e-8
 
 
 class DistributedObjective(Objective):
@@ -207,7 +193,7 @@ class DistributedObjective(Objective):
         most, minus_least, self._late = maxima[0], maxima[1], bool(maxima[2])
         if most == inf:
             return nan
-        if self.nfev == 1 and most + minus_least > SAME * abs(most):
+        if self.nfev == 1 and most + minus_least > RANK_AGREEMENT * abs(most):
             raise ValueError(
                 f"fun must return the global value on every rank, but its values range from "
                 f"{-minus_least:.9g} to {most:.9g}; sum them with comm.allreduce"

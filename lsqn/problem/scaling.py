@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import TINY, Array, empty, length
 from lsqn.linalg.communicator import Communicator
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 
 # Variables that start below this are taken to be in small units, if f agrees.
 SMALL = 0.1

@@ -18,7 +18,7 @@ class UserCode:
     def __init__(self) -> None:
         # The solver silences floating-point warnings for itself, but not for the user's code.
         self._settings: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
-        self.excuse_warnings(None)
+        self.silence_warnings(None)
         self.clock = Clock()
         self.raised = False  # whether the user's code has raised an exception
 
@@ -33,7 +33,7 @@ class UserCode:
         finally:
             self.clock.calls -= 1
 
-    def excuse_warnings(self, when: Callable[[], bool] | None) -> None:
+    def silence_warnings(self, when: Callable[[], bool] | None) -> None:
         """Drop NumPy's warnings of infinity and NaN whenever this holds. None keeps them all."""
         settings = self._settings
         if when is not None and settings["call"] is None:
@@ -42,26 +42,31 @@ class UserCode:
         self._call = np.errstate(**settings)(operator.call)
 
     @contextmanager
-    def excusing_warnings(self) -> Iterator[None]:
-        """Drop them for a while."""
+    def silencing_warnings(self) -> Iterator[None]:
+        """Drop those warnings for a while."""
         usual = self._call
-        self.excuse_warnings(lambda: True)
+        self.silence_warnings(lambda: True)
         try:
             yield
         finally:
             self._call = usual
 
+    def begin_run(self) -> None:
+        """Forget how the last run has ended, before another takes over."""
+        self.raised = self.clock.whole = False
+        self.silence_warnings(None)
+
     def close(self) -> None:
         """Let go of the method, since a result may keep this object."""
-        self.excuse_warnings(None)
+        self.silence_warnings(None)
 
 
 @dataclass
 class _Warnings:
-    """A log for NumPy that turns its messages back into warnings, unless they are `excused`."""
+    """A log for NumPy that turns its messages back into warnings, unless it `is_silent`."""
 
-    excused: Callable[[], bool]
+    is_silent: Callable[[], bool]
 
     def write(self, message: str) -> None:
-        if not self.excused():
+        if not self.is_silent():
             warnings.warn(message.removeprefix("Warning: ").strip(), RuntimeWarning, stacklevel=2)

@@ -10,9 +10,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_d
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lsqn
-from lsqn import Status, _clock, _minimize, gallery
+from lsqn import Status, _clock, gallery
 from lsqn.driver.checkpoint import snapshot
 from lsqn.interfaces import cyipopt
+from lsqn.solver import solve as solve_module
 from tests.reference import assert_close
 
 N = 60
@@ -24,7 +25,7 @@ X0 = np.linspace(-1.0, 0.5, N)
 def ticks(monkeypatch):
     """Each run starts at zero, and each check takes a second. Returns the readings so far."""
     readings = []
-    monkeypatch.setattr(_minimize, "perf_counter", lambda: readings.clear() or 0)
+    monkeypatch.setattr(solve_module, "perf_counter", lambda: readings.clear() or 0)
     monkeypatch.setattr(_clock, "perf_counter", lambda: readings.append(0) or len(readings))
     return readings
 

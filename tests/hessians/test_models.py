@@ -11,6 +11,10 @@ from lsqn import gallery
 from lsqn.hessians.exact import Exact, Shifted, Sum
 from lsqn.hessians.protocol import SecantPair
 from lsqn.hessians.quasi_newton import QuasiNewton
+from lsqn.model.model import Model
+from lsqn.model.space import Space
+from lsqn.problem.problem import Problem
+from lsqn.problem.user_code import UserCode
 from tests.reference import assert_acts_as, assert_close, small_problem
 
 V = np.array([0.7, -0.4])
@@ -31,14 +35,16 @@ def test_hessians_that_are_matrices_stay_available_as_one(form):
 
 def test_products_give_the_same_operator_and_no_matrix():
     problem, _, W, _ = small_problem()
-    by_products = replace(problem, hess=None, hessp=lambda x, p: problem.hess(x) @ p)
-    operator = Exact(by_products).at(problem.at(problem.x0), V)
+    model = replace(problem.model, hess=None, hessp=lambda x, p: problem.model.hess(x) @ p)
+    by_products = Problem(model, problem.x0, problem.user)
+    operator = Exact(by_products).at(by_products.at(problem.x0), V)
     assert_acts_as(operator, W(problem.x0, V))
     assert operator.terms is None
 
 
 def test_no_row_of_a_laplacian_seems_empty_to_the_probes():
-    problem, K = replace(small_problem()[0], x0=np.zeros(900)), gallery.torsion(900).hess(None)
+    problem = Problem(Model(Space(900), np.sum, np.ones_like), np.zeros(900), UserCode())
+    K = gallery.torsion(900).hess(None)
     assert Sum(problem, [aslinearoperator(K)]).diagonal().min() > 0.05
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import lsqn
-from lsqn import Status, _clock, _minimize, gallery
+from lsqn import Status, _clock, gallery
 from lsqn.driver import monitor
 from lsqn.methods.ltr import LTR
+from lsqn.solver import solve as solve_module
 from tests.reference import assert_close, assert_solves, bfgs, kkt_inverse, null_basis
 
 
@@ -114,7 +115,7 @@ def test_maxfun_is_never_exceeded(ltr, maxfun, jac):
 @pytest.mark.parametrize(("maxtime", "nfev"), [(0, 1), (4.5, 5)])
 def test_maxtime_holds_on_a_clock_that_counts_evaluations(monkeypatch, maxtime, nfev):
     problem, calls = gallery.rosenbrock(50), []
-    for module in (_minimize, monitor, _clock):
+    for module in (solve_module, monitor, _clock):
         monkeypatch.setattr(module, "perf_counter", lambda: len(calls))
     result = lsqn.minimize(
         lambda x: calls.append(0) or problem.fun(x),

@@ -78,7 +78,7 @@ def test_a_checkpoint_resumes_with_the_rows_that_it_has(tmp_path, monkeypatch, k
     )
     with monkeypatch.context() as patch:
         if kept_the_rows:  # as in version 1
-            patch.setattr("lsqn._dispatch.without_singletons", lambda constraints: constraints)
+            patch.setattr("lsqn.solver.set_up._presolves_matrices", lambda *_: False)
         whole = solve(*given, method="interior")
         solve(*given, method="interior", options=options | {"maxiter": 2})
     assert_close(solve(*given, method="interior", options=options).x, whole.x, 1e-12)

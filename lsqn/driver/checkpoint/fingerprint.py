@@ -9,20 +9,17 @@ import numpy as np
 from lsqn.driver.method import Method
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array
-from lsqn.problem.constraints import Constraints, Linear
+from lsqn.model.model import Model
 
 
-def fingerprint(
-    name: str, options: Options, constraints: Constraints, method: Method
-) -> dict[str, Any]:
+def fingerprint(name: str, options: Options, model: Model, method: Method) -> dict[str, Any]:
     """The facts that must agree, by names that a user would know. Tolerances may differ.
 
-    `name`, `options` and `constraints` are those of the user, which the method may see otherwise.
+    `model` is in all variables. It and `name` and `options` may differ from those of the method.
     """
-    box, linear, metric = constraints.box, constraints.linear, method.inner.metric
-    boxes = [o.limits for o in constraints.objects if isinstance(o, Linear)]
-    linear_sides = [side for limits in boxes for side in (limits.lower, limits.upper)]
-    given = (side for part in constraints.nonlinear for side in part.given_limits)
+    box, linear, metric = model.bounds, [r.equality for r in model.linear], method.inner.metric
+    linear_sides = [side for r in model.linear for side in (r.limits.lower, r.limits.upper)]
+    given = (side for r in model.nonlinear for side in (r.limits.lower, r.limits.upper))
     nonlinear_sides = [_without_repeats(side) for side in given]
     sides = [box.lower, box.upper, *linear_sides, *nonlinear_sides]
     common = {field.name for field in fields(Options)}
@@ -31,7 +28,7 @@ def fingerprint(
         "method": name,
         "the number of variables": method.problem.n,
         "the number of linear rows": sum(len(part.b) for part in linear),
-        "the number of nonlinear constraints": len(constraints.nonlinear),
+        "the number of nonlinear constraints": len(model.nonlinear),
         "the number of bounds": int(np.isfinite(box.lower).sum() + np.isfinite(box.upper).sum()),
         "memory": None if method.B is None else method.B.memory,
         **{key: np.asarray(value).item() for key, value in own_options.items()},
@@ -42,7 +39,7 @@ def fingerprint(
         "which limits are infinite": _checksum(*(np.isinf(side) for side in sides)),
         "the limits of the nonlinear constraints": _digest(*nonlinear_sides),
         "the columns of state": _checksum(
-            *(o.state for o in constraints.objects if o.state is not None)
+            *(o.state for o in model.constraints if o.state is not None)
         ),
         "metric": _digest() if metric is None else _digest(metric.diagonal),
         "the lumping of the metric": metric is not None and metric.consistent is not None,
@@ -55,7 +52,7 @@ def _without_repeats(side: Array) -> Array:
 
 
 def _checksum(*arrays: Any) -> list[str]:
-    """Of masks and integers, which have no rounding errors."""
+    """A checksum of masks and integers, which have no rounding errors."""
     return [f"{crc32(np.concatenate([[0], *arrays]).astype('<i8').tobytes()):08x}"]
 
 

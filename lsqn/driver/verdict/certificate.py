@@ -21,7 +21,7 @@ GTOL = 1e-6
 # The same bound relative to the scale of f. It is a backward error (Oettli and Prager, 1964).
 ACCURACY = 1e-6
 
-# Errors of arithmetic excuse a residual up to this part of the scale of f, and no further.
+# Errors of arithmetic allow a residual up to this part of the scale of f, and no further.
 POOREST_ACCURACY = 1e-4
 
 # Each variable must also meet this accuracy by its own terms, since its size may be unknown,
@@ -101,7 +101,7 @@ class Assessment(NamedTuple):
 def assess(point: Iterate, evidence: Evidence) -> Assessment:
     """Compare the residuals of the optimality conditions with their bounds."""
     e, d, most = evidence, evidence.sizes, evidence.largest
-    steepness, of_multipliers = most(e.gradient), EPS * largest(point.v * e.row_lengths)
+    steepness, of_multipliers = most(e.gradient), point.multiplier_rounding(e.row_lengths)
     vouched = max(point.optimality, most(e.errors))
     if e.gtol is not None:
         hidden = _ratio(of_multipliers, max(e.gtol, POOREST_ACCURACY * steepness))
@@ -119,15 +119,15 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
     scale = most(terms * d)
     invisible, wanted, poorest = _levels(point, e, scale)
 
-    # What the arithmetic excuses.
+    # What the arithmetic allows.
     slack = ROUNDING_ERRORS if e.exhausted else 1.0
     of_x = (e.precision if e.exhausted else EPS) * most(e.change * e.x)
     rounding, differences = slack * (e.precision * scale + of_x), most(e.errors * d)
-    excused = min(rounding + DIFFERENCE_ERRORS * differences, poorest)
+    allowed = min(rounding + DIFFERENCE_ERRORS * differences, poorest)
     absolute = max(GTOL, min(slack * of_multipliers, ACCURACY * steepness))
 
     # The bound on each entry of the residual: that for all, and that by its own terms.
-    bounds = np.maximum(np.minimum(absolute * d, wanted), excused)
+    bounds = np.maximum(np.minimum(absolute * d, wanted), allowed)
     own = np.clip(NEGLIGIBLE * scale, OWN_ACCURACY * terms * d, ROUGH_ACCURACY * terms * d)
     own += DIFFERENCE_ERRORS * e.errors * d + invisible
     k = np.flatnonzero(residual > own)
@@ -142,7 +142,7 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
         _ratio(of_multipliers, max(POOREST_ACCURACY * steepness, poorest / most(d))),
         _ratio(e.row_errors, max(of_differences, min(GTOL, wanted / most(d)))),
     )
-    # A product is an error in f, so the scale excuses none at a pole, where only ∇f is huge.
+    # A product is an error in f, so the scale allows none at a pole, where only ∇f is huge.
     in_fun = POOREST_ACCURACY * max(abs(point.fun), e.first_scale)
     products = max(min(GTOL, wanted), min(rounding, poorest, in_fun))
     return Assessment(
@@ -156,7 +156,7 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
 
 
 def _levels(point: Iterate, e: Evidence, scale: float) -> tuple[float, float, float]:
-    """The changes of f that are invisible, wanted, and the most that any excuse allows."""
+    """The changes of f that are invisible, wanted, and the most that rounding may allow."""
     invisible = max(
         ROUNDING_ERRORS * EPS * scale,
         min(ROUNDING_ERRORS * EPS * abs(point.fun), GTOL),

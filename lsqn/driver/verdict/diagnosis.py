@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn._status import Halt, Status
+from lsqn.driver.probe import tangent
 from lsqn.linalg.arrays import TINY, Array, Indices
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Nonlinear
@@ -122,7 +123,7 @@ class _Line:
         self._rounding = CLEAR * problem.precision * (terms + np.abs(self._ahead - here))
 
     def findings(self, reach: float) -> Iterator[Finding]:
-        """At most one of each kind."""
+        """The faults, at most one of each kind."""
         h, rounding, claimed = STEPS[:, None], self._rounding, self._claimed
         second = np.abs(self._ahead - 2 * self._here + self._behind)
         slopes = (self._ahead - self._behind) / (2 * h)
@@ -159,7 +160,7 @@ class _Line:
                 return
 
     def any_kink(self) -> Finding | None:
-        """One in f or in the most important constraint, anywhere on the line."""
+        """A kink in f or in the most important constraint, anywhere on the line."""
         most = 4**HALVINGS / ROUGH  # the bend of noise grows fourfold with each halving
         found = (k for k in range(len(self._here[:2])) if self._find_kink(k, 0, most) is not None)
         return next(map(self._kink, found), None)
@@ -172,9 +173,9 @@ class _Line:
         )
 
     def _find_kink(self, k: int, level: int, most: float = inf) -> float | None:
-        """Its t, if function k has one within `STEPS`[level] of x.
+        """The t of a kink, if function k has one within `STEPS`[level] of x.
 
-        Its bend has to grow over the last halvings, but by less than `most`.
+        The bend has to grow over the last halvings, but by less than `most`.
         """
         t, h, bends = 0.0, float(STEPS[level]), []
         values = [self._behind[level, k], self._here[k], self._ahead[level, k]]
@@ -199,8 +200,7 @@ class _Line:
         problem = self._problem
         if k:
             return problem.constraints.name_function(int(self._rows[k - 1]))
-        is_reduced = problem.full is not problem and problem.full.constraints.nonlinear
-        return "fun or a nonlinear constraint" if is_reduced else "fun"
+        return problem.objective.label
 
     def _is_differenced(self, k: int) -> bool:
         owner = self._problem.constraints.owner
@@ -221,9 +221,9 @@ def _relevant_rows(point: Iterate, problem: Problem) -> Indices:
 
 
 def _direction(point: Iterate, problem: Problem, length: float) -> Array:
-    """One along which the longest of the `STEPS` keeps to the bounds on both sides."""
+    """A direction along which the longest of the `STEPS` keeps to the bounds on both sides."""
     x, rng, shortened = point.x, np.random.default_rng(0), problem.constraints.shortened
     sizes = np.maximum(problem.scaling.sizes(x), np.minimum(np.abs(problem.x0), 1.0))
     signs = rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.5, 1.0, len(x))
-    step = problem.tangent(point, length * STEPS[0] * signs * sizes)
+    step = tangent(problem, point, length * STEPS[0] * signs * sizes)
     return np.asarray(shortened(x, -shortened(x, step)) / STEPS[0])

@@ -1,16 +1,17 @@
 """What the certificate needs from a run, and the evaluations beside a point that measure it."""
 
-from math import isfinite, sqrt
+from math import sqrt
 
 import numpy as np
 
 from lsqn.driver import progress, tolerance
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import History
+from lsqn.driver.probe import allowed_step, gradient_change
 from lsqn.driver.state import Secant, State
 from lsqn.driver.verdict.certificate import ACCURACY, Evidence
 from lsqn.globalization.reduction import noise_level
-from lsqn.linalg.arrays import Array, empty, first_not_finite
+from lsqn.linalg.arrays import Array, empty
 from lsqn.linalg.kernels.vector import each_block
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
@@ -67,8 +68,8 @@ def gather(method: Method, point: Iterate, history: History) -> Evidence:
     ]
     return Evidence(
         *(residual, gradient, x, d, change, errors),
-        ctol=problem.given_ctol,
-        most_violation=problem.given_ctol,
+        ctol=problem.ctol,
+        most_violation=problem.ctol,
         gtol=method.options.gtol,
         row_changes=row_changes,
         row_lengths=method.row_lengths(),
@@ -82,7 +83,7 @@ def gather(method: Method, point: Iterate, history: History) -> Evidence:
 
 
 def _fall(state: State, problem: Problem, history: History) -> float | None:
-    """That of f since x was halfway, in orders of magnitude, from its first size to a large one."""
+    """The fall of f since x was halfway to its large size, in orders of magnitude."""
     if not progress.has_grown(state, problem):
         return None
     fun, way = history()["fun"], np.cumsum(history()["step_norm"])
@@ -107,7 +108,7 @@ def probe(state: State, problem: Problem, seed: int | None) -> Array:
         step *= h * tolerance.length(state, problem) / (inner.norm(step) or 1.0)
     else:
         step *= h * sizes(state, problem)
-    step, errors = problem.allowed_step(point, step), problem.derivative_error(point)
+    step, errors = allowed_step(problem, point, step), problem.derivative_error(point)
     for _ in range(MOST_CUTS + 1):
         f, y = gradient_change(problem, point, step)
         if y is not None and _is_quadratic(problem, point, step, f, y):
@@ -131,17 +132,3 @@ def _is_quadratic(problem: Problem, point: Iterate, step: Array, f: float, y: Ar
     rise = f - point.fun - inner.dot(problem.free_part(point.riesz(inner)), step)
     noise = noise_level(max(abs(f), abs(point.fun)), problem.scaling.fun, 0.0, problem.precision)
     return abs(rise) + noise >= LEAST_RISE * abs(inner.dot(step, y)) / 2
-
-
-def gradient_change(problem: Problem, point: Iterate, step: Array) -> tuple[float, Array | None]:
-    """f at the end of a step, and the change of M⁻¹∇f along it, or None if that is not finite."""
-    objective, inner, errors = problem.objective, problem.inner, problem.objective.gradient_error
-
-    def moved() -> Array:
-        return point.x + problem.free_part(step)
-
-    if not isfinite(f := objective.value(moved)):
-        return f, None
-    change = problem.free_part(objective.gradient(moved, f) - point.riesz(inner))
-    objective.gradient_error = errors  # those of the iterate
-    return f, None if inner.comm.any(first_not_finite(change) is not None) else change

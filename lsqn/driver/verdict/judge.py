@@ -11,7 +11,7 @@ from lsqn.driver.method import Method
 from lsqn.driver.monitor import History
 from lsqn.driver.verdict import certificate, diagnosis, evidence, multipliers, rays
 from lsqn.driver.verdict.certificate import GTOL, Assessment
-from lsqn.linalg.arrays import EPS, Array, largest
+from lsqn.linalg.arrays import Array, largest
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import ALLOWED_CTOLS
 
@@ -20,13 +20,15 @@ PROBES = 2
 
 
 class Judge:
-    """It keeps what has been measured at the iterate, until it is told to `forget`."""
+    """The judge keeps what has been measured at the iterate, until it is told to `forget`."""
 
     _point: Iterate  # that of the `latest` assessment
 
     def __init__(self, method: Method, history: History) -> None:
         self._method, self._state, self._problem = method, method.state, method.problem
         self._history = history
+        # After a success: the point with the multipliers that make it a solution, and its `gtol`.
+        self.certified: tuple[Iterate, float] | None = None
         self.forget()
 
     def forget(self) -> None:
@@ -39,7 +41,7 @@ class Judge:
     def is_acceptably_feasible(self) -> bool:
         """Whether nonlinear rows are at IPOPT's acceptable level, and the user has set no other."""
         problem, by_default = self._problem, self._method.options.ctol is None
-        is_near = self._state.point.violation <= ALLOWED_CTOLS * problem.given_ctol
+        is_near = self._state.point.violation <= ALLOWED_CTOLS * problem.ctol
         return by_default and is_near and bool(problem.constraints.nonlinear)
 
     def probe(self, seed: int | None = None) -> None:
@@ -92,12 +94,12 @@ class Judge:
             )
         if gtol is None:
             gtol = max(found.gtol, min(state.tolerance.optimality, GTOL))
-        state.certified, state.tolerance = point, state.tolerance._replace(optimality=gtol)
-        excused = point.violation > problem.given_ctol
-        if excused and len(point.violated()):
+        self.certified = point, gtol
+        is_above = point.violation > problem.ctol
+        if is_above and len(point.violated()):
             headline = f"Solved, but no step brings the violation below {point.violation:.1e}."
             return Halt(Status.SOLVED, "Set ctol to demand less than that.", headline)
-        detail = "Rows above ctol are within their own rounding error." * excused
+        detail = "Rows above ctol are within their own rounding error." * is_above
         return Halt(Status.SOLVED, detail, headline)
 
     def stall(self) -> Halt:
@@ -107,7 +109,7 @@ class Judge:
         gtol = min(self._state.tolerance.optimality, GTOL) if gtol is None else gtol
         if not point.feasible:
             return diagnosis.why_stalled(point, problem, gtol, problem.constraints.describe(point))
-        rounding = EPS * largest(point.v * self._method.row_lengths())
+        rounding = point.multiplier_rounding(self._method.row_lengths())
         reached = f"The optimality is {point.optimality:.1e}"
         if found.is_stationary and found.ctol < inf:
             reached += f", and a row needs a violation below {found.ctol:.0e} to fix x and f."

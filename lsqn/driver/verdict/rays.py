@@ -13,7 +13,7 @@ from lsqn.driver.verdict.certificate import Fall
 from lsqn.linalg.arrays import EPS, Array, Mask, largest, scale_columns
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.projection import Projector
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
@@ -25,7 +25,7 @@ MOST_PROJECTIONS = 10
 
 
 def falls(state: State, problem: Problem, history: History, stalled: bool) -> Iterator[Fall]:
-    """Each is found only if the one before has not settled the matter."""
+    """The falls to judge. Each is measured only if the one before has not settled the matter."""
     point, first = state.point, state.progress.feasible_fun
     if (
         progress.is_far(state, problem, stalled)
@@ -37,7 +37,7 @@ def falls(state: State, problem: Problem, history: History, stalled: bool) -> It
         rounding = _uncertainty(problem, point, point.x)
         slope = _change(problem, problem.inner.dual(point.stationarity), point.x)
         yield Fall(first, nearer, history()["fun"][-1], rounding, slope)
-    has_rays = problem.inner.comm.size == 1 and not problem.has_penalty
+    has_rays = problem.inner.comm.size == 1 and problem.penalty is None
     if has_rays and (point.nearly_feasible or not problem.constraints.nonlinear):
         way = problem.free_part(point.x - problem.origin)
         growth = np.abs(way) / np.maximum(np.abs(problem.origin), problem.scaling.size)
@@ -90,7 +90,7 @@ def _along(state: State, problem: Problem, ray: Array) -> Iterator[Fall]:
     def violations(x: Array) -> Array:
         return np.abs(constraints.limits.excess(constraints.values(x)))
 
-    allowed, values, t = violations(point.x) + problem.ctol, [point.fun], 1.0
+    allowed, values, t = violations(point.x) + problem.wanted_violation, [point.fun], 1.0
     end = progress.DIVERGED * progress.start_size(state, problem) / largest(ray)
     while t < max(end, 100):
         t *= 10

@@ -12,7 +12,7 @@ from lsqn.gallery._bounded.power_units import Units, buses_in_service
 from lsqn.gallery._nonlinear_problem import assemble
 from lsqn.io.matpower import Case
 from lsqn.linalg.arrays import Array, Indices, Sparse
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 
 
 class Rows(NamedTuple):

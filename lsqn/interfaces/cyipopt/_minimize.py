@@ -14,9 +14,8 @@ from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces.cyipopt import _info
 from lsqn.interfaces.cyipopt._run import is_evaluation_error
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
-from lsqn.problem.bounds import UNBOUNDED
-from lsqn.problem.scipy_objects import gather, labelled
-from lsqn.problem.user_code import UserCode
+from lsqn.model.bounds import UNBOUNDED
+from lsqn.model.scipy_objects import as_box, labelled
 
 
 def minimize_ipopt(
@@ -53,7 +52,7 @@ def minimize_ipopt(
     x0, objects = as_vector(x0, "x0"), [_as_object(c) for _, c in labelled(constraints)]
     box = UNBOUNDED
     if bounds is not None:
-        box = gather((), bounds, len(x0), UserCode()).box
+        box = as_box(bounds, len(x0))
         box = _ipopt_options.with_infinities(box.lower, box.upper, given)
         bounds = np.c_[box.lower, box.upper]
     if method is not None:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from lsqn.interfaces import _ipopt_options
-from lsqn.interfaces._scaling import UNSCALED, Scaling
 from lsqn.interfaces.cyipopt import _info
 from lsqn.interfaces.cyipopt._run import Run, of_size
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
+from lsqn.model.model import UNSCALED, Factors
 
 
 class Problem:
@@ -55,7 +55,7 @@ class Problem:
         limits = of_size(cl, "cl", m, -np.inf), of_size(cu, "cu", m, np.inf)
         # Mangled names leave all others to a subclass.
         self.__given: tuple[Any, Any, Any] = owner, bounds, limits
-        self.__factors: Scaling = UNSCALED
+        self.__factors: Factors = UNSCALED
         self.__options: dict[str, Any] = {}
         self.__run: Run | None = None
 
@@ -76,7 +76,7 @@ class Problem:
             of_size(x_scaling, "x_scaling", n, 1.0),
             of_size(g_scaling, "g_scaling", m, 1.0),
         )
-        self.__factors = Scaling(obj_scaling, of_x, of_g)
+        self.__factors = Factors(obj_scaling, of_x, of_g)
 
     def solve(
         self, x: Any, lagrange: Any = (), zl: Any = (), zu: Any = ()

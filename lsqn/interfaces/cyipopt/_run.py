@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import NonlinearConstraint, OptimizeResult
 
 from lsqn._check_derivatives import check_derivatives
 from lsqn._status import MESSAGES, Status
 from lsqn.interfaces import _ipopt_options
-from lsqn.interfaces._program import Program
-from lsqn.interfaces._scaling import Scaling
+from lsqn.interfaces._program import as_model, solve_model, translated
 from lsqn.interfaces.cyipopt import _info
 from lsqn.interfaces.cyipopt._triplets import Triplets
 from lsqn.linalg.arrays import Array, as_real, largest
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
+from lsqn.model.model import Factors
 
 
 class CyIpoptEvaluationError(ArithmeticError):
@@ -24,7 +24,7 @@ class CyIpoptEvaluationError(ArithmeticError):
 
 
 def is_evaluation_error(error: Exception) -> bool:
-    """By name, so that cyipopt's own class counts too."""
+    """Whether an error has the name of `CyIpoptEvaluationError`, as cyipopt's own class has."""
     return any(kind.__name__ == CyIpoptEvaluationError.__name__ for kind in type(error).__mro__)
 
 
@@ -37,7 +37,7 @@ class Run:
         bounds: Box,
         limits: Box,
         options: dict[str, Any],
-        scaling: Scaling,
+        scaling: Factors,
         x0: Array,
     ) -> None:
         self._owner, self._options = owner, options
@@ -48,36 +48,38 @@ class Run:
         rows_jac: Any = self._callback("jacobian", J.undefined, J.matrix) if m else None
         if options.get("jacobian_approximation") == "finite-difference-values":
             rows_jac = "2-point"
-        hess = rows_hess = None
+        hess = None
         if _ipopt_options.uses_hessians(options) and callable(getattr(owner, "hessian", None)):
             H = self._triplets("hessian", (n, n), lambda: np.tril_indices(n))
-            hessian = self._callback("hessian", H.undefined, H.matrix)
-            hess, rows_hess = (
-                lambda x: hessian(x, np.zeros(m), sign),
-                lambda x, v: hessian(x, v, 0.0),
-            )
+            hess = self._callback("hessian", H.undefined, H.matrix)
         jac: Any = self._callback("gradient", lambda: np.nan * x0, lambda g: sign * np.ravel(g))
         if options.get("gradient_approximation") == "finite-difference-values":
             jac = "2-point"
         of_kind = (options.get(f"jac_{kind}_constant") == "yes" for kind in "cd")
         linear = np.where(limits.lower == limits.upper, *of_kind) & callable(rows_jac)
-        self._program = Program(
-            self._callback("objective", lambda: np.nan, lambda f: sign * as_real(f, "objective")),
-            jac,
-            hess,
+        rows = {
+            "fun": self._callback("constraints", lambda: np.full(m, np.nan), np.ravel),
+            "jac": rows_jac,
+            "pattern": None if callable(rows_jac) else sparse.csr_array(J.pattern != 0),
+        }
+        self._rows, self._bounds, self._limits = rows, bounds, limits
+        self._model = as_model(
             bounds,
-            self._callback("constraints", lambda: np.full(m, np.nan), np.ravel),
-            *(rows_jac, rows_hess, limits, linear, bounds.clip(x0)),
-            pattern=None if callable(rows_jac) else J.pattern,
-            scaling=replace(scaling, objective=abs(scaling.objective)),
+            limits,
+            rows | {"linear": linear, "origin": bounds.clip(x0)},
+            fun=self._callback(
+                "objective", lambda: np.nan, lambda f: sign * as_real(f, "objective")
+            ),
+            jac=jac,
+            lagrangian_hess=hess and (lambda x, v, weight: hess(x, v, sign * weight)),
+            factors=replace(scaling, objective=abs(scaling.objective)),
         )
 
     def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
-        """`info`."""
-        program, given, sign = self._program, self._options, self._sign
-        first_slope = partial(program.first_slope, x0) if callable(program.jac) else None
-        options = _ipopt_options.translate(given, first_slope, program.scaling)
-        method, n, m = options.pop("method", None), len(x0), len(program.linear)
+        """Solve from x0 and these multipliers, and return cyipopt's `info`."""
+        model, given, sign = self._model, self._options, self._sign
+        options = translated(model, x0, given)
+        method, n, m = options.pop("method", None), len(x0), len(self._limits.lower)
         sizes = {"lagrange": m, "zl": n, "zu": n}
         pairs = zip((lagrange, zl, zu), sizes.items(), strict=True)
         v = [of_size(a if np.size(a) else None, name, size, 0.0) for a, (name, size) in pairs]
@@ -85,44 +87,49 @@ class Run:
             multipliers = [sign * v[0], sign * (v[2] - v[1])]
             options["warm_start"] = {"curvature": None, "success": True, "v": multipliers}
         if given.get("derivative_test", "none") != "none":
-            rows = [NonlinearConstraint(program.rows, 0, 0, program.rows_jac, program.rows_hess)]
-            functions = program.fun, program.origin, (), program.jac, program.hess
-            print(check_derivatives(*functions, constraints=rows[:m]))
+            self._check_derivatives(self._bounds.clip(x0))
         if not callable(getattr(self._owner, "intermediate", None)):
-            result = program.solve(x0, options, method)
+            result = solve_model(model, x0, options, method)
         else:
             # IPOPT reports its start too, which a callback of `minimize` does not get.
             at_start = {"maxiter": 0, "disp": False, "checkpoint": None}
-            if self._stops(result := program.solve(x0, options | at_start, method)):
+            if self._stops(result := solve_model(model, x0, options | at_start, method)):
                 result.update(status=Status.CALLBACK, message=MESSAGES[Status.CALLBACK])
             else:
-                result = program.solve(x0, options, method, self._after_step)
+                result = solve_model(model, x0, options, method, self._after_step)
         return self._in_ipopts_terms(result) | _info.ending(result, given, sign)
 
+    def _check_derivatives(self, x: Array) -> None:
+        model, m, both = self._model, len(self._limits.lower), self._model.lagrangian_hess
+        hess = both and (lambda x: both(x, np.zeros(m), 1.0))
+        of_rows = both and (lambda x, v: both(x, v, 0.0))
+        rows = [NonlinearConstraint(self._rows["fun"], 0, 0, self._rows["jac"], of_rows)]
+        print(check_derivatives(model.fun, x, (), model.jac, hess, constraints=rows[:m]))
+
     def iterate(self) -> dict[str, Any]:
-        """That of the `latest` report."""
+        """The point and the multipliers of the `latest` report."""
         return self._in_ipopts_terms(self.latest)
 
     def violations(self) -> dict[str, Any]:
-        """Those of the `latest` report."""
+        """The residuals of the `latest` report."""
         assert self.latest is not None
-        (g, x), (v, z), program = self.latest.constr, self.latest.v, self._program
-        outside, products = program.bounds.excess(x), program.bounds.products(z, x)
+        (g, x), (v, z) = self.latest.constr, self.latest.v
+        outside, products = self._bounds.excess(x), self._bounds.products(z, x)
         return {
             "x_L_violation": np.maximum(-outside, 0.0),
             "x_U_violation": np.maximum(outside, 0.0),
             "compl_x_L": products * (z < 0),
             "compl_x_U": products * (z > 0),
             "grad_lag_x": self._sign * self.latest.lagrangian_grad,
-            "g_violation": np.abs(program.limits.excess(g)),
-            "compl_g": program.limits.products(v, g),
+            "g_violation": np.abs(self._limits.excess(g)),
+            "compl_g": self._limits.products(v, g),
         }
 
     def _in_ipopts_terms(self, result: Any) -> dict[str, Any]:
         return _info.iterate(result.x, result.constr[0], result.v[0], result.v[1], self._sign)
 
     def _after_step(self, x: Array, result: OptimizeResult) -> bool:
-        return self._stops(self._program.in_rows(result))
+        return self._stops(result)
 
     def _stops(self, now: OptimizeResult) -> bool:
         """Call `intermediate`. lsqn has no counterpart of its shift and its step lengths."""

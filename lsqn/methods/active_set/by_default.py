@@ -9,11 +9,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from lsqn._status import Halt, Status
+from lsqn._status import Cause, Halt, Status
 from lsqn.driver.options import Options
 from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.linalg.inner_product import InnerProduct
 from lsqn.methods.active_set.method import ActiveSet, Trial
 from lsqn.methods.active_set.subproblem import Step
+from lsqn.model.model import Model
 from lsqn.problem.problem import Problem
 
 T = TypeVar("T")
@@ -25,34 +27,29 @@ FEW_ROWS = 10
 UNSOLVED = 1e-4
 
 
-class NeedsInterior(Exception):
-    """The run has to go on with the interior method."""
-
-
-def suits(problem: Problem) -> bool:
+def suits(model: Model, inner: InnerProduct) -> bool:
     """Whether the active-set method is a better default than the interior one."""
-    constraints, metric = problem.constraints, problem.inner.metric
     return (
-        not constraints.nonlinear
-        and constraints.kept is None  # rounding can put an active row just beyond its limit
-        and constraints.solver == "auto"
-        and sum(len(part.b) for part in constraints.linear) <= FEW_ROWS
-        and (metric is None or metric.is_diagonal)
+        not model.nonlinear
+        and not any(rows.keep.any() for rows in model.linear)  # rounding can break an active row
+        and all(rows.equality.projection_solver == "auto" for rows in model.linear)
+        and sum(len(rows.active) for rows in model.linear) <= FEW_ROWS
+        and (inner.metric is None or inner.metric.is_diagonal)
     )
 
 
 class ActiveSetByDefault(ActiveSet):
-    """Raises `NeedsInterior` if it fails or stalls on the boundary, or no start is feasible."""
+    """Halts for `Cause.BOUNDARY` if a function fails on the boundary, or no start is feasible."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         self._at = problem.x0  # where the user's functions are being called
-        problem.user.excuse_warnings(self._is_suspect)
+        problem.user.silence_warnings(self._is_suspect)
 
     def first_point(self) -> tuple[str, Halt | None]:
         where, failure = super().first_point()
         if failure is not None:
-            raise NeedsInterior
+            raise _at_boundary()
         return where, None
 
     def evaluate(self, x: Array | None = None) -> None:
@@ -62,15 +59,14 @@ class ActiveSetByDefault(ActiveSet):
     def step(self) -> bool:
         return self._watch(self.state.point.x, super().step)  # for the Hessian
 
-    def review_stall(self) -> None:
-        """A function that avoids NaN by a special value on its bound has a jump there."""
+    def has_stalled_on_boundary(self) -> bool:
+        """Whether a bound explains a stall, as when f has a special value there to avoid NaN."""
         problem, point = self.problem, self.state.point
         slope = problem.slope(point)
         if len(errors := problem.derivative_error(point)):
             slope += self.inner.magnitude(errors)
         unsolved = slope > UNSOLVED * self.state.progress.steepest
-        if unsolved and self.feasible.touches(point.x) and self._can_hand_over:
-            raise NeedsInterior
+        return unsolved and self.feasible.touches(point.x)
 
     def _value(self, x: Array) -> float:
         value = super()._value
@@ -80,7 +76,7 @@ class ActiveSetByDefault(ActiveSet):
         trial = super()._try(step)
         undefined = trial.decrease == -inf and not self.problem.objective.lacks_state
         if undefined and self._is_suspect():
-            raise self._handover()
+            raise _at_boundary()
         return trial
 
     def _watch(self, x: Array, work: Callable[[], T]) -> T:
@@ -90,19 +86,15 @@ class ActiveSetByDefault(ActiveSet):
         except Exception as error:
             failed = self.problem.user.raised or isinstance(error, NotFiniteError)
             if failed and self._is_suspect():
-                raise self._handover() from None
+                raise _at_boundary() from None
             raise
-
-    def _handover(self) -> Exception:
-        return NeedsInterior() if self._can_hand_over else Halt(Status.MAX_EVALUATIONS)
-
-    @property
-    def _can_hand_over(self) -> bool:
-        """Whether the budget lets the interior method evaluate its start."""
-        return self.problem.objective.nfev < self.options.maxfun
 
     def _is_suspect(self) -> bool:
         """Whether the point is on the boundary, or is a start that the rows have moved."""
         at_start = not self.problem.objective.nfev > 1
         moved = at_start and not np.array_equal(self._at, self.problem.x0)
         return moved or self.feasible.touches(self._at)
+
+
+def _at_boundary() -> Halt:
+    return Halt(Status.STALLED, cause=Cause.BOUNDARY)

@@ -14,8 +14,8 @@ from lsqn.linalg.kernels import small_dense
 from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.kernels.vector import each_block, mask
 from lsqn.methods.active_set.projection import Nearest, Rows
+from lsqn.model.bounds import Box
 from lsqn.operators._kkt_inverse import DEPENDENT
-from lsqn.problem.bounds import Box
 from lsqn.problem.problem import Problem
 
 # In the search for a least violated point, the distance from the start has this weight.
@@ -204,7 +204,9 @@ class FeasibleSet:
         new[near] = bound[near]
         excess = rows.limits.excess(rows.A.residual(new, rows.b))
         return (
-            new if (np.abs(excess) <= np.maximum(rounding, 0.1 * self._problem.ctol)).all() else x
+            new
+            if (np.abs(excess) <= np.maximum(rounding, 0.1 * self._problem.wanted_violation)).all()
+            else x
         )
 
     def _at_limits(self, rows: Rows, x: Array) -> tuple[Mask, Mask]:

@@ -8,7 +8,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn._status import Halt, Status
+from lsqn.driver import progress
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, Method
 from lsqn.driver.options import Options
 from lsqn.globalization.reduction import ROUNDING, below_noise
@@ -37,7 +39,7 @@ from lsqn.problem.problem import Problem
 MOST_ROWS = 100
 
 # Up to this many variables, passes over them cost next to nothing.
-SHORT = 1000
+CHEAP_PASS_VARIABLES = 1000
 
 # After a step along which f falls as fast as its slope says, the radius grows by this factor.
 LINEAR = 0.99
@@ -71,7 +73,7 @@ class ActiveSet(Method):
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         with self.inner.comm.sharing_errors():
-            _require_supported(problem, options)
+            _require_supported(problem)
         n, point = problem.n, self.state.point
         self.feasible = FeasibleSet(problem)
         self.model: NewtonModel | QuasiNewtonModel
@@ -81,7 +83,7 @@ class ActiveSet(Method):
         else:
             self.model = QuasiNewtonModel(n, options.memory, self.inner)
             self.B = self.model.B
-        self.scaling_cost = COST_OF_PASSES if self.inner.comm.sum(n) > SHORT else 0.0
+        self.scaling_cost = COST_OF_PASSES if self.inner.comm.sum(n) > CHEAP_PASS_VARIABLES else 0.0
         # The entries of ∇f for fixed variables may be NaN, so the model holds zeros for them.
         self._fixed_gradient = np.full(len(problem.fixed), nan)
         point.jac, point.stationarity = self.model.gradient, np.empty(n)
@@ -144,7 +146,7 @@ class ActiveSet(Method):
     def _move(self, x: Array, f: float, derivative: Array) -> Array:
         """Make x the iterate, and return the gradient that the model needs."""
         point, g = self.state.point, self.inner.riesz(self.problem.free_part(derivative))
-        self.problem.user.clock.begin_update()
+        _clock.begin_update()
         point.x, point.fun, self._fixed_gradient = x, f, derivative[self.problem.fixed]
         point.v = self.feasible.multipliers(x, g, point.v)
         self._find_face(g)
@@ -196,11 +198,10 @@ class ActiveSet(Method):
         g = problem.free_part(derivative)
         require_finite_gradient(g, self.inner.comm.dot(g, g), self.inner.comm)
         self.model.set_gradient(self._move(x, f, derivative), self._face)
-        self.state.progress.lowest_fun = f
+        progress.note_value(self.state, f)
 
-    def restart(self, radius: float | None = None) -> None:
+    def begin(self, radius: float | None) -> None:
         state, r = self.state, self._face.gradient
-        self.problem.user.clock.begin_update()
         state.radius = radius or self.problem.first_radius(state.point.x)
         if self.B is not None:
             self.B.reset(first_curvature(self.inner.dot(r, r), state.radius))
@@ -212,7 +213,7 @@ class ActiveSet(Method):
 
     @property
     def can_rescale(self) -> bool:
-        return self.options.metric is None
+        return not self.inner.has_own_metric
 
     def carry_over(self, convert: Map) -> None:
         point = self.state.point
@@ -280,9 +281,10 @@ class ActiveSet(Method):
         vars(self).pop("_subproblem", None)
 
 
-def _require_supported(problem: Problem, options: Options) -> None:
+def _require_supported(problem: Problem) -> None:
+    uses_mpi = problem.model.space.uses_mpi
     m, metric = sum(len(part.b) for part in problem.constraints.linear), problem.inner.metric
-    if m and options.comm is not None:
+    if m and uses_mpi:
         raise UnsupportedError("with comm, method 'active-set' takes bounds but no constraints")
     if m > MOST_ROWS:
         raise UnsupportedError(
@@ -292,5 +294,5 @@ def _require_supported(problem: Problem, options: Options) -> None:
     if not (metric is None or metric.is_diagonal):
         raise UnsupportedError(
             "method 'active-set' needs a diagonal metric, such as a lumped mass matrix"
-            + "; or leave the method out" * (options.comm is None)
+            + "; or leave the method out" * (not uses_mpi)
         )

@@ -16,7 +16,7 @@ from lsqn import _clock
 from lsqn.linalg.arrays import EPS, Array, Mask, largest
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import small_dense
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 
 # The rows are met to this part of the rounding error that the termination test allows.
 ACCURACY = 0.5

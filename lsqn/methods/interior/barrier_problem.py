@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest, scale_columns, stack
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
@@ -130,7 +130,7 @@ class BarrierProblem:
 
     @property
     def weights(self) -> Array:
-        """Those of the constraints, in the norm of a residual."""
+        """The weights of the constraints, in the norm of a residual."""
         weights, m = self.problem.scaling.weights, len(self.constraints.limits.lower)
         return weights if np.shape(weights) == (m,) else np.full(m, weights)
 
@@ -141,7 +141,7 @@ class BarrierProblem:
 
     @cached_property
     def slacks(self) -> slice:
-        """Their place in w."""
+        """The place of the slacks in w."""
         return slice(self.n, self.n + len(self.inequalities))
 
     @cached_property
@@ -223,7 +223,7 @@ class BarrierProblem:
         residual, excess = c.copy(), self.constraints.limits.excess(c)
         residual[self.inequalities] -= w[self.slacks]
         measures = (c, excess, largest(excess), self.norm(residual))
-        x, ctol = w[: self.n], self.problem.ctol
+        x, ctol = w[: self.n], self.problem.wanted_violation
         return BarrierIterate(x, ctol, *measures, w=w, gaps=gaps, residual=residual)
 
     def evaluate_objective(self, point: BarrierIterate) -> None:
@@ -246,11 +246,11 @@ class BarrierProblem:
         point.residual_tolerance = np.maximum(allowed, EPS * point.terms + 1e-300)
 
     def first_multipliers(self, point: BarrierIterate) -> Array | None:
-        """Those of the constraints, if they are known without a least-squares estimate."""
+        """The multipliers of the constraints, if they need no least-squares estimate."""
         return None
 
     def gradient(self, point: BarrierIterate, v: Array) -> Array:
-        """That of the Lagrangian f + vᵀ(c − s), in w."""
+        """The gradient of the Lagrangian f + vᵀ(c − s), in w."""
         return np.concatenate([self.problem.lagrangian_gradient(point, v), -v[self.inequalities]])
 
     def leaves_kept(self, trial: BarrierIterate, point: BarrierIterate) -> bool:
@@ -274,7 +274,7 @@ class BarrierProblem:
         return point.fun - of_barrier + self.damping(point, mu)[0]
 
     def slope(self, point: BarrierIterate, v: Array, mu: float, direction: Direction) -> float:
-        """That of φ along a direction, by way of the Lagrangian, in which little cancels."""
+        """The slope of φ along a direction, through the Lagrangian, in which little cancels."""
         growth = np.minimum(direction.gaps / point.gaps, MOST_GROWTH)
         of_barrier = mu * float(self.barrier.weight @ growth)
         of_barrier -= float(np.sum(self.damping(point, mu)[1] * direction.gaps))

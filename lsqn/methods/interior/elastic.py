@@ -13,7 +13,7 @@ from lsqn.linalg.arrays import Array, Indices, NotFiniteError
 from lsqn.methods.interior.barrier_problem import Barrier, BarrierIterate, BarrierProblem
 from lsqn.methods.interior.primal_dual import PrimalDual
 from lsqn.methods.restoration import Descent
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 
 # A descent ends after this many iterations,
 MAX_ITERATIONS = 300

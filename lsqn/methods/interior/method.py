@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn._status import Halt
+from lsqn.driver import progress
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.driver.progress import GAIN
@@ -64,7 +66,7 @@ class Interior(Method):
         self.B, self.barrier_problem = self.hessian.B, BarrierProblem(problem)
         self.iteration = WarmStarted(self.barrier_problem, self.hessian, 1e-100, options.kkt)
         self.choice = self.iteration.choice
-        self.state.point = BarrierIterate(problem.x0, problem.ctol)
+        self.state.point = BarrierIterate(problem.x0, problem.wanted_violation)
         self._best_error = inf
         self._has_looked = False  # for an `escape`
         self._restart_at: BarrierIterate | None = None
@@ -87,14 +89,14 @@ class Interior(Method):
         state.curvature = self.iteration.curvature
         error = self.problem.relative_error(point)
         if error < GAIN * self._best_error:  # progress, even if f and the optimality stand still
-            self._best_error, state.progress.gained_at = error, state.nit + 1
+            self._best_error = error
+            progress.note_gain(state)
         return True
 
     def _start_warm(self, point: BarrierIterate) -> bool:
         """Begin with the multipliers and μ of an earlier solution. Return whether there is one."""
-        problem, earlier, progress = self.problem, self.options.warm_start, self.state.progress
-        usable = problem.full is problem and problem.constraints.kept is None
-        if not (usable and earlier is not None and earlier.get("success")):
+        problem, earlier = self.problem, self.options.warm_start
+        if problem.constraints.kept is not None or earlier is None or not earlier.get("success"):
             return False
         if (multipliers := problem.constraints.join(earlier.get("v", ()))) is None:
             return False
@@ -103,7 +105,7 @@ class Interior(Method):
             self.iteration.start_warm(point, *multipliers, mu if mu > 0 else inf)
             point = self._measure()
             # The slopes are judged by how far they have fallen, and the earlier run saw that fall.
-            progress.steepest = problem.gradient_norm(point)
+            progress.note_slope(self.state, problem.gradient_norm(point))
             return True
         return False
 
@@ -129,7 +131,7 @@ class Interior(Method):
         Those of a direct solve are accurate. They need a fit only at the very end, where the
         rounding of x shows in the gradient.
         """
-        self.problem.user.clock.begin_update()
+        _clock.begin_update()
         iteration, direct = self.iteration, self.iteration.kkt.DIRECT
         point = self._measure_with(*iteration.multipliers(fit=not direct))
         at_end = direct and iteration.mu.value <= iteration.mu.least and point.feasible
@@ -168,18 +170,15 @@ class Interior(Method):
         if first:
             return
         if x is None:
+            if self.problem.penalty is not None and point.fun != self.point.fun:
+                self.iteration.filter.clear()  # its values and errors are those of another f
+                self.iteration.mu.errors, self._best_error = empty(), inf
             self.iteration.move_to(point)
             self._measure()
         else:
             self._restart_at = point  # it has no multipliers before the restart
 
-    def change_objective(self) -> None:
-        self.iteration.filter.clear()
-        self.iteration.mu.errors, self._best_error = empty(), inf
-        super().change_objective()
-
-    def restart(self, radius: float | None = None) -> None:
-        self.problem.user.clock.begin_update()
+    def begin(self, radius: float | None) -> None:
         point, self._restart_at = self._restart_at or self.point, None
         if not len(self.iteration.z):  # the slacks of the first point were set without the weights
             point = self.barrier_problem.with_new_slacks(point)
@@ -190,8 +189,7 @@ class Interior(Method):
                 return
         self.iteration.start(point, radius=radius)
         self._measure()
-        progress = self.state.progress
-        progress.least_infeasibility, progress.unblocked_at = inf, self.state.nit
+        progress.note_new_model(self.state, inf)
 
     def warm_start(self, pairs: SecantPairs) -> None:
         self.hessian.warm_start(pairs)
@@ -201,7 +199,7 @@ class Interior(Method):
     @property
     def can_rescale(self) -> bool:
         by_chance = self.B is None and self.problem.n > MOST_SCALED
-        return self.options.metric is None and not by_chance
+        return not (self.inner.has_own_metric or by_chance)
 
     def carry_over(self, convert: Map) -> None:
         if self.B is not None and self.B.count:
@@ -235,7 +233,7 @@ class Interior(Method):
     def _descend(self, goal: float, start: Array) -> restoration.Descent:
         """Reduce the violation to the goal, or until the constraints are met."""
         problem = self.barrier_problem
-        feasible = 0.5 * self.problem.ctol * float(problem.weights.min())
+        feasible = 0.5 * self.problem.wanted_violation * float(problem.weights.min())
         return elastic.descend(problem, self.options.kkt, max(goal, feasible), start)
 
     def escape(self) -> Array | None:
@@ -252,7 +250,7 @@ class Interior(Method):
         if problem.constraints.kept is not None:  # the step might leave those limits
             return None
         self._has_looked, step = True, -ESCAPE_STEP * np.sign(g) * sizes
-        with problem.user.clock.auxiliary():
+        with _clock.auxiliary():
             x = self._descend(0.0, point.x + step).x
         if point.tolerates((trial := self.barrier_problem.at(x)).excess):
             problem.evaluate_objective(trial)

@@ -180,7 +180,7 @@ class PrimalDual:
         self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
         self.radius = GROWTH * problem.size_of(point.x)
         g, radius = inner.riesz(g), radius or problem.first_radius(point.x)
-        problem.user.clock.begin_update()
+        _clock.begin_update()
         self.hessian.reset(first_curvature(inner.dot(g, g), radius))
 
     def step(self) -> bool:
@@ -212,7 +212,7 @@ class PrimalDual:
             return False
         new.gradient = problem.gradient(new, self.v)
 
-        problem.problem.user.clock.begin_update()
+        _clock.begin_update()
         self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))

@@ -1,17 +1,18 @@
 """A point strictly inside the linear inequalities that have `keep_feasible`, found without f."""
 
-import warnings
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from lsqn import _clock
+from lsqn._warnings import warn
+from lsqn.driver.rescaling import choose_units
 from lsqn.hessians.quasi_newton import QuasiNewton
 from lsqn.linalg.arrays import Array
 from lsqn.methods.interior.barrier_problem import BarrierProblem
 from lsqn.methods.interior.primal_dual import PrimalDual
-from lsqn.problem.objective import Objective
+from lsqn.model.model import Model
+from lsqn.model.rows import LinearRows
+from lsqn.model.space import Space
 from lsqn.problem.problem import Problem
 from lsqn.problem.user_code import UserCode
 
@@ -31,23 +32,23 @@ def strictly_feasible(problem: Problem, start: Array) -> Array:
     def distance(x: Array) -> tuple[float, Array]:
         return 0.5 * float((x - start) @ (x - start)), x - start
 
-    objective = Objective(distance, True, (), problem.n, UserCode())
-    nearest = replace(
-        problem, x0=start, objective=objective, constraints=problem.constraints.only_kept()
-    )
+    blocks = (LinearRows.between(kept.A, kept.limits),)
+    model = Model(Space(problem.n), distance, True, (), problem.model.bounds, blocks)
+    nearest = Problem(model, start, UserCode(), ctol=problem.wanted_violation)
     barrier = BarrierProblem(nearest)
     barrier.evaluate_objective(point := barrier.at(start))
     barrier.differentiate(point)
-    nearest.choose_units(point)
+    choose_units(nearest, point)
     iteration = PrimalDual(barrier, QuasiNewton(nearest, 1), 1e-100)
-    iteration.start(barrier.with_new_slacks(point), FIRST_MU * problem.size_of(start) ** 2)
-    for _ in range(MAX_ITERATIONS):
-        _clock.check()
-        if not iteration.step():
-            break
-        if kept.has_inside(iteration.point.x):
-            return np.array(iteration.point.x)
+    with _clock.auxiliary():
+        iteration.start(barrier.with_new_slacks(point), FIRST_MU * problem.size_of(start) ** 2)
+        for _ in range(MAX_ITERATIONS):
+            _clock.check()
+            if not iteration.step():
+                break
+            if kept.has_inside(iteration.point.x):
+                return np.array(iteration.point.x)
     message = "keep_feasible is ignored, because no point is strictly inside those constraints"
-    warnings.warn(message, OptimizeWarning, stacklevel=1)
+    warn(message, OptimizeWarning)
     problem.constraints.release_kept()
     return start

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 from lsqn.problem.differences import schemes
 from lsqn.problem.differences.schemes import REDUCTION, Differentiable, Function
 from lsqn.problem.differences.sparsity import colour

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lsqn.linalg.arrays import Array, Indices, Sparse
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 from lsqn.problem.differences import sparsity
 from lsqn.problem.differences.jacobian import Differences, Entries, Task, first_sizes
 from lsqn.problem.differences.schemes import EXTRAPOLATED, Differentiable

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import EPS, Array, as_vector
-from lsqn.problem.bounds import Box
-
-SCHEMES = ("2-point", "3-point", "cs")
+from lsqn.model.bounds import Box
 
 # Only this scheme estimates its own error, so only it can certify a solution.
 EXTRAPOLATED = "extrapolated"
@@ -33,7 +31,7 @@ Line = Callable[[Any], Any]
 
 
 class Differentiable:
-    """A function of the user whose `jac` may be one of the `SCHEMES`."""
+    """A function of the user whose `jac` may be a scheme of differences."""
 
     jac: Any
     extrapolated = False  # whether extrapolation has taken the place of that scheme

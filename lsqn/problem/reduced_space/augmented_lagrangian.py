@@ -8,7 +8,7 @@ augmented Lagrangian of Hestenes (1969), Powell (1969) and Rockafellar (1973).
 
 from collections.abc import Mapping, Sequence
 from math import inf
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,13 +16,12 @@ from scipy import sparse
 from lsqn.linalg.arrays import Array, Indices, NotFiniteError, empty, largest, scale_columns
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.operator import Map
-from lsqn.problem.bounds import Box
-from lsqn.problem.constraints import Linear
+from lsqn.model.bounds import Box
+from lsqn.model.rows import LinearRows
+from lsqn.problem.constraints import Block
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear.affine_set import with_excess
-from lsqn.problem.linear_equality import LinearEquality
 from lsqn.problem.nonlinear_constraint import Nonlinear
-from lsqn.problem.problem import Goal
 
 # The first penalty curves this many times as much as f seems to, along the way from the start.
 FIRST_PENALTY = 10.0
@@ -44,6 +43,14 @@ LARGEST_MARGIN = 2e-5
 OUTGROWN = 1e8
 
 
+class Goal(NamedTuple):
+    """The most violation, and the most complementarity: of one row, and of all together."""
+
+    ctol: float
+    complementarity: float
+    gap: float
+
+
 class Penalized:
     """One constraint. `root_mass` is the root of the metric's diagonal, in all variables.
 
@@ -58,7 +65,7 @@ class Penalized:
         "penalized{}.first_values": "first_values",
     }
 
-    def __init__(self, part: Linear | Nonlinear, root_mass: Array, strict: bool = False) -> None:
+    def __init__(self, part: Block, root_mass: Array, strict: bool = False) -> None:
         self.part, self._root_mass, self._strict = part, root_mass, strict
         self.multipliers = self.penalties = empty()  # there are none before the first violation
         self.first_values = empty()
@@ -67,7 +74,7 @@ class Penalized:
         self._jacobian: tuple[Any, Any] = (None, None)
 
     def values(self, x: Array) -> Array:
-        """c(x). Those of the latest array x are kept."""
+        """c(x), which is kept for the latest array x."""
         if self._values[0] is not x:
             self._values = x, self.part.values(x)
         if len(self.first_values) != len(self._values[1]):  # at the start, unless it is a warm one
@@ -76,7 +83,7 @@ class Penalized:
 
     def jacobian(self, x: Array) -> Jacobian:
         """J(x), which is kept likewise. Raises `NotFiniteError`."""
-        if isinstance(self.part, Linear):
+        if isinstance(self.part, LinearRows):
             return self.part.matrix
         if self._jacobian[0] is not x:
             self._jacobian = x, as_jacobian(self.part.jacobian(x, self.values(x)))
@@ -146,15 +153,12 @@ class AugmentedLagrangian:
 
     SAVED: ClassVar[Mapping[str, str]] = {"augmented_lagrangian.curvature": "_curvature"}
 
-    def __init__(
-        self, others: list[Linear | Nonlinear], bounds: Box, bounded: Indices, mass: Array
-    ) -> None:
+    def __init__(self, others: list[Block], bounds: Box, bounded: Indices, mass: Array) -> None:
         root, m = np.sqrt(mass), len(bounded)
         self.bounded, self.terms = bounded, [Penalized(part, root) for part in others]
         if m:
             rows = sparse.csr_array((np.ones(m), bounded, np.arange(m + 1)), (m, len(mass)))
-            limits = bounds.select(bounded, len(mass))
-            part = Linear(LinearEquality(rows, 0.0), m, np.arange(m), limits)
+            part = LinearRows.between(rows, bounds.select(bounded, len(mass)))
             self.terms.append(Penalized(part, root, strict=True))
         self._curvature = inf  # the least along the steps
 
@@ -202,7 +206,7 @@ class AugmentedLagrangian:
         return all(term.is_met(x, self._share(goal)) for term in self.terms)
 
     def violation(self, x: Array) -> float:
-        """The largest of any row."""
+        """The largest violation of any row."""
         return max(largest(term.part.limits.excess(term.values(x))) for term in self.terms)
 
     def has_outgrown(self, x: Array, change: float, goal: Goal) -> bool:

@@ -1,17 +1,18 @@
 """Whether a state can be eliminated, and what then becomes of the other constraints."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint, OptimizeWarning
+from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
+from lsqn._warnings import warn
 from lsqn.linalg.arrays import Indices
 from lsqn.linalg.backends.amg import has_separator_above
-from lsqn.problem.constraints import Constraints, Linear
-from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.model.bounds import Box
+from lsqn.model.model import Model
+from lsqn.model.rows import LinearRows, NonlinearRows, Rows
 from lsqn.problem.reduced_space.equation import StateEquation
 
 # Up to this many further linear constraints follow a linear state equation into the free variables.
@@ -29,97 +30,93 @@ class Elimination(NamedTuple):
     That is the `penalized` constraints, and the bounds of the `bounded` variables of the state.
     """
 
-    equation: Linear | Nonlinear
-    penalized: list[Linear | Nonlinear]
+    equation: Rows
+    penalized: list[Rows]
     bounded: Indices
 
     @property
     def has_penalty(self) -> bool:
-        """Whether there are any of those."""
+        """Whether an augmented Lagrangian is needed."""
         return bool(self.penalized or len(self.bounded))
 
 
-def eliminated(constraints: Constraints, may_factor: bool) -> Elimination | None:
+def eliminated(model: Model, may_factor: bool) -> Elimination | None:
     """None if the run is in all variables, with a warning if a solver that was given goes unused.
 
     `may_factor` says that the user has named a method which is made for all constraints together.
     """
-    part = next((o for o in constraints.objects if o.state is not None and len(o.state)), None)
-    if part is None or part.state is None or part.equality is None:
+    block = next((r for r in model.constraints if r.state is not None and len(r.state)), None)
+    if block is None or block.state is None or block.equality is None:
         return None
-    others = [
-        o for o in constraints.objects if o is not part and not _is_carried(o, part, constraints)
-    ]
-    plan = Elimination(part, others, np.intersect1d(part.state, constraints.box.limited))
-    A = getattr(part.equality, "A", None)
-    has_solver = A is None or isinstance(A, LinearOperator) or part.equality.solver != "auto"
-    if (obstacle := _obstacle(plan, part.state, constraints)) is None and not plan.has_penalty:
+    others = [r for r in model.constraints if r is not block and not _is_carried(r, block, model)]
+    plan = Elimination(block, others, np.intersect1d(block.state, model.bounds.limited))
+    A = getattr(block, "A", None)
+    has_solver = A is None or isinstance(A, LinearOperator) or block.equality.solver != "auto"
+    if (obstacle := _obstacle(plan, block.state, model)) is None and not plan.has_penalty:
         return plan
     if not has_solver and (
-        may_factor or not has_separator_above(sparse.csr_array(A)[:, part.state], NARROW)
+        may_factor or not has_separator_above(sparse.csr_array(A)[:, block.state], NARROW)
     ):
         return None
     if obstacle is None:
         return plan
-    message = f"state and its solver are not used, which can be slow, because {obstacle}"
-    warnings.warn(message, OptimizeWarning, stacklevel=4)
+    warn(
+        f"state and its solver are not used, which can be slow, because {obstacle}", OptimizeWarning
+    )
     return None
 
 
-def carry_over(
-    constraints: Constraints, equation: StateEquation, penalized: list[Linear | Nonlinear]
-) -> list[LinearConstraint]:
-    """Each of the user's objects in the free variables: empty if eliminated or `penalized`."""
+def carry_over(model: Model, plan: Elimination, equation: StateEquation) -> tuple[LinearRows, ...]:
+    """Each block of the model in the free variables: empty if it is eliminated or penalized."""
     free, carried = equation.free, []
-    dense = _are_few(equation.part, constraints) and len(constraints.linear) > 1
+    dense = _are_few(plan.equation, model) and len(model.linear) > 1
     # The point whose free variables are zero, as far as the rows depend on it.
     base = equation.solve(np.zeros(len(free)), None, 0.0).x if dense else np.zeros(equation.n)
-    for part in constraints.objects:
-        size = 0 if any(part is o for o in (equation.part, *penalized)) else part.size
-        if not size or not len(active := part.active):
-            carried.append(LinearConstraint(np.zeros((size, len(free)))))
+    for block in model.constraints:
+        size = 0 if block is plan.equation or block in plan.penalized else block.size
+        if not (size and isinstance(block, LinearRows) and len(active := block.active)):
+            no_limits = Box(np.full(1, -np.inf), np.full(1, np.inf))
+            carried.append(LinearRows.between(np.zeros((size, len(free))), no_limits))
             continue
-        assert isinstance(part, Linear)
-        A, (lower, upper) = part.equality.A, np.full((2, size), [[-np.inf], [np.inf]])
+        A, shift, sides = block.equality.A, np.zeros(size), block.sides
         if dense:
             rows = np.array([equation.reduce(row)[0] for row in (A.T @ np.eye(len(active))).T])
         else:
             rows = A[:, free]
-        target = part.targets - A @ base
-        lower[active], upper[active] = target + part.limits.lower, target + part.limits.upper
-        keep = np.isin(np.arange(size), active[part.keep])
+        shift[active] = A @ base
+        sides = Box(sides.lower - shift, sides.upper - shift).narrowed()
         spread = sparse.eye_array(size, format="csc")[:, active]
-        carried.append(LinearConstraint(spread @ rows, lower, upper, keep))
-    return carried
+        carried.append(LinearRows.between(spread @ rows, sides, block.keep_feasible))
+    return tuple(carried)
 
 
-def _obstacle(plan: Elimination, state: Indices, constraints: Constraints) -> str | None:
+def _obstacle(plan: Elimination, state: Indices, model: Model) -> str | None:
     """What rules the plan out."""
-    if len(state) == constraints.n:
+    if len(state) == model.n:
         return "there are no other variables"
-    if np.isin(state, constraints.box.fixed).any():
+    if np.isin(state, model.bounds.fixed).any():
         return "a variable of the state has equal bounds"
-    if np.isin(plan.bounded, constraints.kept_bounds).any():
+    if np.isin(plan.bounded, model.kept_bounds).any():
         return "bounds on the state have keep_feasible"
-    for part in plan.penalized:
-        if isinstance(part, Linear) and part.keep.any():
+    for block in plan.penalized:
+        if isinstance(block, LinearRows) and block.keep.any():
             return "a constraint on the state has keep_feasible"
-        if isinstance(part, Nonlinear) and not callable(part.jac):
-            return f"{part.label} has no jac"
+        if isinstance(block, NonlinearRows) and not callable(block.jac):
+            return f"{block.label} has no jac"
     return None
 
 
-def _is_carried(part: Linear | Nonlinear, equation: Linear | Nonlinear, all_: Constraints) -> bool:
+def _is_carried(block: Rows, equation: Rows, model: Model) -> bool:
     """Whether a constraint is linear in the free variables, and cheap to write in them."""
-    if isinstance(part, Nonlinear):
+    if isinstance(block, NonlinearRows):
         return False
-    if _are_few(equation, all_) or not len(part.active):
+    if _are_few(equation, model) or not len(block.active):
         return True
-    A = part.equality.A
+    A = block.equality.A
     return not (isinstance(A, LinearOperator) or abs(A[:, equation.state]).sum())
 
 
-def _are_few(equation: Linear | Nonlinear, constraints: Constraints) -> bool:
+def _are_few(equation: Rows, model: Model) -> bool:
     """Whether the equation is linear, and the further linear rows few enough to be made dense."""
-    rows = sum(len(o.active) for o in constraints.objects if isinstance(o, Linear))
-    return isinstance(equation, Linear) and rows - equation.size <= MOST_DENSE
+    rows = sum(len(block.active) for block in model.linear)
+    return isinstance(equation, LinearRows) and rows - equation.size <= MOST_DENSE

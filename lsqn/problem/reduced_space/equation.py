@@ -8,9 +8,9 @@ import numpy as np
 from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.square import Square
-from lsqn.problem.constraints import Linear
+from lsqn.model.rows import LinearRows
+from lsqn.problem.constraints import Block
 from lsqn.problem.iterate import Iterate
-from lsqn.problem.nonlinear_constraint import Nonlinear
 
 
 class ForwardError(ValueError):
@@ -23,7 +23,7 @@ class StateEquation(ABC):
     Both are those at the point of the last `linearize`. Z = [−B⁻¹N; I] spans their null space.
     """
 
-    part: Linear | Nonlinear
+    part: Block
     block: Square
     N: Any
     exact = False  # whether every solve is accurate to rounding
@@ -46,7 +46,7 @@ class StateEquation(ABC):
     @property
     @abstractmethod
     def jacobian(self) -> Jacobian:
-        """That Jacobian as a whole."""
+        """The whole Jacobian at the point of the last `linearize`."""
 
     def tangent(self, p: Array, tol: float = 0.0) -> Array:
         """Zp, by the incremental state equation."""
@@ -63,9 +63,9 @@ class StateEquation(ABC):
 class LinearState(StateEquation):
     """Ax = b."""
 
-    part: Linear
+    part: LinearRows
 
-    def __init__(self, part: Linear) -> None:
+    def __init__(self, part: LinearRows) -> None:
         Z = part.equality.basis
         super().__init__(Z.basic, Z.shape[0])
         self.part, self.block, self.N, self.exact = part, Z.block, Z.N, Z.block.exact
@@ -77,7 +77,7 @@ class LinearState(StateEquation):
         return Iterate(x) if self.exact else Iterate(x, c=self.block.times(y) - right)
 
     def linearize(self, x: Array) -> None:
-        """It is the same everywhere."""
+        """The Jacobian is the same everywhere."""
 
     @property
     def jacobian(self) -> Jacobian:

@@ -49,11 +49,11 @@ class NonlinearState(StateEquation):
     block: ChangingSquare
 
     def __init__(self, part: Nonlinear, x0: Array) -> None:
-        assert part.state is not None
-        assert part.equality is not None
-        super().__init__(part.state, len(x0))
-        self.part, self._x0, self._forward = part, x0, part.equality.forward
-        solver = part.equality.solver
+        assert part.rows.state is not None
+        assert part.rows.equality is not None
+        super().__init__(part.rows.state, len(x0))
+        self.part, self._x0, self._forward = part, x0, part.rows.equality.forward
+        solver = part.rows.equality.solver
         is_maker = ChangingSquare.is_maker(solver)
         self._solver = partial(part.user.call, _made_by, solver) if is_maker else solver
         self._at = empty()  # the point of the Jacobian

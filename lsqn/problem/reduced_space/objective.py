@@ -11,13 +11,15 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from lsqn._status import Halt, Status
+from lsqn._status import Cause, Halt, Status
 from lsqn.linalg.arrays import Array, NotFiniteError, empty, first_not_finite, largest, not_finite
 from lsqn.linalg.inner_product import InnerProduct
+from lsqn.model.model import Model
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective, Point
 from lsqn.problem.reduced_space.augmented_lagrangian import AugmentedLagrangian
 from lsqn.problem.reduced_space.equation import ForwardError, StateEquation
+from lsqn.problem.user_code import UserCode
 
 T = TypeVar("T", float, Array)
 
@@ -29,12 +31,8 @@ TOLERANCE = 1e-4
 SAME_RESIDUAL = 1e-2
 
 
-class NeedsAllVariables(Exception):
-    """f is undefined outside the bounds of the state, so the run has to go on within them."""
-
-
 class ReducedObjective(Objective):
-    """The objective `full` as a function of the free variables of `equation`, under `inner`.
+    """The f of a model as a function of the free variables of `equation`, under `inner`.
 
     It includes the penalty of `lagrangian`, whose multipliers a point has in `z`.
     `current` must be set to a function that gives the method's last accepted point.
@@ -59,15 +57,16 @@ class ReducedObjective(Objective):
 
     def __init__(
         self,
-        full: Objective,
-        equation: StateEquation,
+        model: Model,
+        user: UserCode,
         inner: InnerProduct,
+        maxfun: float,
+        equation: StateEquation,
         lagrangian: AugmentedLagrangian,
     ) -> None:
-        functions = (full.fun, full.jac, full.args, equation.n, full.user)
-        super().__init__(*functions, full.box, inner, full.maxfun)
+        super().__init__(model, user, inner, maxfun)
         self.equation, self.lagrangian = equation, lagrangian
-        self.absolute_step, self.relative_step = full.absolute_step, full.relative_step
+        self.label = "fun or a nonlinear constraint" if model.nonlinear else "fun"
         self.current: Point = lambda: np.zeros(0)
         self._kept, self._latest, self._trial = (Iterate(empty()) for _ in range(3))
         self._accurate = False
@@ -137,7 +136,7 @@ class ReducedObjective(Objective):
         if self.box.holds(self._trial.x, self.lagrangian.bounded):
             return function()
         try:
-            with self.user.excusing_warnings():
+            with self.user.silencing_warnings():
                 result = function()
         except Exception:
             if not self.user.raised:
@@ -148,7 +147,7 @@ class ReducedObjective(Objective):
             self.box.fixed
         ):
             return result
-        raise NeedsAllVariables if self.nfev < self.maxfun else Halt(Status.MAX_EVALUATIONS)
+        raise Halt(Status.STALLED, cause=Cause.STATE_BOUNDS)
 
     def _base(self) -> Iterate:
         latest = self._latest

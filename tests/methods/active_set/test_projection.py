@@ -8,7 +8,7 @@ from scipy import optimize
 
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.methods.active_set.projection import Rows
-from lsqn.problem.bounds import Box
+from lsqn.model.bounds import Box
 from tests.reference import assert_close
 
 ROOM = np.array([[0, 0], [-1, np.inf], [-np.inf, 0.5], [-0.1, 2], [0, 1], [-np.inf, np.inf]])

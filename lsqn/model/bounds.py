@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Indices, Sparse
+from lsqn.linalg.arrays import EPS, Array, Indices, Sparse, as_real, not_finite
+
+# Limits that are closer than this part of their size count as equal.
+NARROWEST = 64 * EPS
 
 # A variable with less room than this part of its size cannot be differenced within it.
 HELD = 1e-4
@@ -35,9 +38,15 @@ class Box:
         """Whether any entry has a finite limit."""
         return bool(len(self.limited) or len(self.fixed))
 
-    def select(self, which: Indices, size: int) -> "Box":
+    def select(self, which: Indices | slice, size: int) -> "Box":
         """Some entries of a box that has `size` entries, or one for all."""
         return Box(*(np.broadcast_to(side, size)[which] for side in (self.lower, self.upper)))
+
+    def narrowed(self) -> "Box":
+        """The same limits, with those that differ only by rounding made equal."""
+        with np.errstate(all="ignore"):
+            is_narrow = self.upper - self.lower < NARROWEST * np.abs(self.lower)
+        return Box(self.lower, np.where(is_narrow, self.lower, self.upper))
 
     def excess(self, values: Array) -> Array:
         """How far each value is above its upper limit, or, if negative, below its lower one."""
@@ -48,7 +57,7 @@ class Box:
         return np.clip(x, self.lower, self.upper) if len(self.lower) else x
 
     def with_possible_signs(self, multipliers: Array) -> Array:
-        """Without those that push from a limit which is not there."""
+        """The multipliers, with zeros for those that push from a limit which is not there."""
         least, most = self._of_multipliers
         return np.asarray(np.minimum(np.maximum(multipliers, least), most))
 
@@ -81,6 +90,23 @@ class Box:
 
 
 UNBOUNDED = Box(np.zeros(0), np.zeros(0))
+
+
+def as_sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
+    """Check the user's lower and upper limits. Messages name them by `label` and `entry`."""
+    lower, upper = np.atleast_1d(as_real(lb, f"lb of {label}"), as_real(ub, f"ub of {label}"))
+    if lower.ndim > 1 or upper.ndim > 1 or len({lower.size, upper.size} - {1}) > 1:
+        raise ValueError(f"lb and ub of {label} have shapes {lower.shape} and {upper.shape}")
+    lower, upper = np.broadcast_arrays(lower.copy(), upper)  # the user may change their arrays
+    if np.array_equal(lower, upper) and np.isfinite(lower).all():
+        return Box(lower, lower)
+    for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
+        raise not_finite("lb and ub", np.nan, f"{entry} {i} of {label}")
+    for i in np.flatnonzero(lower > upper)[:1]:
+        raise ValueError(f"{entry} {i} of {label} has lb = {lower[i]} above ub = {upper[i]}")
+    for i in np.flatnonzero((lower == upper) & np.isinf(lower))[:1]:
+        raise not_finite("equal lb and ub", np.inf, f"{entry} {i} of {label}")
+    return Box(lower, upper).narrowed()
 
 
 @dataclass(frozen=True)

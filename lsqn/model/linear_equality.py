@@ -40,7 +40,7 @@ class LinearEquality:
     """
 
     _in_inner: Projector | None = None
-    _stacked: "tuple[Any, LinearEquality] | None" = None
+    _stacked: "tuple[Any, LinearEquality, Any] | None" = None
 
     def __init__(self, A: Any, b: Any, *, solver: Any = "auto", state: Any = None) -> None:
         self._A, self._solver = as_constraint_matrix(A), solver
@@ -103,12 +103,20 @@ class LinearEquality:
         self._in_inner = kept
         return kept
 
+    def with_b(self, b: Any) -> "LinearEquality":
+        """A copy with another right-hand side, which shares the factors."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        other.b = b
+        return other
+
     def stacked_on(self, others: Sequence["LinearEquality"], solver: Any) -> "LinearEquality":
         """All rows as one equation. The latest is kept, with its factors, for the next solve."""
-        parts, key = [self, *others], (solver, *others)
+        parts, key = [self, *others], (solver, *(id(other.A) for other in others))
         if self._stacked is None or self._stacked[0] != key:
             A = stack([part.A for part in parts], self._A.shape[1])
-            self._stacked = key, LinearEquality(A, 0.0, solver=solver)
+            # The others are held too, so that no new matrix can get the id of one of theirs.
+            self._stacked = key, LinearEquality(A, 0.0, solver=solver), others
         self._stacked[1].b = np.concatenate([part.b for part in parts])
         return self._stacked[1]
 

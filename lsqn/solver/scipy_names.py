@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array
-from lsqn.problem.constraints import Constraints
+from lsqn.model.bounds import UNBOUNDED
+from lsqn.model.model import Model
 
 # Each of these leaves the choice of a method to lsqn.
 GRADIENT_METHODS = (
@@ -49,12 +50,13 @@ def translate(options: Mapping[str, Any]) -> dict[str, Any]:
     return ours | given
 
 
-def slsqp_multipliers(constraints: Constraints, v: list[Array]) -> Array:
-    """Those of the equalities, and then of each object's lower and upper limits, in its signs."""
+def slsqp_multipliers(model: Model, v: list[Array]) -> Array:
+    """In SLSQP's signs: those of the equalities, then of each block's lower and upper limits."""
     equalities, inequalities = [np.zeros(0)], []
-    for part, own in zip(constraints.objects, v, strict=False):
-        lower, upper, active = part.limits.lower, part.limits.upper, own[part.active]
-        equalities.append(-active[lower == upper])
+    for rows, own in zip(model.constraints, v, strict=False):
+        sides = rows.sides.select(slice(None), len(own)) if len(own) else UNBOUNDED
+        lower, upper = sides.lower, sides.upper
+        equalities.append(-own[lower == upper])
         for side, sign in ((lower, -1.0), (upper, 1.0)):
-            inequalities.append(np.maximum(sign * active[np.isfinite(side) & (lower < upper)], 0.0))
+            inequalities.append(np.maximum(sign * own[np.isfinite(side) & (lower < upper)], 0.0))
     return np.concatenate(equalities + inequalities)

@@ -1,0 +1,79 @@
+"""The table of methods, and the one place that chooses among them."""
+
+from typing import NamedTuple
+
+from lsqn.driver.method import FIXED, INEQUALITIES, NONLINEAR, Method
+from lsqn.linalg.arrays import UnsupportedError
+from lsqn.linalg.inner_product import InnerProduct
+from lsqn.methods.active_set import by_default
+from lsqn.methods.active_set.method import ActiveSet
+from lsqn.methods.byrd_omojokun import ByrdOmojokun
+from lsqn.methods.interior.method import Interior
+from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
+from lsqn.methods.powell_yuan import PowellYuan
+from lsqn.methods.wang_yuan import WangYuan
+from lsqn.model.model import Model
+
+METHODS: dict[str, type[Method]] = {
+    "ltr-sc": ShapeChangingLTR,
+    "ltr-l2": EuclideanLTR,
+    "byrd-omojokun": ByrdOmojokun,
+    "subspace": WangYuan,
+    "powell-yuan": PowellYuan,
+    "interior": Interior,
+    "active-set": ActiveSet,
+}
+
+
+class Choice(NamedTuple):
+    """The `name` that results and checkpoints have, and the method that runs under it."""
+
+    name: str
+    kind: type[Method]
+
+
+def choose(requested: str | None, given: Model, seen: Model, inner: InnerProduct) -> Choice:
+    """The method for the model that it will have `seen`, after presolve and any elimination.
+
+    The interior method is Byrd–Omojokun's if it has no barrier.
+    """
+    name = requested or _default(given, seen, inner)
+    if name == "interior" and not seen.has_inequalities:
+        return Choice(name, ByrdOmojokun)
+    if name == "active-set" and requested is None and not given.space.uses_mpi:
+        return Choice(name, by_default.ActiveSetByDefault)
+    return Choice(name, METHODS[name])
+
+
+def _default(given: Model, seen: Model, inner: InnerProduct) -> str:
+    if given.space.uses_mpi and inner.comm.any(seen.bounds.has_limits) and not seen.nonlinear:
+        return "active-set"
+    if seen.has_inequalities:
+        return "active-set" if by_default.suits(seen, inner) else "interior"
+    if seen.nonlinear or len(seen.bounds.fixed) or seen.has_hessian:
+        return "interior" if given.has_inequalities else "byrd-omojokun"
+    return "ltr-sc"
+
+
+def require_supported(name: str, given: Model, eliminates: bool) -> None:
+    """Refuse a model that the method cannot solve. An eliminated state hides all nonlinear rows."""
+    needs = {
+        INEQUALITIES: given.has_inequalities,
+        NONLINEAR: bool(given.nonlinear) and not eliminates,
+        FIXED: len(given.bounds.fixed) > 0,
+    }
+    for need in (need for need in needs if needs[need] and need not in METHODS[name].TAKES):
+        other = "interior" if given.has_inequalities else "byrd-omojokun"
+        raise UnsupportedError(
+            f"{need} are not supported by method {name!r}; leave it out, or use {other!r}"
+        )
+
+
+def require_space(name: str, model: Model) -> None:
+    """Refuse a metric or a communicator that the method cannot work with."""
+    asked = {"metric": model.space.metric is not None, "comm": model.space.uses_mpi}
+    for option in (key for key in asked if asked[key] and key not in METHODS[name].TAKES):
+        able = [other for other, kind in METHODS.items() if option in kind.TAKES]
+        raise UnsupportedError(
+            f"the option {option!r} is not supported by method {name!r}, only by {able}"
+        )

@@ -1,0 +1,119 @@
+"""The public `Solver`, which solves one model again and again."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from math import isfinite
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from lsqn._status import Status
+from lsqn.driver.options import Setup
+from lsqn.linalg.arrays import as_vector
+from lsqn.model.scipy_objects import as_args, from_scipy, with_bounds, with_limits
+from lsqn.model.space import Space
+from lsqn.solver.request import Request
+from lsqn.solver.solve import solve
+
+# After these, x is no better a start than the one that led to it.
+FAILURES = (Status.STALLED, Status.INFEASIBLE, Status.UNBOUNDED, Status.ILL_CONDITIONED)
+
+
+class Solver:
+    """A problem that is solved several times, with other parameters, bounds or limits.
+
+    It takes the arguments of `minimize`. Between solves it keeps the factors of linear constraints
+    and of a metric, the analysis of the KKT matrix, the scales, the curvature pairs and the last
+    solution with its multipliers.
+
+    Examples
+    --------
+    >>> from scipy.optimize import LinearConstraint
+    >>> def distance(x, target):
+    ...     return (x - target) @ (x - target), 2 * (x - target)
+    >>> total = LinearConstraint([[1, 1]], 1, 1)
+    >>> solver = Solver(distance, [0, 0], args=([2, 1],), jac=True, constraints=total)
+    >>> solver.solve().x.round(6) + 0
+    array([1., 0.])
+    >>> solver.solve(args=([2, 2],), limits=[(3, 3)]).x.round(6)
+    array([1.5, 1.5])
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        x0: ArrayLike,
+        args: Any = (),
+        method: str | None = None,
+        jac: Callable[..., Any] | bool | str | None = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        tol: float | None = None,
+        callback: Callable[..., Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = Space.from_options(0, options)
+        with space.comm.connected():
+            self._x = as_vector(x0, "x0")
+            space = replace(space, n=len(self._x))
+            self._model = from_scipy(space, fun, jac, args, hess, hessp, bounds, constraints)
+            self._request = Request.of(method, options, tol, callback)
+        self._setup: Setup | None = None
+
+    def solve(
+        self,
+        x0: ArrayLike | None = None,
+        *,
+        args: Any = None,
+        bounds: Any = None,
+        limits: Any = None,
+    ) -> OptimizeResult:
+        """Solve, by default from the last solution and its multipliers.
+
+        New `args`, `bounds` and `limits` also hold for later solves. A solve that stalls, or finds
+        the problem infeasible or unbounded, leaves the start of the next as it was.
+
+        Parameters
+        ----------
+        x0 : array_like, optional
+            Another start. The earlier multipliers and curvature pairs are then not used.
+        args : tuple, optional
+            Further arguments of `fun` and its derivatives.
+        bounds : optional
+            As for `minimize`. ``(None, None)`` lifts all bounds.
+        limits : list, optional
+            A pair (lb, ub) for each constraint, in the order given, or None to keep its limits.
+
+        Returns
+        -------
+        OptimizeResult
+            As from `minimize`.
+        """
+        model, x, request = self._model, self._x, self._request
+        with model.space.comm.connected():
+            if args is not None:
+                model = replace(model, args=as_args(args))
+            if bounds is not None:
+                model = with_bounds(model, bounds)
+            if limits is not None:
+                model = with_limits(model, limits)
+            if x0 is not None:
+                x = as_vector(x0, "x0", model.n)
+                request = request if self._setup is None else _starting_from(None, request)
+        result = solve(model, x, request, self._setup)
+        self._model, self._setup = model, result.setup or self._setup
+        if result.status not in FAILURES and isfinite(result.optimality):
+            # These are copies, since the user may change the result.
+            kept = {
+                key: result[key] for key in ("curvature", "setup", "success", "barrier_parameter")
+            }
+            kept["v"] = [v.copy() for v in result.v]
+            self._x, self._request = result.x.copy(), _starting_from(kept, request)
+        return result
+
+
+def _starting_from(earlier: Mapping[str, Any] | None, request: Request) -> Request:
+    return replace(request, options=replace(request.options, warm_start=earlier))
