@@ -230,7 +230,7 @@ class Loop:
         state, problem = self.state, self.problem
         if isnan(state.progress.feasible_fun):
             if not stalled and progress.is_far(state, problem, stalled=True):
-                self._restore(problem.origin)
+                self._restore_near_and_far()
             return
         self.judge.require_bounded(stalled)
         if progress.is_far(state, problem, stalled) and not state.point.nearly_feasible:
@@ -239,6 +239,27 @@ class Loop:
         if progress.is_far(state, problem, stalled=False):
             self._certify(exhausted=True, stalled=True)
             raise self.judge.divergence()
+
+    def _restore_near_and_far(self) -> None:
+        """Steps that were never feasible have run away, so their fall of f proves nothing.
+
+        Meet the constraints beside the start, and then out there. Go on from the better point.
+        """
+        state, problem, far = self.state, self.problem, self.state.point.x
+        may_be_met = not problem.rounding_hides(state.point)
+        if (projector := getattr(state.point, "projector", None)) is not None:
+            far = projector.correct(far, state.point.excess)  # out there, a descent loses its way
+        self._restore(problem.origin)
+        near, fun = state.point.x, state.point.fun
+        if not (may_be_met and state.point.feasible) or progress.has_grown(state, problem):
+            return
+        self._require_iterations()
+        self.method.restore_feasibility(far)
+        self._record_jump(near)
+        if state.point.feasible and state.point.fun < fun:
+            self.judge.require_bounded(stalled=True)
+        elif state.nit < self.options.maxiter:
+            self._jump_to(near)
 
     def _restore(self, start: Array | None = None) -> None:
         """Run the feasibility phase, from the iterate or from another `start`."""

@@ -194,9 +194,11 @@ def test_bad_input_gets_an_error_that_names_the_cause(solve, rows, message):
         solve(rows)
 
 
-def test_running_away_along_a_curve_is_unbounded():
+@pytest.mark.parametrize("x0", [[-1, -2], [-1, -3], [-2, -1.1], [-3, -0.1]])
+def test_running_away_along_a_curve_is_unbounded(x0):
     rows = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1, lambda x: x[::-1])
-    assert lsqn.minimize(total, [-1, -2], jac=True, constraints=rows).status == Status.UNBOUNDED
+    result = lsqn.minimize(total, x0, jac=True, constraints=rows, options={"maxiter": 500})
+    assert result.status == Status.UNBOUNDED
 
 
 @pytest.mark.parametrize("links", [20, 50])
