@@ -168,7 +168,7 @@ def test_an_equality_that_holds_a_variable_on_its_bound_with_first_derivatives(i
     assert judge.solved_nonlinear(problem, result.x, result.v[0], refit=False)
 
 
-@pytest.mark.parametrize("name", ["agg", "standata"])
+@pytest.mark.parametrize("name", ["scagr7", "standata"])
 def test_a_success_has_multipliers_that_a_user_can_check(netlib_dir, name):
     problem = under_limits(name)
     result = problem.solve(exact=True, options={"maxiter": 350})
