@@ -5,13 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
 from lsqn.model.bounds import Box
 from lsqn.problem.differences import schemes
 from lsqn.problem.differences.schemes import REDUCTION, Differentiable, Function
-from lsqn.problem.differences.sparsity import colour
+from lsqn.problem.differences.sparsity import Pattern
 
 # A variable that starts above this has the size 1 at least,
 ORDINARY = 0.1
@@ -92,16 +91,13 @@ class Differences:
     def __init__(
         self, owner: Differentiable, n: int, box: Box, pattern: Sparse | None = None
     ) -> None:
-        free, self._owner = np.delete(np.arange(n), box.fixed), owner
-        self._pattern = None if pattern is None else sparse.csc_array(pattern)
-        self._groups = free[:, None] if self._pattern is None else colour(self._pattern, free)
+        self._owner, self._pattern = owner, Pattern(np.delete(np.arange(n), box.fixed), pattern)
 
     def __call__(self, task: Task) -> Entries:
         """The derivative."""
-        owner, (_, x, values, _, box, accuracy) = self._owner, task
-        sizes = owner.sizes if len(owner.sizes) else first_sizes(x, box)
-        take = partial(self._take, task)
-        found = take(sizes, self._groups)
+        owner, (_, x, values, _, _, accuracy) = self._owner, task
+        sizes, take = self._sizes(task), partial(self._take, task)
+        found = take(sizes, self._pattern.groups)
         if owner.is_differenced and owner.given_steps(sizes) is None:
             clearest = partial(self._clearest, x=x, values=values)
             if not len(owner.sizes):
@@ -115,17 +111,8 @@ class Differences:
         owner.sizes = sizes
         return found
 
-    def along_all(self, task: Task, shares: Array) -> tuple[Array, Array, Array]:
-        """A step with these `shares` of each variable's own, the slope along it, and its error."""
-        (fun, x, values, noise, box, _), owner = task, self._owner
-        h, levels = self._steps(x, np.maximum(owner.sizes, np.abs(x)))
-        h = shares * box.inward(x, h, REDUCTION**2)
-        h = np.where(x + h != x, (x + h) - x, h)
-        line = partial(schemes.along, fun, x, slice(None), h, box)
-        slopes, errors = schemes.slope(
-            owner.scheme, line, values, noise, ENOUGH * noise, levels, owner.precision
-        )
-        return h, slopes, errors + np.zeros(len(values))
+    def _sizes(self, task: Task) -> Array:
+        return self._owner.sizes if len(self._owner.sizes) else first_sizes(task.x, task.box)
 
     def _first_steps(
         self,
@@ -140,12 +127,12 @@ class Differences:
         room = LONGEST / self._owner.precision ** (1 / 3)
         while True:
             grows = ((changes := clearest(found)) < RESOLVED) & (sizes < 1)
-            if groups := [group for group in self._groups if grows[group].any()]:
+            if groups := [group for group in self._pattern.groups if grows[group].any()]:
                 sizes = np.where(grows, np.minimum(GROWTH * sizes, 1.0), sizes)
                 found = found.updated(take(sizes, groups), np.concatenate(groups))
             elif room > GROWTH and changes.max() < VISIBLE and has_offset:
                 sizes, room = GROWTH * np.maximum(sizes, np.abs(x)), room / GROWTH
-                found = take(sizes, self._groups)
+                found = take(sizes, self._pattern.groups)
             else:
                 return sizes, found
 
@@ -171,9 +158,7 @@ class Differences:
     def _take(self, task: Task, sizes: Array, groups: Sequence[Indices] | Indices) -> Entries:
         fun, x, values, noise, box, accuracy = task
         scheme, none = self._owner.scheme, np.zeros(0, np.intp)
-        h, levels = self._steps(x, np.maximum(sizes, np.abs(x)))
-        h = box.inward(x, h, REDUCTION**2)
-        h = np.where(x + h != x, (x + h) - x, h)  # as rounding leaves it
+        h, levels = self._steps(task, sizes)
         pieces: list[tuple[Any, ...]] = [(none, none, none, none)]
         zeros, first_row = np.zeros(len(values)), np.arange(1)
         for group in groups:
@@ -184,23 +169,24 @@ class Differences:
                 scheme, line, values, noise, wanted, levels, self._owner.precision
             )
             errors = errors + zeros
-            if self._pattern is None:
+            if self._pattern.matrix is None:
                 rows = first_row if len(values) == 1 else slopes.nonzero()[0]
                 columns = group.repeat(len(rows))
             else:
-                rows, within = self._pattern[:, group].tocoo().coords
-                columns = group[within]
+                rows, columns = self._pattern.places(group)
             pieces.append((rows, columns, slopes[rows], errors[rows]))
         rows, columns, slopes, errors = map(np.concatenate, zip(*pieces, strict=True))
         return Entries(rows, columns, slopes / h[columns], errors / abs(h[columns]), h[columns])
 
-    def _steps(self, x: Array, sizes: Array) -> tuple[Array, int]:
+    def _steps(self, task: Task, sizes: Array, shares: Array | float = 1.0) -> tuple[Array, int]:
         """The steps, and how often extrapolation may shorten them: never below long ones given."""
-        owner = self._owner
+        owner, x, levels = self._owner, task.x, schemes.LEVELS
+        sizes = np.maximum(sizes, np.abs(x))
         h, given = schemes.steps(owner.scheme, sizes, owner.precision), owner.given_steps(sizes)
-        if given is None or (owner.extrapolated and (given <= h).all()):
-            return h, schemes.LEVELS
-        return np.maximum(given, h if owner.extrapolated else 4 * EPS * np.abs(x)), 2
+        if given is not None and not (owner.extrapolated and (given <= h).all()):
+            h, levels = np.maximum(given, h if owner.extrapolated else 4 * EPS * np.abs(x)), 2
+        h = shares * task.box.inward(x, h, REDUCTION**2)
+        return np.where(x + h != x, (x + h) - x, h), levels  # as rounding leaves them
 
     def _clearest(self, found: Entries, x: Array, values: Array) -> Array:
         """For each variable, the largest change that its step has made, in rounding errors."""

@@ -1,13 +1,13 @@
 """Which columns of a Jacobian can share a call, and where its entries are, from calls alone."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from lsqn import _clock
-from lsqn.linalg.arrays import Indices, Sparse
+from lsqn.linalg.arrays import Array, Indices, Sparse
 
 # A row is dense if it has more entries than this part of all columns, and than this many.
 DENSE_PART = 0.02
@@ -18,6 +18,64 @@ MOST_CALLS = 0.5
 
 # For each row, whether it changes when these columns do.
 Responds = Callable[[Indices], Any]
+
+T = TypeVar("T")
+
+
+class Pattern:
+    """The places of a derivative's entries in some `columns`. Without a `matrix`, it is dense."""
+
+    def __init__(self, columns: Indices, matrix: Any = None) -> None:
+        self.columns = columns
+        self.replace(matrix)
+
+    def replace(self, matrix: Any) -> None:
+        """Take the places of another matrix, or all places for None."""
+        self.matrix: Any = None if matrix is None else sparse.csc_array(matrix)
+        self._groups: Any = self.columns[:, None] if matrix is None else None
+
+    @property
+    def groups(self) -> Any:
+        """Groups of columns that share no row, so that one call gives all entries of a group."""
+        if self._groups is None:
+            self._groups = colour(self.matrix, self.columns)
+        return self._groups
+
+    def places(self, group: Indices) -> tuple[Indices, Indices]:
+        """The rows and the columns of the entries in a group."""
+        rows, within = self.matrix[:, group].tocoo().coords
+        return rows, group[within]
+
+    def add(self, rows: Indices, columns: Indices) -> None:
+        """Include these places."""
+        new = sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), self.matrix.shape)
+        if (grown := self.matrix + new).nnz > self.matrix.nnz:
+            self.replace(grown)
+
+    def search(
+        self, rows: Indices, change: Callable[[Indices], Array], noise: Array
+    ) -> tuple[Indices, Indices]:
+        """Add the entries through which moving some columns makes a `change` above the `noise`.
+
+        The dense ones among the `rows` are left out, and returned with the columns they may use.
+        """
+        found, dense, columns = probe(
+            lambda some: ~(np.abs(change(some)) <= noise), self.matrix.shape, rows, self.columns
+        )
+        self.add(*found.tocoo().coords)
+        return dense, columns
+
+    def checked(
+        self,
+        evaluate: Callable[[], T],
+        unexplained: Callable[[T], Indices],
+        grow: Callable[[Indices], None],
+    ) -> T:
+        """Evaluate the derivative, and again if the rows that fail a check change the pattern."""
+        found, before = evaluate(), self.matrix
+        if before is not None and len(rows := unexplained(found)):
+            grow(rows)
+        return found if self.matrix is before else evaluate()
 
 
 class Probed(NamedTuple):
@@ -38,13 +96,13 @@ def probe(responds: Responds, shape: tuple[int, int], rows: Indices, columns: In
     width, intervals = 1 << max(n - 1, 1).bit_length(), np.zeros(len(rows), np.intp)
     while width > 1 and len(rows):
         count = -(-n // width)
-        coarse = sparse.csc_array((np.ones(len(rows), bool), (rows, intervals)), (shape[0], count))
-        groups = colour(coarse, np.unique(intervals))
-        calls, of_column = calls + 2 * len(groups), np.arange(n) // width
+        matrix = sparse.csc_array((np.ones(len(rows), bool), (rows, intervals)), (shape[0], count))
+        coarse = Pattern(np.unique(intervals), matrix)
+        calls, of_column = calls + 2 * len(coarse.groups), np.arange(n) // width
         if apart := calls > MOST_CALLS * n:
             crowded = np.ones(len(rows), bool)
         else:
-            rows, intervals = _halve(responds, coarse, groups, columns, width := width // 2)
+            rows, intervals = _halve(responds, coarse, columns, width := width // 2)
             of_column = np.arange(n) // width
             crowded = np.bincount(rows)[rows] > max(DENSE_PART * n, LEAST_DENSE)
         if apart or crowded.any():
@@ -56,18 +114,17 @@ def probe(responds: Responds, shape: tuple[int, int], rows: Indices, columns: In
 
 
 def _halve(
-    responds: Responds, coarse: Sparse, groups: list[Indices], columns: Indices, width: int
+    responds: Responds, coarse: Pattern, columns: Indices, width: int
 ) -> tuple[Indices, Indices]:
     """The rows, and their intervals of this `width`, within the intervals of `coarse`."""
     found = [np.zeros((2, 0), np.intp)]
-    for group in groups:
+    for group in coarse.groups:
         _clock.check()
-        rows, within = coarse[:, group].tocoo().coords
+        rows, intervals = coarse.places(group)
         for side in (0, 1):
-            halves = 2 * group + side
-            places = (width * halves[:, None] + np.arange(width)).ravel()
+            places = (width * (2 * group[:, None] + side) + np.arange(width)).ravel()
             if len(places := places[places < len(columns)]):
-                pairs = np.array([rows, halves[within]])
+                pairs = np.array([rows, 2 * intervals + side])
                 found.append(pairs[:, responds(columns[places])[rows]])
     rows, intervals = np.concatenate(found, axis=1)
     exists = intervals * width < len(columns)
