@@ -8,7 +8,7 @@ from functools import cached_property
 from math import inf, isfinite
 from typing import NamedTuple
 
-from lsqn.globalization.reduction import below_noise, by_trapezoidal_rule, noise_level
+from lsqn.globalization.reduction import Noise, below_noise, by_trapezoidal_rule, hiding_noise
 from lsqn.globalization.trust_region import POOR, reduction_ratio
 from lsqn.linalg.arrays import TINY, Array
 from lsqn.problem.equalities import Equalities
@@ -76,9 +76,8 @@ class Merit:
         if ratio >= POOR:
             return ratio
 
-        noise = self._noise
-        hidden = max(abs(decrease), abs(model.objective)) <= noise
-        if not (hidden and (feasible or gain > 0 or self.predicted <= noise)):
+        noise = self._hiding_noise(trial)
+        if not (noise and (feasible or gain > 0 or self.predicted <= noise.level)):
             return ratio
         if not self.equalities.try_differentiate(trial, point.v):
             return -inf
@@ -96,12 +95,12 @@ class Merit:
         """That of f + vᵀc at the old v: by values, or by gradients if rounding in f hides it."""
         point, dot = self.point, self.problem.inner.dot
         by_values = point.fun - trial.fun - float(point.v.dot(trial.c - point.c))
-        if max(abs(point.fun - trial.fun), abs(self.prediction.objective)) > self._noise:
+        if (noise := self._hiding_noise(trial)) is None:
             return by_values
         s = trial.x - point.x
         slopes = dot(point.gradient, s), dot(self.problem.lagrangian_gradient(trial, point.v), s)
         if self.both_feasible(trial):
-            return below_noise(by_values, *slopes, self._relative_step)
+            return below_noise(by_values, *slopes, noise.relative_step)
         return by_trapezoidal_rule(*slopes)
 
     def ratio_if_corrected(self, trial: Iterate, correction: Array) -> float:
@@ -110,11 +109,10 @@ class Merit:
         decrease = self.point.fun - trial.fun - slope
         return reduction_ratio(decrease + self.penalty * self.prediction.reduction, self.predicted)
 
-    @cached_property
-    def _relative_step(self) -> float:
-        return self.prediction.norm / max(self.problem.inner.scaled_max(self.point.x), TINY)
-
-    @property
-    def _noise(self) -> float:
-        precision = self.problem.objective.precision
-        return noise_level(self.point.fun, self.fun_scale, self._relative_step, precision)
+    def _hiding_noise(self, trial: Iterate) -> Noise | None:
+        problem, point, model = self.problem, self.point, self.prediction
+        return hiding_noise(
+            max(abs(point.fun - trial.fun), abs(model.objective)),
+            *(point.fun, self.fun_scale, problem.objective.precision),
+            lambda: model.norm / max(problem.inner.scaled_max(point.x), TINY),
+        )

@@ -1,5 +1,8 @@
 """The actual reduction of a function, where rounding may hide it from its values."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 from lsqn.linalg.arrays import EPS
 
 # A change of f below this part of f is taken for a rounding error.
@@ -18,12 +21,32 @@ VISIBLE_CURVATURE = 1e-5
 VISIBLE_STEP = 1e-10
 
 
+class Noise(NamedTuple):
+    """The `level` of the noise in f, for a step of this length relative to x."""
+
+    level: float
+    relative_step: float
+
+
 def noise_level(f: float, earlier: float, relative_step: float, precision: float = EPS) -> float:
     """The size below which a change of f may mean nothing. `earlier` is the size of its terms."""
     rounding = ROUNDING * precision / EPS * abs(f)
     if relative_step <= SHORT_STEP:
         return max(rounding, CANCELLATION * max(abs(f), abs(earlier)))
     return rounding
+
+
+def hiding_noise(
+    change: float, f: float, earlier: float, precision: float, relative_step: Callable[[], float]
+) -> Noise | None:
+    """The noise that hides this `change` of f, or None if the values of f can judge the step.
+
+    The `relative_step` takes a pass over x, so it is found only where the answer depends on it.
+    """
+    if change > noise_level(f, earlier, 0.0, precision):
+        return None
+    level = noise_level(f, earlier, step := relative_step(), precision)
+    return Noise(level, step) if change <= level else None
 
 
 def by_trapezoidal_rule(slope: float, new_slope: float) -> float:

@@ -3,7 +3,7 @@
 from math import isfinite
 
 from lsqn.driver.state import State
-from lsqn.globalization.reduction import noise_level
+from lsqn.globalization.reduction import hiding_noise
 from lsqn.globalization.trust_region import POOR
 from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
 from lsqn.linalg.communicator import Communicator
@@ -27,12 +27,12 @@ def hidden_by_noise(
     if decrease >= POOR * predicted:
         return None
     point, progress, precision = state.point, state.progress, problem.objective.precision
-    change = max(abs(decrease), predicted)
-    if change > noise_level(point.fun, progress.fun_scale, 0.0, precision):
-        return None  # whatever the size of x, which would take a pass to find
-    relative_step = norm / max(problem.inner.scaled_max(point.x), TINY)
-    noise = noise_level(point.fun, progress.fun_scale, relative_step, precision)
-    return relative_step if change <= noise and f <= progress.lowest_fun + noise else None
+    noise = hiding_noise(
+        max(abs(decrease), predicted),
+        *(point.fun, progress.fun_scale, precision),
+        lambda: norm / max(problem.inner.scaled_max(point.x), TINY),
+    )
+    return noise.relative_step if noise and f <= progress.lowest_fun + noise.level else None
 
 
 def require_finite_gradient(g: Array, square: float, comm: Communicator) -> None:

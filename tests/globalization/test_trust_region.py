@@ -2,7 +2,7 @@ from math import inf, nan
 
 import pytest
 
-from lsqn.globalization.reduction import below_noise, noise_level
+from lsqn.globalization.reduction import below_noise, hiding_noise, noise_level
 from lsqn.globalization.trust_region import next_radius, reduction_ratio, shrink_factor
 from lsqn.methods import byrd_omojokun, powell_yuan
 
@@ -53,6 +53,15 @@ def test_the_radius_of_powell_yuan(size, ratio, expected):
 def test_only_a_short_step_doubts_more_than_the_last_digits_of_f():
     assert noise_level(2.0, 1e3, 1e-2) == pytest.approx(2e-13)
     assert noise_level(2.0, 1e3, 1e-5) == pytest.approx(1e-6)
+
+
+def test_noise_hides_a_small_change_only_in_a_short_step():
+    assert hiding_noise(1e-7, 2.0, 1e3, 2e-16, lambda: 1e-5) == pytest.approx((1e-6, 1e-5))
+    assert hiding_noise(1e-7, 2.0, 1e3, 2e-16, lambda: 1e-2) is None
+
+
+def test_a_clear_change_needs_no_pass_over_x():
+    assert hiding_noise(1e-5, 2.0, 1e3, 2e-16, pytest.fail) is None
 
 
 def test_gradients_find_the_reduction_of_a_quadratic_that_rounding_hides():

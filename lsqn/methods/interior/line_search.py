@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn.globalization.filter import Filter
-from lsqn.globalization.reduction import below_noise, noise_level
+from lsqn.globalization.reduction import below_noise, hiding_noise
 from lsqn.globalization.trust_region import shrink_factor
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, length
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
@@ -104,8 +104,9 @@ class LineSearch:
         precision = self.problem.problem.objective.precision
         noise = max(NOISE * max(abs(phi), abs(point.fun)), precision * abs(point.fun))
         noise += float(np.abs(self.v) @ point.residual_tolerance)
-        wider = noise_level(point.fun, max(largest_fun, self.unit), relative_step, precision)
-        return max(noise, wider) if abs(slope) <= wider else noise  # f cannot judge such a step
+        earlier = max(largest_fun, self.unit)
+        hiding = hiding_noise(abs(slope), point.fun, earlier, precision, lambda: relative_step)
+        return max(noise, hiding.level) if hiding else noise
 
     def _confirmed_by_gradients(self, trial: BarrierIterate, by_values: float) -> bool:
         """Whether the slopes of the Lagrangian vouch for a step whose decrease is lost in noise."""
