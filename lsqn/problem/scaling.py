@@ -55,10 +55,13 @@ class Scaling:
         "progress.allowance": "allowance",
     }
 
+    def typical(self, which: slice = slice(None)) -> Array | float:
+        """The typical size of these variables."""
+        return self.size * self.variables[which] if len(self.variables) else self.size
+
     def sizes(self, x: Array) -> Array:
-        """That of each variable, or its value if that is larger."""
-        typical = self.size * self.variables if len(self.variables) else self.size
-        return np.maximum(typical, np.abs(x))
+        """The typical size of each variable, or its value if that is larger."""
+        return np.maximum(self.typical(), np.abs(x))
 
     def of_kkt(self, x: Array, m: int, fun: float) -> Array:
         """The sizes of x and m multipliers that balance a KKT matrix, for this size of f."""

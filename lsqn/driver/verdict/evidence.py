@@ -38,7 +38,7 @@ def sizes(state: State, problem: Problem) -> Array:
 
     def fill(block: slice) -> None:
         size, start = np.abs(x[block]), np.abs(x0[block])
-        typical = scaling.size * (scaling.variables[block] if len(scaling.variables) else 1.0)
+        typical = scaling.typical(block)
         least = np.where(start > 0, np.clip(start, LEAST_SIZE * typical, typical), typical)
         way = np.maximum(np.abs(x[block] - x0[block]), np.maximum(reach * typical, ACCURACY * size))
         d[block] = np.maximum(np.minimum(size, way), least)

@@ -8,13 +8,12 @@ import numpy as np
 
 from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
 from lsqn.model.bounds import Box
+from lsqn.problem import scaling
 from lsqn.problem.differences import schemes
 from lsqn.problem.differences.schemes import REDUCTION, Differentiable, Function
 from lsqn.problem.differences.sparsity import Pattern
 
-# A variable that starts above this has the size 1 at least,
-ORDINARY = 0.1
-# and keeps this part of its start however near it comes to zero.
+# A variable that is not in small units has at least the size 1, and this part of its start.
 KEPT = 1e-2
 
 # A small variable may merely start near zero. So its first step grows by this factor, up to that
@@ -74,14 +73,6 @@ class Entries(NamedTuple):
 Take = Callable[[Array, Any], Entries]
 
 
-def first_sizes(x: Array, box: Box) -> Array:
-    """The size of each variable: that of its start, or else of its bounds if those are narrow."""
-    sizes = np.abs(x)
-    if len(box.lower):
-        sizes = np.where(sizes > 0, sizes, np.minimum(1.0, box.upper - box.lower))
-    return np.where((sizes > 0) & (sizes < ORDINARY), sizes, np.maximum(1.0, KEPT * sizes))
-
-
 class Differences:
     """Groups of columns that share no row. Without a `pattern`, each column is its own group.
 
@@ -112,7 +103,11 @@ class Differences:
         return found
 
     def _sizes(self, task: Task) -> Array:
-        return self._owner.sizes if len(self._owner.sizes) else first_sizes(task.x, task.box)
+        """The least size of each variable for its step. The first ones come from the start."""
+        if len(self._owner.sizes):
+            return self._owner.sizes
+        sizes = scaling.given_sizes(task.x, task.box)
+        return np.where((sizes > 0) & (sizes < scaling.SMALL), sizes, np.maximum(1.0, KEPT * sizes))
 
     def _first_steps(
         self,
