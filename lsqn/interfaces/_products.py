@@ -1,7 +1,5 @@
 """A sparse derivative from its products with vectors alone."""
 
-from functools import partial
-
 import numpy as np
 from scipy import sparse
 
@@ -28,7 +26,7 @@ def lacks_entries(A: Sparse, times: Map, transpose_times: Map) -> bool:
     rows = np.flatnonzero(errors > noise)
     for row in rows[np.argsort(-errors[rows])[:SUSPECTS]]:
         columns = A.indices[A.indptr[row] : A.indptr[row + 1]]
-        if np.delete(transpose_times(np.eye(1, m, row)[0]), columns).any():
+        if np.delete(transpose_times(_only(row, 1.0, m)), columns).any():
             return True
     return False
 
@@ -44,9 +42,9 @@ class FromProducts:
     def __call__(self, times: Map, transpose_times: Map | None) -> Sparse | None:
         """The matrix that has these products, or None if it has too many entries."""
         return self._pattern.checked(
-            partial(self._entries, times, transpose_times),
-            partial(self._unexplained, times),
-            partial(self._grow, times, transpose_times is not None),
+            lambda: self._entries(times, transpose_times),
+            lambda A: self._unexplained(times, A),
+            lambda rows: self._grow(times, rows, transpose_times is not None),
         )
 
     def _entries(self, times: Map, transpose_times: Map | None) -> Sparse | None:
@@ -55,10 +53,10 @@ class FromProducts:
         (m, n), parts = self._shape, [(self._dense[:0], self._dense[:0], np.zeros(0))]
         for group in self._pattern.groups if self._pattern.matrix.nnz else ():
             rows, columns = self._pattern.places(group)
-            parts.append((rows, columns, times(np.bincount(group, minlength=n) * 1.0)[rows]))
+            parts.append((rows, columns, times(_only(group, 1.0, n))[rows]))
         for row in self._dense:
             assert transpose_times is not None
-            parts.append((np.full(n, row), np.arange(n), transpose_times(np.eye(1, m, row)[0])))
+            parts.append((np.full(n, row), np.arange(n), transpose_times(_only(row, 1.0, m))))
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((values, (rows, columns)), self._shape)
 
@@ -66,12 +64,12 @@ class FromProducts:
         weights = _weights(self._shape[1], 1)
         return np.flatnonzero(np.abs(A @ weights - times(weights)) > ROUNDING * (abs(A) @ weights))
 
-    def _grow(self, times: Map, has_transpose: bool, rows: Indices) -> None:
+    def _grow(self, times: Map, rows: Indices, has_transpose: bool) -> None:
         (m, n), pattern = self._shape, self._pattern
         weights = _weights(n, 0)
         noise = ROUNDING * np.abs(np.nan_to_num(times(weights)))
         dense, columns = pattern.search(
-            rows, lambda some: times(np.bincount(some, weights[some], n)), noise
+            rows, lambda some: times(_only(some, weights[some], n)), noise
         )
         if (len(dense) + len(self._dense)) * n > self._most_entries:
             pattern.replace(None)
@@ -81,6 +79,12 @@ class FromProducts:
             pattern.matrix.eliminate_zeros()
         else:
             pattern.add(np.repeat(dense, len(columns)), np.tile(columns, len(dense)))
+
+
+def _only(places: Indices, values: Array | float, n: int) -> Array:
+    vector = np.zeros(n)
+    vector[places] = values
+    return vector
 
 
 def _weights(n: int, seed: int) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, NonlinearConstraint
 
 import lsqn
-from lsqn.problem.differences import sparsity
+from lsqn.problem.differences.sparsity import Pattern
 from tests.reference import assert_close
 
 
@@ -23,15 +23,17 @@ class Counted:
 
 
 def probed(A):
-    responds = Counted(lambda columns: A[:, columns].sum(axis=1) > 0)
-    return sparsity.probe(responds, A.shape, *map(np.arange, A.shape)), responds.calls
+    change, (m, n) = Counted(lambda columns: A[:, columns].sum(axis=1)), A.shape
+    pattern = Pattern(np.arange(n), sparse.csc_array(A.shape, dtype=bool))
+    dense, columns = pattern.search(np.arange(m), change, np.zeros(m))
+    return pattern.matrix.tocsr(), dense, columns, change.calls
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
 @given(st.integers(1, 40), st.integers(1, 700), st.floats(0, 0.05), st.integers(0, 99))
 def test_every_entry_is_found_or_its_row_is_set_apart(m, n, density, seed):
     A = sparse.csr_array(np.random.default_rng(seed).random((m, n)) < density)
-    (pattern, dense, columns), _ = probed(A)
+    pattern, dense, columns, _ = probed(A)
     others = np.setdiff1d(np.arange(m), dense)
     assert (pattern[others] != A[others]).nnz == 0 == pattern[dense].nnz
     assert set(A[dense].indices) <= set(columns)
@@ -40,8 +42,8 @@ def test_every_entry_is_found_or_its_row_is_set_apart(m, n, density, seed):
 def test_a_grid_takes_few_calls_despite_a_dense_column():
     line = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(100, 100))
     A = sparse.hstack([sparse.kronsum(line, line), np.ones((10_000, 1))], format="csc")
-    found, calls = probed(A)
-    assert (found.pattern != (A != 0)).nnz == 0
+    pattern, _, _, calls = probed(A)
+    assert (pattern != (A != 0)).nnz == 0
     assert calls < 300
 
 

@@ -45,9 +45,9 @@ class ProbingDifferences(Differences):
             self._grow(self._moved(task), np.arange(len(task.values)), may_be_linear=True)
             self._has_searched = True
         return self._pattern.checked(
-            partial(self._entries, task),
-            partial(self._unexplained, task),
-            partial(self._grow, task),
+            lambda: self._entries(task),
+            lambda found: self._unexplained(task, found),
+            lambda rows: self._grow(task, rows, may_be_linear=False),
         )
 
     def _entries(self, task: Task) -> Entries:
@@ -77,7 +77,7 @@ class ProbingDifferences(Differences):
         values = task.fun(x.copy())
         return task._replace(x=x, values=values) if np.isfinite(values).all() else task
 
-    def _grow(self, task: Task, rows: Indices, may_be_linear: bool = False) -> None:
+    def _grow(self, task: Task, rows: Indices, may_be_linear: bool) -> None:
         """Add the entries that these rows have at the point of the task."""
         step, free = self._probe_steps(task, 2), self._pattern.columns
 

@@ -1,13 +1,13 @@
 """Which columns of a Jacobian can share a call, and where its entries are, from calls alone."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from lsqn import _clock
-from lsqn.linalg.arrays import Array, Indices, Sparse
+from lsqn.linalg.arrays import Array, Indices
 
 # A row is dense if it has more entries than this part of all columns, and than this many.
 DENSE_PART = 0.02
@@ -16,8 +16,8 @@ LEAST_DENSE = 16
 # All rows that are left count as dense once the calls have reached this part of the columns.
 MOST_CALLS = 0.5
 
-# For each row, whether it changes when these columns do.
-Responds = Callable[[Indices], Any]
+# The change of each row when these columns move.
+Change = Callable[[Indices], Array]
 
 T = TypeVar("T")
 
@@ -48,22 +48,8 @@ class Pattern:
 
     def add(self, rows: Indices, columns: Indices) -> None:
         """Include these places."""
-        new = sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), self.matrix.shape)
-        if (grown := self.matrix + new).nnz > self.matrix.nnz:
+        if (grown := self.matrix + _marked(rows, columns, self.matrix.shape)).nnz > self.matrix.nnz:
             self.replace(grown)
-
-    def search(
-        self, rows: Indices, change: Callable[[Indices], Array], noise: Array
-    ) -> tuple[Indices, Indices]:
-        """Add the entries through which moving some columns makes a `change` above the `noise`.
-
-        The dense ones among the `rows` are left out, and returned with the columns they may use.
-        """
-        found, dense, columns = probe(
-            lambda some: ~(np.abs(change(some)) <= noise), self.matrix.shape, rows, self.columns
-        )
-        self.add(*found.tocoo().coords)
-        return dense, columns
 
     def checked(
         self,
@@ -77,58 +63,50 @@ class Pattern:
             grow(rows)
         return found if self.matrix is before else evaluate()
 
+    def search(self, rows: Indices, change: Change, noise: Array) -> tuple[Indices, Indices]:
+        """Add the entries of these rows, by bisection. Return the dense rows and their columns.
 
-class Probed(NamedTuple):
-    """The `pattern` of the sparse rows, and the `dense` ones, whose entries are in `columns`."""
+        Each row has a list of the intervals of columns that `change` it by more than the `noise`.
+        A round halves them all. Intervals that share no row are tried in one call, so a band takes
+        a few calls a round. A dense row is set apart, and its entries are not added.
+        """
+        m, n = self.matrix.shape[0], len(self.columns)
+        calls, dense, suspected = 0, rows[:0], np.zeros(n, bool)
+        width, intervals = 1 << max(n - 1, 1).bit_length(), np.zeros(len(rows), np.intp)
+        while width > 1 and len(rows):
+            coarse = Pattern(np.unique(intervals), _marked(rows, intervals, (m, -(-n // width))))
+            if (calls := calls + 2 * len(coarse.groups)) > MOST_CALLS * n:
+                crowded = np.ones(len(rows), bool)
+            else:
+                rows, intervals = self._halve(coarse, width := width // 2, change, noise)
+                crowded = np.bincount(rows)[rows] > max(DENSE_PART * n, LEAST_DENSE)
+            if crowded.any():
+                dense = np.union1d(dense, rows[crowded])
+                suspected |= np.isin(np.arange(n) // width, intervals[crowded])
+                rows, intervals = rows[~crowded], intervals[~crowded]
+        self.add(rows, self.columns[intervals])
+        return dense, self.columns[suspected]
 
-    pattern: Sparse
-    dense: Indices
-    columns: Indices
+    def _halve(
+        self, coarse: "Pattern", width: int, change: Change, noise: Array
+    ) -> tuple[Indices, Indices]:
+        """The rows, and their intervals of this `width`, within the intervals of `coarse`."""
+        columns, found = self.columns, [np.zeros((2, 0), np.intp)]
+        for group in coarse.groups:
+            _clock.check()
+            rows, intervals = coarse.places(group)
+            for side in (0, 1):
+                places = (width * (2 * group[:, None] + side) + np.arange(width)).ravel()
+                if len(places := places[places < len(columns)]):
+                    responds = ~(np.abs(change(columns[places])) <= noise)
+                    found.append(np.array([rows, 2 * intervals + side])[:, responds[rows]])
+        rows, intervals = np.concatenate(found, axis=1)
+        exists = intervals * width < len(columns)
+        return rows[exists], intervals[exists]
 
 
-def probe(responds: Responds, shape: tuple[int, int], rows: Indices, columns: Indices) -> Probed:
-    """Find the entries of these `rows` among these `columns`, by bisection.
-
-    Each row has a list of the intervals of columns that it responds to. A round halves them all.
-    Intervals that share no row are tried in one call, so a band takes a few calls a round.
-    """
-    n, calls, dense, suspected = len(columns), 0, rows[:0], np.zeros(len(columns), bool)
-    width, intervals = 1 << max(n - 1, 1).bit_length(), np.zeros(len(rows), np.intp)
-    while width > 1 and len(rows):
-        count = -(-n // width)
-        matrix = sparse.csc_array((np.ones(len(rows), bool), (rows, intervals)), (shape[0], count))
-        coarse = Pattern(np.unique(intervals), matrix)
-        calls, of_column = calls + 2 * len(coarse.groups), np.arange(n) // width
-        if apart := calls > MOST_CALLS * n:
-            crowded = np.ones(len(rows), bool)
-        else:
-            rows, intervals = _halve(responds, coarse, columns, width := width // 2)
-            of_column = np.arange(n) // width
-            crowded = np.bincount(rows)[rows] > max(DENSE_PART * n, LEAST_DENSE)
-        if apart or crowded.any():
-            dense = np.union1d(dense, rows[crowded])
-            suspected |= np.isin(of_column, intervals[crowded])
-            rows, intervals = rows[~crowded], intervals[~crowded]
-    pattern = sparse.csr_array((np.ones(len(rows), bool), (rows, columns[intervals])), shape)
-    return Probed(pattern, dense, columns[suspected])
-
-
-def _halve(
-    responds: Responds, coarse: Pattern, columns: Indices, width: int
-) -> tuple[Indices, Indices]:
-    """The rows, and their intervals of this `width`, within the intervals of `coarse`."""
-    found = [np.zeros((2, 0), np.intp)]
-    for group in coarse.groups:
-        _clock.check()
-        rows, intervals = coarse.places(group)
-        for side in (0, 1):
-            places = (width * (2 * group[:, None] + side) + np.arange(width)).ravel()
-            if len(places := places[places < len(columns)]):
-                pairs = np.array([rows, 2 * intervals + side])
-                found.append(pairs[:, responds(columns[places])[rows]])
-    rows, intervals = np.concatenate(found, axis=1)
-    exists = intervals * width < len(columns)
-    return rows[exists], intervals[exists]
+def _marked(rows: Indices, columns: Indices, shape: tuple[int, int]) -> sparse.csc_array:
+    return sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
 def colour(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:
