@@ -1,12 +1,12 @@
 """A picture of a run."""
 
 import os
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lsqn.io.access import require
 from lsqn.io.atomic import write_atomically
 
 PANELS = (
@@ -72,7 +72,4 @@ def _spans_decades(values: Any) -> bool:
 
 
 def _matplotlib(module: str) -> Any:
-    try:
-        return import_module(f"matplotlib.{module}")
-    except ImportError:
-        raise ImportError("pictures need matplotlib: install lsqn's `plot` extra") from None
+    return require(f"matplotlib.{module}", "plot", "drawing a picture")

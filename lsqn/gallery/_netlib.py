@@ -67,7 +67,7 @@ def _local(name: str) -> Path | None:
 def _download(name: str) -> Path:
     file = name + SUFFIX
     url = (os.environ.get("LSQN_NETLIB_URL") or URL).rstrip("/") + "/" + file
-    pooch = require("pooch", f"downloading {file}")
+    pooch = require("pooch", "netlib", f"downloading {file}")
     logger = pooch.get_logger()
     level = logger.level
     logger.setLevel("WARNING")

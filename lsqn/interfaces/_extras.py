@@ -1,14 +1,10 @@
 """Importing a library that one of lsqn's extras brings."""
 
-from importlib import import_module
 from typing import Any
+
+from lsqn.io import access
 
 
 def require(module: str, extra: str) -> Any:
     """The module, or an error that says how to get it."""
-    try:
-        return import_module(module)
-    except ModuleNotFoundError as error:
-        library = module.partition(".")[0]
-        message = f"lsqn.interfaces.{extra} needs {library}: install lsqn's `{extra}` extra"
-        raise ModuleNotFoundError(message, name=error.name) from error
+    return access.require(module, extra, f"lsqn.interfaces.{extra}")

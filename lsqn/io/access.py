@@ -52,14 +52,13 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"cannot read {path}: {error}") from error
 
 
-def require(module: str, purpose: str) -> Any:
-    """Import a package of the `netlib` extra."""
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that one of lsqn's extras brings, or say how to get it."""
     try:
         return import_module(module)
-    except ImportError:
-        raise ImportError(
-            f"{purpose} needs {module}: install lsqn's `netlib` extra, or `pip install {module}`"
-        ) from None
+    except ModuleNotFoundError as error:
+        message = f"{purpose} needs {module.partition('.')[0]}: install lsqn's `{extra}` extra"
+        raise ModuleNotFoundError(message, name=error.name) from error
 
 
 def check_declared(shape: tuple[int, ...], entries: int) -> None:

@@ -90,7 +90,7 @@ def _mention_integers(lp: Any) -> None:
 
 def _read(stream: IO[bytes], suffix: str, whole: bool) -> tuple[Any, bool]:
     """HiGHS's model, and whether it is maximized."""
-    highspy, mps = require("highspy", "reading MPS and LP files"), Normalizer(whole)
+    highspy, mps = require("highspy", "netlib", "reading MPS and LP files"), Normalizer(whole)
     highs, log, kind = highspy.Highs(), [], "LP" if suffix == ".lp" else "MPS"
     highs.setOptionValue("log_to_console", False)
     highs.cbLogging.subscribe(lambda event: log.append(" ".join(event.message.split())))
