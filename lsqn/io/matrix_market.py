@@ -22,15 +22,6 @@ VALUES = {"real": text.NUMBER, "double": text.NUMBER, "integer": r"[-+]?+[0-9]++
 MIRRORS = {"general": 0.0, "symmetric": 1.0, "hermitian": 1.0, "skew-symmetric": -1.0}
 
 
-def has_banner(stream: IO[bytes]) -> bool:
-    """Whether a text is in this format."""
-    blocks = text.blocks(stream, text.LONGEST_ROW)
-    found = BANNER.search(next(blocks)[:4096])
-    del blocks
-    stream.seek(0)
-    return found is not None
-
-
 def read_matrix_market(stream: IO[bytes]) -> Any:
     """The dense or sparse matrix."""
     blocks = text.blocks(stream)

@@ -7,9 +7,9 @@ from typing import IO, Any
 
 from scipy import sparse
 
-from lsqn.io import binary, program
+from lsqn.io import binary, program, text
 from lsqn.io.access import unpacked
-from lsqn.io.matrix_market import has_banner, read_matrix_market
+from lsqn.io.matrix_market import BANNER, read_matrix_market
 from lsqn.io.table import octave
 from lsqn.io.table.reader import read_table
 from lsqn.linalg.arrays import Array, Matrix, as_matrix, as_vector
@@ -74,9 +74,9 @@ def _read(path: object, stream: IO[bytes], suffix: str, name: str, size: int | N
         return binary.read_npz(stream, is_vector)
     if suffix == ".mat":
         return binary.read_mat(stream, name)
-    if (suffix in (".mtx", ".mm") and not is_vector) or has_banner(stream):
+    if (suffix in (".mtx", ".mm") and not is_vector) or BANNER.search(head := text.head(stream)):
         return read_matrix_market(stream)
-    if octave.has_header(stream):
+    if octave.HEADER.search(head):
         return octave.read_octave(stream, name)
     table, doubts = read_table(stream, is_vector, size)
     for doubt in doubts:

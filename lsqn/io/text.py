@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from io import TextIOWrapper
 from typing import IO
 
@@ -40,7 +41,7 @@ def with_e(numbers: str) -> str:
     return numbers.replace("D", "e").replace("d", "e")
 
 
-def blocks(stream: IO[bytes], longest: int = LONGEST_LINE) -> Iterator[str]:
+def blocks(stream: IO[bytes], longest: int = LONGEST_LINE) -> Generator[str, None, None]:
     """The text in blocks of whole lines, each of which ends in LF."""
     text = TextIOWrapper(stream, _encoding(peek(stream, 64)), _LEGACY)
     pending: list[str] = []
@@ -65,6 +66,14 @@ def blocks(stream: IO[bytes], longest: int = LONGEST_LINE) -> Iterator[str]:
     if is_empty:
         raise ValueError("the file is empty")
     yield "".join([*pending, "\n"])
+
+
+def head(stream: IO[bytes]) -> str:
+    """The start of a text, which shows its format. The stream is left at its beginning."""
+    with closing(blocks(stream, LONGEST_ROW)) as text:
+        start = next(text)[:4096]
+    stream.seek(0)
+    return start
 
 
 def lines(stream: IO[bytes], longest: int = LONGEST_LINE) -> Iterator[tuple[int, str]]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsqn.io.text import quoted
 from lsqn.linalg.arrays import Array
 
 # Labels that count from 0 are what pandas writes, and from this year on they are dates. Other
@@ -33,7 +34,7 @@ class Row(NamedTuple):
     label: str = ""
 
     def __str__(self) -> str:
-        return f"line {self.number}, {self.text.strip()[:60]!r},"
+        return f"line {self.number}, {quoted(self.text)},"
 
 
 def about_numbers(rows: list[Row], separator: str | None) -> Iterator[str]:

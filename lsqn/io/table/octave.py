@@ -34,15 +34,6 @@ class Variable(NamedTuple):
     values: "array[float]"
 
 
-def has_header(stream: IO[bytes]) -> bool:
-    """Whether a text is in this format."""
-    blocks = text.blocks(stream, text.LONGEST_ROW)
-    found = HEADER.search(next(blocks)[:4096])
-    del blocks
-    stream.seek(0)
-    return found is not None
-
-
 def read_octave(stream: IO[bytes], name: str) -> Any:
     """The variable of this name, or the only one."""
     variables = _variables(stream)
