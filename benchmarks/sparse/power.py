@@ -35,5 +35,6 @@ def power_flow(path: Path) -> Model:
         for flow, made, part in ((p, P, np.real), (q, Q, np.imag))
     ]
     model.require(casadi.vertcat(*balances, p**2 + q**2, angle[: len(near) // 2]), *net.limits)
-    model.f = sum(casadi.dot(P**k, casadi.DM(c)) for k, c in enumerate(net.costs) if c.any())
+    costs = net.units.polynomials[:, : len(net.sites)]
+    model.f = sum(casadi.dot(P**k, casadi.DM(c)) for k, c in enumerate(costs) if c.any())
     return model

@@ -37,16 +37,12 @@ GENERATED: dict[str, Callable[..., gallery.Problem]] = {
 
 @dataclass(frozen=True)
 class Job:
-    """What the command solves. `shape` is that of the rows.
-
-    `supplied` tells what is not from the user's files.
-    """
+    """What the command solves. `supplied` tells what is not from the user's files."""
 
     name: str
     fun: Any
     x0: Array
     constraints: Any
-    shape: tuple[int, int]
     bounds: Any = None
     hess: Any = None
     supplied: str = ""
@@ -72,7 +68,7 @@ def _with_equalities(arguments: Namespace) -> Job:
     x0 = _read(start, "x0", n, "columns") if start else problem.x0
     equality = LinearEquality(problem.A, b, solver=arguments.solver)
     supplied = _supplied(arguments, has_b=bool(rhs))
-    return Job(problem.name, problem.fun, x0, equality, (m, n), supplied=supplied)
+    return Job(problem.name, problem.fun, x0, equality, supplied=supplied)
 
 
 def _with_limits(arguments: Namespace) -> Job:
@@ -80,16 +76,14 @@ def _with_limits(arguments: Namespace) -> Job:
         if getattr(arguments, flag) not in (None, "auto"):
             raise ValueError(f"--{flag} does not go with --limits")
     program = gallery.linear_program(arguments.problem)
-    A = program.constraints.A
-    job = Job(program.name, program.fun, program.x0, program.constraints, A.shape, program.bounds)
-    job = replace(job, supplied=_supplied(arguments, has_b=True))
     if arguments.objective == COST:
-        job = replace(job, hess=program.hess or (lambda x: sparse.csr_array((len(x), len(x)))))
+        fun, hess = program.fun, program.hess or (lambda x: sparse.csr_array((len(x), len(x))))
     else:
-        job = replace(job, fun=_rosenbrock.objective, hess=_rosenbrock.hessian)
+        fun, hess = _rosenbrock.objective, _rosenbrock.hessian
     saved = stored_facts(arguments.checkpoint) if arguments.checkpoint else {}
     by_lbfgs = arguments.memory or saved.get("memory") or arguments.method not in (None, "interior")
-    return replace(job, hess=None) if by_lbfgs else job
+    given = program.name, fun, program.x0, program.constraints, program.bounds
+    return Job(*given, None if by_lbfgs else hess, _supplied(arguments, has_b=True))
 
 
 def _supplied(arguments: Namespace, has_b: bool) -> str:

@@ -1,4 +1,4 @@
-"""What the command leaves behind: a summary, JSON, and the file of x."""
+"""What the command leaves behind: a summary, JSON, and a check of the paths of its files."""
 
 import json
 import sys
@@ -7,11 +7,8 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lsqn._plot import picture_format
-from lsqn.io.atomic import require_writable, write_atomically
-from lsqn.linalg.arrays import Array
+from lsqn.io.atomic import require_writable
 
 
 def summary(report: dict[str, Any]) -> str:
@@ -48,8 +45,3 @@ def check(arguments: Namespace) -> None:
             taken[path.resolve()] = "another output"
     if arguments.plot:
         picture_format(arguments.plot)
-
-
-def save(path: Path, x: Array) -> None:
-    """Write x in NumPy's format."""
-    write_atomically(path, lambda stream: np.save(stream, x))

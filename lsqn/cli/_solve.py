@@ -8,6 +8,7 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn import LinearEquality, Status, _startup, minimize, plot_history
@@ -15,6 +16,7 @@ from lsqn.cli import _outputs as outputs
 from lsqn.cli._arguments import parser
 from lsqn.cli._guard import Guarded, NoGradient, output_to_stderr
 from lsqn.cli._inputs import Job, load_job
+from lsqn.io.atomic import write_atomically
 
 # The exit codes.
 SOLVED = 0
@@ -61,7 +63,7 @@ def _run(arguments: Namespace) -> int:
             result, report = _solve(job, objective, arguments)
         try:
             if arguments.output:
-                outputs.save(arguments.output, result.x)
+                write_atomically(arguments.output, lambda stream: np.save(stream, result.x))
             if arguments.plot:
                 plot_history(result, arguments.plot)
         except MemoryError as error:  # the report is printed, and `main` must not add another
@@ -93,7 +95,7 @@ def _solve(
         result = solve(jac=True)
     except NoGradient:
         result = solve(jac="2-point")
-    m, n = job.shape
+    m, n = job.constraints.A.shape
     factored = isinstance(job.constraints, LinearEquality)
     report = {
         "problem": job.name,

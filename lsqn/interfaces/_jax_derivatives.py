@@ -71,11 +71,12 @@ class Derivative:
         if self._times is None and self._adjoint is None:
             raise NotDifferentiableError
         is_whole = self._times is not None and self._adjoint is not None
+        self._most_entries = max(MOST_ENTRIES, MOST_PER_COLUMN * n)
         most = self._most_entries if is_whole else np.inf  # an operator needs both products
         self._probed = FromProducts((m, n) if self._times else (n, m), most)
         if m * n <= SMALL:
             self._evaluate = compiled((jax.jacrev if self._adjoint else jax.jacfwd)(function))
-        elif is_whole and self._times and is_dense(partial(self._times, x, v), self._shape):
+        elif is_whole and is_dense(partial(self._times, x, v), self._shape):
             self._evaluate = self._operator
         elif is_whole and (pattern := self._traced(x, v)) is not None:
             self._use(pattern)
@@ -130,28 +131,21 @@ class Derivative:
 
     def _part(self, pattern: Sparse, rows: Indices, mode: str) -> Any:
         # In two steps, since asdex's function for both warns when the colours save nothing.
-        part = _for_asdex(pattern[rows])
+        part = asdex.SparsityPattern.from_coo(*(own := pattern[rows]).tocoo().coords, own.shape)
         colors, count = (asdex.color_cols if mode == "fwd" else asdex.color_rows)(part)
         coloring = asdex.ColoredPattern(
             part, colors=colors, num_colors=count, symmetric=False, mode=mode
         )
         which = slice(None) if len(rows) == self._shape[0] else rows
+        batch = max(1, BATCH // sum(self._shape))
 
         def entries(x: Any, v: Any) -> Any:
             compressed = asdex.compressed_jacobian_from_coloring(
-                lambda x: self._function(x, v)[which], coloring, chunk_size=self._batch
+                lambda x: self._function(x, v)[which], coloring, chunk_size=batch
             )
             return asdex.decompress_data(compressed(x), coloring)
 
         return rows[coloring.sparsity.rows], coloring.sparsity.cols, entries
-
-    @property
-    def _most_entries(self) -> float:
-        return max(MOST_ENTRIES, MOST_PER_COLUMN * self._shape[1])
-
-    @property
-    def _batch(self) -> int:
-        return max(1, BATCH // sum(self._shape))
 
     def _operator(self, x: Array, v: Array) -> LinearOperator:
         times, adjoint = (partial(f, x.copy(), v.copy()) for f in (self._times, self._adjoint))
@@ -170,7 +164,3 @@ class SecondDerivative(Derivative):
     def _operator(self, x: Array, v: Array) -> LinearOperator:
         times = partial(self._times, x.copy(), v.copy())
         return SymmetricOperator(len(x), lambda d: times(d).copy())
-
-
-def _for_asdex(pattern: Sparse) -> Any:
-    return asdex.SparsityPattern.from_coo(*pattern.tocoo().coords, pattern.shape)

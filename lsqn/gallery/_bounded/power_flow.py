@@ -95,11 +95,6 @@ class Network:
         return np.repeat([angle, 1.0, 0.0], [buses, buses, 2 * len(self.sites)])
 
     @property
-    def costs(self) -> Array:
-        """The polynomial cost of each P as a column, from the constant on."""
-        return self.units.polynomials[:, : len(self.sites)]
-
-    @property
     def limits(self) -> tuple[Array, Array]:
         """Those of the constraints."""
         balance, lower = np.zeros(2 * len(self.load)), np.full(len(self.rating), -np.inf)

@@ -142,11 +142,8 @@ class FeasibleSet:
 
         def correction(where: Indices) -> tuple[Indices, Array, Array]:
             values = out[where] - x[where] - d[where]
-            return (
-                where,
-                values,
-                np.dot([face.gradient[where], values], inner.weighted(values, where)),
-            )
+            sums = np.dot([face.gradient[where], values], inner.weighted(values, where))
+            return where, values, sums
 
         def add_and_clip(block: slice) -> tuple[Indices, Array, Array]:
             where = passes.clip_step(x, d, *self._sides, out, block)
@@ -172,12 +169,8 @@ class FeasibleSet:
         steps = each_block(lambda b: _first_step_to(lower[b], upper[b], x[b], d[b]), len(x))
         if (rows := self.rows) is not None:
             off = ~np.logical_or(*self._at_limits(rows, x))
-            given = (
-                rows.limits.lower,
-                rows.limits.upper,
-                rows.A.residual(x, rows.b),
-                rows.A.times(d),
-            )
+            c, limits = rows.A.residual(x, rows.b), rows.limits
+            given = limits.lower, limits.upper, c, rows.A.times(d)
             steps.append(_first_step_to(*(values[off] for values in given)))
         return -self._problem.inner.comm.max(-min(steps))
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from lsqn.driver.state import Secant
-from lsqn.globalization.trust_region import next_radius
 from lsqn.hessians.quasi_newton import FLATTEN, damped, default_memory, interpolating_factor
 from lsqn.linalg.arrays import TINY, Array
 from lsqn.linalg.inner_product import InnerProduct
@@ -100,9 +99,6 @@ class QuasiNewtonModel(Model):
     def is_solved(self, face: Face, step: Step) -> bool:
         rr = face.inner.dot(face.gradient, face.gradient)
         return rr <= GAIN * (self.B.gamma + self._shift) * step.predicted
-
-    def next_radius(self, radius: float, norm: float, ratio: float) -> float:
-        return next_radius(radius, norm, ratio)
 
     def set_gradient(self, g: Array, face: Face) -> None:
         self.B.pairs.restrict(face.free)

@@ -13,7 +13,7 @@ import numpy as np
 
 from lsqn import _clock
 from lsqn.driver.state import Secant
-from lsqn.globalization.trust_region import shrink_factor
+from lsqn.globalization.trust_region import next_radius, shrink_factor
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.kernels import vector
 from lsqn.methods.active_set.feasible_set import Correction, Face, FeasibleSet
@@ -90,9 +90,9 @@ class Model(ABC):
     def is_solved(self, face: Face, step: Step) -> bool:
         """Whether to stop, given the face at the end of the step."""
 
-    @abstractmethod
     def next_radius(self, radius: float, norm: float, ratio: float) -> float:
         """The radius after an accepted step of length `norm`."""
+        return next_radius(radius, norm, ratio)
 
     @abstractmethod
     def set_gradient(self, g: Array, face: Face) -> None:
