@@ -81,7 +81,7 @@ class FromProducts:
             pattern.add(np.repeat(dense, len(columns)), np.tile(columns, len(dense)))
 
 
-def _only(places: Indices, values: Array | float, n: int) -> Array:
+def _only(places: Indices | int, values: Array | float, n: int) -> Array:
     vector = np.zeros(n)
     vector[places] = values
     return vector

@@ -1,6 +1,6 @@
 """A gradient or a Jacobian by differences, with steps that suit each variable and function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -69,10 +69,6 @@ class Entries(NamedTuple):
         return Entries(*(np.r_[a, b] for a, b in zip(self, other, strict=True)))
 
 
-# The entries of these groups of columns, for variables of these sizes.
-Take = Callable[[Array, Any], Entries]
-
-
 class Differences:
     """Groups of columns that share no row. Without a `pattern`, each column is its own group.
 
@@ -86,19 +82,17 @@ class Differences:
 
     def __call__(self, task: Task) -> Entries:
         """The derivative."""
-        owner, (_, x, values, _, _, accuracy) = self._owner, task
-        sizes, take = self._sizes(task), partial(self._take, task)
-        found = take(sizes, self._pattern.groups)
+        owner, sizes = self._owner, self._sizes(task)
+        found = self._take(task, sizes, self._pattern.groups)
         if owner.is_differenced and owner.given_steps(sizes) is None:
-            clearest = partial(self._clearest, x=x, values=values)
             if not len(owner.sizes):
-                sizes, found = self._first_steps(take, clearest, sizes, found, x, values.any())
+                sizes, found = self._first_steps(task, sizes, found)
             elif sizes.max() > 1:
                 longer = owner.precision ** (0 if owner.scheme == "2-point" else -1 / 6)
-                too_long = (sizes > 1) & (clearest(found) > longer * GROWTH * RESOLVED)
+                too_long = (sizes > 1) & (self._clearest(task, found) > longer * GROWTH * RESOLVED)
                 sizes = np.where(too_long, np.maximum(sizes / GROWTH, 1.0), sizes)
-            if len(owner.sizes) and owner.extrapolated and accuracy is not None:
-                sizes, found = self._longer_if_better(take, sizes, found, x, accuracy)
+            if len(owner.sizes) and owner.extrapolated and task.accuracy is not None:
+                sizes, found = self._longer_if_better(task, sizes, found)
         owner.sizes = sizes
         return found
 
@@ -109,40 +103,27 @@ class Differences:
         sizes = scaling.given_sizes(task.x, task.box)
         return np.where((sizes > 0) & (sizes < scaling.SMALL), sizes, np.maximum(1.0, KEPT * sizes))
 
-    def _first_steps(
-        self,
-        take: Take,
-        clearest: Callable[[Entries], Array],
-        sizes: Array,
-        found: Entries,
-        x: Array,
-        has_offset: Any,
-    ) -> tuple[Array, Entries]:
+    def _first_steps(self, task: Task, sizes: Array, found: Entries) -> tuple[Array, Entries]:
         """Lengthen the steps that rounding hides."""
         room = LONGEST / self._owner.precision ** (1 / 3)
         while True:
-            grows = ((changes := clearest(found)) < RESOLVED) & (sizes < 1)
+            grows = ((changes := self._clearest(task, found)) < RESOLVED) & (sizes < 1)
             if groups := [group for group in self._pattern.groups if grows[group].any()]:
                 sizes = np.where(grows, np.minimum(GROWTH * sizes, 1.0), sizes)
-                found = found.updated(take(sizes, groups), np.concatenate(groups))
-            elif room > GROWTH and changes.max() < VISIBLE and has_offset:
-                sizes, room = GROWTH * np.maximum(sizes, np.abs(x)), room / GROWTH
-                found = take(sizes, self._pattern.groups)
+                found = found.updated(self._take(task, sizes, groups), np.concatenate(groups))
+            elif room > GROWTH and changes.max() < VISIBLE and task.values.any():
+                sizes, room = GROWTH * np.maximum(sizes, np.abs(task.x)), room / GROWTH
+                found = self._take(task, sizes, self._pattern.groups)
             else:
                 return sizes, found
 
-    def _longer_if_better(
-        self, take: Take, sizes: Array, found: Entries, x: Array, accuracy: Array
-    ) -> tuple[Array, Entries]:
+    def _longer_if_better(self, task: Task, sizes: Array, found: Entries) -> tuple[Array, Entries]:
         """In a gradient, lengthen the steps of small variables while that cuts their errors."""
+        x, accuracy = task.x, np.asarray(task.accuracy)
         doubtful = (sizes < 1) & (np.abs(x) < sizes)
-        while len(
-            columns := found.columns[
-                doubtful[found.columns] & (found.errors > accuracy[found.columns])
-            ]
-        ):
+        while (poor := doubtful[found.columns] & (found.errors > accuracy[found.columns])).any():
             longer = np.minimum(GROWTH * sizes, 1.0)
-            again, before = take(longer, columns[:, None]), np.zeros(len(x))
+            again, before = self._take(task, longer, found.columns[poor, None]), np.zeros(len(x))
             before[found.columns] = found.errors
             better = again.columns[REDUCTION * again.errors < before[again.columns]]
             doubtful = np.isin(np.arange(len(x)), better)
@@ -183,11 +164,11 @@ class Differences:
         h = shares * task.box.inward(x, h, REDUCTION**2)
         return np.where(x + h != x, (x + h) - x, h), levels  # as rounding leaves them
 
-    def _clearest(self, found: Entries, x: Array, values: Array) -> Array:
+    def _clearest(self, task: Task, found: Entries) -> Array:
         """For each variable, the largest change that its step has made, in rounding errors."""
-        terms = np.abs(values) + np.bincount(
-            found.rows, np.abs(found.values * x[found.columns]), len(values)
-        )
+        x, values = task.x, task.values
+        products = np.abs(found.values * x[found.columns])
+        terms = np.abs(values) + np.bincount(found.rows, products, len(values))
         changes = np.abs(found.values * found.steps) / (self._owner.precision * terms[found.rows])
         clearest = np.zeros(len(x))
         np.fmax.at(clearest, found.columns, changes)
