@@ -5,7 +5,7 @@ from math import inf, log
 from typing import NamedTuple
 
 # Seconds between redraws of the bar.
-REDRAW = 0.1
+REDRAW_SECONDS = 0.1
 BAR_WIDTH = 20
 
 ROW = "{:6d} {:7d} {:18.10e} {:11.3e} {:10.2e} {:9.2e} {:9.2e} {:8.2f}"
@@ -47,7 +47,7 @@ class Display:
             print(ROW.format(*record), flush=True)
         self._worst = max(self._worst, record.optimality)
         self._best = min(self._best, record.optimality)
-        if self._bar and (self._table or record.time >= self._drawn_at + REDRAW):
+        if self._bar and (self._table or record.time >= self._drawn_at + REDRAW_SECONDS):
             self._draw(record, gtol)
 
     def close(self, message: str | None) -> None:

@@ -28,7 +28,7 @@ THETA_POWER = 1.1
 THETA_MAX = 1e2
 
 # No trial point may raise φ by this many times its size.
-RISE = 1e3
+MAX_PHI_RISE = 1e3
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Filter:
         """Whether (θ, φ) may go from `old` to `new`, in a step α of a direction with this slope."""
         (theta, phi), (new_theta, new_phi) = old, new
         size = max(unit, abs(phi), abs(alpha * slope))
-        if not (isfinite(new_phi) and new_phi - phi <= RISE * size):
+        if not (isfinite(new_phi) and new_phi - phi <= MAX_PHI_RISE * size):
             return False
         if ((new_theta >= self.pairs[:, 0]) & (new_phi >= self.pairs[:, 1] + noise)).any():
             return False

@@ -10,7 +10,7 @@ ROUNDING = 1e-13
 
 # Cancellation inside f makes larger errors. So in a step that is this short beside x, for which
 # any smooth f is nearly quadratic,
-SHORT_STEP = 1e-4
+CANCELLATION_MAX_STEP = 1e-4
 # a change below this part of an earlier f, such as the first, is doubted too.
 CANCELLATION = 1e-9
 
@@ -31,7 +31,7 @@ class Noise(NamedTuple):
 def noise_level(f: float, earlier: float, relative_step: float, precision: float = EPS) -> float:
     """The size below which a change of f may mean nothing. `earlier` is the size of its terms."""
     rounding = ROUNDING * precision / EPS * abs(f)
-    if relative_step <= SHORT_STEP:
+    if relative_step <= CANCELLATION_MAX_STEP:
         return max(rounding, CANCELLATION * max(abs(f), abs(earlier)))
     return rounding
 

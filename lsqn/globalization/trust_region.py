@@ -7,10 +7,10 @@ POOR = 0.25
 
 # The radius after a poor step, in lengths of that step. A quasi-Newton step that is cut short
 # spoils the next pair too, so even a poor step leaves room for a longer one.
-AFTER_POOR = 2.0
+RADIUS_IF_POOR = 2.0
 
 # The least radius after any other accepted step.
-AFTER_GOOD = 4.0
+RADIUS_IF_GOOD = 4.0
 
 # After a rejected step, the radius is at most this part of its length,
 LEAST_SHRINK = 0.5
@@ -29,7 +29,7 @@ def reduction_ratio(actual: float, predicted: float) -> float:
 
 def next_radius(radius: float, norm: float, ratio: float) -> float:
     """The radius after an accepted step of length `norm`."""
-    return AFTER_POOR * norm if ratio < POOR else max(radius, AFTER_GOOD * norm)
+    return RADIUS_IF_POOR * norm if ratio < POOR else max(radius, RADIUS_IF_GOOD * norm)
 
 
 def shrink_factor(slope: float, decrease: float) -> float:

@@ -18,10 +18,10 @@ jax = require("jax", "jax")
 asdex = require("asdex", "jax")
 
 # Up to this many entries, a derivative is formed whole, which spares the search for its pattern.
-SMALL = 2500
+DENSE_MAX_ENTRIES = 2500
 
 # The most numbers that one batch of products may have.
-BATCH = 20_000_000
+BATCH_MAX_ENTRIES = 20_000_000
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -74,7 +74,7 @@ class Derivative:
         self._most_entries = max(MOST_ENTRIES, MOST_PER_COLUMN * n)
         most = self._most_entries if is_whole else np.inf  # an operator needs both products
         self._probed = FromProducts((m, n) if self._times else (n, m), most)
-        if m * n <= SMALL:
+        if m * n <= DENSE_MAX_ENTRIES:
             self._evaluate = compiled((jax.jacrev if self._adjoint else jax.jacfwd)(function))
         elif is_whole and is_dense(partial(self._times, x, v), self._shape):
             self._evaluate = self._operator
@@ -137,7 +137,7 @@ class Derivative:
             part, colors=colors, num_colors=count, symmetric=False, mode=mode
         )
         which = slice(None) if len(rows) == self._shape[0] else rows
-        batch = max(1, BATCH // sum(self._shape))
+        batch = max(1, BATCH_MAX_ENTRIES // sum(self._shape))
 
         def entries(x: Any, v: Any) -> Any:
             compressed = asdex.compressed_jacobian_from_coloring(

@@ -11,7 +11,7 @@ from lsqn.problem.differences.sparsity import Pattern
 ROUNDING = 1e-11
 
 # So many of the rows that a product disagrees with are looked at, from the worst on.
-SUSPECTS = 16
+MAX_CHECKED_ROWS = 16
 
 
 def lacks_entries(A: Sparse, times: Map, transpose_times: Map) -> bool:
@@ -24,7 +24,7 @@ def lacks_entries(A: Sparse, times: Map, transpose_times: Map) -> bool:
     errors, terms = np.abs(A @ weights - times(weights)), abs(A) @ weights
     noise = ROUNDING * terms + EPS * terms.max(initial=0.0, where=np.isfinite(terms))
     rows = np.flatnonzero(errors > noise)
-    for row in rows[np.argsort(-errors[rows])[:SUSPECTS]]:
+    for row in rows[np.argsort(-errors[rows])[:MAX_CHECKED_ROWS]]:
         columns = A.indices[A.indptr[row] : A.indptr[row + 1]]
         if np.delete(transpose_times(_only(row, 1.0, m)), columns).any():
             return True

@@ -24,7 +24,7 @@ EMPTY_PER_ENTRY = 100
 MAX_BYTES = 8 * 2**30
 
 # A file is read in pieces of this many bytes.
-PIECE = 2**20
+PIECE_BYTES = 2**20
 
 # How each kind of compressed file begins, and what opens it.
 COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -109,7 +109,7 @@ def peek(stream: IO[bytes], size: int) -> bytes:
 def pieces(stream: IO[Any]) -> Iterator[Any]:
     """All that is left of a stream of bytes or of text, up to the limit."""
     size = 0
-    while piece := stream.read(PIECE):
+    while piece := stream.read(PIECE_BYTES):
         if (size := size + len(piece)) > MAX_BYTES:
             raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES // 2**30} GiB")
         yield piece

@@ -20,7 +20,7 @@ FORMATS = (
 )
 
 TABLES = (".csv", ".tsv", ".txt", ".dat")
-KNOWN = (*program.SUFFIXES, ".mtx", ".mm", ".npy", ".npz", ".mat", *TABLES)
+KNOWN_SUFFIXES = (*program.SUFFIXES, ".mtx", ".mm", ".npy", ".npz", ".mat", *TABLES)
 
 
 def read_matrix(path: str | os.PathLike[str]) -> Matrix:
@@ -39,7 +39,7 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
     (2, 3)
     """
     with unpacked(Path(path)) as (stream, suffix):
-        if suffix not in KNOWN:
+        if suffix not in KNOWN_SUFFIXES:
             raise ValueError(f"its extension is not that of a known format: {FORMATS}")
         is_program = suffix in program.SUFFIXES
         A = program.read_rows(stream, suffix) if is_program else _read(path, stream, suffix, "A")

@@ -132,7 +132,7 @@ class Differenced:
             )
         pattern = None if first.rows.pattern is None else first.rows.pattern[first.active]
         self._differences: Callable[[Task], Entries]
-        if pattern is None and may_probe and n > probing.FEW:
+        if pattern is None and may_probe and n > probing.DENSE_MAX_VARIABLES:
             shape = sum(len(part.active) for part in parts), n
             self._differences = probing.ProbingDifferences(first, shape, first.box)
         else:

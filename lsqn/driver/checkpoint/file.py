@@ -19,7 +19,7 @@ from lsqn.linalg.communicator import Communicator
 SPACING = 50.0
 
 # The numbers that describe a problem may differ by this part.
-SAME = 1e-9
+MATCH_TOLERANCE = 1e-9
 
 
 class Checkpoint:
@@ -155,4 +155,6 @@ def stored_facts(path: Any) -> Table:
 def _close(here: list[Any], there: Any) -> bool:
     if np.shape(there) != np.shape(here) or isinstance(here[0], str):
         return bool(here == there)
-    return bool(np.allclose(here, there, rtol=0, atol=SAME * np.abs(here).max(initial=0.0)))
+    return bool(
+        np.allclose(here, there, rtol=0, atol=MATCH_TOLERANCE * np.abs(here).max(initial=0.0))
+    )

@@ -15,7 +15,7 @@ from lsqn.io.table.doubts import GROUPED_BY_SPACES, LATER_THOUSANDS, Row
 from lsqn.linalg.arrays import Array
 
 # The separator is chosen from this many lines.
-SAMPLE = 200
+SAMPLE_LINES = 200
 
 # The most lines of titles and headings.
 MOST_HEADINGS = 10
@@ -44,7 +44,7 @@ def read_table(
     """
     stripped = ((k, COMMENT.sub("", line)) for k, line in text.lines(stream, text.LONGEST_ROW))
     lines = ((k, line) for k, line in stripped if line.strip(' \t,;"'))
-    sample = list(islice(lines, SAMPLE))
+    sample = list(islice(lines, SAMPLE_LINES))
     if not sample:
         raise ValueError("the file is empty, apart from comments")
     start = next(

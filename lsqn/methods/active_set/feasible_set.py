@@ -19,14 +19,14 @@ from lsqn.operators._kkt_inverse import DEPENDENT
 from lsqn.problem.problem import Problem
 
 # In the search for a least violated point, the distance from the start has this weight.
-PROXIMITY = 1e-10
+PROXIMAL_WEIGHT = 1e-10
 # Repeating the search from its result removes the effect of that weight.
 PROXIMAL_STEPS = 3
 
 # A variable counts as on its bound if the gap is below this part of ‖x‖∞,
 NEAR_BOUND = 1e-13
 # and changes one of its rows by no more than this many rounding errors.
-SNAP = 10.0
+SNAP_ERRORS = 10.0
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class FeasibleSet:
         rows = self.rows
         assert rows is not None
         m, n = rows.A.shape
-        size = PROXIMITY * (rows.A.lengths.max() or 1.0) ** 2
+        size = PROXIMAL_WEIGHT * (rows.A.lengths.max() or 1.0) ** 2
         elastic = Jacobian(np.hstack([rows.A.dense(), np.eye(m)]))
         box = Box(np.r_[self.box.lower, np.full(m, -inf)], np.r_[self.box.upper, np.full(m, inf)])
         mass = np.r_[np.full(n, size), np.ones(m)]
@@ -190,7 +190,9 @@ class FeasibleSet:
         gaps, rounding = np.abs(x - bound), rows.rounding(x)
         near = np.flatnonzero((gaps > 0) & (gaps < NEAR_BOUND * np.abs(x).max()))
         A = rows.A.dense()[:, near]
-        near = near[((np.abs(A) * gaps[near] <= SNAP * rounding[:, None]) & (A != 0)).any(axis=0)]
+        near = near[
+            ((np.abs(A) * gaps[near] <= SNAP_ERRORS * rounding[:, None]) & (A != 0)).any(axis=0)
+        ]
         if not len(near):
             return x
         new = x.copy()

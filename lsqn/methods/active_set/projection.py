@@ -26,10 +26,10 @@ REGULARIZATION = 1e-13
 
 # Newton's whole step is taken if the dual slope after it is below this part of ‖Δx‖². Any part
 # below a half proves that the dual function has risen.
-FLAT = 0.45
+MAX_END_SLOPE = 0.45
 
 # The steps allowed, and how many more for each row.
-STEPS = 30
+BASE_STEPS = 30
 STEPS_PER_ROW = 10
 
 
@@ -62,7 +62,7 @@ class Rows:
         peak: Array | None = None
         x, worst = box.clip(p), inf
         c = self.A.residual(x, self.b)
-        for _ in range(STEPS + STEPS_PER_ROW * len(A)):
+        for _ in range(BASE_STEPS + STEPS_PER_ROW * len(A)):
             _clock.check()
             residual = c - np.where(v > 0, upper, np.where(v < 0, lower, self.limits.clip(c)))
             if not residual.any():
@@ -85,7 +85,9 @@ class Rows:
             t = min(1.0, to_zero.min())
             new_x = box.clip(new_p := p - t * w)
             new_c, change = self.A.residual(new_x, self.b), new_x - x
-            if not t * abs(slope + dv @ (new_c - c)) < FLAT * change @ (self.mass * change):
+            if not t * abs(slope + dv @ (new_c - c)) < MAX_END_SLOPE * change @ (
+                self.mass * change
+            ):
                 t = _line_search(p, w, box, self.mass, slope, to_zero.min())
                 if not t > 0:
                     break

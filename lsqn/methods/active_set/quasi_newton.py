@@ -14,19 +14,19 @@ from lsqn.operators._lbfgs import has_curvature
 from lsqn.operators._pairs import GRAM_ACCURACY
 
 # From this n on, passes over the variables take most of the time, and the pairs much memory.
-HUGE = 3_000_000
+MEMORY_BOUND_SIZE = 3_000_000
 
 # From each n on, the pairs kept. With conjugate pairs, more than 15 save few evaluations.
-MEMORY_BY_SIZE = ((HUGE, 5), (5000, 15), (500, 20), (0, 40))
+MEMORY_BY_SIZE = ((MEMORY_BOUND_SIZE, 5), (5000, 15), (500, 20), (0, 40))
 
 # A subproblem is solved once a gradient step would add less than this part to its decrease.
-GAIN = 1e-3
+MIN_GAIN = 1e-3
 
 # It counts as solved without that test if a projection takes back less than this part of dᵀBd,
-TAKEN_BACK = 0.5
+MAX_UNDONE = 0.5
 # and if the pairs, through which other variables could make up for it, hold less than this part.
-COUPLING = 3e-3
-COUPLING_IF_HUGE = 1e-2
+MAX_COUPLING = 3e-3
+MEMORY_BOUND_COUPLING = 1e-2
 
 # A difference of two slopes gives sᵀy only if it is above this part of them.
 CLEAR_CURVATURE = 1e-6
@@ -38,7 +38,8 @@ class QuasiNewtonModel(Model):
     def __init__(self, n: int, memory: int | None, inner: InnerProduct) -> None:
         self.B = FaceLBFGS.under(inner, n, default_memory(n, memory, inner, MEMORY_BY_SIZE))
         self.gradient = self.B.gradient
-        self._coupling = COUPLING_IF_HUGE if inner.comm.sum(n) >= HUGE else COUPLING
+        is_memory_bound = inner.comm.sum(n) >= MEMORY_BOUND_SIZE
+        self._coupling = MEMORY_BOUND_COUPLING if is_memory_bound else MAX_COUPLING
         self._shift = 0.0  # σ
         self._Ws = self._Wd = self._W_move = np.zeros(len(self.B.gram))
         self._moves = 0  # those that the step consists of
@@ -76,7 +77,7 @@ class QuasiNewtonModel(Model):
             We = B.pairs.sparse_products(e.where, e.values)
             self._W_move += We
             eBe = B.gamma * e.square + (coupling := B.positive_part(We))
-            self._near_minimum &= coupling <= self._coupling * dBd and eBe <= TAKEN_BACK * dBd
+            self._near_minimum &= coupling <= self._coupling * dBd and eBe <= MAX_UNDONE * dBd
             if not self._near_minimum:  # otherwise that bound will do, and saves a solve
                 eBe = B.curvature_along(e.square, We)
             eBe += self._shift * e.square
@@ -98,7 +99,7 @@ class QuasiNewtonModel(Model):
 
     def is_solved(self, face: Face, step: Step) -> bool:
         rr = face.inner.dot(face.gradient, face.gradient)
-        return rr <= GAIN * (self.B.gamma + self._shift) * step.predicted
+        return rr <= MIN_GAIN * (self.B.gamma + self._shift) * step.predicted
 
     def set_gradient(self, g: Array, face: Face) -> None:
         self.B.pairs.restrict(face.free)

@@ -19,14 +19,14 @@ from lsqn.linalg.kernels import vector
 from lsqn.methods.active_set.feasible_set import Correction, Face, FeasibleSet
 
 # A projected step has to lower the model by this part of what its slope promises.
-SUFFICIENT = 1e-2
+ARMIJO = 1e-2
 
 # Limits on the faces of one subproblem, and on the trials of one projected search.
 MOST_FACES = 30
 MOST_TRIALS = 40
 
 # A step to a breakpoint is this much longer, so that rounding cannot leave it short.
-BEYOND = 1 + 1e-10
+OVERSHOOT = 1 + 1e-10
 
 
 class Direction(NamedTuple):
@@ -134,7 +134,9 @@ class Subproblem:
             slope, curvature = move.slope - cross, move.curvature + 2 * cross
             norm = inner.norm(self._s)
             step = Step(self.x, self._s, step.slope + slope, step.curvature + curvature, norm)
-        return step if step.norm <= BEYOND * radius else self.shortened(x, step, radius / step.norm)
+        return (
+            step if step.norm <= OVERSHOOT * radius else self.shortened(x, step, radius / step.norm)
+        )
 
     def shortened(self, x: Array, step: Step, factor: float) -> Step:
         """A part of the last step. The feasible set is convex, so it needs no projection."""
@@ -156,7 +158,7 @@ class Subproblem:
             if (e := feasible.move(x, move, face, out)) is not None:
                 slope = alpha * direction.slope + e.slope
                 curvature = model.curvature(direction, alpha, e)
-                if (change := slope + 0.5 * curvature) <= SUFFICIENT * slope < 0:
+                if (change := slope + 0.5 * curvature) <= ARMIJO * slope < 0:
                     model.take()
                     if alpha < 1:
                         d[:] = move
@@ -166,7 +168,7 @@ class Subproblem:
                         out, d, slope, curvature, sqrt(direction.square) if whole else inner.norm(d)
                     )
             # A step that stopped short of the first bound would meet it again on the next face.
-            to_bound = to_bound or BEYOND * feasible.first_breakpoint(x, d)
+            to_bound = to_bound or OVERSHOOT * feasible.first_breakpoint(x, d)
             shorter = alpha * shrink_factor(alpha * direction.slope, -change)
             alpha = to_bound if shorter < to_bound < alpha else shorter
         return None

@@ -10,26 +10,26 @@ from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
 from lsqn.model.bounds import Box
 from lsqn.problem import scaling
 from lsqn.problem.differences import schemes
-from lsqn.problem.differences.schemes import REDUCTION, Differentiable, Function
+from lsqn.problem.differences.schemes import STEP_REDUCTION, Differentiable, Function
 from lsqn.problem.differences.sparsity import Pattern
 
 # A variable that is not in small units has at least the size 1, and this part of its start.
-KEPT = 1e-2
+MIN_PART_OF_START = 1e-2
 
 # A small variable may merely start near zero. So its first step grows by this factor, up to that
 # for the size 1,
-GROWTH = 32.0
+STEP_GROWTH = 32.0
 # until it changes a function by this many of its rounding errors.
-RESOLVED = 1e5
+RESOLVED_CHANGE = 1e5
 
 # A large constant can hide the change in all variables. Then all steps grow until one shows this
 # many rounding errors,
-VISIBLE = 1e4
+VISIBLE_CHANGE = 1e4
 # or a central step would be this part of its variable.
-LONGEST = 0.25
+MAX_RELATIVE_STEP = 0.25
 
 # Extrapolation of a Jacobian stops at this many rounding errors of the first quotient.
-ENOUGH = 3.0
+TARGET_ERROR = 3.0
 
 
 class Task(NamedTuple):
@@ -89,8 +89,9 @@ class Differences:
                 sizes, found = self._first_steps(task, sizes, found)
             elif sizes.max() > 1:
                 longer = owner.precision ** (0 if owner.scheme == "2-point" else -1 / 6)
-                too_long = (sizes > 1) & (self._clearest(task, found) > longer * GROWTH * RESOLVED)
-                sizes = np.where(too_long, np.maximum(sizes / GROWTH, 1.0), sizes)
+                most = longer * STEP_GROWTH * RESOLVED_CHANGE
+                too_long = (sizes > 1) & (self._clearest(task, found) > most)
+                sizes = np.where(too_long, np.maximum(sizes / STEP_GROWTH, 1.0), sizes)
             if len(owner.sizes) and owner.extrapolated and task.accuracy is not None:
                 sizes, found = self._longer_if_better(task, sizes, found)
         owner.sizes = sizes
@@ -101,18 +102,19 @@ class Differences:
         if len(self._owner.sizes):
             return self._owner.sizes
         sizes = scaling.given_sizes(task.x, task.box)
-        return np.where((sizes > 0) & (sizes < scaling.SMALL), sizes, np.maximum(1.0, KEPT * sizes))
+        in_small_units = (sizes > 0) & (sizes < scaling.SMALL)
+        return np.where(in_small_units, sizes, np.maximum(1.0, MIN_PART_OF_START * sizes))
 
     def _first_steps(self, task: Task, sizes: Array, found: Entries) -> tuple[Array, Entries]:
         """Lengthen the steps that rounding hides."""
-        room = LONGEST / self._owner.precision ** (1 / 3)
+        room = MAX_RELATIVE_STEP / self._owner.precision ** (1 / 3)
         while True:
-            grows = ((changes := self._clearest(task, found)) < RESOLVED) & (sizes < 1)
+            grows = ((changes := self._clearest(task, found)) < RESOLVED_CHANGE) & (sizes < 1)
             if groups := [group for group in self._pattern.groups if grows[group].any()]:
-                sizes = np.where(grows, np.minimum(GROWTH * sizes, 1.0), sizes)
+                sizes = np.where(grows, np.minimum(STEP_GROWTH * sizes, 1.0), sizes)
                 found = found.updated(self._take(task, sizes, groups), np.concatenate(groups))
-            elif room > GROWTH and changes.max() < VISIBLE and task.values.any():
-                sizes, room = GROWTH * np.maximum(sizes, np.abs(task.x)), room / GROWTH
+            elif room > STEP_GROWTH and changes.max() < VISIBLE_CHANGE and task.values.any():
+                sizes, room = STEP_GROWTH * np.maximum(sizes, np.abs(task.x)), room / STEP_GROWTH
                 found = self._take(task, sizes, self._pattern.groups)
             else:
                 return sizes, found
@@ -122,10 +124,10 @@ class Differences:
         x, accuracy = task.x, np.asarray(task.accuracy)
         doubtful = (sizes < 1) & (np.abs(x) < sizes)
         while (poor := doubtful[found.columns] & (found.errors > accuracy[found.columns])).any():
-            longer = np.minimum(GROWTH * sizes, 1.0)
+            longer = np.minimum(STEP_GROWTH * sizes, 1.0)
             again, before = self._take(task, longer, found.columns[poor, None]), np.zeros(len(x))
             before[found.columns] = found.errors
-            better = again.columns[REDUCTION * again.errors < before[again.columns]]
+            better = again.columns[STEP_REDUCTION * again.errors < before[again.columns]]
             doubtful = np.isin(np.arange(len(x)), better)
             sizes, found = np.where(doubtful, longer, sizes), found.updated(again, better)
             doubtful &= sizes < 1
@@ -140,7 +142,9 @@ class Differences:
         for group in groups:
             which = group.item() if len(group) == 1 else group  # a number indexes faster
             line = partial(schemes.along, fun, x, which, h[which], box)
-            wanted = ENOUGH * noise if accuracy is None else abs(h[group[0]]) * accuracy[group[0]]
+            wanted = (
+                TARGET_ERROR * noise if accuracy is None else abs(h[group[0]]) * accuracy[group[0]]
+            )
             slopes, errors = schemes.slope(
                 scheme, line, values, noise, wanted, levels, self._owner.precision
             )
@@ -161,7 +165,7 @@ class Differences:
         h, given = schemes.steps(owner.scheme, sizes, owner.precision), owner.given_steps(sizes)
         if given is not None and not (owner.extrapolated and (given <= h).all()):
             h, levels = np.maximum(given, h if owner.extrapolated else 4 * EPS * np.abs(x)), 2
-        h = shares * task.box.inward(x, h, REDUCTION**2)
+        h = shares * task.box.inward(x, h, STEP_REDUCTION**2)
         return np.where(x + h != x, (x + h) - x, h), levels  # as rounding leaves them
 
     def _clearest(self, task: Task, found: Entries) -> Array:

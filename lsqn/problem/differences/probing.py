@@ -9,14 +9,14 @@ from scipy import sparse
 from lsqn.linalg.arrays import Array, Indices
 from lsqn.model.bounds import Box
 from lsqn.problem.differences import schemes
-from lsqn.problem.differences.jacobian import ENOUGH, Differences, Entries, Task
+from lsqn.problem.differences.jacobian import TARGET_ERROR, Differences, Entries, Task
 from lsqn.problem.differences.schemes import EXTRAPOLATED, Differentiable
 
 # Up to this many variables, a call for each costs no more than the search for a pattern.
-FEW = 150
+DENSE_MAX_VARIABLES = 150
 
 # A probe moves a variable by up to this part of its size.
-STEP = 1e-2
+PROBE_STEP = 1e-2
 
 # A row responds to it if it changes by more than this many rounding errors.
 ROUNDING_ERRORS = 16.0
@@ -61,7 +61,7 @@ class ProbingDifferences(Differences):
         step, levels = self._steps(task, owner.sizes, self._shares(len(x), next(self._seeds)))
         line = partial(schemes.along, fun, x, slice(None), step, box)
         slopes, errors = schemes.slope(
-            owner.scheme, line, values, noise, ENOUGH * noise, levels, owner.precision
+            owner.scheme, line, values, noise, TARGET_ERROR * noise, levels, owner.precision
         )
         changes, m = found.values * step[found.columns], len(values)
         predicted, terms = (np.bincount(found.rows, w, m) for w in (changes, np.abs(changes)))
@@ -87,7 +87,7 @@ class ProbingDifferences(Differences):
             return np.asarray(task.fun(x) - task.values)
 
         whole = change(free)
-        terms = np.abs(task.values) + np.nan_to_num(np.abs(whole), posinf=0.0) / STEP
+        terms = np.abs(task.values) + np.nan_to_num(np.abs(whole), posinf=0.0) / PROBE_STEP
         noise = ROUNDING_ERRORS * np.maximum(self._owner.precision * terms, task.noise)
         dense, columns = self._pattern.search(rows, change, noise)
         if len(dense):
@@ -109,7 +109,7 @@ class ProbingDifferences(Differences):
     def _probe_steps(self, task: Task, seed: int) -> Array:
         """Random steps that stay inside the bounds."""
         x = task.x
-        longest = task.box.inward(x, STEP * np.maximum(self._sizes(task), np.abs(x)), 1.0)
+        longest = task.box.inward(x, PROBE_STEP * np.maximum(self._sizes(task), np.abs(x)), 1.0)
         return np.asarray((x + longest * self._shares(len(x), seed)) - x)
 
     def _shares(self, n: int, seed: int) -> Array:

@@ -17,12 +17,12 @@ EXTRAPOLATED = "extrapolated"
 COMPLEX_STEP = 1e-20
 
 # Extrapolation divides the step by this,
-REDUCTION = 4.0
+STEP_REDUCTION = 4.0
 # up to this many times.
 LEVELS = 10
 
 # Once the error is this part of the first quotients, it can only grow again through noise.
-SETTLED = 1e-3
+SETTLED_ERROR = 1e-3
 
 
 # Both give a number or an array. A `Line` is a function along x + t · step, of t.
@@ -123,9 +123,12 @@ def _extrapolate(
     line: Line, f: Any, noise: Any, wanted: Any, levels: int, precision: float
 ) -> tuple[Any, Any]:
     """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
-    t, line = REDUCTION**2, cache(line)  # a level's error shows at the next, with more rounding
+    t, line = (
+        STEP_REDUCTION**2,
+        cache(line),
+    )  # a level's error shows at the next, with more rounding
     coarse = previous = best = _quotient(line, f, t)
-    settled = SETTLED * (np.abs(line(t) - f) + np.abs(line(-t) - f)) / t
+    settled = SETTLED_ERROR * (np.abs(line(t) - f) + np.abs(line(-t) - f)) / t
     least, done = np.full(np.shape(best), inf), np.zeros(np.shape(best), bool)
 
     def bend(t: float) -> Any:
@@ -134,11 +137,11 @@ def _extrapolate(
 
     bent = bend(t)
     for _ in range(levels):
-        t /= REDUCTION
+        t /= STEP_REDUCTION
         if (done | (least <= wanted) | (noise / (2 * t) >= least)).all():
             break
         fine = _quotient(line, f, t)
-        estimate = fine + (fine - coarse) / (REDUCTION**2 - 1)
+        estimate = fine + (fine - coarse) / (STEP_REDUCTION**2 - 1)
         bent, bent_before = bend(t), bent
         error = np.abs(estimate - previous) + (noise + precision * bent) / (2 * t)
         # Steps that pass over a feature on both sides agree, but their bend does not shrink.
