@@ -42,7 +42,7 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True)
 class DerivativeReport:
-    """What `check_derivatives` found. Print it for a table. It is true if all is `ok`."""
+    """The findings of `check_derivatives`. A report prints as a table, and is true if `ok`."""
 
     checks: tuple[Check, ...]
 

@@ -21,7 +21,7 @@ class NoGradient(Exception):
 class Guarded:
     """An objective that Ctrl-C stops at once. The solver stops at its next look at the clock.
 
-    Its own arrays are thus never caught half updated. A second Ctrl-C does not wait for that.
+    The solver's arrays are thus never caught half updated. A second Ctrl-C does not wait.
     """
 
     def __init__(self, fun: Callable[[Array], Any]) -> None:

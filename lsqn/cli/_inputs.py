@@ -87,7 +87,7 @@ def _with_limits(arguments: Namespace) -> Job:
 
 
 def _supplied(arguments: Namespace, has_b: bool) -> str:
-    """A matrix alone is no problem yet, and the user must not mistake what has been added."""
+    """A note on the f and b that the command has added, so that the user does not mistake them."""
     parts = ["f is Rosenbrock's function"] * (arguments.objective is None)
     parts += ["b is random"] * (not has_b)
     if not parts or _name(arguments.problem) in GENERATED:

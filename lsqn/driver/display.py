@@ -29,7 +29,7 @@ class Record(NamedTuple):
 
 
 class Display:
-    """What `disp` asks for."""
+    """The table or the bar that `disp` asks for."""
 
     def __init__(self, table: bool) -> None:
         self._table, self._begun = table, False

@@ -26,7 +26,7 @@ class Problem:
     solution : callable or None
         Computes the exact minimizer, where one is known.
     state, metric
-        Those of a PDE-constrained problem, or None.
+        The state variables and the metric of a PDE-constrained problem, or None.
 
     Examples
     --------

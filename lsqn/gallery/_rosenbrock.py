@@ -33,7 +33,7 @@ def _sum_of_squares(v: Array) -> float:
 
 
 def hessian(x: Array) -> Sparse:
-    """That of `objective`."""
+    """The Hessian of `objective`."""
     first = np.arange(0, len(x) - 1, 2)
     diagonal, across = np.full(len(x), 2.0), -4.0 * x[first]
     diagonal[first] += 12.0 * x[first] ** 2 - 4.0 * x[first + 1]

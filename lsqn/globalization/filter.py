@@ -39,7 +39,7 @@ class Filter:
     pairs: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
     def clear(self) -> None:
-        """φ changes with μ, so the pairs hold for one μ."""
+        """Forget the pairs. φ changes with μ, so they hold for one μ only."""
         self.pairs = np.zeros((0, 2))
 
     @property

@@ -92,7 +92,7 @@ class Merit:
         return point.feasible and point.tolerates(trial.c) and self.prediction.lagrangian > 0
 
     def lagrangian_decrease(self, trial: Iterate) -> float:
-        """That of f + vᵀc at the old v: by values, or by gradients if rounding in f hides it."""
+        """The decrease of f + vᵀc at the old v: by values, or by gradients if noise hides it."""
         point, dot = self.point, self.problem.inner.dot
         by_values = point.fun - trial.fun - float(point.v.dot(trial.c - point.c))
         if (noise := self._hiding_noise(trial)) is None:

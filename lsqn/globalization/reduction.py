@@ -17,7 +17,7 @@ CANCELLATION = 1e-9
 # The relative change of the slope that stands clear of rounding.
 VISIBLE_CURVATURE = 1e-5
 
-# The relative change of x that does.
+# The relative change of x that stands clear of rounding.
 VISIBLE_STEP = 1e-10
 
 

@@ -25,7 +25,7 @@ BATCH_MAX_ENTRIES = 20_000_000
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """It takes and returns NumPy's arrays. Double precision is on only while it runs."""
+    """Compile a function for NumPy's arrays. Double precision is on only while it runs."""
     jitted = jax.jit(function)
 
     def call(*arguments: Any) -> Any:
@@ -52,7 +52,7 @@ class NotDifferentiableError(TypeError):
 class Derivative:
     """The m x n Jacobian of `function`(x, v) with respect to x. x and v are where it is sampled.
 
-    It is a sparse matrix on the pattern that asdex reads from the function. That can lack entries,
+    The result is sparse, on the pattern that asdex reads from the function. That can lack entries,
     so a product checks it at every point, and once it fails, the pattern comes from probing. With
     too many entries, the derivative is an operator.
     """

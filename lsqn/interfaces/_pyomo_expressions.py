@@ -34,7 +34,7 @@ def _range(node: Any, lower: Any, body: Any, upper: Any) -> Any:
     return binary(ca.OP_AND, binary(below, lower, body), binary(above, body, upper))
 
 
-# Each takes the node and its arguments.
+# Each operation takes the node and its arguments.
 OPERATIONS: dict[Any, Any] = {
     expr.SumExpression: lambda node, *terms: reduce(partial(binary, ca.OP_ADD), terms),
     expr.ProductExpression: lambda node, a, b: binary(ca.OP_MUL, a, b),
@@ -50,7 +50,7 @@ OPERATIONS: dict[Any, Any] = {
 
 
 class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-defined]
-    """Gives a float for a constant, and otherwise an SX. `variables` has those that it has met.
+    """A visitor that gives a float for a constant, or else an SX, and lists the `variables`.
 
     Parameters and fixed variables count with their present values.
     """
@@ -65,7 +65,7 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-define
         self._owner: Any = None
 
     def translate(self, expression: Any, owner: Any) -> Any:
-        """`owner` is the component that errors name."""
+        """The expression in CasADi's form. `owner` is the component that errors name."""
         self._owner = owner
         return self.walk_expression(expression)
 

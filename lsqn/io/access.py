@@ -100,7 +100,7 @@ def unpacked(path: Path) -> Iterator[tuple[IO[bytes], str]]:
 
 
 def peek(stream: IO[bytes], size: int) -> bytes:
-    """The first bytes."""
+    """The first bytes of a stream, which is left at its beginning."""
     start = stream.read(size)
     stream.seek(0)
     return start
@@ -116,7 +116,7 @@ def pieces(stream: IO[Any]) -> Iterator[Any]:
 
 
 def _only_member(archive: zipfile.ZipFile) -> tuple[IO[bytes], PurePosixPath]:
-    """Folders, and the hidden files that macOS adds, do not count."""
+    """Open an archive's one file. Folders, and the hidden files that macOS adds, do not count."""
     names = [
         n for n in archive.namelist() if not n.endswith("/") and PurePosixPath(n).name[0] != "."
     ]

@@ -15,7 +15,7 @@ NOT_NUMERIC = ("char", "cell", "struct", "object", "function", "opaque")
 
 
 def read_npy(stream: IO[bytes]) -> Any:
-    """Memory is taken as the data arrive, whatever the header says."""
+    """The array of a .npy file. Memory is taken as the data arrive, whatever the header says."""
     if peek(stream, 6) != b"\x93NUMPY":
         raise ValueError("it is not in NumPy's .npy format")
     version = np.lib.format.read_magic(stream)

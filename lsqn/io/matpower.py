@@ -96,7 +96,7 @@ def read_case(path: str | PathLike[str]) -> Case:
 
 
 def _field(script: Script, name: str, path: object) -> Array:
-    """A field that is not there is empty."""
+    """The table in a field of the case, which is empty if the field is not there."""
     wrong = f"{name} in {path} is not a rectangular table of numbers"
     try:
         value = script.get(name)

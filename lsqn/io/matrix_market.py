@@ -68,7 +68,7 @@ def _sizes(words: list[str], coordinate: bool, mirror: float) -> tuple[tuple[int
 
 
 def _entries(blocks: Iterator[str], coordinate: bool, field: str, count: int) -> Array:
-    """One row for each line. It stops at the first block that goes beyond the `count`."""
+    """The numbers, with a row for each line. Reading stops at a block that exceeds the `count`."""
     entry = r"[0-9]++[ \t]++[0-9]++(?:[ \t]++|$)" * coordinate + VALUES[field]
     wrong = re.compile(rf"(?m)^(?![ \t]*+{entry}[ \t]*+$).+")
     parts, held = [np.zeros((0, 2 * coordinate + (field != "pattern")))], 0

@@ -33,7 +33,7 @@ SENSE_COMMENT = re.compile(r"(?i)\*\s*SENSE\s*:\s*(\w+)")
 
 
 class Normalizer:
-    """Unless it reads the `whole` problem, it passes over all but the matrix."""
+    """A translator to free MPS, of the `whole` problem or else of the matrix alone."""
 
     def __init__(self, whole: bool) -> None:
         self._whole, self._section, self._is_fixed = whole, "", False
@@ -47,7 +47,7 @@ class Normalizer:
         self._pairs: dict[tuple[str, str], float] = {}
 
     def lines(self, given: Iterable[tuple[int, str]]) -> Iterator[str]:
-        """Those of the same problem in free MPS."""
+        """The lines of the same problem in free MPS."""
         ended = False
         for number, line in given:
             words = line.split()
@@ -87,7 +87,7 @@ class Normalizer:
 
     @property
     def maximizes(self) -> bool:
-        """Once all lines are read."""
+        """Whether the cost is to be maximized, which is known once all lines are read."""
         for word in self._senses - SENSES.keys():
             raise ValueError(f"its sense is {word}, but must be MIN or MAX")
         if len(senses := {SENSES[word] for word in self._senses}) > 1:
@@ -190,7 +190,7 @@ class Normalizer:
         yield from (f" c.{column} {entry}" for entry in entries)
 
     def _side_lines(self, words: list[str]) -> Iterator[str]:
-        """Of RHS or RANGES. The name of the vector may be left out."""
+        """Translate a line of RHS or RANGES. The name of the vector may be left out."""
         self._require_one_set(words[0] if len(words) % 2 else "")
         yield from (f" side {entry}" for entry in self._entries(words[len(words) % 2 :]))
 
@@ -227,7 +227,7 @@ class Normalizer:
                 yield f" c.{a} c.{b} {value!r}"
 
     def _entries(self, words: list[str]) -> list[str]:
-        """From pairs of a row and a value."""
+        """The translated entries for pairs of a row and a value."""
         if not words or len(words) % 2:
             raise ValueError("each row needs one value")
         entries = []

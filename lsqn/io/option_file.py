@@ -8,7 +8,7 @@ WORD = re.compile(r'"([^"]*)"|#.*|(\S+)')
 
 
 def read_option_file(path: Path) -> dict[str, str]:
-    """Names and values take turns, on any lines. Of two values for a name, the first counts."""
+    """Read names and values in turn, on any lines. Of two values for a name, the first counts."""
     content = path.read_text("utf-8-sig", "replace")
     words = [found[found.lastindex] for found in WORD.finditer(content) if found.lastindex]
     if len(words) % 2:

@@ -111,7 +111,7 @@ def _read(stream: IO[bytes], suffix: str, whole: bool) -> tuple[Any, bool]:
 
 
 def _lp_lines(given: Iterable[tuple[int, str]]) -> Iterator[str]:
-    """Without comments. Lazy constraints and cuts count like the others."""
+    """The lines of an LP file without comments. Lazy constraints and cuts count like the others."""
     first = last = ""
     for number, line in given:
         if not (line := line.partition("\\")[0].strip()):
@@ -132,7 +132,7 @@ def _lp_lines(given: Iterable[tuple[int, str]]) -> Iterator[str]:
 
 
 def _check_names(lp: Any, path: Path) -> None:
-    """An LP file declares no variables, so any slip of the pen makes a new one."""
+    """Look for misspelt names. An LP file declares no variables, so any slip makes a new one."""
     names = lp.col_names_
     for name in map(unescape, names):
         if NOTATION.search(name) or name.count("(") != name.count(")"):
@@ -153,7 +153,7 @@ def _check_names(lp: Any, path: Path) -> None:
 
 
 def _heed(log: list[str], failed: bool, kind: str) -> None:
-    """Where HiGHS has left something out, that is an error. Its other warnings are passed on."""
+    """Raise an error if HiGHS has left something out, and pass on its other warnings."""
     for line in log:
         level, _, message = line.partition(": ")
         is_tiny = f"{SMALLEST_ENTRY:g}" in message
@@ -167,5 +167,5 @@ def _heed(log: list[str], failed: bool, kind: str) -> None:
 
 
 def _as_given(message: str) -> str:
-    """HiGHS has seen the names in ASCII, and in an MPS file behind a prefix."""
+    """Restore the user's names, which HiGHS has seen in ASCII, and for MPS behind a prefix."""
     return unescape(re.sub(r"(?<![\w.])[rc]\.(?=\S)", "", message))

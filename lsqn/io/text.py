@@ -37,7 +37,7 @@ is_number = re.compile(NUMBER).fullmatch
 
 
 def with_e(numbers: str) -> str:
-    """Fortran writes its exponents with a D."""
+    """The numbers with an e in place of the D of Fortran's exponents."""
     return numbers.replace("D", "e").replace("d", "e")
 
 
@@ -77,7 +77,7 @@ def head(stream: IO[bytes]) -> str:
 
 
 def lines(stream: IO[bytes], longest: int = LONGEST_LINE) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, with their numbers."""
+    """The lines that are not blank, with their numbers."""
     first = 1
     for block in blocks(stream, longest):
         if not block.isspace():
@@ -103,7 +103,7 @@ def _encoding(start: bytes) -> str:
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """What is not UTF-8 is in a legacy code page. They differ only in names, and not in numbers."""
+    """Decode what is not UTF-8. Legacy code pages differ only in names, and not in numbers."""
     assert isinstance(error, UnicodeDecodeError)
     if error.encoding != "utf-8":
         raise error

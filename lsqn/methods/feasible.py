@@ -23,7 +23,7 @@ COST_OF_PASSES = 2e3
 def hidden_by_noise(
     state: State, problem: Problem, norm: float, predicted: float, f: float, decrease: float
 ) -> float | None:
-    """If the poor decrease of a step may be only noise, its `norm` relative to x."""
+    """The `norm` of a step relative to x if its poor decrease may be only noise, or else None."""
     if decrease >= POOR * predicted:
         return None
     point, progress, precision = state.point, state.progress, problem.objective.precision

@@ -82,7 +82,7 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        """Write the state that was last noted. A failure is not worth the run, so it only warns."""
+        """Write the state that was last noted. A failure only warns, so that the run goes on."""
         if self._noted is None:
             return
         started, self._writes = perf_counter(), self._writes + 1
@@ -121,7 +121,7 @@ class Checkpoint:
         return header["writes"], header["run"]
 
     def _read(self, file: Path, *keys: str) -> Table:
-        """These entries, or all, in today's format."""
+        """The entries with these keys, or all entries, in the current format."""
         try:
             with file.open("rb") as stream:
                 if stream.read(2) != b"PK":

@@ -24,7 +24,7 @@ class Rows(NamedTuple):
 
 
 class Dispatch:
-    """It adds to the network's variables the case's own z, and a y for each piecewise linear cost.
+    """A dispatch adds the case's own variables z, and a y for each piecewise linear cost.
 
     That y lies above each segment. It is the cost divided by the steepest slope, and so is about
     as large as a power. `bounds` are those of z and y, and `x0` has all variables.
@@ -107,7 +107,7 @@ class Dispatch:
         return self._pairs(self._Q[k], 1, self._P[k], -(gen[k, 3] + gen[k, 4]) / gen[k, 9], 0, 0)
 
     def _losses(self) -> Rows:
-        """Of the power that enters a DC line, LOSS0 and the part LOSS1 do not arrive."""
+        """The balance of each DC line, which loses LOSS0 and the part LOSS1 of what enters."""
         dc, ends = self._case.dcline[self._units.lines], self._P[self._units.running.sum() :]
         (first, second), lost = ends.reshape(2, len(dc)), dc[:, 15] / self._case.base
         return self._pairs(first, 1 - dc[:, 16], second, 1, -lost, -lost)

@@ -96,7 +96,7 @@ class Network:
 
     @property
     def limits(self) -> tuple[Array, Array]:
-        """Those of the constraints."""
+        """The lower and upper limits of the constraints."""
         balance, lower = np.zeros(2 * len(self.load)), np.full(len(self.rating), -np.inf)
         return np.r_[balance, lower, self.angles[0]], np.r_[balance, self.rating**2, self.angles[1]]
 

@@ -98,7 +98,7 @@ def _nodes(n: int) -> tuple[float, Array]:
 
 
 def _stiffness(coefficient: Array, aspect: float) -> Sparse:
-    """That of ∫ w|∇v|², for a w that is given between the nodes of the first axis.
+    """The stiffness matrix of ∫ w|∇v|², for a w given between the nodes of the first axis.
 
     `aspect` is the second side of a cell divided by the first.
     """

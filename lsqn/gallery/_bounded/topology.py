@@ -68,7 +68,7 @@ def mbb_beam(cells: int = 20) -> NonlinearProblem:
 
 
 def _shape_gradients() -> list[Array]:
-    """Those of the four bilinear functions, as a 2 x 4 matrix at each Gauss point."""
+    """The gradients of the four bilinear functions, as a 2 x 4 matrix at each Gauss point."""
     signs, gauss = 2 * CORNERS.T - 1, (-(3**-0.5), 3**-0.5)
     return [signs * (1 + signs[::-1] * [[y], [x]]) / 2 for x, y in product(gauss, gauss)]
 

@@ -32,13 +32,13 @@ ACCEPTABLE_TOL = 1e-6
 
 
 def iterate(x: Array, g: Array, v: Array, z: Array, sign: float = 1.0) -> dict[str, Any]:
-    """With ∇f + Jᵀ`mult_g` − `mult_x_L` + `mult_x_U` = 0. The run has minimized `sign` times f."""
+    """A point of min `sign` f, as in `info`: ∇f + Jᵀ`mult_g` − `mult_x_L` + `mult_x_U` = 0."""
     lower, upper = (sign * np.maximum(np.nan_to_num(side), 0.0) for side in (-z, z))
     return {"x": x.copy(), "g": g, "mult_g": sign * v, "mult_x_L": lower, "mult_x_U": upper}
 
 
 def ending(result: OptimizeResult, options: Mapping[str, Any], sign: float = 1.0) -> dict[str, Any]:
-    """The other entries of `info`."""
+    """The entries of `info` that say how the run ended."""
     number = NUMBERS[result.status]
     errors = result.optimality, result.constr_violation, result.complementarity
     if result.status is Status.STALLED and "tol" in options and "no step" in result.message:
@@ -55,5 +55,5 @@ def refusal(x: Array, m: int, number: int, message: str) -> dict[str, Any]:
 
 
 def decoded(value: Any) -> Any:
-    """Names and values of options may be bytes."""
+    """The name or the value of an option, as a string if it was given as bytes."""
     return value.decode() if isinstance(value, bytes) else value

@@ -9,7 +9,7 @@ from lsqn.linalg.arrays import Sparse, as_real
 
 
 class Triplets:
-    """Values in the same place add up. `name` is that of the callback.
+    """The places of the values of the callback `name`. Values in the same place add up.
 
     If the matrix is `symmetric`, a value off the diagonal stands for both of its places.
     """
@@ -33,7 +33,7 @@ class Triplets:
         self.pattern = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, shape[1])), shape)
 
     def matrix(self, values: Any) -> Sparse:
-        """The one with these values."""
+        """The matrix with these values."""
         values, P = np.ravel(as_real(values, f"the result of {self._name}")), self.pattern
         if len(values) != self._count:
             raise ValueError(

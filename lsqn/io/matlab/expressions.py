@@ -17,7 +17,7 @@ LEVELS = (
 
 
 class Evaluator:
-    """Reads the tokens from left to right. `variable` gives the value of a name, or None."""
+    """A parser of one expression. `variable` gives the value of a name, or None."""
 
     def __init__(self, tokens: list[Token], variable: Callable[[str], Any]) -> None:
         self._tokens, self._at, self._variable = [*tokens, Token("")], 0, variable
@@ -100,7 +100,7 @@ class Evaluator:
         return value if value.dtype == bool else numbers(value)
 
     def _arguments(self, A: Any) -> list[Any]:
-        """Up to the closing parenthesis: the indices into A, or for None those of a function."""
+        """Read up to the closing parenthesis: indices into A, or for None a function's arguments."""
         arguments: list[Any] = []
         count = self._count_arguments()
         for k in range(count):

@@ -49,7 +49,7 @@ def _find(A: Array) -> Array:
 
 
 def _reduced(function: Callable[..., Any], A: Array) -> Any:
-    """Over a row, or else over each column."""
+    """Apply a reduction to a row vector, or else to each column."""
     return function(A, axis=int(len(A) == 1), keepdims=True)
 
 

@@ -27,7 +27,7 @@ FAULTS = (ValueError, IndexError, TypeError, ArithmeticError, RecursionError)
 
 
 class Unknown(NamedTuple):
-    """Stands for a value that could not be computed. That is an error only if it is needed."""
+    """A value that could not be computed, which is an error only if it is needed."""
 
     cause: str
 
@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 
 class Script:
-    """Runs a script or the first function of a file. A field has its whole name, as in "s.a".
+    """A run of a script, or of a file's first function. A field has its whole name, as in "s.a".
 
     Each function in `constants` returns the values of its mapping, in order. Called without
     outputs, it defines them under their names.

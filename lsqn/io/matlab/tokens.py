@@ -39,7 +39,7 @@ class Statement(NamedTuple):
 
 
 def statements(script: str) -> Iterator[Statement]:
-    """Inside square brackets, spaces between values become commas, and line ends semicolons."""
+    """Split a script. In square brackets, spaces become commas, and line ends semicolons."""
     script, tokens, brackets = _without_block_comments(script) + "\n", list[Token](), list[str]()
     start = at = 0
     spaced = False
@@ -84,7 +84,7 @@ def _token(script: str, at: int, may_be_string: bool) -> tuple[Token, int]:
 
 
 def _plain(content: str) -> Array | None:
-    """None unless the content is a rectangle of numbers."""
+    """The matrix between two brackets, or None unless it is a rectangle of numbers."""
     lines = re.split("[;\n]", re.sub("[%#].*", "", content).replace(",", " "))
     rows = [words for line in lines if (words := line.split())]
     try:

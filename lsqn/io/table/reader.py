@@ -132,7 +132,7 @@ def _have_points(rows: list[list[str]]) -> bool:
 
 
 def _separator(data: list[Line], is_vector: bool, size: int | None) -> str | None:
-    """None stands for spaces."""
+    """The mark between the cells, or None for spaces."""
     bare = [re.sub(r'"[^"]*"', "0", line[:10_000]).strip() for _, line in data]
     for mark in ";|":
         if any(mark in line for line in bare):
@@ -210,7 +210,7 @@ def _numbers(lines: Iterator[Line], separator: str | None, labelled: bool) -> tu
 
 
 class DecimalMarks:
-    """Reads numbers with either decimal mark, and notes the first of each kind."""
+    """A reader of numbers with either decimal mark, which notes the first of each kind."""
 
     def __init__(self) -> None:
         self._first: dict[str, Line] = {}

@@ -115,7 +115,7 @@ class FeasibleSet:
         return rows is not None and bool(np.not_equal(*self._at_limits(rows, x)).any())
 
     def multipliers(self, x: Array, g: Array, guess: Array) -> Array:
-        """Those of the rows that leave the least of g, when the bounds take their share too."""
+        """The multipliers of the rows that, with those of the bounds, leave the least of g."""
         if (rows := self.rows) is None:
             return guess
         directions = _cone(x <= self.box.lower, x >= self.box.upper)
@@ -123,7 +123,7 @@ class FeasibleSet:
         return changes.project(-g, directions, guess).v
 
     def face(self, x: Array, g: Array, v: Array, out: Array) -> Face:
-        """That of x, for a gradient g and its `multipliers`. Pg is written to `out`."""
+        """The face of x, for a gradient g and its `multipliers`. Pg is written to `out`."""
         rows, inner = self.rows, self._problem.inner
         if rows is not None:
             g = g + v @ rows.A.dense() / rows.mass
@@ -205,7 +205,7 @@ class FeasibleSet:
         )
 
     def _at_limits(self, rows: Rows, x: Array) -> tuple[Mask, Mask]:
-        """The terms of a row can vanish at a vertex, so x counts with its typical size."""
+        """The rows at each limit. Terms can vanish at a vertex, so x counts at its typical size."""
         c, limits = rows.A.residual(x, rows.b), rows.limits
         rounding = rows.rounding(self._problem.scaling.sizes(x))
         equal = limits.lower == limits.upper

@@ -51,11 +51,11 @@ class Rows:
     mass: Array
 
     def rounding(self, x: Array) -> Array:
-        """That of Ax − b."""
+        """The rounding error of Ax − b."""
         return self.A.rounding(np.arange(len(self.b)), x, self.b)
 
     def project(self, p: Array, box: Box, guess: Array | None = None) -> Nearest:
-        """The point nearest to p within the box and the limits. `guess` is one of its v."""
+        """The point nearest to p within the box and the limits. `guess` estimates its v."""
         A, (lower, upper) = self.A.dense(), (self.limits.lower, self.limits.upper)
         v = np.zeros(len(A)) if guess is None else self.limits.with_possible_signs(guess)
         p = p - v @ A / self.mass if v.any() else p

@@ -22,7 +22,7 @@ MEMORY_BY_SIZE = ((MEMORY_BOUND_SIZE, 5), (5000, 15), (500, 20), (0, 40))
 # A subproblem is solved once a gradient step would add less than this part to its decrease.
 MIN_GAIN = 1e-3
 
-# It counts as solved without that test if a projection takes back less than this part of dᵀBd,
+# That test is skipped if a projection undoes less than this part of dᵀBd,
 MAX_UNDONE = 0.5
 # and if the pairs, through which other variables could make up for it, hold less than this part.
 MAX_COUPLING = 3e-3
@@ -135,7 +135,7 @@ class QuasiNewtonModel(Model):
         return secant
 
     def _set_gamma(self, face: Face, ss: float, sy: float) -> float:
-        """γ stands for the curvature where x is free to move, so it takes ‖Py‖². Return that."""
+        """Set γ from ‖Py‖², since it is the curvature where x is free to move. Return ‖Py‖²."""
         j = self.B.newest + 1
         yy = max(self._projected_gram(face).item(j, j), sy * sy / ss) if ss > 0 else 0.0
         self.B.rescale(self.B.scale_for(ss, sy, yy))

@@ -68,7 +68,7 @@ class Model(ABC):
 
     @abstractmethod
     def curvature(self, direction: Direction, alpha: float, e: Correction) -> float:
-        """That along αd + e."""
+        """The curvature of the model along αd + e."""
 
     @abstractmethod
     def take(self) -> None:
@@ -104,7 +104,7 @@ class Model(ABC):
 
 
 class Subproblem:
-    """It owns the two vectors of a `Step`, and overwrites them in each solve."""
+    """The solver of the subproblem. Each solve overwrites the two vectors of the last `Step`."""
 
     def __init__(self, feasible: FeasibleSet, model: Model, n: int) -> None:
         self._feasible, self._model = feasible, model

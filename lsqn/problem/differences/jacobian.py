@@ -47,7 +47,7 @@ class Task(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """Of a derivative: their places, values and errors, and the step that each was taken with."""
+    """The entries of a derivative: their places, values and errors, and the step of each."""
 
     rows: Indices
     columns: Indices
@@ -56,21 +56,21 @@ class Entries(NamedTuple):
     steps: Array
 
     def updated(self, other: "Entries", columns: Indices) -> "Entries":
-        """With these columns from the other."""
+        """The entries, with those in some `columns` taken from `other`."""
         old, new = ~np.isin(self.columns, columns), np.isin(other.columns, columns)
         return self.select(old).joined(other.select(new))
 
     def select(self, which: Any) -> "Entries":
-        """Some of them."""
+        """The entries that an index or a mask selects."""
         return Entries(*(field[which] for field in self))
 
     def joined(self, other: "Entries") -> "Entries":
-        """These and the others."""
+        """The entries of both."""
         return Entries(*(np.r_[a, b] for a, b in zip(self, other, strict=True)))
 
 
 class Differences:
-    """Groups of columns that share no row. Without a `pattern`, each column is its own group.
+    """Differences in groups of columns that share no row, or without a `pattern` in each column.
 
     `owner` has the scheme and the precision, and keeps the sizes that the first call settles.
     """

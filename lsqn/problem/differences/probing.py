@@ -18,7 +18,7 @@ DENSE_MAX_VARIABLES = 150
 # A probe moves a variable by up to this part of its size.
 PROBE_STEP = 1e-2
 
-# A row responds to it if it changes by more than this many rounding errors.
+# A row responds to a probe if it changes by more than this many rounding errors.
 ROUNDING_ERRORS = 16.0
 
 # Along a random step, the Jacobian has to predict each row to within this many known errors,

@@ -25,7 +25,7 @@ LEVELS = 10
 SETTLED_ERROR = 1e-3
 
 
-# Both give a number or an array. A `Line` is a function along x + t · step, of t.
+# A `Function` gives a number or an array. A `Line` is a function of t along x + t · step.
 Function = Callable[[Any], Any]
 Line = Callable[[Any], Any]
 
@@ -42,7 +42,7 @@ class Differentiable:
     relative_step: Any = None
 
     def take_steps(self, absolute: Any, relative: Any, n: int) -> None:
-        """Check `eps` and `finite_diff_rel_step`, and use them unless it has its own."""
+        """Check `eps` and `finite_diff_rel_step`, and use them unless the function has its own."""
         if self.relative_step is not None:
             absolute, relative = None, self.relative_step
         for name, value in (("eps", absolute), ("finite_diff_rel_step", relative)):
@@ -52,19 +52,19 @@ class Differentiable:
         self.absolute_step, self.relative_step = absolute, relative
 
     def given_steps(self, sizes: Array) -> Array | None:
-        """Those that the user has asked for, in variables of these sizes."""
+        """The steps that the user has asked for, in variables of these sizes."""
         if self.relative_step is not None:
             return np.asarray(np.abs(self.relative_step) * sizes)
         return None if self.absolute_step is None else np.abs(self.absolute_step) + 0 * sizes
 
     @property
     def is_differenced(self) -> bool:
-        """Whether its derivatives have the errors of a difference quotient."""
+        """Whether the derivatives have the errors of a difference quotient."""
         return self.jac in ("2-point", "3-point")
 
     @property
     def scheme(self) -> str:
-        """The one in use."""
+        """The scheme in use."""
         return EXTRAPOLATED if self.extrapolated else self.jac
 
     def refine_derivatives(self) -> bool:
@@ -104,7 +104,7 @@ def slope(
 
 
 def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
-    """Where the function is not finite on one side, the other side is used."""
+    """A difference quotient. Where the function is not finite on one side, the other is used."""
     ahead = (line(t) - f) / t
     if not central and np.isfinite(ahead).all():
         return ahead
