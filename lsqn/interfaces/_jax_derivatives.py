@@ -76,7 +76,7 @@ class Derivative:
         self._probed = FromProducts((m, n) if self._times else (n, m), most)
         if m * n <= DENSE_MAX_ENTRIES:
             self._evaluate = compiled((jax.jacrev if self._adjoint else jax.jacfwd)(function))
-        elif is_whole and is_dense(partial(self._times, x, v), self._shape):
+        elif is_whole and self._times and is_dense(partial(self._times, x, v), self._shape):
             self._evaluate = self._operator
         elif is_whole and (pattern := self._traced(x, v)) is not None:
             self._use(pattern)

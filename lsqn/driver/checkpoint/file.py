@@ -155,6 +155,5 @@ def stored_facts(path: Any) -> Table:
 def _close(here: list[Any], there: Any) -> bool:
     if np.shape(there) != np.shape(here) or isinstance(here[0], str):
         return bool(here == there)
-    return bool(
-        np.allclose(here, there, rtol=0, atol=MATCH_TOLERANCE * np.abs(here).max(initial=0.0))
-    )
+    tolerance = MATCH_TOLERANCE * np.abs(here).max(initial=0.0)
+    return bool(np.allclose(here, there, rtol=0, atol=tolerance))

@@ -80,7 +80,7 @@ def buses_in_service(case: Case) -> Mask:
 
 
 def _cost_rows(case: Case, running: Mask, lines: Mask) -> Iterator[tuple[int, Array, float, str]]:
-    """Each output that has a cost, its row of costs, its MW or MVAr per unit, and the row's name."""
+    """Each output that has a cost, its cost's row, its MW or MVAr per unit, and the row's name."""
     gens, given = len(case.gen), len(case.gencost)
     if given not in (gens, 2 * gens):
         raise ValueError(

@@ -100,7 +100,7 @@ class Evaluator:
         return value if value.dtype == bool else numbers(value)
 
     def _arguments(self, A: Any) -> list[Any]:
-        """Read up to the closing parenthesis: indices into A, or for None a function's arguments."""
+        """Read the indices into A, or for None a function's arguments, to the parenthesis."""
         arguments: list[Any] = []
         count = self._count_arguments()
         for k in range(count):

@@ -85,9 +85,8 @@ class Rows:
             t = min(1.0, to_zero.min())
             new_x = box.clip(new_p := p - t * w)
             new_c, change = self.A.residual(new_x, self.b), new_x - x
-            if not t * abs(slope + dv @ (new_c - c)) < MAX_END_SLOPE * change @ (
-                self.mass * change
-            ):
+            end_slope = t * abs(slope + dv @ (new_c - c))
+            if not end_slope < MAX_END_SLOPE * change @ (self.mass * change):
                 t = _line_search(p, w, box, self.mass, slope, to_zero.min())
                 if not t > 0:
                     break

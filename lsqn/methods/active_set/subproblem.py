@@ -134,9 +134,8 @@ class Subproblem:
             slope, curvature = move.slope - cross, move.curvature + 2 * cross
             norm = inner.norm(self._s)
             step = Step(self.x, self._s, step.slope + slope, step.curvature + curvature, norm)
-        return (
-            step if step.norm <= OVERSHOOT * radius else self.shortened(x, step, radius / step.norm)
-        )
+        is_inside = step.norm <= OVERSHOOT * radius
+        return step if is_inside else self.shortened(x, step, radius / step.norm)
 
     def shortened(self, x: Array, step: Step, factor: float) -> Step:
         """A part of the last step. The feasible set is convex, so it needs no projection."""

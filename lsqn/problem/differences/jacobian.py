@@ -142,9 +142,8 @@ class Differences:
         for group in groups:
             which = group.item() if len(group) == 1 else group  # a number indexes faster
             line = partial(schemes.along, fun, x, which, h[which], box)
-            wanted = (
-                TARGET_ERROR * noise if accuracy is None else abs(h[group[0]]) * accuracy[group[0]]
-            )
+            j = group[0]
+            wanted = TARGET_ERROR * noise if accuracy is None else abs(h[j]) * accuracy[j]
             slopes, errors = schemes.slope(
                 scheme, line, values, noise, wanted, levels, self._owner.precision
             )

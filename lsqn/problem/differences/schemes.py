@@ -123,10 +123,7 @@ def _extrapolate(
     line: Line, f: Any, noise: Any, wanted: Any, levels: int, precision: float
 ) -> tuple[Any, Any]:
     """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
-    t, line = (
-        STEP_REDUCTION**2,
-        cache(line),
-    )  # a level's error shows at the next, with more rounding
+    t, line = STEP_REDUCTION**2, cache(line)  # the next level, with more rounding, shows the error
     coarse = previous = best = _quotient(line, f, t)
     settled = SETTLED_ERROR * (np.abs(line(t) - f) + np.abs(line(-t) - f)) / t
     least, done = np.full(np.shape(best), inf), np.zeros(np.shape(best), bool)
