@@ -12,14 +12,19 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from lsqn import LinearEquality, gallery
 from lsqn.driver.checkpoint.file import stored_facts
 from lsqn.gallery import _rosenbrock
+from lsqn.gallery._bounded.linear_rows import read_model
 from lsqn.io.access import MAX_DIMENSION
 from lsqn.io.readers import read_vector, vectors_beside
 from lsqn.linalg.arrays import Array
+from lsqn.model.model import Model
+from lsqn.model.rows import LinearRows
+from lsqn.model.space import Space
 
 COST = "cost"
 
@@ -40,11 +45,8 @@ class Job:
     """What the command solves. `supplied` tells what is not from the user's files."""
 
     name: str
-    fun: Any
+    model: Model  # with one block of linear rows
     x0: Array
-    constraints: Any
-    bounds: Any = None
-    hess: Any = None
     supplied: str = ""
 
 
@@ -54,7 +56,7 @@ def load_job(arguments: Namespace) -> Job:
     if arguments.x0:
         job = replace(job, x0=_read(arguments.x0, "x0", len(job.x0), "columns"))
     if arguments.objective not in (None, COST):
-        job = replace(job, fun=_import(arguments.objective), hess=None)
+        job = replace(job, model=replace(job.model, fun=_import(arguments.objective), hess=None))
     return job
 
 
@@ -66,24 +68,24 @@ def _with_equalities(arguments: Namespace) -> Job:
     rhs, start = arguments.rhs or beside.get("b"), arguments.x0 is None and beside.get("x0")
     b = _read(rhs, "b", m, "rows") if rhs else problem.b
     x0 = _read(start, "x0", n, "columns") if start else problem.x0
-    equality = LinearEquality(problem.A, b, solver=arguments.solver)
-    supplied = _supplied(arguments, has_b=bool(rhs))
-    return Job(problem.name, problem.fun, x0, equality, supplied=supplied)
+    rows = LinearRows.of(LinearEquality(problem.A, b, solver=arguments.solver))
+    model = Model(Space(n), problem.fun, True, constraints=(rows,))
+    return Job(problem.name, model, x0, _supplied(arguments, has_b=bool(rhs)))
 
 
 def _with_limits(arguments: Namespace) -> Job:
     for flag in ("rhs", "size", "solver"):
         if getattr(arguments, flag) not in (None, "auto"):
             raise ValueError(f"--{flag} does not go with --limits")
-    program = gallery.linear_program(arguments.problem)
+    name, model = read_model(arguments.problem)
     if arguments.objective == COST:
-        fun, hess = program.fun, program.hess or (lambda x: sparse.csr_array((len(x), len(x))))
+        fun, hess = model.fun, model.hess or (lambda x: sparse.csr_array((len(x), len(x))))
     else:
         fun, hess = _rosenbrock.objective, _rosenbrock.hessian
     saved = stored_facts(arguments.checkpoint) if arguments.checkpoint else {}
     by_lbfgs = arguments.memory or saved.get("memory") or arguments.method not in (None, "interior")
-    given = program.name, fun, program.x0, program.constraints, program.bounds
-    return Job(*given, None if by_lbfgs else hess, _supplied(arguments, has_b=True))
+    model = replace(model, fun=fun, hess=None if by_lbfgs else hess)
+    return Job(name, model, np.zeros(model.n), _supplied(arguments, has_b=True))
 
 
 def _supplied(arguments: Namespace, has_b: bool) -> str:

@@ -4,19 +4,23 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from lsqn import LinearEquality, Status, _startup, minimize, plot_history
+from lsqn import Status, _startup, plot_history
 from lsqn.cli import _outputs as outputs
 from lsqn.cli._arguments import parser
 from lsqn.cli._guard import Guarded, NoGradient, output_to_stderr
 from lsqn.cli._inputs import Job, load_job
 from lsqn.io.atomic import write_atomically
+from lsqn.linalg.arrays import as_vector
+from lsqn.model.rows import LinearRows
+from lsqn.solver.request import Request
+from lsqn.solver.solve import solve
 
 # The exit codes.
 SOLVED = 0
@@ -57,7 +61,7 @@ def _run(arguments: Namespace) -> int:
     outputs.check(arguments)
     with output_to_stderr():
         job = load_job(arguments)
-    objective = Guarded(job.fun)
+    objective = Guarded(job.model.fun)
     with objective.catching_interrupts():
         with output_to_stderr():
             result, report = _solve(job, objective, arguments)
@@ -81,28 +85,20 @@ def _solve(
 ) -> tuple[OptimizeResult, dict[str, Any]]:
     options = {name: getattr(arguments, name) for name in OPTIONS}
     started = perf_counter()
-    solve = partial(
-        minimize,
-        objective,
-        job.x0,
-        method=arguments.method,
-        hess=job.hess,
-        bounds=job.bounds,
-        constraints=job.constraints,
-        options={**options, "disp": arguments.verbose or "bar"},
-    )
+    request = Request.of(arguments.method, {**options, "disp": arguments.verbose or "bar"})
+    model, x0 = replace(job.model, fun=objective), as_vector(job.x0, "x0")
     try:
-        result = solve(jac=True)
+        result = solve(model, x0, request)
     except NoGradient:
-        result = solve(jac="2-point")
-    m, n = job.constraints.A.shape
-    factored = isinstance(job.constraints, LinearEquality)
+        result = solve(replace(model, jac="2-point"), x0, request)
+    (rows,) = model.constraints
+    assert isinstance(rows, LinearRows)
     report = {
         "problem": job.name,
-        "n": n,
-        "m": m,
+        "n": model.n,
+        "m": rows.size,
         **{key: result[key] for key in REPORTED.split()},
-        "solver": job.constraints.projector.solver if factored else "auto",
+        "solver": "auto" if arguments.limits else rows.equality.projector.solver,
         "seconds": perf_counter() - started,
     }
     return result, report

@@ -7,16 +7,19 @@ from html import unescape
 from itertools import takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint
 
 from lsqn.io import text
 from lsqn.io.access import require
 from lsqn.io.mps import Normalizer
 from lsqn.linalg.arrays import Array, Sparse
+from lsqn.model.bounds import as_sides
+from lsqn.model.model import Model
+from lsqn.model.rows import LinearRows
+from lsqn.model.space import Space
 
 SUFFIXES = (".mps", ".qps", ".lp")
 
@@ -37,27 +40,19 @@ NAME = re.compile(r"(?:[\d.]++(?:[eE][-+]?\d++)?+)?+([^\s:<>=+*^-]++)")
 NOTATION = re.compile("[;,]$|[\N{MIDDLE DOT}\N{DOT OPERATOR}\N{MULTIPLICATION SIGN}²³]")
 
 
-class Program(NamedTuple):
-    """Minimize `cost` @ x + ½xᵀQx + `offset` under the rows and the bounds. Q may be None."""
-
-    cost: Array
-    Q: Sparse | None
-    offset: float
-    rows: LinearConstraint
-    bounds: Bounds
-
-
 def read_rows(stream: IO[bytes], suffix: str) -> Sparse:
     """The cost row, followed by every constraint row."""
     lp = _read(stream, suffix, whole=False)[0].lp_
     return sparse.vstack([sparse.csr_array(np.atleast_2d(lp.col_cost_)), _rows(lp)], format="csr")
 
 
-def read_program(stream: IO[bytes], suffix: str) -> Program:
-    """The whole program. The cost of one that maximizes is negated."""
-    model, maximizes = _read(stream, suffix, whole=True)
-    lp, H, Q, sign = model.lp_, model.hessian_, None, -1.0 if maximizes else 1.0
+def read_program(stream: IO[bytes], suffix: str) -> Model:
+    """The whole program. A cost to maximize is negated, and only a quadratic one has a `hess`."""
+    given, maximizes = _read(stream, suffix, whole=True)
+    lp, H, Q, sign = given.lp_, given.hessian_, None, -1.0 if maximizes else 1.0
     _mention_integers(lp)
+    if lp.num_col_ == 0:
+        raise ValueError("the matrix has no columns")
     if H.dim_ and np.any(H.value_):
         Q = sparse.csc_array((H.value_, H.index_, H.start_), shape=(H.dim_, H.dim_))
         Q = sign * sparse.csr_array(
@@ -70,8 +65,18 @@ def read_program(stream: IO[bytes], suffix: str) -> Program:
         raise ValueError(
             f"{name} has the lower bound {sides[0, k]:g}, above its upper {sides[1, k]:g}"
         )
-    rows = LinearConstraint(_rows(lp), np.array(lp.row_lower_), np.array(lp.row_upper_))
-    return Program(sign * np.array(lp.col_cost_), Q, sign * lp.offset_, rows, Bounds(*sides))
+    rows = LinearRows.between(_rows(lp), as_sides(lp.row_lower_, lp.row_upper_, "the constraint"))
+    cost, offset = sign * np.array(lp.col_cost_), sign * lp.offset_
+
+    def fun(x: Array) -> tuple[float, Array]:
+        gradient = cost if Q is None else cost + Q @ x
+        return float((cost + gradient) @ x / 2) + offset, gradient
+
+    bounds, hess = (
+        as_sides(sides[0], sides[1], "bounds", "index"),
+        None if Q is None else lambda x: Q,
+    )
+    return Model(Space(lp.num_col_), fun, True, (), bounds, (rows,), hess)
 
 
 def _rows(lp: Any) -> Sparse:

@@ -13,6 +13,8 @@ from lsqn.gallery._problem import check_size
 from lsqn.io import program
 from lsqn.io.access import unpacked
 from lsqn.linalg.arrays import Array
+from lsqn.model.model import Model
+from lsqn.model.rows import LinearRows
 
 # Each plant of `allocation` can serve this many markets.
 REACH = 10
@@ -53,18 +55,18 @@ def linear_program(source: str | os.PathLike[str]) -> NonlinearProblem:
     The start is x = 0, and a cost to maximize is negated. Only a quadratic cost has a `hess`.
     A file that cannot be read raises `OSError` or `ValueError`.
     """
+    name, model = read_model(source)
+    (rows,), bounds = model.constraints, Bounds(model.bounds.lower, model.bounds.upper)
+    assert isinstance(rows, LinearRows)
+    limits = LinearConstraint(rows.A, rows.sides.lower, rows.sides.upper)
+    return NonlinearProblem(name, model.fun, np.zeros(model.n), limits, model.hess, bounds)
+
+
+def read_model(source: str | os.PathLike[str]) -> tuple[str, Model]:
+    """The name and the model of a `linear_program`."""
     known = isinstance(source, str) and source.lower() in netlib_names()
     path = locate(str(source)) if known else Path(source).expanduser()
     with unpacked(path) as (stream, suffix):
         if suffix not in program.SUFFIXES:
             raise ValueError("only an MPS file, an LP file or a netlib name has limits of its own")
-        cost, Q, offset, rows, bounds = program.read_program(stream, suffix)
-        if len(cost) == 0:
-            raise ValueError("the matrix has no columns")
-
-    def fun(x: Array) -> tuple[float, Array]:
-        gradient = cost if Q is None else cost + Q @ x
-        return float((cost + gradient) @ x / 2) + offset, gradient
-
-    name, hess = str(source).lower() if known else path.name, None if Q is None else lambda x: Q
-    return NonlinearProblem(name, fun, np.zeros(len(cost)), rows, hess, bounds)
+        return str(source).lower() if known else path.name, program.read_program(stream, suffix)
