@@ -13,8 +13,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # "" stands for the modules at the root.
 LAYERS = [
-    *("_status", "_clock", "_warnings", "linalg", "io", "operators", "subproblems", "model"),
-    *("problem", "hessians", "globalization", "driver", "methods", "solver", ""),
+    *("_status", "_clock", "_warnings", "linalg", "operators", "subproblems", "model"),
+    *("io", "problem", "hessians", "globalization", "driver", "methods", "solver", ""),
     *("interfaces", "gallery", "cli", "__main__"),
 ]
 
@@ -146,3 +146,19 @@ def test_the_links_in_the_docs_lead_somewhere():
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)
             assert not anchor or anchor in anchors(target), (page.name, name, anchor)
+
+
+@pytest.mark.parametrize(
+    ("record", "owner"),
+    [("progress", "progress.py"), ("aim", "tolerance.py"), ("schedule", "rescaling.py")],
+)
+def test_one_module_writes_each_record_of_a_run(record, owner):
+    writers = {
+        path.name
+        for path in (ROOT / "lsqn").glob("[dms]*/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute)
+        and isinstance(node.ctx, ast.Store)
+        and ast.unparse(node.value).rpartition(".")[2] == record
+    }
+    assert writers == {owner}

@@ -120,6 +120,7 @@ def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) ->
         if attempt.method is not None:
             require_supported(attempt.method, model, plan is not None)
             require_space(attempt.method, model)
+    with given.space.comm.sharing_errors():  # apart, since the ranks work together from here on
         lump = _may_lump(model, stored)
         if plan is not None:
             x0, limits = (

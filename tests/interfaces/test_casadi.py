@@ -211,7 +211,11 @@ def test_a_jump_does_not_cut_off_a_feasible_start(step, kind, expand):
 def test_rows_beside_a_jump_or_with_one_in_a_parameter_stay_linear(kind):
     x, p = kind.sym("x", 2), kind.sym("p")
     g = ca.vertcat(x[0] + ca.floor(x[1]), x[1], ca.if_else(p > 0, x[0], x[1]) + ca.floor(p))
-    assert _casadi_model.Model(x, p, x[0], g, expand=False).linear.tolist() == [False, True, True]
+    assert _casadi_model.CompiledModel(x, p, x[0], g, expand=False).linear.tolist() == [
+        False,
+        True,
+        True,
+    ]
 
 
 def test_a_jump_in_a_part_that_cannot_be_expanded():
