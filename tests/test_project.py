@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -51,16 +52,34 @@ def python(*arguments):
     return done.stdout
 
 
-def test_imports_point_only_down():
-    for path in (ROOT / "lsqn").rglob("*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+def imports():
+    """For each module, those of the package that it imports, also for types or in a function."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "lsqn").rglob("*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"{module} has a relative import"
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (prefix + alias.name for alias in node.names):
-                    upward = name.startswith("lsqn") and layer(name) > layer(module)
-                    assert not upward, f"{module} imports {name}"
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module} has a relative import"
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module] |= {name if name in paths else node.module for name in names}
+            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+                graph[module].add(getattr(node.args[0], "value", None))
+    return {module: names & paths.keys() for module, names in graph.items()}
+
+
+def test_imports_point_only_down():
+    for module, names in imports().items():
+        for name in names:
+            assert layer(name) <= layer(module), f"{module} imports {name}"
+
+
+def test_no_imports_form_a_circle():
+    TopologicalSorter(imports()).prepare()  # its CycleError names the modules
 
 
 def test_no_folder_has_more_than_twelve_modules():

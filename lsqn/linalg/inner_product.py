@@ -1,7 +1,7 @@
 """The one place where vectors of length n are reduced to numbers."""
 
+from dataclasses import dataclass
 from math import inf, sqrt
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +9,23 @@ from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.kernels import vector
 from lsqn.linalg.kernels.choice import passes_for
+from lsqn.linalg.operator import Map
 
-if TYPE_CHECKING:
-    from lsqn.linalg.metric import Metric
+
+@dataclass(frozen=True)
+class Metric:
+    """M by its product and its solve."""
+
+    times: Map
+    solve: Map
+    diagonal: Array  # for an operator, a positive vector of about that size
+    matrix: Sparse | None = None  # None for an operator
+    consistent: "Metric | None" = None  # the user's matrix, if this is a diagonal in its place
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether M is known to be `diagonal` alone."""
+        return self.matrix is not None and self.matrix.nnz == len(self.diagonal)
 
 
 class InnerProduct:
@@ -24,7 +38,7 @@ class InnerProduct:
 
     scales: Array | None = None  # of the variables, if the metric is nothing but that
 
-    def __init__(self, metric: "Metric | None" = None, comm: Communicator = SERIAL) -> None:
+    def __init__(self, metric: Metric | None = None, comm: Communicator = SERIAL) -> None:
         self.metric, self.comm = metric, comm
         self.plain = metric is None and comm.size == 1
 

@@ -1,7 +1,7 @@
 """M, the matrix of a user's inner product: checked, applied and solved with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
@@ -13,7 +13,7 @@ from lsqn.linalg import selection
 from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
 from lsqn.linalg.backends import definite
 from lsqn.linalg.communicator import SERIAL, Communicator
-from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.inner_product import InnerProduct, Metric
 from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients, extreme_eigenvalues
 from lsqn.linalg.operator import Map, SymmetricOperator
 
@@ -40,22 +40,6 @@ SMALL = 500
 
 NOT_DEFINITE = "metric must be symmetric positive definite, but "
 NOT_POSITIVE = NOT_DEFINITE + "has an eigenvalue that is not positive"
-
-
-@dataclass(frozen=True)
-class Metric:
-    """M by its product and its solve."""
-
-    times: Map
-    solve: Map
-    diagonal: Array  # for an operator, a positive vector of about that size
-    matrix: Sparse | None = None  # None for an operator
-    consistent: "Metric | None" = None  # the user's matrix, if this is a diagonal in its place
-
-    @property
-    def is_diagonal(self) -> bool:
-        """Whether M is known to be `diagonal` alone."""
-        return self.matrix is not None and self.matrix.nnz == len(self.diagonal)
 
 
 def as_metric(
