@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 # Where the pickles of earlier releases look for these two classes.
 sys.modules["lsqn.methods.status"] = sys.modules[Status.__module__]
 sys.modules["lsqn._linear_equality"] = sys.modules[LinearEquality.__module__]
+sys.modules["lsqn.linalg.kkt.factorizations"] = sys.modules["lsqn.linalg.solvers.protocol"]
 
 __all__ = [
     "LinearEquality",

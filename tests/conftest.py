@@ -6,8 +6,7 @@ import pytest
 from hypothesis import settings
 
 from lsqn._dispatch import METHODS
-from lsqn.linalg.backends import cholmod
-from lsqn.linalg.kkt import factorizations
+from lsqn.linalg.solvers import cholmod, feral
 
 # JAX 0.10 hangs if all threads of its pool wait in batched LAPACK calls. One thread never waits.
 os.environ.setdefault("PJRT_NPROC", "1")
@@ -84,7 +83,7 @@ def extras(request, monkeypatch):
     if "feral" in request.param:
         pytest.importorskip("feral")
     else:
-        monkeypatch.setattr(factorizations, "feral", lambda: None)
+        monkeypatch.setattr(feral, "library", lambda: None)
     return request.param
 
 

@@ -25,6 +25,9 @@ SHORT = 5000
 # Products that hide an inner iteration are each other's adjoints only to about this accuracy.
 ADJOINT_ERROR = 1e-6
 
+# A symmetric matrix may differ from its transpose by this part of the diagonal beside it.
+ASYMMETRY = 1e-12
+
 
 class UnsupportedError(NotImplementedError, ValueError):
     """A kind of problem that lsqn recognizes but cannot solve."""
@@ -165,6 +168,12 @@ def not_finite(name: str, value: float, place: str) -> NotFiniteError:
     """The error for a NaN or an infinity in the data."""
     kind = "NaN" if np.isnan(value) else "infinity"
     return NotFiniteError(f"{name} must be finite, but holds {kind} at {place}")
+
+
+def is_symmetric(B: Sparse) -> bool:
+    """Whether B is its transpose, up to the rounding of its assembly."""
+    gap, d = sparse.coo_array(B - B.T), np.abs(B.diagonal())
+    return bool((np.abs(gap.data) <= ASYMMETRY * np.minimum(d[gap.row], d[gap.col])).all())
 
 
 def scale_columns(A: Any, d: Array) -> Any:

@@ -10,8 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import selection
-from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector
-from lsqn.linalg.backends import definite
+from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector, is_symmetric
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.inner_product import InnerProduct, Metric
 from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients, extreme_eigenvalues
@@ -56,7 +55,7 @@ def as_metric(
     if isinstance(M, LinearOperator):
         return [_of_operator(M, group, comm) for group in groups or [np.arange(n)]]
     M = sparse.csr_array(M, copy=True)  # a kept factorization is checked against it later
-    if not definite.is_symmetric(M):
+    if not is_symmetric(M):
         raise ValueError(NOT_DEFINITE + "is not symmetric")
     for i in np.flatnonzero(M.diagonal() <= 0)[:1]:
         raise ValueError(NOT_DEFINITE + f"has {M[i, i]} on its diagonal, at index {i}")

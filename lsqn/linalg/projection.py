@@ -9,11 +9,12 @@ import numpy as np
 from lsqn import _clock
 from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array
-from lsqn.linalg.backends.backend import Backend, FactorizationError, Symbolic
+from lsqn.linalg.backends.backend import Backend, Symbolic
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.solvers.protocol import FactorizationError
 
 # A back end that needs more sweeps of refinement than this is not good enough.
 MAX_SWEEPS = 8

@@ -10,19 +10,18 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array, Matrix, Sparse, UnsupportedError
-from lsqn.linalg.backends import amg, augmented, cholmod, definite, dense, iterative, superlu
-from lsqn.linalg.backends.backend import (
-    Backend,
-    FactorizationError,
-    SingularBlockError,
-    Solve,
-    Symbolic,
-)
+from lsqn.linalg.backends import augmented, dense, iterative, normal_equations
+from lsqn.linalg.backends.backend import Backend, SingularBlockError, Solve, Symbolic
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
 from lsqn.linalg.operator import Map
+from lsqn.linalg.solvers import amg, cholmod, superlu
+from lsqn.linalg.solvers.protocol import FactorizationError, Kind
+from lsqn.linalg.solvers.table import LIBRARIES, library_for
 
-SOLVERS = ("auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr")
+# The values of `solver`. Those of the libraries stand for their factors of the normal equations.
+FACTORIZATIONS = tuple(each.NAME for each in LIBRARIES if Kind.SEMIDEFINITE in each.KINDS)
+SOLVERS = ("auto", "dense", *FACTORIZATIONS, "augmented", "amg", "lsqr")
 
 # A sparse A is never made dense beyond this many entries (32 MB).
 DENSE_LIMIT = 4_000_000
@@ -124,7 +123,7 @@ def for_square(
         return "lsqr", iterative.square_by_lsqr(B), iterative.square_by_lsqr(B.T)
     signs = np.where(B.diagonal() < 0, -1.0, 1.0)
     S = sparse.csr_array(sparse.diags_array(signs) @ B)
-    symmetric = definite.is_symmetric(S)
+    symmetric = arrays.is_symmetric(S)
 
     def signed(solve: Solve, adjoint: Solve) -> tuple[Solve, Solve]:
         return lambda r, tol: solve(signs * r, tol), lambda r, tol: signs * adjoint(r, tol)
@@ -136,27 +135,32 @@ def for_square(
         solve = iterative.square_by_multigrid(S, cycle, symmetric, scale)
         adjoint = iterative.square_by_multigrid(S.T, transposed, symmetric, np.ones(len(signs)))
         return "amg", *signed(solve, adjoint)
-    if (
-        solver in ("auto", "cholmod")
-        and symmetric
-        and (factored := definite.factor(S, symbolic=symbolic))
-    ):
-        name = "splu" if cholmod.library() is None else "cholmod"
-        return name, *signed(*[_at_any_tolerance(factored)] * 2)
-    if solver == "cholmod":
-        raise SingularBlockError(
-            f"{label} is not symmetric and definite, as solver='cholmod' needs"
-        )
+    if solver != "splu" and symmetric and (found := for_definite(S, solver, symbolic)):
+        return library_for(Kind.DEFINITE, solver).NAME, *signed(*[_at_any_tolerance(found)] * 2)
+    if solver not in ("auto", "splu"):
+        raise SingularBlockError(f"{label} is not symmetric and definite, as {solver=} needs")
     try:
         return "splu", *_given_pair(superlu.lu(B.tocsc()))
     except FactorizationError:
         raise SingularBlockError(f"{label} is singular") from None
 
 
+def for_definite(B: Sparse, name: str = "auto", symbolic: Symbolic | None = None) -> Map | None:
+    """The solve with a symmetric B, or None if B is not positive definite."""
+    matrix = sparse.csc_array(B)
+    analysis = symbolic.analysis(name, matrix) if symbolic else None
+    solver = library_for(Kind.DEFINITE, name)(matrix, Kind.DEFINITE, analysis)
+    try:
+        solver.factor(matrix.data)
+    except FactorizationError:
+        return None
+    return solver.final_solve(B.shape[0]) if solver.inertia() == 0 else None
+
+
 def for_metric(M: Sparse) -> tuple[Map | None, bool]:
     """A solve with M, and whether it is exact or a preconditioner. None if M is not definite."""
     if not amg.would_not_fit(M):
-        return definite.factor(M), True
+        return for_definite(M), True
     if M.data.min() < 0 and amg.installed():
         return amg.cycle(M), False
     diagonal = M.diagonal()  # which is enough for a mass matrix: that has no negative entries
@@ -185,13 +189,12 @@ def _in_slices(A: Matrix, solver: str, inner: InnerProduct) -> tuple[Matrix, str
 def _for_matrix(jacobian: Jacobian, solver: str, symbolic: Symbolic | None) -> list[Candidate]:
     A, (m, n) = jacobian.A, jacobian.shape
     is_dense = isinstance(A, np.ndarray)
-    by_cholmod = solver == "cholmod" or (solver == "auto" and not is_dense)
-    library = cholmod if by_cholmod and cholmod.library() is not None else superlu
-    normal: Candidate = partial(library.factor, symbolic=symbolic)
+    name = "splu" if is_dense and solver == "auto" else solver
+    normal: Candidate = partial(normal_equations.factor, name=name, symbolic=symbolic)
     moderate, sharp = _augmented(symbolic)
     if solver == "amg":
         return [iterative.multigrid]
-    if solver in ("cholmod", "splu"):
+    if solver in FACTORIZATIONS:
         return [normal]
     if jacobian.comm.size > 1:  # the others need whole rows
         return [dense.cholesky if solver == "dense" else normal]

@@ -10,9 +10,8 @@ import pytest
 
 from lsqn import gallery
 from lsqn.cli import main
-from lsqn.linalg import krylov
-from lsqn.linalg.backends import cholmod, definite
-from lsqn.linalg.kkt import factorizations
+from lsqn.linalg import krylov, selection
+from lsqn.linalg.solvers import cholmod, feral
 from tests.conftest import need_cholmod
 from tests.reference import python_after
 
@@ -27,12 +26,12 @@ def full_memory(request, monkeypatch):
 
 
 def test_every_use_of_cholmod_raises_a_memory_error(full_memory, monkeypatch):
-    monkeypatch.setattr(factorizations, "feral", lambda: None)
+    monkeypatch.setattr(feral, "library", lambda: None)
     A = gallery.network_flow(500).A
     for work in (
         lambda: gallery.network_flow(500).solve(solver="cholmod"),
         lambda: gallery.dtoc6(200).solve(exact=True, options={"kkt": "ldl"}),
-        lambda: definite.factor(A @ A.T),
+        lambda: selection.for_definite(A @ A.T),
     ):
         with pytest.raises(MemoryError, match="CHOLMOD has no room"):
             work()

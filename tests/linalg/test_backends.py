@@ -4,9 +4,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from lsqn.linalg.backends import cholmod
 from lsqn.linalg.backends.normal_equations import normal_matrix
 from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.solvers import cholmod
 from lsqn.operators import NullSpaceProjector
 from tests.reference import assert_acts_as, assert_close, null_basis
 

@@ -49,7 +49,7 @@ def test_while_another_thread_holds_the_lock_of_the_limits():
     code = """
 import os, signal
 from lsqn import gallery
-from lsqn.linalg.backends import thread_pools
+from lsqn.linalg.solvers import thread_pools
 thread_pools._lock.acquire()
 if not os.fork():
     signal.alarm(120)

@@ -59,8 +59,8 @@ def test_dependent_rows_and_fixed_variables(extras):
     y = inverse @ b
     assert convex
     assert not y[20:22].any()
-    pattern = inverse.structure.analysis.pattern
-    assert pattern.whole(pattern.ones)[20:22].nnz == 2
+    pattern = inverse.structure.assembly.pattern
+    assert pattern.whole(pattern.lower().data)[20:22].nnz == 2
     assert_close(K @ y[free], b[free], 1e-7)
 
 

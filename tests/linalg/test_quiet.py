@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import lsqn
-from lsqn.linalg.backends import definite
 from lsqn.linalg.backends.backend import Symbolic
+from lsqn.linalg.selection import for_definite
 from tests.conftest import need_cholmod
 from tests.reference import assert_close
 
@@ -28,4 +28,4 @@ def test_cholmod_has_nothing_to_warn_of_with_either_type_of_indices(types):
     x, symbolic = np.arange(300.0), Symbolic()
     for kind in types:
         B.indices, B.indptr = B.indices.astype(kind), B.indptr.astype(kind)
-        assert_close(definite.factor(B, symbolic=symbolic)(B @ x), x)
+        assert_close(for_definite(B, symbolic=symbolic)(B @ x), x)

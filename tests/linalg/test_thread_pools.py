@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from lsqn.linalg.backends import thread_pools
+from lsqn.linalg.solvers import thread_pools
 from tests.conftest import need_cholmod
 from tests.reference import run_python
 

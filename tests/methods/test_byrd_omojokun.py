@@ -8,8 +8,8 @@ from scipy.sparse.linalg import aslinearoperator
 import lsqn
 from benchmarks import judge
 from lsqn import gallery
-from lsqn.linalg.backends import cholmod, superlu
 from lsqn.linalg.projection import Projector
+from lsqn.linalg.solvers import cholmod, superlu
 from tests.reference import peak_bytes
 
 # Table 5.1, and one unit of its last digit.

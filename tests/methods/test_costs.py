@@ -10,10 +10,10 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from lsqn import LinearEquality, gallery, minimize
-from lsqn.linalg.backends import cholmod, superlu
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import choice, recycling, vector
 from lsqn.linalg.projection import Projector
+from lsqn.linalg.solvers import cholmod, superlu
 from lsqn.operators import KKTInverse
 from lsqn.operators._pairs import Pairs
 from tests.reference import minimize_by, peak_bytes
@@ -46,7 +46,7 @@ def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
 
 
 def test_a_solve_factors_once(count, installed):
-    calls = count(cholmod if installed == "cholmod" else superlu, "factor")
+    calls = count(cholmod.Cholmod if installed == "cholmod" else superlu.SuperLU, "factor")
     count(Projector, "improve")
     assert gallery.network_flow(5000).solve().success
     assert calls == {"factor": 1, "improve": 1}

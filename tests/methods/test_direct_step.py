@@ -14,7 +14,7 @@ from benchmarks import judge
 from benchmarks.sparse import cops, power, quadratic
 from lsqn import gallery
 from lsqn.gallery import _rosenbrock
-from lsqn.linalg.kkt.factorizations import Analysis
+from lsqn.linalg.solvers.protocol import Analysis
 from tests.reference import assert_close
 
 

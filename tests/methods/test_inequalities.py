@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import lsqn
 from lsqn import Status, _clock, gallery
 from lsqn._status import Halt
-from lsqn.linalg.backends import cholmod
+from lsqn.linalg.solvers import cholmod
 from lsqn.methods.interior import elastic
 from tests.conftest import need_cholmod
 from tests.reference import assert_close, assert_optimal, linear, peak_bytes, squares

@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from benchmarks import judge
 from lsqn import gallery
 from lsqn.gallery._nonlinear_problem import quadratic
-from lsqn.linalg.kkt.factorizations import Analysis
+from lsqn.linalg.solvers.protocol import Analysis
 from tests.reference import assert_close
 
 

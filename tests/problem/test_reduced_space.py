@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu, spsolve
 
 import lsqn
 from lsqn import LinearEquality, Status, gallery
-from lsqn.linalg.backends import amg
+from lsqn.linalg.solvers import amg
 from tests.conftest import need_cholmod
 from tests.reference import assert_close, assert_solves, squares
 

@@ -1,1 +1,1 @@
-"""One way to solve with a matrix in each module. `linalg.selection` chooses among them."""
+"""The back ends of a projector, which solve with AAᵀ. `linalg.selection` chooses among them."""

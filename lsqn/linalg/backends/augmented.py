@@ -1,19 +1,19 @@
 """Sparse LU with pivoting on the augmented system, for matrices too ill conditioned for ÂÂᵀ."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from lsqn.linalg.arrays import Array, Sparse
 from lsqn.linalg.backends.backend import Backend, Symbolic
-from lsqn.linalg.backends.superlu import lu
 from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.solvers.protocol import Analysis
+from lsqn.linalg.solvers.superlu import PIVOT_THRESHOLD, lu, solve_in_order
 
 # The first resolves singular values down to 1e-9. The second goes down to 1e-12, but lets
 # more rounding noise into the multipliers of dependent rows.
 REGULARIZATIONS = (1e-20, 1e-26)
-
-# The usual compromise of sparse LU between fill and stability.
-PIVOT_THRESHOLD = 0.1
 
 # Rows of the system with more entries than this, and than ten times the average, are crowded.
 CROWDED_ROW = 100
@@ -45,19 +45,17 @@ def factor(
     counts = np.diff(K.indptr)
     weights = np.where(counts > max(CROWDED_ROW, 10 * counts.mean()), CROWDED_WEIGHT, 1.0)
     K.data *= weights[K.indices]
-    order = symbolic.get("augmented", K) if symbolic else None
-    if order is None:
-        factors, order = lu(K, permc_spec="COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD), slice(None)
-        if symbolic:
-            symbolic.keep("augmented", K, np.argsort(factors.perm_c))
+    analysis = symbolic.analysis("augmented", K) if symbolic else Analysis()
+    if (order := analysis.order) is None:
+        factors = lu(K, permc_spec="COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD)
+        solve, analysis.order = factors.solve, np.argsort(factors.perm_c)
     else:  # the rows are permuted too, since SuperLU prefers pivots on the diagonal
         factors = lu(K[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD)
+        solve = partial(solve_in_order, factors.solve, order)
     padding, scale = np.zeros(n), weights[n:] / -alpha
 
     def both(r: Array) -> Array:
-        solution = np.concatenate([padding, scale * r])
-        solution[order] = factors.solve(solution[order])
-        return solution
+        return np.asarray(solve(np.concatenate([padding, scale * r])))
 
     return Backend(
         "augmented", lambda r: both(r)[n:], regularization, lambda r: -alpha * both(r)[:n]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lsqn.linalg.arrays import Array
+from lsqn.linalg.solvers.protocol import Analysis
 
 # A solve with a square matrix. It maps a right-hand side and a relative tolerance to a solution.
 Solve = Callable[[Array, float], Array]
@@ -43,26 +44,20 @@ class Backend:
         )
 
 
-class FactorizationError(ArithmeticError):
-    """A back end met a zero pivot."""
-
-
 class SingularBlockError(ValueError):
     """The columns that were asked for are dependent, or do not suit the chosen factorization."""
 
 
 class Symbolic:
-    """The latest ordering or symbolic analysis of each back end, with the pattern it was for."""
+    """The `Analysis` of the latest pattern, for each use that has a name."""
 
     def __init__(self) -> None:
-        self._kept: dict[str, tuple[Any, Any, Any]] = {}
+        self._kept: dict[str, tuple[Any, Any, Analysis]] = {}
 
-    def get(self, name: str, matrix: sparse.csc_array) -> Any:
-        """What was kept under `name` for this pattern, or None."""
+    def analysis(self, name: str, matrix: sparse.csc_array) -> Analysis:
+        """What was kept under `name` if the pattern is the same, and otherwise a new one."""
         indptr, indices, analysis = self._kept.get(name, ((), (), None))
         same = np.array_equal(indptr, matrix.indptr) and np.array_equal(indices, matrix.indices)
-        return analysis if same else None
-
-    def keep(self, name: str, matrix: sparse.csc_array, analysis: Any) -> None:
-        """Replace what is kept under `name`."""
-        self._kept[name] = (matrix.indptr, matrix.indices, analysis)
+        if analysis is None or not same:
+            self._kept[name] = (matrix.indptr, matrix.indices, analysis := Analysis())
+        return analysis

@@ -11,10 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, bicgstab, cg
 from lsqn import _clock
 from lsqn.linalg import krylov
 from lsqn.linalg.arrays import Array, Sparse
-from lsqn.linalg.backends import amg
 from lsqn.linalg.backends.backend import Backend, Solve
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.operator import Map, SymmetricOperator
+from lsqn.linalg.solvers import amg
 
 # Conjugate gradients gain this factor, and refinement repeats them as often as it needs.
 TOLERANCE = 1e-7

@@ -28,14 +28,9 @@ class Pattern:
         self._whole = upper.maximum(upper.T.tocsr())
         self._sources = self._whole.data.astype(np.intp) - 1
 
-    @property
-    def ones(self) -> Array:
-        """Values that serve where only the pattern counts."""
-        return np.ones(len(self.keys))
-
-    def lower(self, values: Array) -> sparse.csc_matrix:
-        """The lower triangle."""
-        return sparse.csc_matrix((values, *self._lower), (self.size, self.size))
+    def lower(self) -> sparse.csc_array:
+        """The lower triangle, filled with ones."""
+        return sparse.csc_array((np.ones(len(self.keys)), *self._lower), (self.size, self.size))
 
     def whole(self, values: Array) -> Sparse:
         """Both triangles."""
@@ -55,12 +50,17 @@ class Assembly:
         self._layout: list[Any] | None = None
         self._places, self._weights = np.zeros(0, np.intp), np.zeros(0)
 
-    def include(self, blocks: Sequence[Matrix]) -> None:
-        """Make room for these blocks: the terms whose sum is W, and then J."""
-        layout = [a for B in blocks for a in _layout(B)]
+    def is_for(self, size: int, fixed: Indices) -> bool:
+        """Whether K has this size, and these fixed variables."""
+        return size == self.size and np.array_equal(fixed, self.fixed)
+
+    def include(self, blocks: Sequence[Matrix]) -> bool:
+        """Make room for the terms whose sum is W, and then J. Return whether `pattern` is new."""
+        layout, keys = [a for B in blocks for a in _layout(B)], self._keys
         if self._layout is None or not _same(layout, self._layout):
             self._locate(blocks)
         self._layout = layout
+        return self._keys is not keys
 
     def values(self, blocks: Sequence[Matrix], diagonal: Array) -> Array:
         """Those of K, for the blocks that were last included. W is made symmetric."""

@@ -47,9 +47,8 @@ class KKTChoice:
             m, n = J.shape
             self._inverse = SparseKKTInverse(n, m, self._fixed, self._failures, self.structure)
         if self._kind == "auto" and not self.direct:
-            analysis = self._inverse.analyse(terms, J)
-            of_cg = CG_WORK * len(analysis.pattern.keys) * iterations
-            self.direct = analysis.pattern.size**3 <= of_cg or analysis.front**3 <= of_cg
+            cost = self._inverse.analyse(terms, J)
+            self.direct = cost.work <= CG_WORK * self._inverse.entries * iterations
         return self._inverse if self.direct or self._kind == "ldl" else None
 
     @property

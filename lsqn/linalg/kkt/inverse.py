@@ -15,11 +15,18 @@ import numpy as np
 
 from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError
-from lsqn.linalg.backends.backend import FactorizationError
 from lsqn.linalg.kernels import csr
 from lsqn.linalg.kkt.assembly import Assembly
-from lsqn.linalg.kkt.factorizations import Analysis, Factors
 from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.solvers.protocol import (
+    LARGE_FRONT,
+    Analysis,
+    Cost,
+    FactorizationError,
+    Kind,
+    LinearSolver,
+)
+from lsqn.linalg.solvers.table import library_for
 
 # The sweeps of the scaling, each of which brings the sum of every row nearer to one.
 SWEEPS = 4
@@ -71,28 +78,29 @@ class SparseKKTInverse(SymmetricOperator):
     ) -> None:
         super().__init__(n + m)
         self._n, self._assembly = n, Assembly(n + m, fixed)
-        self._kinds: Factors | None = None
+        self._solvers: dict[type[LinearSolver], LinearSolver] = {}  # for the present pattern
         self.failures = failures  # of the fast factorization
-        alike = earlier is not None and np.array_equal(earlier.assembly.fixed, fixed)
+        alike = earlier is not None and earlier.assembly.is_for(n + m, fixed)
         self._earlier = earlier if alike else None
 
     @property
     def structure(self) -> Structure | None:
-        """That of the last matrix."""
-        kinds = self._kinds
-        return None if kinds is None else Structure(copy(self._assembly), kinds.analysis)
+        """The assembly and the analysis of the last matrix."""
+        return Structure(copy(self._assembly), self._analysis) if self._solvers else None
 
-    def analyse(self, terms: Sequence[Matrix], J: Matrix) -> Analysis:
-        """That of the pattern, once it includes these blocks."""
+    @property
+    def entries(self) -> int:
+        """The number of entries in the lower triangle of the last matrix."""
+        return len(self._assembly.pattern.keys)
+
+    def analyse(self, terms: Sequence[Matrix], J: Matrix) -> Cost:
+        """Make room for these blocks in the pattern, and predict the cost of its factors."""
         earlier, self._earlier = self._earlier, None
-        if earlier is not None and earlier.analysis.pattern.size == self.shape[0]:
-            (assembly := copy(earlier.assembly)).include([*terms, J])
-            if assembly.pattern is earlier.analysis.pattern:
-                self._assembly, self._kinds = assembly, Factors(earlier.analysis)
-        self._assembly.include([*terms, J])
-        if self._kinds is None or self._kinds.analysis.pattern is not self._assembly.pattern:
-            self._kinds = Factors(Analysis(self._assembly.pattern))
-        return self._kinds.analysis
+        if earlier is not None and not (assembly := copy(earlier.assembly)).include([*terms, J]):
+            self._assembly, self._analysis = assembly, earlier.analysis
+        if self._assembly.include([*terms, J]):
+            self._solvers, self._analysis = {}, Analysis()
+        return self._solver(Kind.QUASI_DEFINITE).analyse()
 
     def factor(
         self, terms: Sequence[Matrix], J: Matrix, diagonal: Array, units: Array
@@ -101,7 +109,8 @@ class SparseKKTInverse(SymmetricOperator):
 
         W is the sum of the `terms`. The scaling starts from `units`, the size of each unknown.
         """
-        pattern, fixed = self.analyse(terms, J).pattern, self._assembly.fixed
+        has_large_front = self.analyse(terms, J).front >= LARGE_FRONT
+        pattern, fixed = self._assembly.pattern, self._assembly.fixed
         values = self._assembly.values([*terms, J], diagonal)
         sizes, d = pattern.whole(np.abs(values)), units.copy()
         d[fixed] = 0.0
@@ -115,8 +124,8 @@ class SparseKKTInverse(SymmetricOperator):
             raise NotFiniteError("the entries of the KKT matrix must be finite")
         values[pattern.diagonal[fixed]] = 1.0
         self._scaling, self._values, self._K = d, values, pattern.whole(values)
-        assert self._kinds is not None
-        if self.failures < MOST_FAILURES and not self._kinds.stable_is_faster:
+        stable_is_faster = has_large_front and library_for(Kind.INDEFINITE).MULTIFRONTAL
+        if self.failures < MOST_FAILURES and not stable_is_faster:
             verdict = self._factor(stable=False)
             if self._factors is not None:
                 return verdict
@@ -155,17 +164,23 @@ class SparseKKTInverse(SymmetricOperator):
     def _product(self, X: Array) -> Array:
         return self.solve(X)
 
+    def _solver(self, kind: Kind) -> LinearSolver:
+        """A library that serves both kinds makes only one set of factors."""
+        if (library := library_for(kind)) not in self._solvers:
+            self._solvers[library] = library(self._assembly.pattern.lower(), kind, self._analysis)
+        return self._solvers[library]
+
     def _factor(self, stable: bool) -> bool | None:
-        assert self._kinds is not None
         diagonal, n = self._assembly.pattern.diagonal, self._n
-        factors = self._kinds.stable if stable else self._kinds.fast
+        factors = self._solver(Kind.INDEFINITE if stable else Kind.QUASI_DEFINITE)
         self._stable, self._factors = stable, None
         for regularization in STABLE_REGULARIZATION if stable else FAST_REGULARIZATION:
             values = self._values.copy()
             values[diagonal[:n]] += regularization
             values[diagonal[n:]] -= regularization
             with suppress(FactorizationError):
-                negative, self._factors = factors.factor(values), factors
+                factors.factor(values)
+                negative, self._factors = factors.inertia(), factors
                 return None if negative is None else negative <= len(diagonal) - n
         return False
 

@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Indices
-from lsqn.linalg.backends.amg import has_separator_above
+from lsqn.linalg.solvers.amg import has_separator_above
 from lsqn.problem.constraints import Constraints, Linear
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.reduced_space.equation import StateEquation
