@@ -1,6 +1,6 @@
 """Krylov methods on operators: one conjugate gradient recurrence, GCR, LSQR and Lanczos."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -90,27 +90,29 @@ def conjugate_gradients(
     return size * best, 0 <= least <= goal
 
 
-def conjugate_residuals(A: Map, b: Array, precondition: Map) -> Iterator[tuple[Array, float]]:
-    """The iterates of GCR (Eisenstat, Elman and Schultz, 1983) for Ax = b, each with ‖b − Ax‖.
+class ConjugateResiduals:
+    """The steps of GCR (Eisenstat, Elman and Schultz, 1983), whose iterates are those of GMRES.
 
-    They are those of GMRES. Unlike SciPy's, this takes a preconditioner that is itself an
-    iteration, and applies it only once for each iterate.
+    Unlike SciPy's, this takes a preconditioner that is itself an iteration, and applies it only
+    once for each step.
     """
-    x, r = np.zeros(len(b)), b
-    directions: list[tuple[Array, Array]] = []
-    while True:
-        _clock.check()
-        Ap = A(p := precondition(r))
-        for q, Aq in directions:
+
+    def __init__(self, A: Map, precondition: Map) -> None:
+        self._A, self._precondition = A, precondition
+        self._directions: list[tuple[Array, Array]] = []
+
+    def step(self, r: Array) -> tuple[Array, Array] | None:
+        """The step s for the residual r, and As. None if there is no new direction."""
+        Ap = self._A(p := self._precondition(r))
+        for q, Aq in self._directions:
             beta = Aq.dot(Ap)
             p, Ap = p - beta * q, Ap - beta * Aq
         if not 0 < (size := length(Ap)) < inf:
-            return
+            return None
         p, Ap = p / size, Ap / size
-        directions.append((p, Ap))
+        self._directions.append((p, Ap))
         alpha = Ap.dot(r)
-        x, r = x + alpha * p, r - alpha * Ap
-        yield x, length(r)
+        return alpha * p, alpha * Ap
 
 
 def lsqr(

@@ -15,9 +15,14 @@ from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.linalg.solvers.protocol import FactorizationError
+from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 
 # A back end that needs more sweeps of refinement than this is not good enough.
 MAX_SWEEPS = 8
+
+# The limits of the sweeps towards Ax = b, and of those after the first that rate a back end.
+RESTORING = Limits(steps=2 * MAX_SWEEPS, to_continue=0.5)
+RATING = Limits(steps=MAX_SWEEPS - 1, to_continue=0.25, to_keep=inf)
 
 # A back end is accurate if it brings a random vector, with entries of size one, this close to
 # the null space of Â. Singular values below this count as zero.
@@ -125,6 +130,7 @@ class Projector(SymmetricOperator):
         """Project g, until the scaled residual is `tolerance` times the length of the result.
 
         A `guess` of the multipliers leaves less to remove, so one sweep usually does.
+        Unlike `refine`, this loop never computes the last residual, which would cost a pass over A.
         """
         if self.backend.least_squares is not None:
             return self._project_by_least_squares(g, guess, tolerance)
@@ -175,20 +181,17 @@ class Projector(SymmetricOperator):
 
         Returns the point, which is x itself if it did not move, and its residual.
         """
-        residual = self.jacobian.residual(x, b)
-        size = self._length(residual * self.jacobian.scale)
-        for _ in range(2 * MAX_SWEEPS):
-            _clock.check()
-            if (np.abs(residual) <= target).all():
-                break
-            moved = self.correct(x, residual)
-            left = self.jacobian.residual(moved, b)
-            previous, size = size, self._length(left * self.jacobian.scale)
-            if size < previous:
-                x, residual = moved, left
-            if not size < previous / 2:
-                break
-        return x, residual
+
+        def measured(x: Array) -> Approximation:
+            residual = self.jacobian.residual(x, b)
+            return Approximation(x, residual, self._length(residual * self.jacobian.scale))
+
+        return refine(
+            measured(x),
+            lambda at: measured(self.correct(at.x, at.residual)),
+            lambda at: bool((np.abs(at.residual) <= target).all()),
+            RESTORING,
+        )[:2]
 
     def _product(self, X: Array) -> Array:
         p = self.project(X).vector
@@ -223,16 +226,15 @@ class Projector(SymmetricOperator):
     def _rate(self, backend: Backend) -> Rating:
         if backend.least_squares is not None:
             return Rating(0.0, 0.0)
-        m, n = self.jacobian.shape
-        p, zero = np.random.default_rng(0).uniform(-1.0, 1.0, n), np.zeros(m)
-        error, leak = inf, max(backend.regularization, EPS)
-        for sweep in range(MAX_SWEEPS):
-            _clock.check()
-            p, _, size = self._sweep(backend, p, self.jacobian.times(p), overwrite=True)
-            residual = self.jacobian.residual(p, zero) * self.jacobian.scale
-            if sweep == 0 and size > 0:
-                leak = max(leak, sqrt(residual.dot(residual)) / size)
-            previous, error = error, float(np.abs(residual).max())
-            if not ACCURATE < error < previous / 4:
-                break
-        return Rating(error if error < inf else inf, leak)
+        A, zero = self.jacobian, np.zeros(self.jacobian.shape[0])
+
+        def swept(p: Array) -> tuple[Approximation, float]:
+            p, _, size = self._sweep(backend, p, A.times(p), overwrite=True)
+            residual = A.residual(p, zero) * A.scale
+            return Approximation(p, residual, float(np.abs(residual).max())), size
+
+        _clock.check()
+        at, size = swept(np.random.default_rng(0).uniform(-1.0, 1.0, A.shape[1]))
+        leak = sqrt(at.residual.dot(at.residual)) / size if size > 0 else 0.0
+        at = refine(at, lambda at: swept(at.x)[0], lambda at: not at.error > ACCURATE, RATING)
+        return Rating(at.error if at.error < inf else inf, max(backend.regularization, EPS, leak))

@@ -1,7 +1,6 @@
 """Solves with a square block of A and with its transpose, such as a PDE and its adjoint."""
 
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from lsqn.linalg import selection
 from lsqn.linalg.arrays import EPS, Array, length
 from lsqn.linalg.backends.backend import SingularBlockError, Solve, Symbolic
 from lsqn.linalg.jacobian import as_jacobian
-from lsqn.linalg.krylov import ConvergenceError, conjugate_residuals
+from lsqn.linalg.krylov import ConjugateResiduals, ConvergenceError
+from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 
 # A solver must reduce a random residual to this part.
 PROBE = 1e-3
@@ -30,8 +30,8 @@ ACCEPTED = 1e-11
 # One inner iteration is asked for no more than this.
 TIGHTEST = 1e-9
 
-# It may be repeated so many times.
-MAX_ROUNDS = 100
+# It is repeated within these limits.
+REFINEMENT = Limits(steps=100, to_continue=0.9)
 
 # GCR keeps two vectors for each iteration, so it is restarted after this many.
 RESTART = 20
@@ -84,25 +84,24 @@ class Square:
         B, solve = self._B[transpose], self._solves[transpose]
         if self.exact:
             return solve(right, tol)
-        x = np.zeros(len(right)) if guess is None else guess
-        r = right if guess is None else right - B @ x
         weight, gain = self._weights[transpose]
-        size = first = length(weight * r)
-        if not np.isfinite(first):
+        x, r = (np.zeros(len(right)), right) if guess is None else (guess, right - B @ guess)
+        if not np.isfinite(first := length(weight * r)):
             return np.full(len(r), np.nan)
-        for _ in range(MAX_ROUNDS):
-            _clock.check()
-            terms = length(weight * right) + length(gain * x)
-            if size <= (goal := max(tol * first, FLOOR * terms)):
-                return x
-            x = x + solve(r, min(max(goal / size / 2, TIGHTEST), PROBE))
-            r = right - B @ x
-            previous, size = size, length(weight * r)
-            if not size < 0.9 * previous:
-                break
-        if not size <= max(goal, ACCEPTED * terms):
+        of_right = length(weight * right)
+
+        def goal(at: Approximation, floor: float = FLOOR) -> float:
+            return max(tol * first, floor * (of_right + length(gain * at.x)))
+
+        def corrected(at: Approximation) -> Approximation:
+            x = at.x + solve(at.residual, min(max(goal(at) / at.error / 2, TIGHTEST), PROBE))
+            return Approximation(x, r := right - B @ x, length(weight * r))
+
+        start = Approximation(x, r, first)
+        best = refine(start, corrected, lambda at: at.error <= goal(at), REFINEMENT)
+        if not best.error <= goal(best, ACCEPTED):
             raise self._failure(transpose)
-        return x
+        return best.x
 
     def _failure(self, transpose: int) -> ValueError:
         label = f"the transpose of {self._label}" if transpose else self._label
@@ -161,11 +160,13 @@ class ChangingSquare(Square):
     def _iterate(self, side: int, r: Array, tol: float) -> Array:
         B, inverse, weight = self._B[side], self._inverses[side], self._weights[side][0]
         first, x, asked = length(b := weight * r), 0.0 * r, tol if self._is_current else ROUGH
-        iterates = conjugate_residuals(
-            lambda p: weight * (B @ p), b, lambda w: inverse(w / weight, asked)
-        )
-        for count, (x, left) in enumerate(islice(iterates, RESTART), 1):
-            if left <= tol * first:
+        gcr = ConjugateResiduals(lambda p: weight * (B @ p), lambda w: inverse(w / weight, asked))
+        for count in range(1, RESTART + 1):
+            _clock.check()
+            if (step := gcr.step(b)) is None:
+                break
+            x, b = x + step[0], b - step[1]
+            if (left := length(b)) <= tol * first:
                 return x
             if self._is_current:
                 self._direct &= self.name != "user"

@@ -5,10 +5,11 @@ has an LDLᵀ in any order (Vanderbei, 1995), which is several times as fast as 
 That is tried first, whatever the first block is, and the residual of each solve judges it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
-from math import sqrt
+from functools import partial
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError
 from lsqn.linalg.kernels import csr
 from lsqn.linalg.kkt.assembly import Assembly
+from lsqn.linalg.krylov import ConjugateResiduals
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.linalg.solvers.protocol import (
     LARGE_FRONT,
@@ -26,6 +28,7 @@ from lsqn.linalg.solvers.protocol import (
     Kind,
     LinearSolver,
 )
+from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 from lsqn.linalg.solvers.table import library_for
 
 # The sweeps of the scaling, each of which brings the sum of every row nearer to one.
@@ -36,10 +39,10 @@ SWEEPS = 4
 FAST_REGULARIZATION = (1e-10, 1e-8)
 STABLE_REGULARIZATION = (1e-14,)
 
-# Refinement aims at this relative residual, in at most so many steps that each leave this part.
+# Refinement aims at this relative residual. A step that gains little is not kept, since it can add
+# a long null vector of a singular matrix.
 TOLERANCE = 1e-8
-REFINEMENTS = 8
-CONTRACTION = 0.9
+REFINEMENT = Limits(steps=8, to_continue=0.9, to_keep=0.9)
 
 # A solve that leaves more than this is repeated with the stable factorization.
 ACCEPTABLE = 1e-5
@@ -56,14 +59,6 @@ class Structure(NamedTuple):
 
     assembly: Assembly
     analysis: Analysis
-
-
-class Refined(NamedTuple):
-    """A solution, its relative residual, and whether it meets what each constraint allows."""
-
-    y: Array
-    error: float
-    meets: bool
 
 
 class SparseKKTInverse(SymmetricOperator):
@@ -137,15 +132,20 @@ class SparseKKTInverse(SymmetricOperator):
 
         It aims at the relative residual `tol`, and at the one that is `allowed` in each constraint.
         """
-        b = self._scaling * b
-        allowed = None if allowed is None else self._scaling[self._n :] * allowed
-        best = self._refined(b, tol, allowed)
-        if not (self._stable or (best.meets and best.error <= max(ACCEPTABLE, tol))):
+        b, n = self._scaling * b, self._n
+        size, limit = sqrt(b @ b) or 1.0, None if allowed is None else self._scaling[n:] * allowed
+
+        def meets(at: Approximation, tol: float = inf) -> bool:
+            in_rows = limit is None or bool((np.abs(at.residual[n:]) <= limit).all())
+            return in_rows and at.error <= tol * size
+
+        best = self._refined(b, lambda at: meets(at, tol))
+        if not (self._stable or meets(best, max(ACCEPTABLE, tol))):
             self.failures += 1
             self._factor(stable=True)
-            other = self._refined(b, tol, allowed)
-            best = best if best.meets and best.error < other.error else other
-        return self._scaling * best.y
+            other = self._refined(b, lambda at: meets(at, tol))
+            best = best if meets(best) and best.error < other.error else other
+        return self._scaling * best.x
 
     def gram(self, U: Array) -> Array:
         """UGUᵀ, where G is the first block of the inverse. The solves are not refined."""
@@ -184,31 +184,17 @@ class SparseKKTInverse(SymmetricOperator):
                 return None if negative is None else negative <= len(diagonal) - n
         return False
 
-    def _refined(self, b: Array, tol: float, allowed: Array | None) -> Refined:
-        """A solution, by generalized conjugate residuals.
+    def _refined(self, b: Array, is_enough: Callable[[Approximation], bool]) -> Approximation:
+        """Plain refinement would crawl along the few directions that regularization distorts."""
 
-        Plain refinement would crawl along the few directions that the regularization distorts.
-        """
+        def measured(y: Array) -> Approximation:
+            return Approximation(y, r := b - csr.times(self._K, y), sqrt(r @ r))
+
+        def corrected(at: Approximation) -> Approximation:
+            step = gcr.step(at.residual)
+            return at if step is None else measured(at.x + step[0])
+
         if self._factors is None:
-            return Refined(np.zeros(len(b)), float(b.any()), not b.any())
-        solve, size, earlier = self._factors.solve, sqrt(b @ b) or 1.0, list[tuple[Array, Array]]()
-        r = b - csr.times(self._K, y := solve(b))
-        error = sqrt(r @ r)
-
-        def meets(r: Array) -> bool:
-            return allowed is None or bool((np.abs(r[self._n :]) <= allowed).all())
-
-        while (error > tol * size or not meets(r)) and len(earlier) < REFINEMENTS:
-            _clock.check()
-            image = csr.times(self._K, p := solve(r))
-            for old_p, old_image in earlier:
-                part = old_image @ image
-                p, image = p - part * old_p, image - part * old_image
-            norm = np.sqrt(image @ image)
-            p, image = p / norm, image / norm
-            new_r = b - csr.times(self._K, new := y + (image @ r) * p)
-            if not (new_error := sqrt(new_r @ new_r)) < CONTRACTION * error:
-                break
-            y, r, error = new, new_r, new_error
-            earlier.append((p, image))
-        return Refined(y, error / size, meets(r))
+            return measured(np.zeros(len(b)))
+        gcr = ConjugateResiduals(partial(csr.times, self._K), self._factors.solve)
+        return refine(measured(self._factors.solve(b)), corrected, is_enough, REFINEMENT)
