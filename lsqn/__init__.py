@@ -12,9 +12,11 @@ from lsqn.problem.nonlinear_equality import NonlinearEquality
 
 __version__ = "0.1.0"
 
-# Where the pickles of earlier releases look for these two classes.
+# Where the pickles of earlier releases look for their classes.
 sys.modules["lsqn.methods.status"] = sys.modules[Status.__module__]
 sys.modules["lsqn._linear_equality"] = sys.modules[LinearEquality.__module__]
+sys.modules["lsqn.linalg.kkt.assembly"] = sys.modules["lsqn.kkt.assembly"]
+sys.modules["lsqn.linalg.kkt.inverse"] = sys.modules["lsqn.kkt.inverse"]
 sys.modules["lsqn.linalg.kkt.factorizations"] = sys.modules["lsqn.linalg.solvers.protocol"]
 
 __all__ = [

@@ -14,8 +14,9 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # "" stands for the modules at the root.
 LAYERS = [
-    *("_status", "_clock", "linalg", "io", "operators", "subproblems", "problem", "hessians"),
-    *("globalization", "driver", "methods", "", "interfaces", "gallery", "cli", "__main__"),
+    *("_status", "_clock", "linalg", "io", "operators", "subproblems", "kkt", "problem"),
+    *("hessians", "globalization", "driver", "methods", "", "interfaces", "gallery", "cli"),
+    "__main__",
 ]
 
 PUBLIC = {

@@ -13,8 +13,8 @@ from lsqn.driver.state import State
 from lsqn.hessians.exact import Exact
 from lsqn.hessians.inverse import from_pairs
 from lsqn.hessians.protocol import Hessian, SecantPairs
+from lsqn.kkt.choice import KKTChoice
 from lsqn.linalg.arrays import Array, NotFiniteError
-from lsqn.linalg.kkt.choice import KKTChoice
 from lsqn.linalg.operator import Map
 from lsqn.operators import LBFGS, SubspaceMatrix
 from lsqn.problem.iterate import Iterate

@@ -7,8 +7,8 @@ from math import inf
 from numbers import Real
 from typing import Any, ClassVar
 
+from lsqn.kkt.inverse import Structure
 from lsqn.linalg.arrays import Array
-from lsqn.linalg.kkt.inverse import Structure
 from lsqn.operators._curvature import Curvature
 
 CTOL = 1e-8

@@ -12,11 +12,12 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.inverse import InverseHessian, from_terms
-from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair, SecantPairs
+from lsqn.hessians.protocol import Hessian, SecantPair, SecantPairs
 from lsqn.linalg.arrays import EPS, Array, as_product, as_square
 from lsqn.linalg.kernels import csr
 from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
+from lsqn.operators._hessian import HessianOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.problem import Problem

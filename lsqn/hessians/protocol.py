@@ -2,14 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple
-
-from scipy.sparse.linalg import LinearOperator
+from typing import ClassVar, NamedTuple
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.operator import SymmetricOperator
 from lsqn.operators import LBFGS
+from lsqn.operators._hessian import HessianOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
@@ -18,30 +16,6 @@ TANGENTIAL_TOLERANCE = 1e-3
 
 # The pairs (s, y) of an earlier run.
 SecantPairs = Iterable[tuple[Array, Array]]
-
-
-class HessianOperator(SymmetricOperator):
-    """W at one point."""
-
-    terms: list[Any] | None = None  # the matrices whose sum it is, if the user gave it as such
-    shift: Array | float = 0.0  # the diagonal that is added to them
-
-    @property
-    def compact(self) -> LBFGS | None:
-        """B, if W = MB for an L-BFGS matrix B and a diagonal metric M."""
-        return None
-
-    @abstractmethod
-    def diagonal(self) -> Array:
-        """A diagonal matrix with no negative entry that resembles W, to precondition with."""
-
-    @abstractmethod
-    def multiple_of_metric(self) -> float:
-        """A γ > 0 for which γM resembles W in most directions."""
-
-    @abstractmethod
-    def riesz(self) -> LinearOperator:
-        """M⁻¹W, which is symmetric in the inner product of the metric M."""
 
 
 class SecantPair(NamedTuple):

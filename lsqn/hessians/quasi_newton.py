@@ -6,10 +6,11 @@ from math import inf, sqrt
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.hessians.protocol import Hessian, HessianOperator, SecantPair, SecantPairs
+from lsqn.hessians.protocol import Hessian, SecantPair, SecantPairs
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.operators import LBFGS
+from lsqn.operators._hessian import HessianOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 

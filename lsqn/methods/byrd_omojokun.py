@@ -7,7 +7,9 @@ docs/nonlinear.md gives the reason for each departure from the paper.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from math import inf, isfinite, sqrt
 from typing import Any, ClassVar
 
@@ -23,21 +25,22 @@ from lsqn.hessians.exact import Exact
 from lsqn.hessians.protocol import (
     TANGENTIAL_TOLERANCE,
     Hessian,
-    HessianOperator,
     SecantPair,
     SecantPairs,
 )
 from lsqn.hessians.quasi_newton import QuasiNewton, lagrangian_change
+from lsqn.kkt.choice import KKTChoice
+from lsqn.kkt.system import KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import TINY, Array, UnsupportedError, empty, length
-from lsqn.linalg.kkt.choice import KKTChoice
-from lsqn.linalg.kkt.inverse import SparseKKTInverse
 from lsqn.linalg.operator import Map
 from lsqn.methods.equality import EqualityMethod
 from lsqn.operators import LBFGS
+from lsqn.operators._hessian import HessianOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._horizontal import HORIZONTAL, Horizontal
 from lsqn.subproblems._model import Step
+from lsqn.subproblems._truncated_cg import IndefiniteError
 from lsqn.subproblems._vertical import VERTICAL, Vertical
 
 # ζ, the vertical step's part of the radius.
@@ -113,7 +116,7 @@ class ByrdOmojokun(EqualityMethod):
     B: LBFGS | None
     choice: KKTChoice
     _W: HessianOperator  # at the iterate
-    _newton: SparseKKTInverse | None  # factored there, if W is convex on the null space of J
+    _newton: KKTSystem | None  # a direct solve there
 
     def __init__(self, problem: Problem, options: ByrdOmojokunOptions) -> None:
         super().__init__(problem, options)
@@ -189,13 +192,14 @@ class ByrdOmojokun(EqualityMethod):
 
     def _horizontal_step(self, W: LinearOperator, g: Array, radius: float) -> Step:
         """Newton's step from the factors of the KKT matrix, if there are any and it fits."""
+        point, inner = self.state.point, self.inner
         if self._newton is not None:
-            point, inner = self.state.point, self.inner
-            h = self._newton.solve(np.r_[-inner.dual(g), 0.0 * point.c])[: len(g)]
-            h = point.projector.project(h, None, TIGHTEST_TOLERANCE).vector
-            slope, curvature, norm = inner.dot(g, h), inner.dot(h, W @ h), inner.norm(h)
-            if norm <= radius and curvature > 0 and (predicted := -slope - 0.5 * curvature) > 0:
-                return Step(h, predicted, norm)
+            with suppress(IndefiniteError):
+                h = self._newton.solve(inner.dual(g), 0.0 * point.c, 0.0)[0]
+                h = point.projector.project(h, None, TIGHTEST_TOLERANCE).vector
+                slope, curvature, norm = inner.dot(g, h), inner.dot(h, W @ h), inner.norm(h)
+                if norm <= radius and curvature > 0 and (predicted := -slope - 0.5 * curvature) > 0:
+                    return Step(h, predicted, norm)
         step = self.horizontal.solve(W, g, radius, self._cg_tolerance())
         self.cg_iterations += step.iterations
         if not (self.choice.direct or self.options.kkt == "ldl"):
@@ -203,14 +207,13 @@ class ByrdOmojokun(EqualityMethod):
         return step
 
     def _factor(self, iterations: int) -> None:
-        """Factor the KKT matrix, if that is cheaper than so many conjugate gradient iterations."""
-        problem, point, terms = self.problem, self.state.point, self._W.terms
-        if terms is None or self.options.horizontal != "auto":
-            return
-        if (inverse := self.choice.inverse_for(terms, point.J, iterations)) is not None:
-            units = problem.scaling.of_kkt(0.0 * point.x, len(point.c), problem.scaling.fun)
-            convex = inverse.factor(terms, point.J, 0.0 * units, units)
-            self._newton = None if convex is False else inverse
+        """Take the direct solve, if that is cheaper than so many conjugate gradient iterations."""
+        scaling, point = self.problem.scaling, self.state.point
+        if self._W.terms is not None and self.options.horizontal == "auto":
+            zero = np.zeros(len(point.x))
+            units = partial(scaling.of_kkt, zero, len(point.c), scaling.fun)
+            K = KKTMatrix(self._W, point.J, zero, units, self.inner)
+            self._newton = self.choice.direct_system(K, iterations)
 
     def _cg_tolerance(self) -> float:
         if self.B is not None:

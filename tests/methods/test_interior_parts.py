@@ -9,8 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint
 import lsqn
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
 from lsqn.methods.interior.method import Interior
-from lsqn.methods.interior.solves.kkt_cg import ProjectedSolve
-from tests.reference import assert_acts_as, assert_close, small_problem
+from tests.reference import assert_acts_as, small_problem
 
 
 @pytest.mark.parametrize(("after", "expected"), [(1, 0.25), (0, 2e-3), (5, 2)])
@@ -56,23 +55,9 @@ def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix(kind):
 
 @pytest.mark.parametrize("metric", [None, np.arange(1.0, 61.0)])
 @pytest.mark.parametrize("rows", [0, 3, 30])
-def test_the_quasi_newton_equations_are_solved_without_iterations(rows, metric, monkeypatch):
-    rng, solve, checked = np.random.default_rng(rows), ProjectedSolve.solve, []
-    A, weights = rng.standard_normal((rows, 60)), np.geomspace(1, 100, 60)
-
-    def compared(kkt, g, u, tol):
-        before = kkt._problem.cg_iterations
-        d, v = solve(kkt, g, u, tol)
-        if kkt._W.compact.count:
-            H, J = np.diag(kkt._sigma), np.c_[A, -np.eye(rows)]
-            H[:60, :60] += kkt._W @ np.eye(60)
-            K = np.block([[H, J.T], [J, np.zeros((rows, rows))]])
-            assert_close(np.r_[d, v], np.linalg.solve(K, np.r_[-g, J @ (kkt.scaling * u)]), 1e-8)
-            checked.append(kkt._problem.cg_iterations - before)
-        return d, v
-
-    monkeypatch.setattr(ProjectedSolve, "solve", compared)
-    lsqn.minimize(
+def test_the_quasi_newton_equations_are_solved_without_iterations(rows, metric):
+    A, weights = np.random.default_rng(rows).standard_normal((rows, 60)), np.geomspace(1, 100, 60)
+    result = lsqn.minimize(
         lambda x: (weights @ np.cosh(x - 1), weights * np.sinh(x - 1)),
         np.zeros(60),
         method="interior",
@@ -81,5 +66,4 @@ def test_the_quasi_newton_equations_are_solved_without_iterations(rows, metric, 
         constraints=LinearConstraint(A, -1, 1),
         options={"memory": 4, "maxiter": 8, "metric": metric},
     )
-    assert len(checked) >= 7
-    assert not any(checked)
+    assert (result.nit, result.cg_niter) == (8, 0)

@@ -5,16 +5,16 @@ the distance of w from one of those bounds.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest, scale_columns, stack
+from lsqn.kkt.system import KKTMatrix
+from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
+from lsqn.operators._hessian import HessianOperator
 from lsqn.problem.bounds import Box
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
@@ -43,8 +43,9 @@ NARROW = 1e-6
 # constraints leave no interior, removing it would close the gaps and blow up the multipliers.
 RESIDUAL_TOLERANCE = 1e-2
 
-# A dense Jacobian of more rows than this is made sparse, so that the columns of the slacks are too.
-DENSE_ROWS = 500
+# A step may miss linear constraints by this part of their residual, however large the gradient is.
+# Where they leave no interior, a larger error closes gaps and blows up their multipliers.
+LINEAR_RESIDUAL_LEFT = 0.1
 
 
 @dataclass(eq=False)
@@ -125,7 +126,7 @@ class BarrierProblem:
     _jacobian: Jacobian | None = None  # the latest
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.n, self.cg_iterations = problem, problem.n, 0
+        self.problem, self.n = problem, problem.n
         self.constraints, self.bounds = problem.constraints, problem.constraints.bounds
 
     @property
@@ -288,20 +289,19 @@ class BarrierProblem:
         """The weighted norm of a vector with an entry for each constraint."""
         return self.problem.scaling.norm(residual)
 
-    def scaled_jacobian(self, J: Any, scales: Array) -> Any:
-        """That of the residual in w, with its columns multiplied by `scales`."""
-        m, J = len(self.weights), scale_columns(J, scales[: self.n])
-        rows, values = self.further_columns[0], self.further_columns[1] * scales[self.n :]
-        if not len(rows):
-            return J
-        if isinstance(J, np.ndarray) and m <= DENSE_ROWS:
-            extra = np.zeros((m, len(rows)))
-            extra[rows, np.arange(len(rows))] = values
-            return np.concatenate([J, extra], axis=1)
-        E = sparse.csr_array((values, (rows, np.arange(len(rows)))), shape=(m, len(rows)))
-        if isinstance(J, LinearOperator):
-            return stack([J.T, E.T], m).T
-        return sparse.hstack([sparse.csr_array(J), E], format="csr")
+    def kkt_matrix(self, point: BarrierIterate, z: Array, W: HessianOperator) -> KKTMatrix:
+        """The matrix of the primal-dual equations, in which Σ = z / gap."""
+        inner, scaling = self.problem.inner, self.problem.scaling
+        sigma = self.barrier.scatter(z / point.gaps)
+        sigma[self.slacks.stop :] = self.elasticity
+        units = partial(scaling.of_kkt, point.x, len(point.c), self.unit)
+        weights, negligible, allowed = scaling.weights, point.residual_tolerance, None
+        if not self.constraints.nonlinear:
+            worst = largest(weights * point.residual)
+            allowed = LINEAR_RESIDUAL_LEFT * worst / weights + negligible
+        return KKTMatrix(
+            W, point.J, sigma, units, inner, *self.further_columns, weights, negligible, allowed
+        )
 
     @cached_property
     def further_columns(self) -> tuple[Indices, Array]:

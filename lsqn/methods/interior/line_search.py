@@ -9,10 +9,10 @@ import numpy as np
 from lsqn.globalization.filter import Filter
 from lsqn.globalization.reduction import below_noise, noise_level
 from lsqn.globalization.trust_region import shrink_factor
+from lsqn.kkt.system import KKTSystem
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, length
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
-from lsqn.methods.interior.solves.protocol import KKTSolve
 
 # A search gives up after this many trials.
 MAX_TRIALS = 30
@@ -41,7 +41,7 @@ class LineSearch:
     v: Array
     mu: BarrierParameter
     filter: Filter
-    kkt: KKTSolve
+    kkt: KKTSystem
     unit: float  # of f
 
     def along(self, direction: Direction, radius: float, largest_fun: float) -> Accepted | None:

@@ -263,7 +263,7 @@ class Interior(Method):
         return None
 
     def details(self) -> dict[str, float]:
-        mu, count = self.iteration.mu.value, self.barrier_problem.cg_iterations
+        mu, count = self.iteration.mu.value, self.iteration.choice.iterations
         return {"barrier_parameter": mu, "barrier_tolerance": SOLVED * mu, "cg_niter": count}
 
     def free_workspace(self) -> None:

@@ -5,6 +5,7 @@ driver's loop.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from math import inf, sqrt
 from typing import ClassVar, NamedTuple
 
@@ -13,10 +14,13 @@ import numpy as np
 from lsqn import _clock
 from lsqn.driver.state import Secant
 from lsqn.globalization.filter import THETA_MIN, Filter
-from lsqn.hessians.protocol import Hessian, SecantPair
+from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
+from lsqn.kkt.choice import KKTChoice
+from lsqn.kkt.low_rank import LowRankSystem
+from lsqn.kkt.system import KKTSystem
 from lsqn.linalg.arrays import Array, NotFiniteError, empty, length
-from lsqn.linalg.kkt.choice import KKTChoice
+from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.methods.interior.barrier_parameter import (
     SIGMA_MIN,
     SIGMA_MIN_ON_MESH,
@@ -28,9 +32,6 @@ from lsqn.methods.interior.barrier_parameter import (
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
 from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
 from lsqn.methods.interior.line_search import Accepted, LineSearch
-from lsqn.methods.interior.solves.kkt_lbfgs import LowRankSolve
-from lsqn.methods.interior.solves.protocol import KKTSolve
-from lsqn.methods.interior.solves.selection import solve_for
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The first μ, in parts of the change of f over a typical variable's own size.
@@ -131,14 +132,14 @@ class PrimalDual:
     }
 
     point: BarrierIterate
-    kkt: KKTSolve
+    kkt: KKTSystem
 
     def __init__(
         self, problem: BarrierProblem, hessian: Hessian, least_mu: float, kkt: str = "auto"
     ) -> None:
         self.problem, self.hessian = problem, hessian
-        self.choice = KKTChoice(kkt, problem.constraints.solver, problem.problem.fixed)
-        self._counted = problem.cg_iterations
+        factor = partial(problem.constraints.factor, inner=EUCLIDEAN, rough=True)
+        self.choice = KKTChoice(kkt, problem.constraints.solver, problem.problem.fixed, factor)
         self.is_newton = hessian.B is None  # whether W is the user's
         self.mu, self.filter = BarrierParameter(least_mu), Filter()
         self.v, self.z = empty(), empty()
@@ -166,7 +167,7 @@ class PrimalDual:
         self.move_to(point)
         # Under linear constraints, Newton's step does not depend on v.
         if known is None and len(point.c) and not (self._is_linear_newton and self.kkt.DIRECT):
-            self.v = self.v + self.kkt.fit_multipliers(point.gradient, self._of_bounds)[0]
+            self.v = self.multipliers(fit=True)[0]
             self.move_to(point)
 
     def _reset(self, point: BarrierIterate, mu: float | None, radius: float | None) -> None:
@@ -248,7 +249,7 @@ class PrimalDual:
     def _is_lbfgs_on_mesh(self) -> bool:
         """Whether W is an L-BFGS matrix under a coupled metric, which has been factored."""
         is_coupled = self.problem.problem.inner.coupled_matrix is not None
-        return is_coupled and isinstance(self.kkt, LowRankSolve)
+        return is_coupled and isinstance(self.kkt, LowRankSystem)
 
     def _start_anew(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
@@ -257,8 +258,7 @@ class PrimalDual:
         if self.step_length or not applies or not problem.theta(point, point):
             return False
         removed = removable(point)
-        normal = self.kkt.normal_step(removed)
-        affine = self._newton(0.0 * self.z, normal, removed, TOLERANCE**0.5)
+        affine = self._newton(0.0 * self.z, removed, TOLERANCE**0.5)
         if not self._outcome(affine).primal <= JAMMED:
             return False
         new = mehrotra_start(problem, point, affine)
@@ -277,7 +277,7 @@ class PrimalDual:
         tol = SMALL_TOLERANCE if problem.n <= SMALL else TOLERANCE
         linear, weight = not problem.constraints.nonlinear, problem.barrier.weight
         removed = removable(point, each=not linear)
-        normal, affine = self.kkt.normal_step(removed), None
+        affine = None
 
         errors = self.errors(0.0)  # step 2
         mean = errors.complementarity
@@ -285,7 +285,7 @@ class PrimalDual:
         mu.adaptive |= self._is_linear_newton and self.step_length < JAMMED
         off_centre = len(mu.errors) == 1 and (self.z * point.gaps < 0.5 * mu.value * weight).any()
         if mu.adaptive and not off_centre:  # step 3, unless the first μ has to move x off a bound
-            affine = self._newton(0.0 * weight, normal, removed, tol**0.5)
+            affine = self._newton(0.0 * weight, removed, tol**0.5)
             predicted = self._outcome(affine)
             jammed = not min(predicted.primal, predicted.dual) > JAMMED
             recentre = jammed and linear and self.step_length < JAMMED
@@ -300,14 +300,14 @@ class PrimalDual:
             self.filter.clear()
 
         part = mu.part_to_remove(point.infeasibility) if linear else 1.0  # step 4
-        normal, removed = part * normal, part * removed
+        removed = part * removed
         if affine is not None:
             target = mu.value * weight - affine.gaps * affine.z  # Mehrotra's corrector
-            corrected = self._newton(target, normal, removed, tol)
+            corrected = self._newton(target, removed, tol)
             if self._corrector_helps(corrected, predicted, errors):
                 return self._centred(corrected, target, errors)
         target = mu.value * weight
-        return self._centred(self._newton(target, normal, removed, tol), target, errors)
+        return self._centred(self._newton(target, removed, tol), target, errors)
 
     def _barrier_error(self) -> float:
         """How far the barrier problem is from solved.
@@ -319,7 +319,7 @@ class PrimalDual:
         stationarity, *others = self.errors(mu)
         if self.kkt.DIRECT and max(others) <= SOLVED * mu < stationarity:
             zero = np.zeros(len(point.c))
-            step = self._newton(mu * problem.barrier.weight, zero, zero, TOLERANCE**0.5)
+            step = self._newton(mu * problem.barrier.weight, zero, TOLERANCE**0.5)
             promised = abs(problem.slope(point, self.v, mu, step)) / problem.barrier.total
             stationarity = SOLVED * promised / LITTLE
         return max(stationarity, *others)
@@ -334,7 +334,7 @@ class PrimalDual:
             if min(now.primal, now.dual) > LONG:
                 break
             change = gondzio_correction(self.point.gaps, self.z, direction, *now[:2], centre)
-            other = self._newton(target + change, direction.removed, direction.removed, TOLERANCE)
+            other = self._newton(target + change, direction.removed, TOLERANCE)
             then = self._outcome(other)
             longer = then.primal * then.dual >= LONGER * now.primal * now.dual
             if not (longer and then.primal >= LONG * now.primal) or self._ascends(other, errors):
@@ -342,12 +342,12 @@ class PrimalDual:
             direction, target, now = other, target + change, then
         return direction
 
-    def _newton(self, target: Array, normal: Array, removed: Array, tol: float) -> Direction:
-        """Newton's direction towards z · gap = `target`. `normal` is the step for `removed`."""
+    def _newton(self, target: Array, removed: Array, tol: float) -> Direction:
+        """Newton's direction towards z · gap = `target`, which takes `removed` off c − s."""
         barrier, gaps = self.problem.barrier, self.point.gaps
         push = target / gaps - self.problem.damping(self.point, self.mu.value)[1]
         g = self.point.gradient - barrier.scatter(barrier.sign * push)
-        d, v = self.kkt.solve(g, normal, tol)
+        d, v = self.kkt.solve(g, removed, tol)
         changes = barrier.gap_changes(d)
         return Direction(d, changes, (target - self.z * (gaps + changes)) / gaps, v, removed)
 
@@ -378,7 +378,16 @@ class PrimalDual:
         if self.is_newton:
             factor = OF_BARRIER if problem.constraints.nonlinear else OF_BARRIER_IF_LINEAR
             flattest = min(flattest, factor * self.mu.value / size**2)
-        return SecantPair(new.x - old.x, y, self.kkt.tangential_square, found.shortened, flattest)
+        B = self.hessian.B
+        square = None if B is None else partial(self._tangential_square, B.gamma)
+        return SecantPair(new.x - old.x, y, square, found.shortened, flattest)
+
+    def _tangential_square(self, gamma: float, y: Array) -> float:
+        """yᵀMy, for the part of y along which no constraint or bound holds x back."""
+        inner, g = self.problem.problem.inner, np.zeros(len(self.point.w))
+        g[: len(y)] = gamma * inner.dual(y)
+        free = self.kkt.approximate(g, 0.0 * self.v, TANGENTIAL_TOLERANCE)[0][: len(y)]
+        return inner.dot(free, free)
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
         problem, old = self.problem, self.point
@@ -395,9 +404,8 @@ class PrimalDual:
         self._factor(point)
 
     def _factor(self, point: BarrierIterate) -> None:
-        problem, W = self.problem, self.hessian.at(point, self.v)
-        taken, self._counted = problem.cg_iterations - self._counted, problem.cg_iterations
-        self.kkt = solve_for(problem, point, self.z, W, self.choice, taken)
+        W = self.hessian.at(point, self.v)
+        self.kkt = self.choice.system(self.problem.kkt_matrix(point, self.z, W))
         self.point = point
 
     def free_factors(self) -> None:
@@ -414,8 +422,9 @@ class PrimalDual:
         """Those of the constraints and of the bounds on each entry of w: its own, or the best."""
         if not fit:
             return self.v, self._of_bounds
-        change, of_bounds = self.kkt.fit_multipliers(self.point.gradient, self._of_bounds)
-        return self.v + change, of_bounds
+        of_bounds = self._of_bounds
+        d, change = self.kkt.approximate(self.point.gradient + of_bounds, 0.0 * self.v)
+        return self.v + change, of_bounds + self.kkt.K.sigma * d
 
     def errors(self, mu: float) -> Errors:
         """Those of the barrier problem for this μ."""

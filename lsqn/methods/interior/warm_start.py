@@ -60,7 +60,7 @@ class WarmStarted(PrimalDual):
         self.mu.set(self.mu.least)
         removed = removable(self.point, each=True)
         target = self.mu.value * self.problem.barrier.weight
-        return self._newton(target, self.kkt.normal_step(removed), removed, TOLERANCE**2)
+        return self._newton(target, removed, TOLERANCE**2)
 
     def _advance(self, direction: Direction) -> Accepted | None:
         if not self.warm_steps:

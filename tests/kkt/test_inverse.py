@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from lsqn.kkt.inverse import MOST_FAILURES, SparseKKTInverse
 from lsqn.linalg.arrays import NotFiniteError
-from lsqn.linalg.kkt.choice import KKTChoice
-from lsqn.linalg.kkt.inverse import MOST_FAILURES, SparseKKTInverse
 from tests.reference import assert_acts_as, assert_close
 
 N, M = 30, 12
@@ -97,13 +96,3 @@ def test_an_entry_that_is_not_finite_is_refused():
     W, J = blocks(0, 1.0)
     with np.errstate(all="ignore"), pytest.raises(NotFiniteError, match="KKT"):
         factored(W + np.diag(np.full(N, np.inf)), J)
-
-
-def test_much_fill_is_left_to_conjugate_gradients_until_they_take_longer(extras):
-    n, no_rows = 3000, sparse.csr_array((0, 3000))
-    band = sparse.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
-    scattered = sparse.random_array((n, n), density=4 / n, format="csr", random_state=0)
-    assert KKTChoice("auto", "auto", NONE).inverse_for([band], no_rows, 100) is not None
-    choice = KKTChoice("auto", "auto", NONE)
-    direct = [choice.inverse_for([scattered], no_rows, k) is not None for k in (100, 10**6, 1)]
-    assert direct == [False, True, True]

@@ -9,8 +9,8 @@ from scipy import sparse
 from benchmarks import judge
 from benchmarks.sparse import cops
 from lsqn import gallery
-from lsqn.linalg.kkt.inverse import SparseKKTInverse
-from lsqn.methods.interior.solves.kkt_lbfgs import LowRankSolve
+from lsqn.kkt.augmented import PreconditionedSystem
+from lsqn.kkt.inverse import SparseKKTInverse
 from tests.reference import assert_close
 
 
@@ -21,11 +21,11 @@ def flow(pglib_dir):
 
 @pytest.mark.parametrize("metric", [None, np.linspace(1, 4, 72)])
 def test_the_iterates_are_those_of_the_projector(extras, flow, count, metric):
-    paths, calls = {"auto": [], "cg": []}, count(LowRankSolve, "solve")
+    paths, calls = {"auto": [], "cg": []}, count(PreconditionedSystem, "gram")
     for kind, path in paths.items():
-        before = calls["solve"]
+        before = calls["gram"]
         result = flow.solve(callback=path.append, options={"kkt": kind, "metric": metric})
-        assert (calls["solve"] > before) == (kind == "auto")
+        assert (calls["gram"] > before) == (kind == "auto")
         assert result.success
         assert result.fun == pytest.approx(8.2085e3, 5e-5)
     assert_close(np.array(paths["auto"][:8]), np.array(paths["cg"][:8]), 1e-3)
@@ -34,7 +34,7 @@ def test_the_iterates_are_those_of_the_projector(extras, flow, count, metric):
 def test_conjugate_gradients_mend_an_inaccurate_formula(flow, monkeypatch):
     assert flow.solve().cg_niter == 0
     gram = SparseKKTInverse.gram
-    monkeypatch.setattr(SparseKKTInverse, "gram", lambda self, U: 0.5 * gram(self, U))
+    monkeypatch.setattr(SparseKKTInverse, "gram", lambda *given: 0.5 * gram(*given))
     result = flow.solve()
     assert result.cg_niter > 0
     assert judge.solved_nonlinear(flow, result.x, result.v[0], refit=False)

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn import _clock
+from lsqn.kkt.assembly import Assembly
 from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError
 from lsqn.linalg.kernels import csr
-from lsqn.linalg.kkt.assembly import Assembly
 from lsqn.linalg.krylov import ConjugateResiduals
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.linalg.solvers.protocol import (
@@ -41,7 +41,7 @@ STABLE_REGULARIZATION = (1e-14,)
 
 # Refinement aims at this relative residual. A step that gains little is not kept, since it can add
 # a long null vector of a singular matrix.
-TOLERANCE = 1e-8
+REFINED_TOLERANCE = 1e-8
 REFINEMENT = Limits(steps=8, to_continue=0.9, to_keep=0.9)
 
 # A solve that leaves more than this is repeated with the stable factorization.
@@ -127,7 +127,9 @@ class SparseKKTInverse(SymmetricOperator):
             self.failures += 1
         return self._factor(stable=True)
 
-    def solve(self, b: Array, tol: float = TOLERANCE, allowed: Array | None = None) -> Array:
+    def solve(
+        self, b: Array, tol: float = REFINED_TOLERANCE, allowed: Array | None = None
+    ) -> Array:
         """K⁻¹b. If K is singular, it is the solution for the regularized matrix.
 
         It aims at the relative residual `tol`, and at the one that is `allowed` in each constraint.
@@ -147,9 +149,9 @@ class SparseKKTInverse(SymmetricOperator):
             best = best if meets(best) and best.error < other.error else other
         return self._scaling * best.x
 
-    def gram(self, U: Array) -> Array:
-        """UGUᵀ, where G is the first block of the inverse. The solves are not refined."""
-        gram, d = np.zeros((len(U), len(U))), self._scaling[: self._n]
+    def gram(self, U: Array, scale: Array | float = 1.0) -> Array:
+        """(US)V(US)ᵀ, for S = diag(`scale`) and the first block V. The solves are not refined."""
+        gram, d = np.zeros((len(U), len(U))), scale * self._scaling[: self._n]
         if self._factors is None:
             return gram
         for start in range(0, len(U), BLOCK):

@@ -1,0 +1,144 @@
+"""The one place that chooses the form of a `KKTSystem`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.kkt.augmented import AugmentedSystem, PreconditionedSystem
+from lsqn.kkt.dense import DenseSystem, ExplicitProjector
+from lsqn.kkt.inverse import SparseKKTInverse, Structure
+from lsqn.kkt.low_rank import LowRankSystem
+from lsqn.kkt.normal import NormalSystem
+from lsqn.kkt.system import KKTMatrix, KKTSystem
+from lsqn.linalg.arrays import Indices, Matrix
+from lsqn.linalg.projection import Projector
+from lsqn.operators import LBFGS
+
+# The dense form takes this many variables and slacks, and this many constraints.
+DENSE_MAX_SIZE = 64
+
+# One iteration of conjugate gradients costs about this many operations for each stored entry.
+CG_WORK = 20.0
+
+# However sparse the factors are, making and using them costs as much as this many iterations.
+FACTORS_MIN_ITERATIONS = 30
+
+# The solves with one matrix are taken to need at least this many iterations.
+EXPECTED_ITERATIONS = 300
+
+# A dense W or J of more entries than this is not assembled by default.
+ASSEMBLED_MAX_ENTRIES = 4e6
+
+# The augmented matrix costs this many products of two entries for each entry of J and of x.
+AUGMENTED_WORK = 4.0
+
+# Setting up the projector of JJᵀ costs as much as this many such products.
+PROJECTOR_WORK = 5e4
+
+
+class KKTChoice:
+    """The systems of one run, and what they share. It goes by counts, and never by the clock.
+
+    `kind` is the option `kkt`. With "auto", the run changes to the augmented matrix for good once
+    that is the cheaper way. `factor` makes the projectors of the normal form.
+    """
+
+    SAVED: ClassVar[Mapping[str, str]] = {"kkt.direct": "direct", "kkt.failures": "failures"}
+
+    def __init__(
+        self,
+        kind: str,
+        solver: Any,
+        fixed: Indices,
+        factor: Callable[[Any], Projector] | None = None,
+    ) -> None:
+        self._kind = "cg" if kind == "auto" and solver != "auto" else kind
+        self._solver, self._fixed = solver, fixed
+        self._factor = factor or partial(Projector, solver=solver, rough=True)
+        self.direct, self._failures, self._earlier_iterations = False, 0, 0
+        self._inverse: SparseKKTInverse | None = None
+        self._latest: KKTSystem | None = None
+        self.structure: Structure | None = None  # from an earlier run, or from this one at its end
+
+    def system(self, K: KKTMatrix) -> KKTSystem:
+        """The form that suits K, given the iterations that the last system took."""
+        taken = self.iterations - self._earlier_iterations
+        self._latest = self._form(K, max(taken, EXPECTED_ITERATIONS))
+        self._earlier_iterations += taken
+        return self._latest
+
+    def direct_system(self, K: KKTMatrix, iterations: int) -> KKTSystem | None:
+        """The direct form, if W has one that is cheaper than this many iterations."""
+        inverse = None if K.W.terms is None else self._inverse_for(K.W.terms, K.J, iterations)
+        return None if inverse is None else AugmentedSystem(K, inverse)
+
+    def _form(self, K: KKTMatrix, iterations: int) -> KKTSystem:
+        B, M = K.W.compact, K.inner.coupled_matrix
+        if K.W.terms is not None:
+            return self.direct_system(K, iterations) or NormalSystem(K, self._fixed, self._factor)
+        if M is not None and (inverse := self._inverse_for([M], K.J, iterations)):
+            base, riesz = PreconditionedSystem(K, inverse), K.W.riesz()
+            return LowRankSystem(base, riesz) if isinstance(riesz, LBFGS) else base
+        if B is None:
+            return NormalSystem(K, self._fixed, self._factor)
+        small = max(len(K.sigma), K.J.shape[0]) <= DENSE_MAX_SIZE
+        if small and self._solver == "auto" and not isinstance(K.J, LinearOperator):
+            dense = DenseSystem(K, self._fixed, self._factor)
+            explicit = isinstance(dense.projector, ExplicitProjector)
+            return dense if explicit else LowRankSystem(dense, B)
+        if _normal_equations_cost_more(K.J) and (inverse := self._inverse_for([], K.J, iterations)):
+            return LowRankSystem(PreconditionedSystem(K, inverse), B)
+        normal = NormalSystem(K, self._fixed, self._factor)
+        has_factors = normal.projector.backend.least_squares is None
+        return LowRankSystem(normal, B) if has_factors else normal
+
+    def _inverse_for(
+        self, terms: Sequence[Matrix], J: Any, iterations: int
+    ) -> SparseKKTInverse | None:
+        """What factors the augmented matrix, or None if this many iterations cost less."""
+        if isinstance(J, LinearOperator) or self._kind == "cg":
+            return None
+        if undecided := self._kind == "auto" and not self.direct:
+            dense = max((B.size for B in (*terms, J) if isinstance(B, np.ndarray)), default=0)
+            if iterations <= FACTORS_MIN_ITERATIONS or dense > ASSEMBLED_MAX_ENTRIES:
+                return None
+        if self._inverse is None:
+            m, n = J.shape
+            self._inverse = SparseKKTInverse(n, m, self._fixed, self._failures, self.structure)
+        if undecided:
+            cost = self._inverse.analyse(terms, J)
+            self.direct = cost.work <= CG_WORK * self._inverse.entries * iterations
+        return self._inverse if self.direct or self._kind == "ldl" else None
+
+    @property
+    def iterations(self) -> int:
+        """The iterations of conjugate gradients, in all that `system` has returned."""
+        return self._earlier_iterations + (0 if self._latest is None else self._latest.iterations)
+
+    @property
+    def failures(self) -> int:
+        """How often the fast factorization has failed."""
+        return self._failures if self._inverse is None else self._inverse.failures
+
+    @failures.setter
+    def failures(self, count: int) -> None:
+        self._failures, self._inverse = count, None
+
+    def free(self) -> None:
+        """Drop the factors. Those of feral-solver must be freed by the thread that made them."""
+        if self._inverse is not None:
+            self.structure = self._inverse.structure
+        self._failures, self._inverse = self.failures, None
+        self._earlier_iterations, self._latest = self.iterations, None
+
+
+def _normal_equations_cost_more(J: Any) -> bool:
+    """Whether JJᵀ is more work than the augmented matrix with a diagonal first block."""
+    if not (sparse.issparse(J) and J.nnz):
+        return False
+    counts = np.bincount(J.indices).astype(float)
+    return bool(counts @ counts + PROJECTOR_WORK > AUGMENTED_WORK * (J.nnz + J.shape[1]))

@@ -1,0 +1,82 @@
+"""`KKTSystem`, the one contract of all solves with a KKT matrix.
+
+The unknowns are x, then slacks that each appear in one constraint, then the multipliers::
+
+    [ W + Σx       Jᵀ ]
+    [         Σs   Eᵀ ]
+    [ J       E       ]
+
+Below, H is the block of x and the slacks, and A = [J E]. Each form also has a matrix G, which is H
+with a positive definite stand-in for W that is cheap to factor.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from lsqn.linalg.arrays import Array, Indices
+from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.operators._hessian import HessianOperator
+
+# The relative accuracy of a product, and of a solve with G unless the caller needs less.
+TOLERANCE = 1e-10
+
+
+class KKTMatrix(NamedTuple):
+    """The blocks at one point, their scales, and how closely a step has to meet the constraints."""
+
+    W: HessianOperator  # with its shift
+    J: Any  # a matrix or an operator
+    sigma: Array  # the diagonal Σ, of x and the slacks
+    units: Callable[[], Array]  # returns the typical size of each entry of x and each multiplier
+    inner: InnerProduct = EUCLIDEAN  # the metric M of x
+    slack_rows: Indices = np.zeros(0, np.intp)  # the row of the one entry in each column of E,
+    slack_entries: Array = np.zeros(0)  # and its value
+    weights: Array | float = 1.0  # of the constraints, in the norm of a residual
+    negligible: Array | float = 0.0  # the residual of each constraint that counts as zero
+    allowed: Array | None = None  # the most by which a direct solve may miss each constraint
+
+    def times(self, d: Array) -> Array:
+        """Hd."""
+        image, n = self.sigma * d, self.W.shape[0]
+        image[:n] += self.W @ d[:n]
+        return image
+
+
+class KKTSystem(SymmetricOperator):
+    """The inverse of a KKT matrix.
+
+    A system may reuse the storage of the one before it, so only the latest one is valid.
+    """
+
+    DIRECT: ClassVar[bool] = False  # whether W is factored, so that solves are accurate and cheap
+
+    def __init__(self, K: KKTMatrix) -> None:
+        super().__init__(len(K.sigma) + K.J.shape[0])
+        self.K, self.iterations = K, 0  # of conjugate gradients, in all solves
+
+    @abstractmethod
+    def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
+        """d and v with Hd + Aᵀv = −g and Ad = −c. An iteration stops at the relative error `tol`.
+
+        Raises `IndefiniteError` if it finds that H is not positive definite on the null space of A.
+        """
+
+    @abstractmethod
+    def approximate(self, g: Array, c: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
+        """`solve` with G in the place of H. For c = 0, v is a least-squares fit to −g."""
+
+    @abstractmethod
+    def correction(self, c: Array) -> Array:
+        """A short d with Ad = −c, from the factors of the last solve."""
+
+    @abstractmethod
+    def gram(self, U: Array, scale: Array | float) -> Array:
+        """(US)V(US)ᵀ, for S = diag(`scale`) and the block V of x in the inverse with G."""
+
+    def _product(self, X: Array) -> Array:
+        g, c = np.split(-X, [len(self.K.sigma)])
+        return np.concatenate(self.solve(g, c, TOLERANCE))

@@ -1,1 +1,0 @@
-"""The direct solve with a sparse KKT matrix: its assembly, factorizations and refinement."""

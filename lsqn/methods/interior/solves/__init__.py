@@ -1,1 +1,0 @@
-"""The two ways to solve the primal-dual equations."""
