@@ -32,7 +32,7 @@ from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 from lsqn.linalg.solvers.table import library_for
 
 # The sweeps of the scaling, each of which brings the sum of every row nearer to one.
-SWEEPS = 4
+SCALING_SWEEPS = 4
 
 # What is added to the first block of the scaled matrix and taken from the second: for the fast
 # factorization, and for the stable one. The next value is tried if rounding leaves a zero pivot.
@@ -45,13 +45,13 @@ REFINED_TOLERANCE = 1e-8
 REFINEMENT = Limits(steps=8, to_continue=0.9, to_keep=0.9)
 
 # A solve that leaves more than this is repeated with the stable factorization.
-ACCEPTABLE = 1e-5
+FAST_MAX_RESIDUAL = 1e-5
 
 # After this many failures, the fast one is no longer tried.
 MOST_FAILURES = 3
 
 # The right-hand sides that are solved for at once.
-BLOCK = 20
+BLOCK_COLUMNS = 20
 
 
 class Structure(NamedTuple):
@@ -62,7 +62,7 @@ class Structure(NamedTuple):
 
 
 class SparseKKTInverse(SymmetricOperator):
-    """That of K = [[W, Jᵀ], [J, 0]] + a diagonal, for the last call of `factor`. J is m x n.
+    """The inverse of K = [[W, Jᵀ], [J, 0]] + a diagonal, as last factored. J is m x n.
 
     All matrices share one symbolic analysis, unless a later one has an entry in a new place.
     The `fixed` variables are left out of K, and are zero in every solution.
@@ -73,7 +73,7 @@ class SparseKKTInverse(SymmetricOperator):
     ) -> None:
         super().__init__(n + m)
         self._n, self._assembly = n, Assembly(n + m, fixed)
-        self._solvers: dict[type[LinearSolver], LinearSolver] = {}  # for the present pattern
+        self._solvers: dict[Kind, LinearSolver] = {}  # for the present pattern
         self.failures = failures  # of the fast factorization
         alike = earlier is not None and earlier.assembly.is_for(n + m, fixed)
         self._earlier = earlier if alike else None
@@ -95,7 +95,9 @@ class SparseKKTInverse(SymmetricOperator):
             self._assembly, self._analysis = assembly, earlier.analysis
         if self._assembly.include([*terms, J]):
             self._solvers, self._analysis = {}, Analysis()
-        return self._solver(Kind.QUASI_DEFINITE).analyse()
+        if not self._solvers:
+            self._cost = self._solver(Kind.QUASI_DEFINITE).analyse()
+        return self._cost
 
     def factor(
         self, terms: Sequence[Matrix], J: Matrix, diagonal: Array, units: Array
@@ -109,7 +111,7 @@ class SparseKKTInverse(SymmetricOperator):
         values = self._assembly.values([*terms, J], diagonal)
         sizes, d = pattern.whole(np.abs(values)), units.copy()
         d[fixed] = 0.0
-        for _ in range(SWEEPS):
+        for _ in range(SCALING_SWEEPS):
             _clock.check()
             sums = d * csr.times(sizes, d)
             d /= np.sqrt(np.where(sums > 0, sums, 1.0))
@@ -142,7 +144,7 @@ class SparseKKTInverse(SymmetricOperator):
             return in_rows and at.error <= tol * size
 
         best = self._refined(b, lambda at: meets(at, tol))
-        if not (self._stable or meets(best, max(ACCEPTABLE, tol))):
+        if not (self._stable or meets(best, max(FAST_MAX_RESIDUAL, tol))):
             self.failures += 1
             self._factor(stable=True)
             other = self._refined(b, lambda at: meets(at, tol))
@@ -154,13 +156,13 @@ class SparseKKTInverse(SymmetricOperator):
         gram, d = np.zeros((len(U), len(U))), scale * self._scaling[: self._n]
         if self._factors is None:
             return gram
-        for start in range(0, len(U), BLOCK):
+        for start in range(0, len(U), BLOCK_COLUMNS):
             _clock.check()
-            rows = U[start : start + BLOCK]
+            rows = U[start : start + BLOCK_COLUMNS]
             block = np.zeros((len(rows), self.shape[0]))
             np.multiply(rows, d, out=block[:, : self._n])
             solved = self._factors.solve(block.T)[: self._n]
-            gram[start : start + BLOCK] = (solved.T * d) @ U.T
+            gram[start : start + BLOCK_COLUMNS] = (solved.T * d) @ U.T
         return np.asarray(0.5 * (gram + gram.T))
 
     def _product(self, X: Array) -> Array:
@@ -168,9 +170,11 @@ class SparseKKTInverse(SymmetricOperator):
 
     def _solver(self, kind: Kind) -> LinearSolver:
         """A library that serves both kinds makes only one set of factors."""
-        if (library := library_for(kind)) not in self._solvers:
-            self._solvers[library] = library(self._assembly.pattern.lower(), kind, self._analysis)
-        return self._solvers[library]
+        if kind not in self._solvers:
+            library, pattern = library_for(kind), self._assembly.pattern
+            same = next((each for each in self._solvers.values() if type(each) is library), None)
+            self._solvers[kind] = same or library(pattern.lower(), kind, self._analysis)
+        return self._solvers[kind]
 
     def _factor(self, stable: bool) -> bool | None:
         diagonal, n = self._assembly.pattern.diagonal, self._n
