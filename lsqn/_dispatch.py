@@ -224,7 +224,7 @@ def set_up(name: str, problem: Problem, options: Options, may_change: bool) -> t
 
 def _is_reduced(problem: Problem) -> bool:
     """Whether a state has been eliminated: here, or to judge by the metric, by the user."""
-    on_a_mesh = problem.inner.coupled_matrix is not None and problem.n > metric.SMALL
+    on_a_mesh = problem.inner.coupled_matrix is not None and problem.n > metric.LUMPED_MIN_SIZE
     by_hand = on_a_mesh and not problem.constraints.objects and problem.inner.comm.size == 1
     return by_hand or isinstance(problem, ReducedProblem)
 

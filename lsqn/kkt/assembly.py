@@ -33,12 +33,12 @@ class Pattern:
         return sparse.csc_array((np.ones(len(self.keys)), *self._lower), (self.size, self.size))
 
     def whole(self, values: Array) -> Sparse:
-        """Both triangles."""
+        """The matrix with both triangles."""
         return csr.with_values(self._whole, values[self._sources])
 
 
 class Assembly:
-    """It remembers where each entry of each block goes. `pattern` grows if a new entry appears.
+    """The place in K of each entry of each block. `pattern` grows if a new entry appears.
 
     The rows and columns of `fixed` variables are left empty, so that they cause no fill.
     """
@@ -63,7 +63,7 @@ class Assembly:
         return self._keys is not keys
 
     def values(self, blocks: Sequence[Matrix], diagonal: Array) -> Array:
-        """Those of K, for the blocks that were last included. W is made symmetric."""
+        """The values of K, for the blocks that were last included. W is made symmetric."""
         data = np.concatenate([B if isinstance(B, np.ndarray) else B.data for B in blocks], None)
         data *= self._weights
         values = np.bincount(self._places, data, len(self.pattern.keys)).astype(float, copy=False)

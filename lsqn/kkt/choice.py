@@ -99,7 +99,7 @@ class KKTChoice:
     def _inverse_for(
         self, terms: Sequence[Matrix], J: Any, iterations: int
     ) -> SparseKKTInverse | None:
-        """What factors the augmented matrix, or None if this many iterations cost less."""
+        """The inverse of the augmented matrix, or None if this many iterations cost less."""
         if isinstance(J, LinearOperator) or self._kind == "cg":
             return None
         if undecided := self._kind == "auto" and not self.direct:

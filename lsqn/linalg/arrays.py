@@ -20,7 +20,7 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
 
 # Up to this many entries, a call of NumPy takes longer than its arithmetic.
-SHORT = 5000
+ONE_CALL_MAX_SIZE = 5000
 
 # Products that hide an inner iteration are each other's adjoints only to about this accuracy.
 ADJOINT_ERROR = 1e-6
@@ -157,7 +157,7 @@ def _as_csr(A: Any, name: str) -> Sparse:
 
 def first_not_finite(array: Array) -> tuple[int, ...] | None:
     """The index of the first NaN or infinity. A finite array costs no temporary."""
-    if array.size <= SHORT and np.vdot(array, array) < np.inf:
+    if array.size <= ONE_CALL_MAX_SIZE and np.vdot(array, array) < np.inf:
         return None
     if -np.inf < array.min() and array.max() < np.inf:
         return None

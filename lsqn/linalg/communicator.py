@@ -31,7 +31,7 @@ class Communicator:
         return local
 
     def sum_and_max(self, terms: Array, local: float) -> tuple[Array, float]:
-        """Both in one exchange."""
+        """The results of `sum` and `max`, in one exchange."""
         return terms, local
 
     def gather(self, local: Any) -> list[Any]:

@@ -19,7 +19,7 @@ from lsqn.linalg.kernels.choice import passes_for
 LONG_ROW = 4096
 
 # A dense A of more entries than this is read row by row, where NumPy would copy it.
-COPIED = 100_000
+COPY_MAX_ENTRIES = 100_000
 
 # A sum of squares outside this range may have overflowed or underflowed.
 SAFE_SQUARES = (1e-280, 1e280)
@@ -97,7 +97,7 @@ class Jacobian:
     def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
         """|A| |x| in the given rows."""
         size = np.abs(x)
-        if isinstance(self.A, np.ndarray) and self.A.size > COPIED:
+        if isinstance(self.A, np.ndarray) and self.A.size > COPY_MAX_ENTRIES:
             return np.array([np.abs(self.A[i]) @ size for i in np.arange(len(self.A))[which]])
         if sparse.issparse(self.A) and isinstance(which, slice):
             return csr.times(csr.with_values(self.A, np.abs(self.A.data)), size)[which]

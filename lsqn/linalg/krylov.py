@@ -136,7 +136,7 @@ def timed(A: LinearOperator) -> LinearOperator:
 
 
 def extreme_eigenvalues(times: Map, n: int, steps: int) -> tuple[float, float]:
-    """Those of a symmetric matrix, as a fixed number of Lanczos steps estimate them from inside."""
+    """The least and greatest eigenvalue of a symmetric matrix, as Lanczos steps estimate them."""
     q, before = np.random.default_rng(0).standard_normal(n), np.zeros(n)
     q /= length(q)
     diagonal, beside = [], [0.0]

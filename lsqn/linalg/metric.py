@@ -21,10 +21,10 @@ TOLERANCE = 1e-13
 MAX_ITERATIONS = 5000
 
 # An operator's asymmetry, and the residual of its `solve`, may be this large.
-SLACK = 1e-8
+OPERATOR_TOLERANCE = 1e-8
 
 # A factorization that leaves this much of a random right-hand side has met a null vector.
-SINGULAR = 1e-4
+SINGULAR_RESIDUAL = 1e-4
 
 # A matrix is near its diagonal D, as a mass matrix is, if D⁻¹M has no greater condition number.
 # That of trilinear elements is 27.
@@ -35,7 +35,7 @@ LANCZOS_STEPS = 25
 LANCZOS_SAFETY = 0.8
 
 # Up to this order, a matrix costs little more than its diagonal.
-SMALL = 500
+LUMPED_MIN_SIZE = 500
 
 NOT_DEFINITE = "metric must be symmetric positive definite, but "
 NOT_POSITIVE = NOT_DEFINITE + "has an eigenvalue that is not positive"
@@ -64,7 +64,7 @@ def as_metric(
 
 
 def scaled_inner_product(scales: Array, comm: Communicator) -> InnerProduct:
-    """The Euclidean one of the variables x / `scales`."""
+    """The Euclidean inner product of the variables x / `scales`."""
     inner = InnerProduct(_of_matrix(sparse.diags_array(scales**-2.0, format="csr")), comm)
     inner.scales = scales
     return inner
@@ -97,7 +97,7 @@ def _lumped(M: Sparse) -> Metric | None:
     It is below M, so that no gradient is shorter in its dual norm than in that of M.
     """
     d = M.diagonal()
-    if len(d) <= SMALL or np.count_nonzero(M.data) == len(d):
+    if len(d) <= LUMPED_MIN_SIZE or np.count_nonzero(M.data) == len(d):
         return None
     root = d**-0.5
     least, greatest = extreme_eigenvalues(lambda v: root * (M @ (root * v)), len(d), LANCZOS_STEPS)
@@ -118,7 +118,7 @@ def _of_matrix(M: Sparse) -> Metric:
     if not exact:
         return Metric(M.dot, _iterative(M.dot, solve, len(d), SERIAL), d, M)
     probe = np.random.default_rng(0).standard_normal(len(d))
-    if not np.abs(M @ solve(d**0.5 * probe) / d**0.5 - probe).max() < SINGULAR:
+    if not np.abs(M @ solve(d**0.5 * probe) / d**0.5 - probe).max() < SINGULAR_RESIDUAL:
         raise ValueError(NOT_DEFINITE + "is singular to working precision")
     return Metric(M.dot, solve, d, M)
 
@@ -135,21 +135,21 @@ def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metri
     n, times, dot = len(group), on_group(M.matvec), comm.dot
     a, b = np.random.default_rng(comm.rank).standard_normal((2, n))
     Ma, Mb = times(a), times(b)
-    if not abs(dot(b, Ma) - dot(a, Mb)) <= SLACK * dot(np.abs(b), np.abs(Ma)):
+    if not abs(dot(b, Ma) - dot(a, Mb)) <= OPERATOR_TOLERANCE * dot(np.abs(b), np.abs(Ma)):
         raise ValueError(NOT_DEFINITE + "is not symmetric")
     if (size := dot(a, a)) and not min(energy := dot(a, Ma), dot(b, Mb)) > 0:
         raise ValueError(NOT_POSITIVE)
     diagonal = times(np.ones(n))  # the lumped mass, if this is a mass matrix
-    if comm.any(not (diagonal > SLACK * np.abs(Ma)).all()):
+    if comm.any(not (diagonal > OPERATOR_TOLERANCE * np.abs(Ma)).all()):
         diagonal = np.full(n, energy / size)
     if not hasattr(M, "solve"):
         return Metric(times, _iterative(times, lambda r: r / diagonal, n, comm), diagonal)
     solve = on_group(M.solve)
-    if not dot(miss := solve(Ma) - a, miss) <= SLACK**2 * size:
+    if not dot(miss := solve(Ma) - a, miss) <= OPERATOR_TOLERANCE**2 * size:
         return Metric(times, _iterative(times, solve, n, comm), diagonal)
     # A short search for negative curvature.
     jacobi = SymmetricOperator(n, lambda r: r / diagonal)
-    conjugate_gradients(_watched(times, n, comm), a, jacobi, SLACK, 50, comm)
+    conjugate_gradients(_watched(times, n, comm), a, jacobi, OPERATOR_TOLERANCE, 50, comm)
     return Metric(times, solve, diagonal)
 
 

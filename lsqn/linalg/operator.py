@@ -25,7 +25,7 @@ class Operator(LinearOperator):
         raise NotImplementedError
 
     def _apply_transpose(self, X: Any) -> Any:
-        """The same for the transpose."""
+        """The product of the transpose with a vector or a block of columns."""
         raise NotImplementedError
 
     def _matvec(self, x: Any) -> Any:

@@ -29,10 +29,10 @@ RATING = Limits(steps=MAX_SWEEPS - 1, to_continue=0.25, to_keep=inf)
 ACCURATE = 1e-13
 
 # An iterative back end that misses this is refused.
-USABLE = 1e-9
+ITERATIVE_MAX_ERROR = 1e-9
 
 # This is enough for a `rough` projector.
-ROUGH = 1e-4
+ROUGH_ERROR = 1e-4
 
 # What it means if an iterative back end is not accurate.
 NOT_CONVERGING = {
@@ -89,9 +89,9 @@ class Projector(SymmetricOperator):
         self._minus_scale = -self.jacobian.scale
         self.backend = Backend("none", np.copy, 0.0)
         self.rating = Rating(inf, 0.0) if self._untried else Rating(0.0, 0.0)
-        while self._untried and not (self.accurate or (rough and self.rating.error < ROUGH)):
+        while self._untried and not (self.accurate or (rough and self.rating.error < ROUGH_ERROR)):
             self.improve()
-        if self.backend.name in NOT_CONVERGING and not self.rating.error < USABLE:
+        if self.backend.name in NOT_CONVERGING and not self.rating.error < ITERATIVE_MAX_ERROR:
             raise ConvergenceError(NOT_CONVERGING[self.backend.name])
         if self.rating.error == inf:
             raise ValueError(f"solver={solver!r} could not factor A; choose another solver")

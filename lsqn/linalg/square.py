@@ -16,10 +16,10 @@ from lsqn.linalg.krylov import ConjugateResiduals, ConvergenceError
 from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 
 # A solver must reduce a random residual to this part.
-PROBE = 1e-3
+PROBE_GOAL = 1e-3
 
 # One that reduces it to this part needs no refinement.
-EXACT = 1e-10
+EXACT_RESIDUAL = 1e-10
 
 # The least residual that is aimed at, beside the terms of its rows.
 FLOOR = 8 * EPS
@@ -28,7 +28,7 @@ FLOOR = 8 * EPS
 ACCEPTED = 1e-11
 
 # One inner iteration is asked for no more than this.
-TIGHTEST = 1e-9
+INNER_MIN_TOL = 1e-9
 
 # It is repeated within these limits.
 REFINEMENT = Limits(steps=100, to_continue=0.9)
@@ -37,7 +37,7 @@ REFINEMENT = Limits(steps=100, to_continue=0.9)
 RESTART = 20
 
 # An iteration that was set up for another matrix is asked for this, which one V-cycle gives.
-ROUGH = 0.3
+STALE_TOL = 0.3
 
 # Old factors are renewed if one solve would take more iterations than this,
 MOST_ITERATIONS = 10
@@ -45,7 +45,7 @@ MOST_ITERATIONS = 10
 FACTORIZATION_COST = 25
 
 # An old preconditioner is renewed if its iterations leave more than this part of the residual.
-SLOWEST = 0.6
+STALE_MAX_RATE = 0.6
 
 
 class Square:
@@ -61,10 +61,10 @@ class Square:
         for side in (0,) if self.name == "cholmod" else (0, 1):
             probe = noise / (weight := self._weights[side][0])
             with np.errstate(all="ignore"):
-                image = self._B[side] @ self._solves[side](probe, PROBE / 100)
+                image = self._B[side] @ self._solves[side](probe, PROBE_GOAL / 100)
                 left = length(weight * image - noise) / (length(noise) or 1.0)
-            self.exact &= left <= EXACT
-            if not left <= (0.5 if self.name == "user" else PROBE):
+            self.exact &= left <= EXACT_RESIDUAL
+            if not left <= (0.5 if self.name == "user" else PROBE_GOAL):
                 raise self._failure(side)
 
     def _set_up(self, solver: Any) -> tuple[str, Solve, Solve]:
@@ -94,7 +94,8 @@ class Square:
             return max(tol * first, floor * (of_right + length(gain * at.x)))
 
         def corrected(at: Approximation) -> Approximation:
-            x = at.x + solve(at.residual, min(max(goal(at) / at.error / 2, TIGHTEST), PROBE))
+            asked = min(max(goal(at) / at.error / 2, INNER_MIN_TOL), PROBE_GOAL)
+            x = at.x + solve(at.residual, asked)
             return Approximation(x, r := right - B @ x, length(weight * r))
 
         start = Approximation(x, r, first)
@@ -159,7 +160,7 @@ class ChangingSquare(Square):
 
     def _iterate(self, side: int, r: Array, tol: float) -> Array:
         B, inverse, weight = self._B[side], self._inverses[side], self._weights[side][0]
-        first, x, asked = length(b := weight * r), 0.0 * r, tol if self._is_current else ROUGH
+        first, x, asked = length(b := weight * r), 0.0 * r, tol if self._is_current else STALE_TOL
         gcr = ConjugateResiduals(lambda p: weight * (B @ p), lambda w: inverse(w / weight, asked))
         for count in range(1, RESTART + 1):
             _clock.check()
@@ -180,7 +181,7 @@ class ChangingSquare(Square):
     def _is_outdated(self, rate: float, count: int, tol: float) -> bool:
         """Whether to renew, after `count` iterations that have left the part `rate` each."""
         if not self._direct:
-            return count > 2 and rate > SLOWEST
+            return count > 2 and rate > STALE_MAX_RATE
         self._spent += 1
         return self._spent > FACTORIZATION_COST or (count > 1 and rate**MOST_ITERATIONS > tol)
 

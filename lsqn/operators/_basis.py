@@ -92,7 +92,7 @@ class NullSpaceBasis(Operator):
 
 
 def take_columns(A: Any, which: Indices) -> Any:
-    """Those of a matrix or an operator."""
+    """The given columns of a matrix or an operator."""
     if not isinstance(A, LinearOperator):
         return A[:, which]
     return A @ aslinearoperator(sparse.eye_array(A.shape[1], format="csc")[:, which])

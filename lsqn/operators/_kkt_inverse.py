@@ -106,7 +106,7 @@ class KKTInverse(SymmetricOperator):
 
     @property
     def pairs(self) -> LBFGS | Pairs:
-        """What holds W, and has its `gram`, `products` and `combine`: B, or a projected copy."""
+        """The store of W, with its `gram`, `products` and `combine`: B, or a projected copy."""
         B = self._B
         if self._in_place:
             return B

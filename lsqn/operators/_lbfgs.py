@@ -25,10 +25,10 @@ from lsqn.operators._pairs import S_ROWS, Y_ROWS, Pairs
 SMALLEST_COSINE = 1e-12
 
 # A projection that keeps less than this part of a vector's length holds only rounding errors.
-VANISHED = 1e-13
+NOISE_RATIO = 1e-13
 
 # Two pairs are made conjugate if they agree on their mutual curvature to this part,
-SYMMETRIC = 1e-2
+MAX_ASYMMETRY = 1e-2
 # and the new one keeps this part of its own.
 KEPT_CURVATURE = 1e-4
 
@@ -52,7 +52,7 @@ class Conjugation(NamedTuple):
     def of(cls, k: int, ii: float, kk: float, ik: float, ki: float) -> Self | None:
         """From the products sᵢᵀyᵢ, sₖᵀyₖ, sᵢᵀyₖ and sₖᵀyᵢ. None unless f is nearly quadratic."""
         kept = ii - ik * (ki / kk)
-        suits = (ik - ki) * ((ik - ki) / kk) < SYMMETRIC * ii and kept > KEPT_CURVATURE * ii
+        suits = (ik - ki) * ((ik - ki) / kk) < MAX_ASYMMETRY * ii and kept > KEPT_CURVATURE * ii
         return cls(k, ik / kk, ki / kk, kept) if suits else None
 
 
@@ -325,7 +325,7 @@ class LBFGS(SymmetricOperator):
 
         def projected(row: int) -> Array:
             p: Array = projector @ self._pairs.row(row)
-            return p if self.inner.dot(p, p) > VANISHED**2 * self.gram[row, row] else 0.0 * p
+            return p if self.inner.dot(p, p) > NOISE_RATIO**2 * self.gram[row, row] else 0.0 * p
 
         copy = Pairs(self.shape[0], self.memory, self.inner)
         for slot in range(self.count):

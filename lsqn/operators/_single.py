@@ -94,7 +94,7 @@ class SinglePairs(Pairs):
 
 
 class SingleLBFGS(LBFGS):
-    """It multiplies vectors only, and not blocks of columns."""
+    """An L-BFGS matrix with pairs in single precision. It multiplies no blocks of columns."""
 
     SAVED: ClassVar[Mapping[str, str]] = {
         **LBFGS.SAVED,
@@ -105,5 +105,5 @@ class SingleLBFGS(LBFGS):
 
 
 def _power_of_two(size: float) -> float:
-    """One near the size, so that scaling by it is exact."""
+    """A power of two near the size, so that scaling by it is exact."""
     return ldexp(1.0, min(max(frexp(size)[1], -1000), 1000))

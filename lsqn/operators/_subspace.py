@@ -19,10 +19,10 @@ from lsqn.operators._curvature import Curvature
 from lsqn.operators._updates import UPDATES, apply_update
 
 # ν: a vector adds a direction if more than this part of its length is outside the subspace.
-NEW = 1e-8
+MIN_OUTSIDE = 1e-8
 
 # A vector that orthogonalization shortens to less than this part is orthogonalized again.
-REPEAT = 0.7
+MIN_KEPT = 0.7
 
 # Columns of the basis that are rotated at a time, so that no second basis is ever stored.
 BLOCK = 8192
@@ -198,12 +198,12 @@ class SubspaceMatrix(SymmetricOperator):
         z = self.expand(-u)
         z += g
         size, rho = sqrt(dot(g, g)), sqrt(dot(z, z))
-        if not rho > NEW * size or self.dimension == self.memory:
+        if not rho > MIN_OUTSIDE * size or self.dimension == self.memory:
             return u
-        if rho < REPEAT * size:
+        if rho < MIN_KEPT * size:
             z = z if reproject is None else reproject(z)
             z -= self.expand(self.coordinates(z))
-            if not (rho := sqrt(dot(z, z))) > NEW * size:
+            if not (rho := sqrt(dot(z, z))) > MIN_OUTSIDE * size:
                 return u
         np.divide(z, rho, out=self._grow(1)[0])
         return np.append(u, rho)
@@ -218,7 +218,7 @@ class SubspaceMatrix(SymmetricOperator):
         )  # the rows are derivatives, and W holds them in the scaled variables
         lengths = np.hypot.reduce(V, axis=1, initial=0.0)
         W = (V / np.where(lengths > 0, lengths, 1.0)[:, None]).T
-        for least in (NEW, REPEAT):  # the second round only restores orthogonality
+        for least in (MIN_OUTSIDE, MIN_KEPT):  # the second round only restores orthogonality
             W = W - self.expand(self.coordinates(d * W)) / d
             W = W[:, np.linalg.norm(W, axis=0) > least]
             if W.size == 0:
@@ -275,7 +275,7 @@ class SubspaceMatrix(SymmetricOperator):
 
 
 class FullMatrix(SubspaceMatrix):
-    """The same with Z = I, which is not stored: the matrix of a full-space method."""
+    """A `SubspaceMatrix` with Z = I, which is not stored: the matrix of a full-space method."""
 
     def reset(self, sigma: float = 1.0) -> None:
         self.sigma = sigma

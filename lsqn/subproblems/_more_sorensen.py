@@ -18,7 +18,7 @@ from lsqn.subproblems._secular import MAX_ITERATIONS, newton_change, norm
 from lsqn.subproblems._truncated_cg import IndefiniteError, check_limits
 
 # A step that misses the boundary by less than this part is simply scaled to it.
-NEARLY = 1e-9
+BOUNDARY_TOLERANCE = 1e-9
 
 # B may differ from its transpose by this part of its largest entry.
 ASYMMETRY = 1e-8
@@ -154,7 +154,7 @@ def solve_secular(B: Array, g: Array, radius: float, tol: float, shift: float = 
 def _complete(B: Array, s: Array, radius: float, lowest: Array | None) -> Array:
     """Bring s to the boundary: in the hard case, and where rounding stops Newton's method."""
     length = norm(s)
-    if abs(length - radius) > NEARLY * radius:
+    if abs(length - radius) > BOUNDARY_TOLERANCE * radius:
         z: Array = linalg.eigh(B, subset_by_index=(0, 0))[1][:, 0] if lowest is None else lowest
         along = float(s @ z) / radius
         if (rest := norm(s / radius - along * z)) <= 1:

@@ -22,14 +22,14 @@ from lsqn.operators import NullSpaceProjector
 from lsqn.subproblems._model import Step, check_radius
 
 # In exact arithmetic the iteration ends after n steps. Rounding delays that by up to this factor.
-DELAY = 2
+ITERATIONS_PER_UNKNOWN = 2
 LEAST_ITERATIONS = 10
 
 # Each projection is refined until it points out of the null space by this part of its own length.
 PROJECTION_TOLERANCE = 1e-12
 
 # A projection that keeps less than this part of a vector's length holds only rounding errors.
-VANISHED = 1e-14
+NOISE_RATIO = 1e-14
 
 # Solves with CᵀC are this much more accurate than the iteration around them,
 INNER_ACCURACY = 1e-2
@@ -65,7 +65,7 @@ def truncated_cg(
         raise ValueError("the preconditioner must be positive definite")
     goal, predicted, ss, iterations = tol * tol * directions.rt, 0.0, 0.0, 0
     Cs = s if C is None else np.zeros(C.shape[0])
-    limit = LEAST_ITERATIONS + DELAY * len(g) if maxiter is None else maxiter
+    limit = LEAST_ITERATIONS + ITERATIONS_PER_UNKNOWN * len(g) if maxiter is None else maxiter
     while (rt := directions.rt) > goal and iterations < limit:
         _clock.check()
         iterations, p = iterations + 1, directions.p
@@ -98,14 +98,14 @@ def _without_noise(projector: Projector) -> LinearOperator:
 
     def project(r: Array) -> Array:
         projection = projector.project(r, None, PROJECTION_TOLERANCE)
-        vanished = projection.square <= VANISHED**2 * projector.inner.dot(r, r)
+        vanished = projection.square <= NOISE_RATIO**2 * projector.inner.dot(r, r)
         return 0.0 * r if vanished else projection.vector
 
     return SymmetricOperator(projector.shape[0], project)
 
 
 def to_boundary(ss: float, sp: float, pp: float, radius: float) -> tuple[float, float]:
-    """Both τ with ‖s + τp‖ = `radius`, for an s inside, from the inner products of s and p."""
+    """The two τ with ‖s + τp‖ = `radius`, for an s inside, from the inner products of s and p."""
     if radius == inf or pp == 0:
         return -inf, inf
     length = sqrt(pp)

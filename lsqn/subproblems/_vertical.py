@@ -23,12 +23,12 @@ NEWTON_TOLERANCE = 1e-10
 STEIHAUG_TOLERANCE = 1e-10
 
 # A dogleg step that leaves more than this part of ‖c‖ is compared with Steihaug's,
-LEFT = 1e-3
+DOGLEG_MAX_RESIDUAL = 1e-3
 # for which "auto" spends this many iterations.
 RIVAL_ITERATIONS = 20
 
 # On the boundary it has to win by this factor, since the Newton direction tends to lead further.
-MARGIN = 2.0
+RIVAL_MIN_GAIN = 2.0
 
 
 class VerticalStep(NamedTuple):
@@ -72,7 +72,7 @@ class Vertical:
             best = self._steihaug(radius, None)
         else:
             best = self._measure(self._path.at(radius))
-            if not best.reduction >= (1 - LEFT) * sqrt(self._c.dot(self._c)):
+            if not best.reduction >= (1 - DOGLEG_MAX_RESIDUAL) * sqrt(self._c.dot(self._c)):
                 best = self._improve(best, self._path, radius)
         t = self._size
         return VerticalStep(t * best.step, t * best.norm, t * best.change, t * best.reduction)
@@ -83,7 +83,7 @@ class Vertical:
         rival = self._steihaug(radius, RIVAL_ITERATIONS if self._kind == "auto" else 1)
         onward = self._measure(Path(rival.step, path.newton, self._inner).at(radius))
         rival = onward if onward.reduction > rival.reduction else rival
-        margin = MARGIN if dogleg.norm > 0.99 * radius else 1.0
+        margin = RIVAL_MIN_GAIN if dogleg.norm > 0.99 * radius else 1.0
         return dogleg if margin * dogleg.reduction >= rival.reduction else rival
 
     def _steihaug(self, radius: float, maxiter: int | None) -> VerticalStep:

@@ -133,7 +133,7 @@ def test_a_gradient_that_is_not_finite_fails_the_step_only():
 
 def test_without_numba_only_an_explicit_choice_is_an_error(monkeypatch):
     monkeypatch.setattr(choice, "library", lambda: None)
-    monkeypatch.setattr(choice, "LONG", 1)
+    monkeypatch.setattr(choice, "COMPILED_MIN_LENGTH", 1)
     assert gallery.banded(100).solve().success
     with pytest.raises(ImportError, match="`fast` extra"):
         gallery.banded(100).solve(options={"compiled": True})

@@ -161,7 +161,7 @@ def test_a_consistent_mass_takes_the_way_of_a_lumped_one_and_keeps_its_norm(stat
 def test_a_checkpoint_under_a_consistent_mass_is_resumed_under_it(tmp_path, monkeypatch):
     options = {"checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr("lsqn.linalg.metric.SMALL", np.inf)
+        patch.setattr("lsqn.linalg.metric.LUMPED_MIN_SIZE", np.inf)
         control_by(lambda M: M, True, True, options=options | {"maxiter": 3})
     result = control_by(lambda M: M, True, True, options=options)[1]
     assert (result.success, result.method) == (True, "interior")

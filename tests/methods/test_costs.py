@@ -141,7 +141,7 @@ def test_a_quadratic_takes_hardly_more_steps_than_conjugate_gradients(ltr, memor
 
 @pytest.mark.parametrize("keep", [lambda x: x, lambda x: x[1:][1:], memoryview, lambda x: None])
 def test_the_memory_of_x_is_used_again_only_if_the_user_has_let_go_of_it(monkeypatch, keep):
-    monkeypatch.setattr(recycling, "LONG", 1)
+    monkeypatch.setattr(recycling, "RECYCLED_MIN_LENGTH", 1)
     monkeypatch.setattr(vector, "THREADED", 1)
     problem, kept, memory = gallery.rosenbrock(50), [], []
 

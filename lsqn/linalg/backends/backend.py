@@ -1,4 +1,4 @@
-"""What every back end provides."""
+"""The contract of a projector's back end."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ class Symbolic:
         self._kept: dict[str, tuple[Any, Any, Analysis]] = {}
 
     def analysis(self, name: str, matrix: sparse.csc_array) -> Analysis:
-        """What was kept under `name` if the pattern is the same, and otherwise a new one."""
+        """The analysis kept under `name` if the pattern is the same, and otherwise a new one."""
         indptr, indices, analysis = self._kept.get(name, ((), (), None))
         same = np.array_equal(indptr, matrix.indptr) and np.array_equal(indices, matrix.indices)
         if analysis is None or not same:

@@ -23,29 +23,29 @@ TOLERANCE = 1e-7
 MAX_ITERATIONS = 300
 
 # In exact arithmetic an iteration ends after rank(A) steps. Rounding delays that by this factor.
-DELAY = 10
+ITERATIONS_PER_ROW = 10
 
 # LSQR gets this many iterations on top of those.
 LEAST_ITERATIONS = 100
 
 # LSQR cannot reach less than this, relative to its right-hand side.
-ATTAINABLE = 1e-14
+LSQR_MIN_TOLERANCE = 1e-14
 
 # Rows that differ in length by more than this, as penalized ones do, are scaled in the iteration.
-UNEVEN = 1e5
+UNSCALED_MAX_RATIO = 1e5
 
 
 def lsqr(jacobian: Jacobian) -> Backend:
     """LSQR on Â, which is conjugate gradients on its normal equations."""
-    scaled, limit = _scaled(jacobian), LEAST_ITERATIONS + DELAY * min(jacobian.shape)
+    scaled, limit = _scaled(jacobian), LEAST_ITERATIONS + ITERATIONS_PER_ROW * min(jacobian.shape)
 
     def solve(A: LinearOperator, b: Array, tol: float) -> Array:
-        x, converged = krylov.lsqr(A, b, max(tol, ATTAINABLE), limit)
+        x, converged = krylov.lsqr(A, b, max(tol, LSQR_MIN_TOLERANCE), limit)
         if not converged:
             owner.complaint = f"LSQR did not converge in {limit:,} iterations; give a solver for A."
         return x
 
-    backend = Backend("lsqr", np.copy, 0.0, lambda r: solve(scaled, r, sqrt(ATTAINABLE)))
+    backend = Backend("lsqr", np.copy, 0.0, lambda r: solve(scaled, r, sqrt(LSQR_MIN_TOLERANCE)))
     backend.least_squares = lambda g, tol: solve(scaled.T, g, tol)
     owner = weakref.proxy(backend)  # a cycle would keep every Jacobian of a run alive
     return backend
@@ -56,7 +56,7 @@ def conjugate_gradients(jacobian: Jacobian, preconditioner: Backend | None = Non
     m, scaled = jacobian.shape[0], _scaled(jacobian)
     times = _clock.checking(lambda w: scaled.matvec(scaled.rmatvec(w)), jacobian.comm)
     normal = SymmetricOperator(m, times)
-    name, M, limit = "cg", None, MAX_ITERATIONS + DELAY * m
+    name, M, limit = "cg", None, MAX_ITERATIONS + ITERATIONS_PER_ROW * m
     if preconditioner is not None:
         name, limit = preconditioner.name, MAX_ITERATIONS
         M = SymmetricOperator(m, preconditioner.solve)
@@ -89,13 +89,13 @@ def given(solver: Any, jacobian: Jacobian) -> Backend:
 
 def square_by_lsqr(B: Any) -> Solve:
     """The solve with a square matrix or operator."""
-    operator, limit = aslinearoperator(B), MAX_ITERATIONS + DELAY * B.shape[0]
+    operator, limit = aslinearoperator(B), MAX_ITERATIONS + ITERATIONS_PER_ROW * B.shape[0]
     return lambda r, tol: krylov.lsqr(operator, r, tol, limit, consistent=True)[0]
 
 
 def square_by_multigrid(B: Sparse, cycle: Map, symmetric: bool, scale: Array) -> Solve:
     """The solve with a square B. `scale` holds one over the length of each row."""
-    if uneven := scale.max() > UNEVEN * scale.min():
+    if uneven := scale.max() > UNSCALED_MAX_RATIO * scale.min():
         B = sparse.diags_array(scale) @ B
     # SciPy's CG stops on the residual that refinement measures, so it takes fewer cycles than ours.
     weight, method = scale if uneven else 1.0, cg if symmetric and not uneven else bicgstab

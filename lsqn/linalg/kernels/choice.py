@@ -10,7 +10,7 @@ from typing import Any
 from lsqn.linalg.kernels import passes
 
 # Loading numba takes about half a second. From this length on, a solve usually repays that.
-LONG = 1_000_000
+COMPILED_MIN_LENGTH = 1_000_000
 
 _asked: ContextVar[bool | None] = ContextVar("compiled", default=None)
 
@@ -18,7 +18,8 @@ _asked: ContextVar[bool | None] = ContextVar("compiled", default=None)
 def passes_for(n: int) -> Any:
     """The module `passes` or `compiled`, for vectors of length n."""
     asked = _asked.get()
-    return (library() or passes) if asked or (n >= LONG and asked is None) else passes
+    wanted = n >= COMPILED_MIN_LENGTH if asked is None else asked
+    return (library() or passes) if wanted else passes
 
 
 def is_compiled(n: int) -> bool:

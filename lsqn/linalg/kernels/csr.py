@@ -66,7 +66,7 @@ def with_values(A: Sparse, values: Array) -> Sparse:
 
 
 def copy(A: Matrix) -> Matrix:
-    """One that shares nothing. A may be dense too."""
+    """A copy that shares nothing with A, which may be dense too."""
     if isinstance(A, np.ndarray):
         return A.copy()
     other = with_values(A, A.data.copy())
@@ -75,7 +75,7 @@ def copy(A: Matrix) -> Matrix:
 
 
 class RowsByColumns:
-    """Which rows of a matrix reach a block of its columns. Threads can then share Aᵀw by blocks."""
+    """The rows of a matrix that reach each block of its columns, so that threads can share Aᵀw."""
 
     def __init__(self, A: Sparse) -> None:
         self._A = A

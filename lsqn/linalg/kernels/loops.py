@@ -22,7 +22,7 @@ ALL_BUT_SIGN = 2**63 - 1
 
 
 def compile_loop(function: Function, fastmath: Any = False) -> Function:
-    """It is compiled at its first call, or loaded from the cache of an earlier process."""
+    """A loop that is compiled at its first call, or loaded from an earlier process's cache."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:
         loop: Any = numba.njit(cache=True, **options)(function)

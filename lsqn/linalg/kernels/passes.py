@@ -133,7 +133,7 @@ def single_advance(
 
 
 def single_products(rows: Array, i: int, g: Array) -> Array:
-    """Those of all rows with g, with row i and with the next, summed in double precision."""
+    """The products of all rows with g, with row i and with the next, summed in double precision."""
 
     def multiply(block: slice) -> Array:
         three = np.array([g[block], rows[i, block], rows[i + 1, block]])

@@ -13,7 +13,7 @@ import numpy as np
 from lsqn.linalg.arrays import Array
 
 # The C library recycles shorter vectors itself.
-LONG = 2**22
+RECYCLED_MIN_LENGTH = 2**22
 
 _spare: ContextVar[list[Array] | None] = ContextVar("spare", default=None)
 
@@ -32,7 +32,7 @@ def enabled() -> Iterator[None]:
 
 def empty(n: int) -> Array:
     """`np.empty`. Its memory is used again only once the array and all its views are gone."""
-    if n < LONG or (spare := _spare.get()) is None:
+    if n < RECYCLED_MIN_LENGTH or (spare := _spare.get()) is None:
         return np.empty(n)
     memory = spare.pop() if spare else None
     if memory is None or len(memory) != n:

@@ -28,7 +28,7 @@ THREADED = 2**19
 MAX_THREADS = 8
 
 # Up to this length one BLAS call beats two NumPy reductions. Those let other threads run.
-SHORT = 50_000
+BLAS_MAX_LENGTH = 50_000
 
 WHOLE = slice(0, None)
 
@@ -73,7 +73,7 @@ def scale(v: Array, factor: float) -> None:
 
 def largest(v: Array) -> float:
     """‖v‖∞ of a vector without NaN. Unlike `arrays.largest`, it needs no temporary."""
-    if len(v) <= SHORT:
+    if len(v) <= BLAS_MAX_LENGTH:
         return abs(v.item(idamax(v))) if len(v) else 0.0
     if len(v) >= THREADED:
         return max(each_block(lambda block: _largest(v[block]), len(v)))

@@ -17,9 +17,9 @@ FILL = 14.0
 # A factorization may have this many such entries,
 MOST_ENTRIES = 3e7
 # or one for every so many bytes of memory.
-BYTES = 64
+BYTES_PER_ENTRY = 64
 
-COARSEST = 300
+COARSEST_MAX_SIZE = 300
 
 
 def installed() -> bool:
@@ -29,7 +29,7 @@ def installed() -> bool:
 
 def would_not_fit(B: Sparse) -> bool:
     """Whether the factors of a square matrix would be too large, as those of 3D meshes are."""
-    widest = (min(MOST_ENTRIES, total_bytes() / BYTES) / FILL) ** 0.5
+    widest = (min(MOST_ENTRIES, total_bytes() / BYTES_PER_ENTRY) / FILL) ** 0.5
     # A cube with such a separator has more nodes than this.
     return B.shape[0] > widest**1.5 and has_separator_above(B, widest)
 
@@ -58,12 +58,12 @@ def cycle(B: Sparse) -> Map:
             interpolation="direct",
             presmoother=("gauss_seidel", {"sweep": "forward"}),
             postsmoother=("gauss_seidel", {"sweep": "backward"}),
-            max_coarse=COARSEST,
+            max_coarse=COARSEST_MAX_SIZE,
             max_levels=30,
         )
     if not np.isfinite(levels.levels[-1].A.data).all():
         return np.copy
-    if levels.levels[-1].A.shape[0] > 10 * COARSEST:  # too weakly coupled to be coarsened
+    if levels.levels[-1].A.shape[0] > 10 * COARSEST_MAX_SIZE:  # too weakly coupled to be coarsened
         levels.coarse_solver = pyamg.coarse_grid_solver(("gauss_seidel", {"sweep": "symmetric"}))
     apply: Map = levels.aspreconditioner().matvec
     return apply

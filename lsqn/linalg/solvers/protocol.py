@@ -28,7 +28,7 @@ class FactorizationError(ArithmeticError):
 
 
 class Kind(Enum):
-    """What the caller expects of a matrix. Only `INDEFINITE` asks for pivoting."""
+    """The pivots that the caller expects of a matrix. Only `INDEFINITE` asks for pivoting."""
 
     DEFINITE = auto()  # a negative pivot may end the factorization
     SEMIDEFINITE = auto()  # normal equations, with negative pivots from rounding or a border
@@ -50,14 +50,14 @@ class Cost(NamedTuple):
 
 
 class Analysis:
-    """What is known of one pattern. It holds no factors, so solvers and runs can share it."""
+    """The symbolic work on one pattern. It holds no factors, so solvers and runs can share it."""
 
     order: Indices | None = None  # the fill-reducing order of the first library that found one
     front: int | None = None
 
     @cached_property
     def symbolic(self) -> dict[Any, Any]:
-        """Whatever each library keeps, under keys of its own. A pickle leaves it out."""
+        """The analysis of each library, under keys of its own. A pickle leaves them out."""
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -118,7 +118,7 @@ class LinearSolver(ABC):
     def _find_order(self) -> Indices: ...
 
     def _numbered(self) -> sparse.csc_array:
-        """Both triangles, in which each entry is its place in `values`, counted from one."""
+        """The whole matrix, in which each entry is its place in `values`, counted from one."""
         numbers = csr.with_values(self.pattern, np.arange(1.0, self.pattern.nnz + 1))
         return sparse.csc_array(numbers.maximum(numbers.T) if self.kind.is_triangle else numbers)
 

@@ -18,7 +18,7 @@ from typing import Any
 from lsqn.linalg.kernels.vector import thread_count
 
 # A matrix with this many entries keeps the threads of its BLAS, if there are this many.
-LARGE, MANY_THREADS = 1_000_000, 4
+THREADED_MIN_ENTRIES, MANY_THREADS = 1_000_000, 4
 
 _lock = threading.Lock()
 _limits, _users = ExitStack(), 0
@@ -34,14 +34,14 @@ def serial(entries: int = 0) -> Iterator[None]:
             levels = library.omp_get_max_active_levels()
             stack.callback(library.omp_set_max_active_levels, levels)
             library.omp_set_max_active_levels(0)
-        if entries < LARGE or thread_count() < MANY_THREADS:
+        if entries < THREADED_MIN_ENTRIES or thread_count() < MANY_THREADS:
             stack.enter_context(_serial_blas())
         yield
 
 
 @contextmanager
 def _serial_blas() -> Iterator[None]:
-    """This setting is that of the whole process, so the last thread to leave puts it back."""
+    """The limit holds for the whole process, so the last thread to leave puts it back."""
     global _users
     with _lock:
         for library in () if _users else _libraries("blas"):
@@ -82,7 +82,7 @@ def _openmp() -> list[Any]:
 
 @cache
 def _libraries(kind: str) -> list[Any]:
-    """Those that are loaded, without the ones in NumPy's and SciPy's wheels."""
+    """The libraries that are loaded, without the ones in NumPy's and SciPy's wheels."""
     try:
         loaded = import_module("threadpoolctl").ThreadpoolController().select(user_api=kind)
     except ImportError:

@@ -18,7 +18,7 @@ MAX_ITERATIONS = 200
 INNER = 0.1
 
 # While only one side of the root is known, μ changes by at most this factor in a step.
-LEAP = 1e3
+WEIGHT_MAX_FACTOR = 1e3
 
 
 class _Trial(NamedTuple):
@@ -47,11 +47,11 @@ def zhang(model: Rotated, radius: float, bound: float, tol: float) -> Solution:
         assert left is not None
         weight -= trial.value / trial.slope if trial.slope > 0 else -inf  # step 4
         if right is None:
-            weight = min(weight, LEAP * max(left.weight, natural))
+            weight = min(weight, WEIGHT_MAX_FACTOR * max(left.weight, natural))
         elif right.weight - left.weight <= 4 * EPS * max(right.weight, EPS * natural):
             return _between(model, left, right, radius, bound, tol, count)
         elif abs(trial.value) > 0.5 * previous:  # too slow, as beside a kink or a jump
-            weight = sqrt(left.weight) * sqrt(right.weight) or right.weight / LEAP**0.5
+            weight = sqrt(left.weight) * sqrt(right.weight) or right.weight / WEIGHT_MAX_FACTOR**0.5
         elif not left.weight < weight < right.weight:  # step 5
             share = min(max(left.value / (left.value - right.value), 0.01), 0.99)
             weight = left.weight + share * (right.weight - left.weight)
