@@ -51,10 +51,6 @@ class AugmentedSystem(KKTSystem):
         self._factor(with_W=self.DIRECT)
         return self._by_factors(np.zeros(len(self.K.sigma)), c)[0]
 
-    def gram(self, U: Array, scale: Array | float) -> Array:
-        self._factor(with_W=False)
-        return self._inverse.gram(U, scale)
-
     def _stand_in(self) -> tuple[list[Matrix], Array | float]:
         """The terms and the diagonal that take the place of W in G. Zeros keep the pattern."""
         return [0.0 * term for term in self.K.W.terms or []], self.K.W.diagonal()
@@ -97,6 +93,11 @@ class PreconditionedSystem(AugmentedSystem):
         self.iterations += found.iterations
         d += found.step
         return d, self.approximate(g + H @ d, 0.0 * c)[1] if len(c) else np.zeros(0)
+
+    def gram(self, U: Array, scale: Array | float) -> Array:
+        """(US)V(US)ᵀ, for S = diag(`scale`) and the block V of x in the inverse with G."""
+        self._factor(with_W=False)
+        return self._inverse.gram(U, scale)
 
     def _stand_in(self) -> tuple[list[Matrix], Array | float]:
         W, M = self.K.W, self.K.inner.coupled_matrix

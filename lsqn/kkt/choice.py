@@ -1,6 +1,7 @@
 """The one place that chooses the form of a `KKTSystem`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,13 +10,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.kkt.augmented import AugmentedSystem, PreconditionedSystem
-from lsqn.kkt.dense import DenseSystem, ExplicitProjector
+from lsqn.kkt.dense import DenseSystem
 from lsqn.kkt.inverse import SparseKKTInverse, Structure
 from lsqn.kkt.low_rank import LowRankSystem
 from lsqn.kkt.normal import NormalSystem
 from lsqn.kkt.system import KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import Indices, Matrix
 from lsqn.linalg.projection import Projector
+from lsqn.linalg.solvers.protocol import FactorizationError
 from lsqn.operators import LBFGS
 
 # The dense form takes this many variables and slacks, and this many constraints.
@@ -87,9 +89,9 @@ class KKTChoice:
             return NormalSystem(K, self._fixed, self._factor)
         small = max(len(K.sigma), K.J.shape[0]) <= DENSE_MAX_SIZE
         if small and self._solver == "auto" and not isinstance(K.J, LinearOperator):
-            dense = DenseSystem(K, self._fixed, self._factor)
-            explicit = isinstance(dense.projector, ExplicitProjector)
-            return dense if explicit else LowRankSystem(dense, B)
+            K = K._replace(J=K.J.toarray()) if sparse.issparse(K.J) else K
+            with suppress(FactorizationError):
+                return DenseSystem(K, self._fixed)
         if _normal_equations_cost_more(K.J) and (inverse := self._inverse_for([], K.J, iterations)):
             return LowRankSystem(PreconditionedSystem(K, inverse), B)
         normal = NormalSystem(K, self._fixed, self._factor)

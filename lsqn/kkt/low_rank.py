@@ -1,4 +1,4 @@
-"""The form for an L-BFGS matrix, over any other form whose G has γM in the place of W.
+"""The form for an L-BFGS matrix, over either form whose G has γM in the place of W.
 
 With the metric M, W = γM + MΨΞΨᵀM. The Sherman–Morrison–Woodbury formula adds the second term to
 the solves with G. It needs only ΨᵀMVMΨ, where V is the block of x in their inverse.
@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from lsqn.kkt.augmented import PreconditionedSystem
+from lsqn.kkt.normal import NormalSystem
 from lsqn.kkt.system import TOLERANCE, KKTSystem
 from lsqn.linalg.arrays import Array
 from lsqn.operators import LBFGS
@@ -19,7 +21,7 @@ MAX_CURVATURE_ERROR = 1e-2
 class LowRankSystem(KKTSystem):
     """W = MB. A solve takes two with the factors of `base`, after one for each stored vector."""
 
-    def __init__(self, base: KKTSystem, B: LBFGS) -> None:
+    def __init__(self, base: NormalSystem | PreconditionedSystem, B: LBFGS) -> None:
         super().__init__(base.K)
         self._base, self._B = base, B
 
@@ -45,9 +47,6 @@ class LowRankSystem(KKTSystem):
     def correction(self, c: Array) -> Array:
         return self._base.correction(c)
 
-    def gram(self, U: Array, scale: Array | float) -> Array:
-        return self._base.gram(U, scale)
-
     @cached_property
     def _gram(self) -> Array:
         """γΨᵀMVMΨ, in the rows of B."""
@@ -55,7 +54,7 @@ class LowRankSystem(KKTSystem):
         used, gram = slice(1, 2 * B.count + 1), np.zeros(B.gram.shape)
         rows = B.curvature().rows[used]
         if B.inner.coupled_matrix is None:
-            gram[used, used] = self.gram(rows, B.inner.dual(np.full(B.shape[0], root)))
+            gram[used, used] = self._base.gram(rows, B.inner.dual(np.full(B.shape[0], root)))
         else:
-            gram[used, used] = self.gram(np.array([*map(B.inner.dual, rows)]), root)
+            gram[used, used] = self._base.gram(np.array([*map(B.inner.dual, rows)]), root)
         return gram

@@ -32,16 +32,17 @@ class NormalSystem(KKTSystem):
 
     def __init__(self, K: KKTMatrix, fixed: Indices, factor: Callable[[Any], Projector]) -> None:
         super().__init__(K)
-        G = K.sigma.copy()
-        G[: K.W.shape[0]] += K.W.diagonal()
-        self._D: Array = np.maximum(G, 1e-300) ** -0.5
-        self._D[fixed] = 0.0
-        self.projector = factor(_scaled_constraints(K, self._D))
-        self._latest = np.zeros(K.J.shape[0]), np.zeros(len(G))  # a c, and its normal step
+        self._D = diagonal_scaling(K, fixed)
+        self.projector = factor(scaled_constraints(K, self._D))
+        self._latest = np.zeros(K.J.shape[0]), np.zeros(len(self._D))  # a c, and its normal step
 
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
-        H = SymmetricOperator(len(g), lambda p: self._D * self.K.times(self._D * p))
-        return self._iterate(H, self._D * g, self._normal_step(c), tol)
+        D, P, u = self._D, self.projector, self._normal_step(c)
+        H, g = SymmetricOperator(len(g), lambda p: D * self.K.times(D * p)), D * g
+        found = truncated_cg(H, g + H @ u if u.any() else g, inf, tol, projector=P)
+        self.iterations += found.iterations
+        u = u + found.step
+        return D * u, P.project(g + H @ u, None, TOLERANCE).multipliers
 
     def approximate(self, g: Array, c: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
         u, g = self._normal_step(c) if c.any() else 0.0, self._D * g
@@ -52,16 +53,10 @@ class NormalSystem(KKTSystem):
         return self._D * self._normal_step(c)
 
     def gram(self, U: Array, scale: Array | float) -> Array:
+        """(US)V(US)ᵀ, for S = diag(`scale`) and the block V of x in the inverse with G."""
         scaled, n = np.zeros((len(U), len(self._D))), U.shape[1]
         np.multiply(U, scale * self._D[:n], out=scaled[:, :n])
         return self.projector.gram(scaled)
-
-    def _iterate(self, H: LinearOperator, g: Array, u: Array, tol: float) -> tuple[Array, Array]:
-        """Conjugate gradients from u. H, g and u are scaled by D, and the result is not."""
-        found = truncated_cg(H, g + H @ u if u.any() else g, inf, tol, projector=self.projector)
-        self.iterations += found.iterations
-        u = u + found.step
-        return self._D * u, self.projector.project(g + H @ u, None, TOLERANCE).multipliers
 
     def _normal_step(self, c: Array) -> Array:
         """The shortest u with ADu = −c. Several solves with one c share it."""
@@ -78,7 +73,16 @@ class NormalSystem(KKTSystem):
                 return u
 
 
-def _scaled_constraints(K: KKTMatrix, D: Array) -> Any:
+def diagonal_scaling(K: KKTMatrix, fixed: Indices) -> Array:
+    """D, with zeros for the `fixed` variables."""
+    G = K.sigma.copy()
+    G[: K.W.shape[0]] += K.W.diagonal()
+    D: Array = np.maximum(G, 1e-300) ** -0.5
+    D[fixed] = 0.0
+    return D
+
+
+def scaled_constraints(K: KKTMatrix, D: Array) -> Any:
     """AD, which is dense, sparse or an operator as J is."""
     (m, n), rows = K.J.shape, K.slack_rows
     J, values = scale_columns(K.J, D[:n]), K.slack_entries * D[n:]

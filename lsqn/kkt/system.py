@@ -73,10 +73,6 @@ class KKTSystem(SymmetricOperator):
     def correction(self, c: Array) -> Array:
         """A short d with Ad = −c, from the factors of the last solve."""
 
-    @abstractmethod
-    def gram(self, U: Array, scale: Array | float) -> Array:
-        """(US)V(US)ᵀ, for S = diag(`scale`) and the block V of x in the inverse with G."""
-
     def _product(self, X: Array) -> Array:
         g, c = np.split(-X, [len(self.K.sigma)])
         return np.concatenate(self.solve(g, c, TOLERANCE))

@@ -7,6 +7,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from lsqn.kkt import choice
 from lsqn.kkt.choice import KKTChoice
+from lsqn.kkt.dense import DenseSystem
+from lsqn.kkt.low_rank import LowRankSystem
 from lsqn.kkt.system import KKTMatrix
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
@@ -109,8 +111,8 @@ def test_each_form_keeps_the_contract(names, hessian, metric, form, kind, fixed,
 
     near = dense_inverse(K, K.W.multiple_of_metric() * dense_metric(K.inner), J, fixed)
     assert_close(np.concatenate(system.approximate(g, c)), -near @ np.r_[g, c], 1e-7)
-    if form is not aslinearoperator:
-        assert_close(system.gram(U, 3.0), 9 * U @ near[:N, :N] @ U.T, 1e-6)
+    if hasattr(parts[-1], "gram") and form is not aslinearoperator:
+        assert_close(parts[-1].gram(U, 3.0), 9 * U @ near[:N, :N] @ U.T, 1e-6)
     assert_close(np.concatenate(system.solve(g, 0 * c, 1e-10)), -exact @ np.r_[g, 0 * c], 1e-5)
 
 
@@ -119,6 +121,16 @@ def test_negative_curvature_is_reported(names, hessian, metric, form, kind):
     system = KKTChoice(kind, "auto", NONE).system(blocks(hessian, metric, form, sign=-1.0)[0])
     with pytest.raises(IndefiniteError):
         system.solve(np.ones(N + 3), np.zeros(M), 1e-10)
+
+
+def test_the_dense_form_takes_rows_of_any_length_but_not_dependent_ones():
+    K, J = blocks("pairs", "none", np.array)
+    K, g = K._replace(sigma=K.sigma[:N], slack_rows=NONE, slack_entries=np.zeros(0)), np.ones(N)
+    lengths, zero = np.geomspace(1e-8, 1e8, M), np.zeros(M)
+    d, v = DenseSystem(K._replace(J=lengths[:, None] * J), NONE).solve(g, zero, 1e-10)
+    assert_close(np.r_[K.times(d) + (lengths * v) @ J, J @ d], np.r_[-g, zero], 1e-12)
+    J[0] = J[1] + 1e-4 * J[2] ** 2
+    assert type(KKTChoice("auto", "auto", NONE).system(K._replace(J=J))) is LowRankSystem
 
 
 def test_much_fill_is_left_to_conjugate_gradients_until_they_take_longer(extras):

@@ -77,12 +77,13 @@ class Cholmod(LinearSolver):
         self, pattern: sparse.csc_array, kind: Kind, analysis: Analysis | None = None
     ) -> None:
         super().__init__(pattern, kind, analysis)
-        self._matrix = sparse.csc_array(pattern) if is_recent() else _old_matrix(pattern)
+        self._is_recent = is_recent()
+        self._matrix = sparse.csc_array(pattern) if self._is_recent else _old_matrix(pattern)
         key = self.NAME, kind, self._matrix.indices.dtype  # an analysis serves one type of indices
         if key not in self.analysis.symbolic:
             self.analysis.symbolic[key] = self._find_symbolic()
         self._symbolic = self.analysis.symbolic[key]
-        if self.analysis.order is None and not is_recent():
+        if self.analysis.order is None and not self._is_recent:
             self.analysis.order = np.array(self._symbolic.P(), np.intp)
 
     @with_memory_errors
@@ -92,7 +93,7 @@ class Cholmod(LinearSolver):
             self._factors = self._symbolic.copy()
         try:
             with thread_pools.serial(len(values)) if definite else nullcontext():
-                if is_recent():
+                if self._is_recent:
                     self._factors.factorize(self._matrix, ldl=not definite)
                 else:
                     self._factors.cholesky_inplace(self._matrix)
@@ -101,18 +102,18 @@ class Cholmod(LinearSolver):
 
     @with_memory_errors
     def inertia(self) -> int | None:
-        if is_recent():
+        if self._is_recent:
             return 0 if self.kind is Kind.DEFINITE else None
         return int(np.count_nonzero(self._factors.D() < 0))
 
     @with_memory_errors
     def solve(self, b: Array) -> Array:
-        return self.final_solve(0)(b) if is_recent() else np.asarray(self._factors.solve_A(b))
+        return self.final_solve(0)(b) if self._is_recent else np.asarray(self._factors.solve_A(b))
 
     @with_memory_errors
     def final_solve(self, length: int) -> Map:
         factors, size = self._factors, self.pattern.shape[0]
-        if is_recent():
+        if self._is_recent:
             return _quiet_solve(factors, size)
         if size > COUNTED_MIN_SIZE or choice.is_compiled(length):
             LD = factors.LD()
@@ -126,7 +127,7 @@ class Cholmod(LinearSolver):
 
     def _find_symbolic(self) -> Any:
         mode = "auto" if self.kind is Kind.DEFINITE else "simplicial"
-        if is_recent():
+        if self._is_recent:
             return library().CholeskyFactor(self._matrix, supernodal_mode=mode)
         ordering = "amd" if self.kind is Kind.QUASI_DEFINITE else "default"
         return library().analyze(self._matrix, mode=mode, ordering_method=ordering)
