@@ -13,11 +13,17 @@ from lsqn.solver.solver import Solver
 
 __version__ = "0.1.0"
 
-# Where the pickles of earlier releases look for these classes.
-sys.modules["lsqn.methods.status"] = sys.modules[Status.__module__]
-sys.modules["lsqn._linear_equality"] = sys.modules[LinearEquality.__module__]
-sys.modules["lsqn.problem.linear_equality"] = sys.modules[LinearEquality.__module__]
-sys.modules["lsqn.problem.nonlinear_equality"] = sys.modules[NonlinearEquality.__module__]
+# The modules in which the pickles of earlier releases look for their classes.
+_MOVED = {
+    "_linear_equality": "model.linear_equality",
+    "linalg.kkt.assembly": "kkt.assembly",
+    "linalg.kkt.factorizations": "linalg.solvers.protocol",
+    "linalg.kkt.inverse": "kkt.inverse",
+    "methods.status": "_status",
+    "problem.linear_equality": "model.linear_equality",
+    "problem.nonlinear_equality": "model.nonlinear_equality",
+}
+sys.modules.update({f"lsqn.{old}": sys.modules[f"lsqn.{new}"] for old, new in _MOVED.items()})
 
 __all__ = [
     "LinearEquality",

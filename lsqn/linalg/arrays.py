@@ -20,10 +20,13 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
 
 # Up to this many entries, a call of NumPy takes longer than its arithmetic.
-SHORT = 5000
+ONE_CALL_MAX_SIZE = 5000
 
 # Products that hide an inner iteration are each other's adjoints only to about this accuracy.
 ADJOINT_ERROR = 1e-6
+
+# A symmetric matrix may differ from its transpose by this part of the diagonal beside it.
+ASYMMETRY = 1e-12
 
 
 class UnsupportedError(NotImplementedError, ValueError):
@@ -154,7 +157,7 @@ def _as_csr(A: Any, name: str) -> Sparse:
 
 def first_not_finite(array: Array) -> tuple[int, ...] | None:
     """The index of the first NaN or infinity. A finite array costs no temporary."""
-    if array.size <= SHORT and np.vdot(array, array) < np.inf:
+    if array.size <= ONE_CALL_MAX_SIZE and np.vdot(array, array) < np.inf:
         return None
     if -np.inf < array.min() and array.max() < np.inf:
         return None
@@ -165,6 +168,12 @@ def not_finite(name: str, value: float, place: str) -> NotFiniteError:
     """The error for a NaN or an infinity in the data."""
     kind = "NaN" if np.isnan(value) else "infinity"
     return NotFiniteError(f"{name} must be finite, but holds {kind} at {place}")
+
+
+def is_symmetric(B: Sparse) -> bool:
+    """Whether B is its transpose, up to the rounding of its assembly."""
+    gap, d = sparse.coo_array(B - B.T), np.abs(B.diagonal())
+    return bool((np.abs(gap.data) <= ASYMMETRY * np.minimum(d[gap.row], d[gap.col])).all())
 
 
 def scale_columns(A: Any, d: Array) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 
 from lsqn.linalg.arrays import Indices
 from lsqn.linalg.communicator import SERIAL, Communicator, MPICommunicator
-from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.metric import Metric, as_metric, embedded
+from lsqn.linalg.inner_product import InnerProduct, Metric
+from lsqn.linalg.metric import as_metric, embedded
 
 # The options of `minimize` that describe the space.
 OPTIONS = ("metric", "comm")

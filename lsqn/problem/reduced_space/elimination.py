@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn._warnings import warn
 from lsqn.linalg.arrays import Indices
-from lsqn.linalg.backends.amg import has_separator_above
+from lsqn.linalg.solvers.amg import has_separator_above
 from lsqn.model.bounds import Box
 from lsqn.model.model import Model
 from lsqn.model.rows import LinearRows, NonlinearRows, Rows
