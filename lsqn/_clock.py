@@ -33,7 +33,7 @@ class Clock:
         self.request: BaseException | None = None  # what to raise at the next check
         self._limit = self._deadline = inf
         self._distributed = self._limited = self.is_auxiliary = False
-        self._excused, self._excused_at = 0.0, inf
+        self._overrun, self._overrun_at = 0.0, inf
 
     def set_deadline(self, deadline: float, comm: Any) -> None:
         """Give the reading of `perf_counter` at which the time is up. All ranks call this."""
@@ -83,9 +83,9 @@ class Clock:
         if self.whole:
             return True
         now = perf_counter()
-        self._excused += min(max(now - self._excused_at, 0.0), LONGEST_GAP)
-        self._excused_at = now
-        return self._excused > GRACE
+        self._overrun += min(max(now - self._overrun_at, 0.0), LONGEST_GAP)
+        self._overrun_at = now
+        return self._overrun > GRACE
 
     def check(self, comm: Any = None) -> None:
         """End the run if it should stop. Under MPI, only a check by all ranks of `comm` can."""

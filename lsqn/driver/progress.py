@@ -15,9 +15,9 @@ from lsqn.problem.reduced_space.augmented_lagrangian import Goal
 GAIN = 0.9
 
 # x is large once it has grown by this factor. A slow run is then checked for being unbounded,
-GROWN = 1e3
+SLOW_RUNAWAY_GROWTH = 1e3
 # and any other from this factor on.
-GROWN_FAST = 1e6
+RUNAWAY_GROWTH = 1e6
 
 # x has diverged once it has grown by this factor, as in IPOPT, or by the next and no step helps,
 DIVERGED = 1e20
@@ -36,11 +36,11 @@ STRETCH_GROWTH = 0.2
 # the optimality has not fallen to this part,
 CONVERGING = 0.7
 # f has changed by less than this part,
-LEVEL = 1e-3
+CRAWL_MAX_CHANGE = 1e-3
 # which grows to this one while the optimality stands still,
-LATE_LEVEL = 0.05
+LATE_CRAWL_MAX_CHANGE = 0.05
 # and x has gone less than this part of its size.
-CRAWL = 0.3
+CRAWL_MAX_PATH = 0.3
 
 # The curvature is noted along steps that are this long beside x, or the path. Along shorter ones,
 # rounding or a kink can make it seem as large as one likes.
@@ -49,7 +49,7 @@ VISIBLE_STEP = 1e-6
 # This many of the latest are kept,
 CURVATURES = 5
 # and the largest fades to this part in each step.
-FORGET = 0.9
+CURVATURE_DECAY = 0.9
 # It is never more than this many times the latest.
 OUTDATED = 1e4
 
@@ -153,7 +153,7 @@ def note_curvature(progress: Progress, curvature: Secant) -> None:
     """Record the curvature along a step."""
     progress.curvatures = (*progress.curvatures[1 - CURVATURES :], curvature.along)
     progress.most_curvature = max(
-        curvature.whole, min(FORGET * progress.most_curvature, OUTDATED * curvature.whole)
+        curvature.whole, min(CURVATURE_DECAY * progress.most_curvature, OUTDATED * curvature.whole)
     )
 
 
@@ -192,11 +192,14 @@ def crawl(state: State, problem: Problem) -> float | None:
         return None
     progress.stretch = np.array([state.nit, point.fun, progress.path, progress.best_optimality])
     gained = abs(progress.first_fun - point.fun)
-    part = min(LEVEL * max(1.0, (state.nit - progress.closer_at) / STRETCH) ** 2, LATE_LEVEL)
+    part = min(
+        CRAWL_MAX_CHANGE * max(1.0, (state.nit - progress.closer_at) / STRETCH) ** 2,
+        LATE_CRAWL_MAX_CHANGE,
+    )
     level = abs(fun - point.fun) <= max(part * min(abs(point.fun), gained), ROUNDING * gained)
     if level and progress.best_optimality > CONVERGING * optimality:
         length = float(progress.path - path) / problem.size_of(point.x)
-        if length <= CRAWL:
+        if length <= CRAWL_MAX_PATH:
             return max(length, VISIBLE_STEP)
     is_wandering = state.nit > progress.closer_at + PATIENCE / 2 and point.fun > progress.lowest_fun
     return inf if is_wandering else None
@@ -208,7 +211,7 @@ def start_size(state: State, problem: Problem) -> float:
     return max(first, problem.inner.max_norm(problem.origin))
 
 
-def has_grown(state: State, problem: Problem, factor: float = GROWN) -> bool:
+def has_grown(state: State, problem: Problem, factor: float = SLOW_RUNAWAY_GROWTH) -> bool:
     """Whether x is large beside its start."""
     return problem.inner.max_norm(state.point.x) > factor * start_size(state, problem)
 
@@ -218,7 +221,7 @@ def is_running_away(state: State, problem: Problem) -> bool:
     path = state.progress.path
     before = max(path - state.step_norm, 1.0)
     passed = log10(max(path, 1.0)) // 2 > log10(before) // 2
-    factor = GROWN if state.nit > PATIENCE else GROWN_FAST
+    factor = SLOW_RUNAWAY_GROWTH if state.nit > PATIENCE else RUNAWAY_GROWTH
     return (passed and has_grown(state, problem, factor)) or _has_collapsed(state)
 
 

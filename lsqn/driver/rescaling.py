@@ -30,7 +30,7 @@ PAIRS = 8
 BETTER_FIT = 10.0
 
 # With more variables than this, new scales have to show this gain along a random step too.
-MANY = 1000
+UNCHECKED_MAX_VARIABLES = 1000
 LEAST_RANDOM_GAIN = 2.0
 # The length of that step, relative to x.
 RANDOM_STEP = 1e-4
@@ -108,7 +108,7 @@ def _suit_curvature(scales: Array, method: Method) -> bool:
     in one region and rough in another, which looks like a difference in units.
     """
     problem, point, inner = method.problem, method.state.point, method.inner
-    if point.J is not None or inner.comm.sum(problem.n) <= MANY:
+    if point.J is not None or inner.comm.sum(problem.n) <= UNCHECKED_MAX_VARIABLES:
         return True
     size = RANDOM_STEP * (inner.max_norm(point.x / scales) or 1.0)
     step = size * scales * np.random.default_rng(0).choice([-1.0, 1.0], problem.n)
@@ -202,7 +202,7 @@ def _equal_scales(method: Method, S: Array, Y: Array) -> Array | None:
 def _has_large_null_space(method: Method) -> bool:
     """Whether there are many variables, and fewer equalities, whose Jacobian can be factored."""
     problem, J = method.problem, method.state.point.J
-    if problem.n <= MANY or isinstance(J, LinearOperator | None):
+    if problem.n <= UNCHECKED_MAX_VARIABLES or isinstance(J, LinearOperator | None):
         return False
     equalities, free = len(problem.constraints.limits.fixed), problem.n - len(problem.fixed)
     return 0 < equalities < free and problem.constraints.can_be_refactored

@@ -29,7 +29,7 @@ ACCURACY_IN_METRIC = 1e-4
 START_LENGTH = 100.0
 
 # Where the curvature vanishes or constraints determine x, the slope has to fall to this part.
-FALL = 1e-10
+SLOPE_REDUCTION = 1e-10
 
 # Along a flat valley no slope is small enough. So this many iterations after `GTOL` was first met,
 EXTRA_ITERATIONS = 5
@@ -39,7 +39,7 @@ ORDINARY_TERMS = 0.1
 LARGE_TERMS = 1e3
 
 # The complementarity is driven to this part of its tolerance.
-TIGHTER = 0.1
+COMPLEMENTARITY_MARGIN = 0.1
 
 # The total gap has the tolerance of one product, or this part of |f|.
 RELATIVE_GAP = 1e-7
@@ -80,7 +80,7 @@ def aim_higher(state: State, found: Assessment) -> None:
     if found.optimality > 1:
         state.aim.optimality = state.point.optimality / falls[0]
     if found.complementarity > 1:
-        state.aim.complementarity = state.point.complementarity / falls[1] / TIGHTER
+        state.aim.complementarity = state.point.complementarity / falls[1] / COMPLEMENTARITY_MARGIN
 
 
 def lower_violation(problem: Problem, found: Assessment) -> bool:
@@ -111,7 +111,7 @@ def _choose(state: State, problem: Problem, gtol: float | None) -> Tolerance:
     optimality = min(optimality, aim.optimality)
     complementarity = min(complementarity, aim.complementarity)
     gap = max(complementarity, RELATIVE_GAP * abs(point.fun))
-    return Tolerance(optimality, TIGHTER * complementarity, gap)
+    return Tolerance(optimality, COMPLEMENTARITY_MARGIN * complementarity, gap)
 
 
 def length(state: State, problem: Problem) -> float:
@@ -155,7 +155,7 @@ def _for_accurate_x(
     if not progress.path:  # only a probe has shown the curvature
         return max(accuracy, ACCURACY) * terms
     bound = accuracy * min(progress.curvatures, default=0.0) * size
-    bound = max(bound, FALL * max(gradient, progress.steepest))
+    bound = max(bound, SLOPE_REDUCTION * max(gradient, progress.steepest))
     terms = min(terms, LARGE_TERMS * progress.steepest)
     waited = state.nit >= progress.within_gtol_at + EXTRA_ITERATIONS
     is_large = min(terms * to_user, terms * size) >= (ORDINARY_TERMS if waited else LARGE_TERMS)

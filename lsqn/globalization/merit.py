@@ -9,7 +9,7 @@ from math import inf, isfinite
 from typing import NamedTuple
 
 from lsqn.globalization.reduction import Noise, below_noise, by_trapezoidal_rule, hiding_noise
-from lsqn.globalization.trust_region import POOR, reduction_ratio
+from lsqn.globalization.trust_region import POOR_RATIO, reduction_ratio
 from lsqn.linalg.arrays import TINY, Array
 from lsqn.problem.equalities import Equalities
 from lsqn.problem.iterate import Iterate
@@ -73,7 +73,7 @@ class Merit:
         feasible, v_change = self.both_feasible(trial), float(point.v.dot(trial.c - point.c))
         if feasible:
             ratio = max(ratio, (decrease - v_change) / model.lagrangian)
-        if ratio >= POOR:
+        if ratio >= POOR_RATIO:
             return ratio
 
         noise = self._hiding_noise(trial)

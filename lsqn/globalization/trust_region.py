@@ -3,7 +3,7 @@
 from math import inf, isfinite
 
 # A ratio below this is poor: c₆ of Brust, Marcia and Petra.
-POOR = 0.25
+POOR_RATIO = 0.25
 
 # The radius after a poor step, in lengths of that step. A quasi-Newton step that is cut short
 # spoils the next pair too, so even a poor step leaves room for a longer one.
@@ -29,7 +29,7 @@ def reduction_ratio(actual: float, predicted: float) -> float:
 
 def next_radius(radius: float, norm: float, ratio: float) -> float:
     """The radius after an accepted step of length `norm`."""
-    return RADIUS_IF_POOR * norm if ratio < POOR else max(radius, RADIUS_IF_GOOD * norm)
+    return RADIUS_IF_POOR * norm if ratio < POOR_RATIO else max(radius, RADIUS_IF_GOOD * norm)
 
 
 def shrink_factor(slope: float, decrease: float) -> float:

@@ -163,7 +163,7 @@ def _as_vector_function(
 
 
 def _widened(argument: Any) -> Any:
-    """With its JAX arrays in double precision, since a loop must keep its first type."""
+    """The argument with its JAX arrays in double precision, since a loop keeps its first type."""
 
     def is_single(leaf: Any) -> bool:
         return isinstance(leaf, jax.Array) and leaf.dtype == np.float32

@@ -141,7 +141,7 @@ class Solver:
         return True
 
     def version(self) -> tuple[int, ...]:
-        """That of lsqn."""
+        """The version of lsqn."""
         return tuple(map(int, __version__.split(".")[:3]))
 
     def __enter__(self) -> Self:
@@ -210,7 +210,7 @@ class Flattened:
             ) from error
 
     def suffixes(self, result: OptimizeResult) -> dict[str, tuple[list[Any], Array]]:
-        """Each has the rate at which the objective changes with a limit, as in AMPL."""
+        """Each suffix has the rate at which the objective changes with a limit, as in AMPL."""
         v, z = (-self.sign * multipliers for multipliers in result.v)
         side = self._direction * result.v[1]
         return {

@@ -154,7 +154,7 @@ class EqualityMethod(Method):
     def restore_feasibility(self, start: Array | None = None) -> bool:
         if start is not None:
             self.move_to(start)
-        point, part = self.state.point, restoration.ENOUGH if start is None else 0.0
+        point, part = self.state.point, restoration.VIOLATION_REDUCTION if start is None else 0.0
         descend = partial(restoration.descend_by_ltr, self.problem, point, part)
         return restoration.restore(self, descend, point.infeasibility, start)
 

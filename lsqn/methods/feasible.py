@@ -4,7 +4,7 @@ from math import isfinite
 
 from lsqn.driver.state import State
 from lsqn.globalization.reduction import hiding_noise
-from lsqn.globalization.trust_region import POOR
+from lsqn.globalization.trust_region import POOR_RATIO
 from lsqn.linalg.arrays import TINY, Array, NotFiniteError, first_not_finite, not_finite
 from lsqn.linalg.communicator import Communicator
 from lsqn.problem.problem import Problem
@@ -24,7 +24,7 @@ def hidden_by_noise(
     state: State, problem: Problem, norm: float, predicted: float, f: float, decrease: float
 ) -> float | None:
     """The `norm` of a step relative to x if its poor decrease may be only noise, or else None."""
-    if decrease >= POOR * predicted:
+    if decrease >= POOR_RATIO * predicted:
         return None
     point, progress, precision = state.point, state.progress, problem.objective.precision
     noise = hiding_noise(

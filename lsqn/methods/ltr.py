@@ -58,7 +58,7 @@ from lsqn.subproblems._shape_changing import shape_changing_step
 DOMINANCE = 10.0
 
 # Such a step is taken for the sake of the correction, if it changes f by less than this part.
-NEGLIGIBLE = 1e-8
+NEGLIGIBLE_CHANGE = 1e-8
 
 # Under Ax = b, a scaling takes another factorization. See `Method.scaling_cost`.
 COST_OF_FACTORS = 1e4
@@ -218,7 +218,7 @@ class LTR(Method):
             return point.fun - f, True
         decrease = point.fun - f + self.inner.dot(point.jac, correction)
         dominant = DOMINANCE * self.inner.norm(correction) > step.norm
-        if dominant and abs(decrease) <= NEGLIGIBLE * max(
+        if dominant and abs(decrease) <= NEGLIGIBLE_CHANGE * max(
             self.state.progress.fun_scale, abs(point.fun)
         ):
             progress.note_value(self.state, f)

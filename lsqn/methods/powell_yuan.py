@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.driver.method import FIXED, NONLINEAR
 from lsqn.driver.state import Secant
 from lsqn.globalization.merit import Prediction
-from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR, reduction_ratio
+from lsqn.globalization.trust_region import MAX_REJECTIONS, POOR_RATIO, reduction_ratio
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import damped, in_range, lagrangian_change
 from lsqn.linalg.arrays import Array
@@ -48,7 +48,7 @@ COST_OF_NEW_BASIS = 5e4
 
 @dataclass(frozen=True)
 class PowellYuanOptions(SubspaceOptions):
-    """With the solver of the subproblem."""
+    """`cdt` names the solver of the subproblem."""
 
     cdt: str = "zhang"
 
@@ -154,7 +154,7 @@ class PowellYuan(SubspaceMethod):
         actual = decrease - float((trial.v - point.v) @ new_c)
         actual += mu * float(self.problem.scaling.weights**2 * (c - new_c) @ (c + new_c))
         ratio = reduction_ratio(actual, predicted) if isfinite(actual) else -inf
-        if ratio < POOR and merit.both_feasible(trial):
+        if ratio < POOR_RATIO and merit.both_feasible(trial):
             return max(ratio, decrease / at_fixed_v.lagrangian)
         return ratio
 

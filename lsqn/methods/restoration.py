@@ -34,7 +34,7 @@ PERTURBATIONS = (1e-3, 1e-1)
 ESCAPE = 0.999
 
 # A restoration ends when the violation has fallen to this part.
-ENOUGH = 1e-3
+VIOLATION_REDUCTION = 1e-3
 
 # `descend_by_ltr` also ends after this many iterations,
 MAX_ITERATIONS = 1000
@@ -141,7 +141,7 @@ def descend_by_ltr(problem: Problem, point: Iterate, part: float, start: Array) 
             return problem.free_part(J.T @ (squares * latest.c / size))
         return np.full(len(x), nan)
 
-    options = LTROptions(gtol=TOLERANCE * ENOUGH * steepness, maxiter=MAX_ITERATIONS)
+    options = LTROptions(gtol=TOLERANCE * VIOLATION_REDUCTION * steepness, maxiter=MAX_ITERATIONS)
     violation = Problem(Model(Space(problem.n), fun, jac), start, UserCode(), problem.inner)
     method = ShapeChangingLTR(violation, options)
     try:

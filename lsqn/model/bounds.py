@@ -12,7 +12,7 @@ from lsqn.linalg.arrays import EPS, Array, Indices, Sparse, as_real, not_finite
 NARROWEST = 64 * EPS
 
 # A variable with less room than this part of its size cannot be differenced within it.
-HELD = 1e-4
+LEAST_DIFFERENCE_ROOM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,9 @@ class Kept:
         for room, towards in ((narrow_up, rising), (narrow_down, ~rising)):
             gaps = np.where(towards, above[rows], below[rows])
             np.fmin.at(room, columns, gaps / np.abs(2 * entries.data))
-        held = np.maximum(narrow_down, narrow_up) < HELD * np.maximum(np.abs(x), size)
+        held = np.maximum(narrow_down, narrow_up) < LEAST_DIFFERENCE_ROOM * np.maximum(
+            np.abs(x), size
+        )
         lower, upper = x - np.where(held, down, narrow_down), x + np.where(held, up, narrow_up)
         return (
             Box(np.maximum(lower, box.lower), np.minimum(upper, box.upper))

@@ -29,7 +29,7 @@ from lsqn.problem.user_code import UserCode
 MOST_NAMED = 8
 
 # A nonlinear constraint has at least this part of its distance from its limits for its size.
-DISTANCE = 0.1
+SIZE_PER_DISTANCE = 0.1
 
 COUNTS = ("nfev", "njev", "nhev")
 
@@ -204,7 +204,7 @@ class Constraints:
         distances = np.minimum(np.abs(c - limits.lower), np.abs(c - limits.upper))
         for part, span in self.spans():
             if isinstance(part, Nonlinear):
-                sizes[span] = np.maximum(changes[span], DISTANCE * distances[span])
+                sizes[span] = np.maximum(changes[span], SIZE_PER_DISTANCE * distances[span])
         return np.where(sizes > 1e-150, sizes, 1.0)
 
     def require_finite(self, c: Array, where: str) -> None:

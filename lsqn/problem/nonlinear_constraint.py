@@ -183,7 +183,7 @@ class Differenced:
         return first.user.call(self._call_all, x)[self._active]
 
     def _call_all(self, x: Array) -> Array:
-        """Without the checks, which each function has passed at the point itself."""
+        """All values, without the checks, which each function has passed at the point itself."""
         values = np.empty(self._size)
         for fun, args, place in self._calls:
             values[place] = fun(x.copy(), *args)

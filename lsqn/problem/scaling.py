@@ -20,16 +20,16 @@ from lsqn.linalg.communicator import Communicator
 from lsqn.model.bounds import Box
 
 # Variables that start below this are taken to be in small units, if f agrees.
-SMALL = 0.1
+SMALL_UNITS = 0.1
 
 # The start has to show scales that differ by this factor before the variables are scaled.
-WIDE = 300.0
+MIN_SCALE_SPREAD = 300.0
 
 # Among more variables than this, some start near zero by chance.
-FEW = 200
+CHANCE_MIN_VARIABLES = 200
 
 # Constraints within this factor of the usual size count as being in the same units.
-ALIKE = 10.0
+SAME_UNITS_FACTOR = 10.0
 
 # No scale differs from the typical one by more than this factor in one change.
 MOST_CHANGE = 100.0
@@ -46,7 +46,7 @@ class Scaling:
     variables: Array = field(default_factory=empty)
     fun: float = 1.0  # the change of f over that distance
     weights: Any = 1.0  # one over that of each constraint
-    allowance: Any = np.inf  # the most violation of each constraint that rounding excuses
+    allowance: Any = np.inf  # the most violation of each constraint that rounding allows
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "scaling.size": "size",
@@ -87,7 +87,7 @@ def given_sizes(x0: Array, box: Box) -> Array:
 def common_size(start: float, fun: float, slope: float) -> float:
     """A small start may merely be near zero. Then f needs a longer way to change much."""
     size = max(start, abs(fun) / slope) if slope > 0 else start
-    return size if start > 0 and size < SMALL else 1.0
+    return size if start > 0 and size < SMALL_UNITS else 1.0
 
 
 def from_start(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> Array | None:
@@ -96,14 +96,14 @@ def from_start(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> Arr
     A variable in small units has a small start and large derivatives. One that merely starts near
     zero has ordinary ones. So each gets the lesser of the two corrections, if they agree.
     """
-    if not spread(sizes, comm) > WIDE:
+    if not spread(sizes, comm) > MIN_SCALE_SPREAD:
         return None
     known = sizes > 0
     by_start = _centred(np.log(sizes, out=np.zeros(len(sizes)), where=known), known, comm)
     by_slopes, seen = _column_scales(sizes, gradient, J, comm)
     agreed = np.clip(by_start, np.minimum(by_slopes, 0.0), np.maximum(by_slopes, 0.0))
     evidence = np.exp(agreed) if J is None else _beyond_chance(np.exp(agreed))
-    if not spread(evidence, comm) > WIDE:
+    if not spread(evidence, comm) > MIN_SCALE_SPREAD:
         return None
     return np.exp(np.where(known, np.where(seen, agreed, by_start), by_slopes))
 
@@ -111,7 +111,11 @@ def from_start(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> Arr
 def _beyond_chance(sizes: Array) -> Array:
     """Among n variables that pass through zero, the kth smallest is about k / n of the largest."""
     n = len(sizes)
-    return sizes if n <= FEW else np.sort(sizes) * np.maximum(1.0, 0.5 * n / np.arange(1, n + 1))
+    return (
+        sizes
+        if n <= CHANCE_MIN_VARIABLES
+        else np.sort(sizes) * np.maximum(1.0, 0.5 * n / np.arange(1, n + 1))
+    )
 
 
 def _column_scales(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> tuple[Array, Any]:
@@ -140,7 +144,12 @@ def _centred(logs: Array, known: Any, comm: Communicator) -> Array:
 def weights_for(sizes: Array) -> Array:
     """One over the sizes of the constraints. Those of about the usual size all get the same."""
     logs = np.log(sizes)
-    return np.asarray(np.exp(np.clip(logs - logs.mean(), -np.log(ALIKE), np.log(ALIKE)) - logs))
+    return np.asarray(
+        np.exp(
+            np.clip(logs - logs.mean(), -np.log(SAME_UNITS_FACTOR), np.log(SAME_UNITS_FACTOR))
+            - logs
+        )
+    )
 
 
 def fitted_logs(S: Array, Y: Array) -> Array:

@@ -85,7 +85,7 @@ def unmeasured(
 
 
 def _unfinished(run: Run, monitor: Monitor, halt: Halt) -> OptimizeResult:
-    """Of a state that is not whole, only x, f and the counts hold."""
+    """The result of a state that is not whole. Only x, f and the counts hold."""
     problem, point, nit = run.method.problem, run.method.state.point, run.method.state.nit
     model, known, objective = run.attempt.model, isfinite(point.fun), problem.objective
     x = run.restore_point(point.x) if known else run.attempt.x0

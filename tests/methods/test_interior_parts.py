@@ -17,10 +17,10 @@ def test_the_rule_of_mehrotra(after, expected):
     assert mehrotra(2.0, after) == expected
 
 
-def test_a_step_keeps_a_part_of_every_gap():
-    gaps = np.array([1.0, 2.0, 4.0])
-    assert to_boundary(gaps, np.array([5.0, -8.0, -8.0]), 0.9) == pytest.approx(0.225)
-    assert to_boundary(gaps, np.array([5.0, -1.0, 0.0]), 0.9) == 1
+def test_a_step_keeps_a_part_of_every_distance():
+    distances = np.array([1.0, 2.0, 4.0])
+    assert to_boundary(distances, np.array([5.0, -8.0, -8.0]), 0.9) == pytest.approx(0.225)
+    assert to_boundary(distances, np.array([5.0, -1.0, 0.0]), 0.9) == 1
 
 
 def test_mu_is_monotone_while_the_error_does_not_fall():
@@ -45,7 +45,7 @@ def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix(kind):
     method.evaluate()
     method.restart()
     iteration, barrier = method.iteration, method.barrier_problem.barrier
-    H = np.diag(barrier.scatter(iteration.z / iteration.point.gaps))
+    H = np.diag(barrier.scatter(iteration.z / iteration.point.distances))
     x, v = iteration.point.x, iteration.v
     shift = np.diag(method.hessian.at(iteration.point, v).shift)
     H[:4, :4] += W(x, v) + shift

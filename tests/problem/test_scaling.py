@@ -267,7 +267,7 @@ def test_the_gain_in_the_null_space_is_that_of_dense_projections(monkeypatch, fi
         compared.append((gain(scales, method), gmean(squares[0] / squares[1])))
         return compared[-1][0]
 
-    monkeypatch.setattr(rescaling, "MANY", 0)
+    monkeypatch.setattr(rescaling, "UNCHECKED_MAX_VARIABLES", 0)
     monkeypatch.setattr(rescaling, "BETTER_FIT", 0.0)
     monkeypatch.setattr(rescaling, "_tangential_gain", checked)
     problem = cops.chain(20).problem()

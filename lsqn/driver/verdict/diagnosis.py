@@ -21,19 +21,19 @@ from lsqn.problem.problem import Problem
 STEPS = np.array([1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-11])
 
 # A difference counts if it is above this many rounding errors.
-CLEAR = 1e3
+MIN_ROUNDING_ERRORS = 1e3
 
 # Noise makes the last second difference this many times what any slope nearby would explain.
 NOISY = 30.0
 
 # It is slight below this part of the first.
-SLIGHT = 1e-6
+MINOR_NOISE = 1e-6
 
 # Near a kink, the second difference over h² grows by more than this from one h to the next.
-ROUGH = 5.0
+KINK_MIN_GROWTH = 5.0
 
 # A rounded corner does that too. So the place is found by bisection, down to this h,
-SHARP = 1e-9
+KINK_WIDTH = 1e-9
 # and the growth has to last through this many of the final halvings.
 HALVINGS = 5
 
@@ -41,7 +41,7 @@ HALVINGS = 5
 WANDERING = 30.0
 
 # A derivative is wrong if it misses by this part two quotients that agree with each other.
-WRONG = 1e-2
+DERIVATIVE_TOLERANCE = 1e-2
 
 # A constraint matters if its multiplier, or its violation, is this part of the largest.
 RELEVANT = 1e-6
@@ -120,7 +120,9 @@ class _Line:
         self._claimed = np.r_[g @ p, (point.J @ p)[rows] if len(rows) else []]
         self._ahead, self._behind = (np.array([self._at(t) for t in ts]) for ts in (STEPS, -STEPS))
         terms = np.r_[np.abs(g) @ np.abs(point.x), point.terms[rows]] + np.abs(here)
-        self._rounding = CLEAR * problem.precision * (terms + np.abs(self._ahead - here))
+        self._rounding = (
+            MIN_ROUNDING_ERRORS * problem.precision * (terms + np.abs(self._ahead - here))
+        )
 
     def findings(self, reach: float) -> Iterator[Finding]:
         """The faults, at most one of each kind."""
@@ -137,9 +139,11 @@ class _Line:
         for k in np.flatnonzero(noisy)[:1]:
             text = f"is noisy or jumps near x, by about {second[-1, k]:.0e}. Compute it more "
             text += "accurately, or pass its jac." if self._is_differenced(k) else "accurately."
-            yield Finding(f"{self._name(k)} {text}", second[-1, k] < SLIGHT * second[0, k])
+            yield Finding(f"{self._name(k)} {text}", second[-1, k] < MINOR_NOISE * second[0, k])
 
-        rough = ((second - rounding) / h**2)[1:-1] > ROUGH * ((second + rounding) / h**2)[:-2]
+        rough = ((second - rounding) / h**2)[1:-1] > KINK_MIN_GROWTH * ((second + rounding) / h**2)[
+            :-2
+        ]
         for k in np.flatnonzero(rough.any(axis=0) & ~noisy)[:1]:
             if (t := self._find_kink(k, 1 + np.flatnonzero(rough[:, k])[-1])) is not None:
                 yield self._kink(k, minor=abs(t) > reach)
@@ -149,8 +153,12 @@ class _Line:
         true, doubt = slopes[best + 1, each], doubt[best, each]
         doubt[(slopes[:-1] == 0).any(axis=0) & slopes.any(axis=0)] = inf  # coarse values hide it
         # Long steps across an oscillation can agree by chance, so one quotient can clear a jac.
-        doubt[(np.abs(slopes[:-1] - claimed) < WRONG * np.abs(claimed)).any(axis=0)] = inf
-        for k in np.flatnonzero(np.abs(true - claimed) > WRONG * np.abs(true) + doubt).tolist():
+        doubt[
+            (np.abs(slopes[:-1] - claimed) < DERIVATIVE_TOLERANCE * np.abs(claimed)).any(axis=0)
+        ] = inf
+        for k in np.flatnonzero(
+            np.abs(true - claimed) > DERIVATIVE_TOLERANCE * np.abs(true) + doubt
+        ).tolist():
             if not self._is_differenced(k):
                 yield Finding(
                     f"the jac of {self._name(k)} is wrong or noisy: along a line the derivative is "
@@ -161,7 +169,7 @@ class _Line:
 
     def any_kink(self) -> Finding | None:
         """A kink in f or in the most important constraint, anywhere on the line."""
-        most = 4**HALVINGS / ROUGH  # the bend of noise grows fourfold with each halving
+        most = 4**HALVINGS / KINK_MIN_GROWTH  # the bend of noise grows fourfold with each halving
         found = (k for k in range(len(self._here[:2])) if self._find_kink(k, 0, most) is not None)
         return next(map(self._kink, found), None)
 
@@ -179,7 +187,7 @@ class _Line:
         """
         t, h, bends = 0.0, float(STEPS[level]), []
         values = [self._behind[level, k], self._here[k], self._ahead[level, k]]
-        while h > SHARP:
+        while h > KINK_WIDTH:
             h /= 2
             left, right = self._at(t - h)[k], self._at(t + h)[k]
             five = [values[0], left, values[1], right, values[2]]
@@ -189,7 +197,7 @@ class _Line:
             t, values = t + (i - 1) * h, five[i : i + 3]
             bends.append(second[i] / h**2)
         growth = bends[-1] / bends[-1 - HALVINGS] if len(bends) > HALVINGS else 0.0
-        return t if ROUGH < growth < most else None
+        return t if KINK_MIN_GROWTH < growth < most else None
 
     def _at(self, t: float) -> Array:
         problem, rows, x = self._problem, self._rows, self._point.x + t * self._p

@@ -95,7 +95,7 @@ def _in_ipopts_names(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
-    """With its further arguments, and with NaN for a `CyIpoptEvaluationError`."""
+    """The function with its further arguments, and with NaN for a `CyIpoptEvaluationError`."""
     args, latest = args if isinstance(args, tuple) else (args,), None
 
     def call(*own: Any) -> Any:
@@ -114,7 +114,7 @@ def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
 
 
 def _times(factor: float, value: Any) -> Any:
-    """Of anything that a function may return."""
+    """A multiple of anything that a function may return."""
     if isinstance(value, tuple | list):
         return tuple(_times(factor, part) for part in value)
     return factor * value

@@ -24,7 +24,7 @@ T = TypeVar("T")
 FEW_ROWS = 10
 
 # Rounding does not explain a stall at which the slope is above this part of its largest.
-UNSOLVED = 1e-4
+UNSOLVED_SLOPE = 1e-4
 
 
 def suits(model: Model, inner: InnerProduct) -> bool:
@@ -65,7 +65,7 @@ class ActiveSetByDefault(ActiveSet):
         slope = problem.slope(point)
         if len(errors := problem.derivative_error(point)):
             slope += self.inner.magnitude(errors)
-        unsolved = slope > UNSOLVED * self.state.progress.steepest
+        unsolved = slope > UNSOLVED_SLOPE * self.state.progress.steepest
         return unsolved and self.feasible.touches(point.x)
 
     def _value(self, x: Array) -> float:

@@ -42,7 +42,7 @@ MOST_ROWS = 100
 CHEAP_PASS_VARIABLES = 1000
 
 # After a step along which f falls as fast as its slope says, the radius grows by this factor.
-LINEAR = 0.99
+LINEAR_RATIO = 0.99
 GROWTH_IF_LINEAR = 10.0
 
 # The first step has no curvature to go by. If it gains less than this part of what it promised, it
@@ -50,7 +50,7 @@ GROWTH_IF_LINEAR = 10.0
 FIRST_RATIO = 0.05
 
 # To test a bound whose multiplier is zero, its variable moves this part of its size or its range.
-INWARD = 1e-2
+INWARD_STEP = 1e-2
 
 
 class Trial(NamedTuple):
@@ -137,7 +137,7 @@ class ActiveSet(Method):
     def _accept(self, step: Step, f: float, decrease: float, derivative: Array) -> None:
         state, model = self.state, self.model
         state.radius = model.next_radius(state.radius, step.norm, decrease / step.predicted)
-        if decrease >= LINEAR * -step.slope and self.B is not None:
+        if decrease >= LINEAR_RATIO * -step.slope and self.B is not None:
             state.radius = max(state.radius, GROWTH_IF_LINEAR * step.norm)
         self._subproblem.x = state.point.x  # the old x holds the next trial point
         g = self._move(step.x, f, derivative)
@@ -246,7 +246,7 @@ class ActiveSet(Method):
         for last in (False, True):
             if not self.inner.comm.any(inward.any()) or objective.nfev + 2 > self.options.maxfun:
                 break
-            reach = INWARD * np.minimum(problem.scaling.sizes(x), box.upper - box.lower)
+            reach = INWARD_STEP * np.minimum(problem.scaling.sizes(x), box.upper - box.lower)
             moved, _, meets = self.feasible.nearest(x + inward * reach)
             if not (meets and isfinite(f := self._value(moved))):
                 break

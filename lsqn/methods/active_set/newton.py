@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.driver.state import Secant
-from lsqn.globalization.trust_region import LEAST_SHRINK, POOR
+from lsqn.globalization.trust_region import LEAST_SHRINK, POOR_RATIO
 from lsqn.hessians.exact import Exact
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.operator import SymmetricOperator
@@ -22,14 +22,14 @@ from lsqn.subproblems._truncated_cg import truncated_cg
 FORCING = 0.2
 
 # Up to this many variables, a closer solve costs little and saves evaluations.
-SMALL = 200
-SMALL_FORCING = 1e-8
+EXACT_MAX_VARIABLES = 200
+EXACT_FORCING = 1e-8
 
 # A step of this part of the radius has reached the edge of the trust region.
 AT_EDGE = 0.9
 
 # After a step whose ratio is above this, the radius is at least this many times its length.
-GOOD = 0.75
+GOOD_RATIO = 0.75
 GROWTH = 3.0
 
 
@@ -41,7 +41,7 @@ class NewtonModel(Model):
 
     def __init__(self, problem: Problem) -> None:
         self.hessian, self.gradient, self._problem = Exact(problem), np.empty(problem.n), problem
-        self._forcing = SMALL_FORCING if problem.n <= SMALL else FORCING
+        self._forcing = EXACT_FORCING if problem.n <= EXACT_MAX_VARIABLES else FORCING
         self._Ws, self._goal = np.zeros(problem.n), 0.0
 
     def prepare(self, x: Array, face: Face, radius: float, rejected: bool) -> None:
@@ -85,9 +85,9 @@ class NewtonModel(Model):
         return face.inner.norm(face.gradient) <= self._goal
 
     def next_radius(self, radius: float, norm: float, ratio: float) -> float:
-        if ratio < POOR:
+        if ratio < POOR_RATIO:
             return LEAST_SHRINK * norm
-        return max(radius, GROWTH * norm) if ratio > GOOD else radius
+        return max(radius, GROWTH * norm) if ratio > GOOD_RATIO else radius
 
     def set_gradient(self, g: Array, face: Face) -> None:
         self.gradient[:] = g

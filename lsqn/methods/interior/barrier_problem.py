@@ -1,7 +1,7 @@
-"""The barrier problem: minimize φ = f − μ Σ log gap, subject to equalities in w = (x, s).
+"""The barrier problem: minimize φ = f − μ Σ log distance, subject to equalities in w = (x, s).
 
-Each inequality gets a slack s, with cᵢ(x) − s = 0, so that all limits are bounds on w. A gap is
-the distance of w from one of those bounds.
+Each inequality gets a slack s, with cᵢ(x) − s = 0, so that all limits are bounds on w.
+`distances` are those of w from its bounds.
 """
 
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
 # A start is moved inside by this part of the size of its bound, or of the distance to the other.
-PUSH = 1e-2
+BOUND_PUSH = 1e-2
 
 # A start this near a bound, relative to its size, is on it.
 ON_BOUND = 1e-13
@@ -28,23 +28,25 @@ ON_BOUND = 1e-13
 # A slack starts further inside, by this part of the violation of its constraint.
 MARGIN = 0.1
 
-# A gap that grows by more than this factor gains far less than the slope of its logarithm says.
+# A distance that grows by more than this factor gains far less than the slope of its logarithm
+# says.
 MOST_GROWTH = 1e3
 
-# A gap without an opposite bound is damped from this many typical sizes on, or the barrier would
-# push it along any ray on which f is flat (Wächter and Biegler, 2006, section 3.7). Unlike their
-# term, ours leaves shorter gaps alone, so that a bound which stands for infinity attracts nothing.
-LONG_GAP = 1e6
+# A distance without an opposite bound is damped from this many typical sizes on, or the barrier
+# would push it along any ray on which f is flat (Wächter and Biegler, 2006, section 3.7). Unlike
+# their term, ours leaves shorter distances alone, so that a bound which stands for infinity
+# attracts nothing.
+DAMPED_DISTANCE = 1e6
 
-# A gap below this part of its bound is not recomputed from w, whose rounding would swamp it.
-NARROW = 1e-6
+# A distance below this part of its bound is not recomputed from w, whose rounding would swamp it.
+TRACKED_DISTANCE = 1e-6
 
 # A residual is left alone below this part of ctol, and of the length of its row of J. Where the
-# constraints leave no interior, removing it would close the gaps and blow up the multipliers.
+# constraints leave no interior, removing it would close the distances and blow up the multipliers.
 RESIDUAL_TOLERANCE = 1e-2
 
 # A step may miss linear constraints by this part of their residual, however large the gradient is.
-# Where they leave no interior, a larger error closes gaps and blows up their multipliers.
+# Where they leave no interior, a larger error closes distances and blows up their multipliers.
 LINEAR_RESIDUAL_LEFT = 0.1
 
 
@@ -56,7 +58,7 @@ class BarrierIterate(Iterate):
     """
 
     w: Array = field(default_factory=empty)
-    gaps: Array = field(default_factory=empty)
+    distances: Array = field(default_factory=empty)
     residual: Array = field(default_factory=empty)
     residual_tolerance: Array = field(default_factory=empty)
 
@@ -68,10 +70,10 @@ class BarrierIterate(Iterate):
 
 
 class Direction(NamedTuple):
-    """The changes of w, of its gaps and of both multipliers, and the residual that they remove."""
+    """The changes of w, of its distances and of the multipliers, and the residual removed."""
 
     w: Array
-    gaps: Array
+    distances: Array
     z: Array
     v: Array
     removed: Array
@@ -97,26 +99,26 @@ class Barrier:
         """For each entry of w, the sum of the values of its bounds."""
         return np.bincount(self.index, values, len(self.box.lower)).astype(float, copy=False)
 
-    def gaps(self, w: Array) -> Array:
+    def distances(self, w: Array) -> Array:
         """The distances of w from the bounds."""
         return np.asarray(self.sign * (w[self.index] - self.limit))
 
-    def gap_changes(self, d: Array) -> Array:
-        """What a step d adds to the gaps."""
+    def distance_changes(self, d: Array) -> Array:
+        """What a step d adds to the distances."""
         return np.asarray(self.sign * d[self.index])
 
-    def has_gaps(self, w: Array, gaps: Array) -> bool:
+    def has_distances(self, w: Array, distances: Array) -> bool:
         """Whether these are the distances of w from the bounds, up to rounding."""
         error = 1e3 * EPS * (np.abs(w[self.index]) + np.abs(self.limit) + EPS)
-        return bool((np.abs(self.gaps(w) - gaps) <= error).all())
+        return bool((np.abs(self.distances(w) - distances) <= error).all())
 
     def move(self, point: BarrierIterate, d: Array) -> tuple[Array, Array]:
-        """w + d, which stays inside despite rounding, and its gaps."""
-        w, gaps = point.w + d, point.gaps + self.gap_changes(d)
-        narrow = gaps < NARROW * np.abs(self.limit)
-        w[self.index[narrow]] = (self.limit + self.sign * gaps)[narrow]
+        """w + d, which stays inside despite rounding, and its distances."""
+        w, distances = point.w + d, point.distances + self.distance_changes(d)
+        narrow = distances < TRACKED_DISTANCE * np.abs(self.limit)
+        w[self.index[narrow]] = (self.limit + self.sign * distances)[narrow]
         w.clip(self.box.lower, self.box.upper, out=w)
-        return w, np.where(narrow, gaps, self.gaps(w))
+        return w, np.where(narrow, distances, self.distances(w))
 
 
 class BarrierProblem:
@@ -158,7 +160,7 @@ class BarrierProblem:
         return self.problem.scaling.fun
 
     def sizes(self, point: BarrierIterate) -> Array:
-        """The typical size of the variable or slack that each gap belongs to."""
+        """The typical size of the variable or slack that each distance belongs to."""
         of_slacks = 1 / self.weights[self.inequalities]
         return np.asarray(
             np.r_[self.problem.scaling.sizes(0 * point.x), of_slacks][self.barrier.index]
@@ -171,10 +173,10 @@ class BarrierProblem:
     def start_from(self, x0: Array) -> Array:
         """x0, in which the variables that are not strictly inside their bounds are moved there."""
         box = self.bounds
-        gaps = np.minimum(x0 - box.lower, box.upper - x0)
+        distances = np.minimum(x0 - box.lower, box.upper - x0)
         nearest = np.abs(box.clip(x0))
         sizes = np.where(nearest > 0, 0.0, min(1.0, largest(x0) or 1.0))
-        return np.where(gaps > ON_BOUND * np.abs(x0), x0, push_inside(x0, box, sizes))
+        return np.where(distances > ON_BOUND * np.abs(x0), x0, push_inside(x0, box, sizes))
 
     def at(self, x: Array, c: Array | None = None) -> BarrierIterate:
         """The point with this x, and with slacks well inside their limits."""
@@ -196,36 +198,43 @@ class BarrierProblem:
             inside = kept & (limits.lower < values) & (values < limits.upper)
             w[self.slacks] = np.where(inside, values, w[self.slacks])
         least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
-        return self.point(w, np.maximum(self.barrier.gaps(w), least), c)
+        return self.point(w, np.maximum(self.barrier.distances(w), least), c)
 
     def with_new_slacks(self, point: BarrierIterate) -> BarrierIterate:
         """A differentiated point, with the slacks that `at` would give it now."""
         new = self.at(point.x, point.c)
         return replace(
-            point, w=new.w, gaps=new.gaps, residual=new.residual, infeasibility=new.infeasibility
+            point,
+            w=new.w,
+            distances=new.distances,
+            residual=new.residual,
+            infeasibility=new.infeasibility,
         )
 
     def trial_at(self, point: BarrierIterate, d: Array) -> BarrierIterate:
-        """The point w + d. A slack is reset to its constraint if that keeps half of its gaps."""
+        """The point w + d. A slack is reset to its constraint if that keeps half of its room."""
         barrier = self.barrier
-        w, gaps = barrier.move(point, d)
+        w, distances = barrier.move(point, d)
         c = self.constraints.values(w[: self.n])
         if len(self.inequalities):
             reset = w.copy()
             reset[self.slacks] = c[self.inequalities]
-            its_gaps = barrier.gaps(reset)
-            stays = barrier.scatter(np.where(its_gaps >= 0.5 * gaps, 0.0, 1.0)) > 0
+            its_distances = barrier.distances(reset)
+            stays = barrier.scatter(np.where(its_distances >= 0.5 * distances, 0.0, 1.0)) > 0
             stays[: self.n] = True
-            w, gaps = np.where(stays, w, reset), np.where(stays[barrier.index], gaps, its_gaps)
-        return self.point(w, gaps, c)
+            w, distances = (
+                np.where(stays, w, reset),
+                np.where(stays[barrier.index], distances, its_distances),
+            )
+        return self.point(w, distances, c)
 
-    def point(self, w: Array, gaps: Array, c: Array) -> BarrierIterate:
+    def point(self, w: Array, distances: Array, c: Array) -> BarrierIterate:
         """The point with these parts, still without f."""
         residual, excess = c.copy(), self.constraints.limits.excess(c)
         residual[self.inequalities] -= w[self.slacks]
         measures = (c, excess, largest(excess), self.norm(residual))
         x, ctol = w[: self.n], self.problem.wanted_violation
-        return BarrierIterate(x, ctol, *measures, w=w, gaps=gaps, residual=residual)
+        return BarrierIterate(x, ctol, *measures, w=w, distances=distances, residual=residual)
 
     def evaluate_objective(self, point: BarrierIterate) -> None:
         """Add f."""
@@ -260,25 +269,25 @@ class BarrierProblem:
         return bool(len(rows) and ((trial.excess[rows] != 0) & (point.excess[rows] == 0)).any())
 
     def damping(self, point: BarrierIterate, mu: float) -> tuple[float, Array | float]:
-        """The damping term, and its slope in each gap. That never rivals a typical slope of f."""
+        """The damping term, and its slope in each distance, which never rivals that of f."""
         barrier = self.barrier
-        if not np.maximum.reduce(point.gaps, initial=0.0) > LONG_GAP:
+        if not np.maximum.reduce(point.distances, initial=0.0) > DAMPED_DISTANCE:
             return 0.0, 0.0
-        long = LONG_GAP * np.maximum(self.sizes(point), 1.0) + 2 * np.abs(barrier.limit)
-        ratios = np.where(barrier.one_sided, np.maximum(point.gaps / long, 1.0), 1.0)
+        long = DAMPED_DISTANCE * np.maximum(self.sizes(point), 1.0) + 2 * np.abs(barrier.limit)
+        ratios = np.where(barrier.one_sided, np.maximum(point.distances / long, 1.0), 1.0)
         costs = 2 * min(mu, self.unit) * barrier.weight
         return float(costs @ (ratios - 1 - np.log(ratios))), costs * (1 - 1 / ratios) / long
 
     def phi(self, point: BarrierIterate, mu: float) -> float:
         """φ, the barrier function."""
-        of_barrier = mu * float(self.barrier.weight @ np.log(point.gaps))
+        of_barrier = mu * float(self.barrier.weight @ np.log(point.distances))
         return point.fun - of_barrier + self.damping(point, mu)[0]
 
     def slope(self, point: BarrierIterate, v: Array, mu: float, direction: Direction) -> float:
         """The slope of φ along a direction, through the Lagrangian, in which little cancels."""
-        growth = np.minimum(direction.gaps / point.gaps, MOST_GROWTH)
+        growth = np.minimum(direction.distances / point.distances, MOST_GROWTH)
         of_barrier = mu * float(self.barrier.weight @ growth)
-        of_barrier -= float(np.sum(self.damping(point, mu)[1] * direction.gaps))
+        of_barrier -= float(np.sum(self.damping(point, mu)[1] * direction.distances))
         return float(point.gradient @ direction.w + v @ direction.removed) - of_barrier
 
     def theta(self, trial: BarrierIterate, point: BarrierIterate) -> float:
@@ -290,9 +299,9 @@ class BarrierProblem:
         return self.problem.scaling.norm(residual)
 
     def kkt_matrix(self, point: BarrierIterate, z: Array, W: HessianOperator) -> KKTMatrix:
-        """The matrix of the primal-dual equations, in which Σ = z / gap."""
+        """The matrix of the primal-dual equations, in which Σ = z / distance."""
         inner, scaling = self.problem.inner, self.problem.scaling
-        sigma = self.barrier.scatter(z / point.gaps)
+        sigma = self.barrier.scatter(z / point.distances)
         sigma[self.slacks.stop :] = self.elasticity
         units = partial(scaling.of_kkt, point.x, len(point.c), self.unit)
         weights, negligible, allowed = scaling.weights, point.residual_tolerance, None
@@ -312,8 +321,10 @@ class BarrierProblem:
 def push_inside(w: Array, box: Box, sizes: Array | float, margin: Array | float = 0.0) -> Array:
     """The nearest point that keeps clear of the bounds, by `margin` if there is room."""
     lower, upper = box.lower, box.upper
-    most = (upper - lower) * np.where(np.asarray(margin) > 0, 0.25, PUSH)
-    wanted = (np.maximum(PUSH * np.maximum(sizes, abs(side)), margin) for side in (lower, upper))
+    most = (upper - lower) * np.where(np.asarray(margin) > 0, 0.25, BOUND_PUSH)
+    wanted = (
+        np.maximum(BOUND_PUSH * np.maximum(sizes, abs(side)), margin) for side in (lower, upper)
+    )
     pushes = (np.minimum(push, most) for push in wanted)
     below, above = (np.where(np.isfinite(push), push, 0.0) for push in pushes)
     return np.clip(w, lower + below, upper - above)

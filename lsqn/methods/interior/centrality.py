@@ -12,23 +12,23 @@ from lsqn.methods.interior.barrier_problem import (
 
 # A corrector aims at a step that is this many times as long, and this much longer still.
 STRETCH = 1.5
-EXTRA = 0.1
+EXTRA_STEP = 0.1
 
-# It moves each product z · gap to within this factor of μ.
-SPREAD = 10.0
+# It moves each product z · distance to within this factor of μ.
+MAX_PRODUCT_RATIO = 10.0
 
 
 def gondzio_correction(
-    gaps: Array, z: Array, direction: Direction, primal: float, dual: float, centre: Array
+    distances: Array, z: Array, direction: Direction, primal: float, dual: float, centre: Array
 ) -> Array:
-    """What to add to the target of z · gap, so that a longer step fits (Gondzio, 1996).
+    """What to add to the target of z · distance, so that a longer step fits (Gondzio, 1996).
 
     `primal` and `dual` are the longest steps along the direction, and `centre` is the weighted μ.
     """
-    primal, dual = (min(1.0, STRETCH * alpha + EXTRA) for alpha in (primal, dual))
-    products = (gaps + primal * direction.gaps) * (z + dual * direction.z)
-    wanted = np.clip(products, centre / SPREAD, centre * SPREAD)
-    return np.asarray(np.maximum(wanted - products, -SPREAD * centre))
+    primal, dual = (min(1.0, STRETCH * alpha + EXTRA_STEP) for alpha in (primal, dual))
+    products = (distances + primal * direction.distances) * (z + dual * direction.z)
+    wanted = np.clip(products, centre / MAX_PRODUCT_RATIO, centre * MAX_PRODUCT_RATIO)
+    return np.asarray(np.maximum(wanted - products, -MAX_PRODUCT_RATIO * centre))
 
 
 def mehrotra_start(
@@ -36,10 +36,10 @@ def mehrotra_start(
 ) -> BarrierIterate:
     """The end of the whole affine step, moved as far inside all bounds as it was outside any.
 
-    This follows Mehrotra (1992). The gaps then have the size of the moves that are still to come.
+    This follows Mehrotra (1992). The distances then have the size of the moves still to come.
     """
     barrier, sizes = problem.barrier, problem.sizes(point)
     margins = np.zeros(len(point.w))
-    margins[barrier.index] = sizes * np.max(-(point.gaps + affine.gaps) / sizes)
+    margins[barrier.index] = sizes * np.max(-(point.distances + affine.distances) / sizes)
     w = push_inside(point.w + affine.w, barrier.box, 0.0, margins)
-    return problem.point(w, barrier.gaps(w), problem.constraints.values(w[: problem.n]))
+    return problem.point(w, barrier.distances(w), problem.constraints.values(w[: problem.n]))

@@ -49,8 +49,8 @@ class ElasticProblem(BarrierProblem):
     def unit(self) -> float:
         return 1 / self.elasticity
 
-    def point(self, w: Array, gaps: Array, c: Array) -> BarrierIterate:
-        point = super().point(w, gaps, c)
+    def point(self, w: Array, distances: Array, c: Array) -> BarrierIterate:
+        point = super().point(w, distances, c)
         r = true = self.weights * point.residual
         if not self.monotone:
             r = np.where(np.abs(w[self._r]) < np.abs(true), w[self._r], true)

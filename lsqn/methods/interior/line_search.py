@@ -21,7 +21,7 @@ MAX_TRIALS = 30
 NOISE = 100 * EPS
 
 # A long step misses the constraints by up to this part of their terms, however small θ₀ was.
-INEXACT = 1e-6
+STEP_RESIDUAL = 1e-6
 
 
 class Accepted(NamedTuple):
@@ -55,8 +55,8 @@ class LineSearch:
         noise = self._noise(phi, slope, largest_fun, relative_step)
         # Newton's step needs no check by gradients. Nor does one that only takes z to a lower μ.
         is_sure = self.kkt.DIRECT or (relative_step <= NOISE and mu > self.mu.least)
-        ceiling = self.filter.ceiling + INEXACT * problem.norm(point.terms)
-        alpha_max = to_boundary(point.gaps, direction.gaps, self.mu.tau(self.unit))
+        ceiling = self.filter.ceiling + STEP_RESIDUAL * problem.norm(point.terms)
+        alpha_max = to_boundary(point.distances, direction.distances, self.mu.tau(self.unit))
         alpha = min(alpha_max, radius / longest)
         for trials in range(MAX_TRIALS):
             trial = problem.trial_at(point, alpha * direction.w)
@@ -92,9 +92,9 @@ class LineSearch:
         if not problem.problem.inner.norm(change[:n]) <= problem.problem.inner.norm(step[:n]):
             return trial
         step += change
-        gap_changes = problem.barrier.gap_changes(step)
-        if to_boundary(point.gaps, gap_changes, 1 - 0.1 * (1 - tau)) < 1:
-            step *= to_boundary(point.gaps, gap_changes, tau)
+        distance_changes = problem.barrier.distance_changes(step)
+        if to_boundary(point.distances, distance_changes, 1 - 0.1 * (1 - tau)) < 1:
+            step *= to_boundary(point.distances, distance_changes, tau)
         corrected = problem.trial_at(point, step)
         return corrected if problem.theta(corrected, point) < problem.theta(trial, point) else trial
 
@@ -112,9 +112,11 @@ class LineSearch:
         """Whether the slopes of the Lagrangian vouch for a step whose decrease is lost in noise."""
         problem, point = self.problem, self.point
         step = trial.w - point.w
-        of_barrier = self.mu.value * problem.barrier.weight * (trial.gaps - point.gaps)
-        slope = float(point.gradient @ step - np.sum(of_barrier / point.gaps))
-        new_slope = float(problem.gradient(trial, self.v) @ step - np.sum(of_barrier / trial.gaps))
+        of_barrier = self.mu.value * problem.barrier.weight * (trial.distances - point.distances)
+        slope = float(point.gradient @ step - np.sum(of_barrier / point.distances))
+        new_slope = float(
+            problem.gradient(trial, self.v) @ step - np.sum(of_barrier / trial.distances)
+        )
         if not slope < 0:  # the step serves the multipliers, or the constraints
             return True
         relative_step = length(step[: problem.n]) / max(length(point.x), 1e-300)

@@ -14,7 +14,7 @@ from lsqn.driver import progress
 from lsqn.driver.method import FIXED, HESSIANS, INEQUALITIES, NONLINEAR, Method
 from lsqn.driver.options import Options
 from lsqn.driver.progress import GAIN
-from lsqn.driver.tolerance import TIGHTER
+from lsqn.driver.tolerance import COMPLEMENTARITY_MARGIN
 from lsqn.driver.verdict.certificate import GTOL
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import Hessian, SecantPairs
@@ -52,7 +52,7 @@ class Interior(Method):
     MOST_BLOCKED = 15
     SAVED: ClassVar[Mapping[str, str]] = {
         "interior.w": "point.w",
-        "interior.gaps": "point.gaps",
+        "interior.gaps": "point.distances",
         "interior.best_error": "_best_error",
     }
 
@@ -121,7 +121,7 @@ class Interior(Method):
     def _limit_mu(self) -> None:
         """Let μ fall as far as the tolerances need. Its floor never rises."""
         tolerance, mu = self.state.tolerance, self.iteration.mu
-        if self.point.feasible:  # before that, a lower μ could close the gaps too early
+        if self.point.feasible:  # before that, a lower μ could close the distances too early
             each = tolerance.gap / self.barrier_problem.barrier.total
             mu.least = max(min(mu.least, LEAST_MU * tolerance.complementarity, 0.1 * each), 1e-100)
 
@@ -164,7 +164,7 @@ class Interior(Method):
         problem, point, first = self.barrier_problem, self.point, self.point.J is None
         x = x if x is None else strictly_feasible(self.problem, x)
         if not first:  # fill a new point, so that a failure leaves the old one
-            point = problem.point(point.w, point.gaps, point.c) if x is None else problem.at(x)
+            point = problem.point(point.w, point.distances, point.c) if x is None else problem.at(x)
         problem.evaluate_objective(point)
         problem.differentiate(point)
         if first:
@@ -184,7 +184,7 @@ class Interior(Method):
             point = self.barrier_problem.with_new_slacks(point)
             gtol = self.options.gtol
             gtol = GTOL * min(1.0, self.problem.scaling.fun) if gtol is None else gtol
-            self.iteration.mu.least = max(LEAST_MU * TIGHTER * gtol, 1e-100)
+            self.iteration.mu.least = max(LEAST_MU * COMPLEMENTARITY_MARGIN * gtol, 1e-100)
             if self._start_warm(point):
                 return
         self.iteration.start(point, radius=radius)
@@ -211,11 +211,11 @@ class Interior(Method):
     def resume(self) -> str | None:
         problem, saved = self.barrier_problem, self.point
         c = problem.constraints.values(saved.x)
-        if c.shape != saved.c.shape or len(problem.barrier.index) != len(saved.gaps):
+        if c.shape != saved.c.shape or len(problem.barrier.index) != len(saved.distances):
             return "the number of constraints"
-        if not problem.barrier.has_gaps(saved.w, saved.gaps):
+        if not problem.barrier.has_distances(saved.w, saved.distances):
             return "the bounds, or the limits of the constraints"
-        point = problem.point(saved.w, saved.gaps, c)
+        point = problem.point(saved.w, saved.distances, c)
         point.fun, point.jac = saved.fun, saved.jac
         problem.linearize(point)
         if not point.has_values(saved.c):
@@ -226,7 +226,7 @@ class Interior(Method):
 
     def restore_feasibility(self, start: Array | None = None) -> bool:
         violation = self.barrier_problem.norm(self.point.excess)
-        goal = restoration.ENOUGH * min(violation, self.state.progress.restored)
+        goal = restoration.VIOLATION_REDUCTION * min(violation, self.state.progress.restored)
         descend = partial(self._descend, goal if start is None else 0.0)
         return restoration.restore(self, descend, violation, start)
 

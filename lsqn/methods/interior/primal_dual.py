@@ -42,45 +42,45 @@ FIRST_MU_OF_NEWTON = 10.0
 # This part of the typical change of f counts as much as a θ of one.
 UNIT = 0.1
 
-# The first z is μ / gap, but no more than for a gap of this part of its variable's size. A point
-# that starts nearer to a bound can then leave it in one step.
-LEAST_FIRST_GAP = 1e-3
+# The first z is μ / distance, but no more than for a distance of this part of its variable's size.
+# A point that starts nearer to a bound can then leave it in one step.
+LEAST_FIRST_DISTANCE = 1e-3
 
-# κ_Σ: each z · gap stays within this factor of μ.
+# κ_Σ: each z · distance stays within this factor of μ.
 CENTRALITY = 1e10
 
 # No variable changes by more than this many times the longest step so far, or than ‖x₀‖∞.
 GROWTH = 10.0
 
-# An affine step that gets less far than this is jammed.
-JAMMED = 0.1
+# An affine step that gets less far than this is blocked.
+BLOCKED_STEP = 0.1
 
-# If the last step was jammed too, and the constraints are linear, μ rises by this factor.
+# If the last step was blocked too, and the constraints are linear, μ rises by this factor.
 RECENTRING = 10.0
 
-# After a step shorter than this, μ is at least so many times what the violation of nonlinear
-# constraints is worth in f, for each gap. A lower μ would close the gaps before they are met.
-SHORT = 0.5
+# After a step shorter than this, μ is at least so many times |vᵀc| for each bound, where c is the
+# violation of nonlinear constraints. A lower μ would draw w to its bounds before they are met.
+SHORT_STEP = 0.5
 MU_PER_COST = 10.0
 
 # Two of Newton's steps that are shorter than this call for a restoration, or for a larger z.
-STUCK = 1e-2
+STALLED_STEP = 1e-2
 
-# A barrier problem is solved if Newton's step promises less than this part of μ for each gap.
-LITTLE = 1e-2
+# A barrier problem is solved if Newton's step promises less than this part of μ for each bound.
+SOLVED_DECREMENT = 1e-2
 
 # With factors at hand, up to this many centrality correctors are tried, or twice as many if the
 # constraints are linear or the metric is coupled,
 CORRECTORS = 2
 # as long as the step is shorter than this, and each lengthens it by this factor.
-LONG = 0.9
-LONGER = 1.05
+CORRECTOR_MAX_STEP = 0.9
+CORRECTOR_MIN_GAIN = 1.05
 
 # Conjugate gradients stop at this tolerance,
 TOLERANCE = 1e-4
-# or at this one in problems of up to `SMALL` variables.
-SMALL_TOLERANCE = 1e-10
-SMALL = 200
+# or at this one in problems of up to `EXACT_MAX_VARIABLES` variables.
+EXACT_TOLERANCE = 1e-10
+EXACT_MAX_VARIABLES = 200
 
 # W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
 LEAST_CURVATURE = 1e-8
@@ -90,7 +90,7 @@ OF_BARRIER = 0.1
 OF_BARRIER_IF_LINEAR = 1e3
 
 # A step is blocked if it removes less than this part of the residual that it aimed at,
-BLOCKED = 0.1
+MIN_PART_REMOVED = 0.1
 # unless that is below this part of the terms of the constraints.
 NEGLIGIBLE_RESIDUAL = 1e-10
 
@@ -112,7 +112,7 @@ class Outcome(NamedTuple):
 
 
 class PrimalDual:
-    """The iterate `point` with its multipliers: v of the constraints, and z > 0 of the gaps."""
+    """The iterate `point` with its multipliers: v of the constraints, and z > 0 of the bounds."""
 
     SAVED: ClassVar[Mapping[str, str]] = {
         "interior.weights": "problem.problem.scaling.weights",
@@ -162,8 +162,8 @@ class PrimalDual:
         known = problem.first_multipliers(point)
         self.v = np.zeros(len(point.c)) if known is None else known
         self._reset(point, mu, radius)
-        gaps = np.maximum(point.gaps, LEAST_FIRST_GAP * problem.sizes(point))
-        self.z = self.mu.value * problem.barrier.weight / gaps
+        distances = np.maximum(point.distances, LEAST_FIRST_DISTANCE * problem.sizes(point))
+        self.z = self.mu.value * problem.barrier.weight / distances
         self.move_to(point)
         # Under linear constraints, Newton's step does not depend on v.
         if known is None and len(point.c) and not (self._is_linear_newton and self.kkt.DIRECT):
@@ -206,7 +206,7 @@ class PrimalDual:
             return False
         new = found.point
         self.blocked = self._is_blocked(found, direction)
-        stuck = before and max(before, self.step_length) < STUCK
+        stuck = before and max(before, self.step_length) < STALLED_STEP
         curved = self.is_newton and problem.constraints.nonlinear
         if stuck and curved and self.blocked and not old.feasible:
             self.step_length = 1.0
@@ -218,8 +218,8 @@ class PrimalDual:
         self.curvature = Secant.of(*pair.products(problem.problem.inner))
         self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
         if stuck and self._is_linear_newton:
-            mean = self.z @ new.gaps / problem.barrier.total  # short steps would not raise z
-            self.z = np.maximum(self.z, RECENTRING * mean * weight / new.gaps)
+            mean = self.z @ new.distances / problem.barrier.total  # short steps would not raise z
+            self.z = np.maximum(self.z, RECENTRING * mean * weight / new.distances)
         self.largest_fun = max(self.largest_fun, abs(new.fun))
         self._factor(new)  # step 8
         return True
@@ -232,7 +232,7 @@ class PrimalDual:
             return None
         alpha_dual = to_boundary(self.z, direction.z, mu.tau(self.unit))
         z = self.z + alpha_dual * direction.z
-        central = mu.value * problem.barrier.weight / found.point.gaps
+        central = mu.value * problem.barrier.weight / found.point.distances
         self.z = z.clip(central / CENTRALITY, central * CENTRALITY)
         # Where J changes, Newton's v belongs to the x at the end of the whole step.
         with_x = self.is_newton and problem.constraints.nonlinear
@@ -259,7 +259,7 @@ class PrimalDual:
             return False
         removed = removable(point)
         affine = self._newton(0.0 * self.z, removed, TOLERANCE**0.5)
-        if not self._outcome(affine).primal <= JAMMED:
+        if not self._outcome(affine).primal <= BLOCKED_STEP:
             return False
         new = mehrotra_start(problem, point, affine)
         problem.evaluate_objective(new)
@@ -274,7 +274,7 @@ class PrimalDual:
     def _direction(self) -> Direction:
         """Steps 2 to 4: choose μ, and solve the primal-dual equations for it."""
         problem, point, mu, mu_before = self.problem, self.point, self.mu, self.mu.value
-        tol = SMALL_TOLERANCE if problem.n <= SMALL else TOLERANCE
+        tol = EXACT_TOLERANCE if problem.n <= EXACT_MAX_VARIABLES else TOLERANCE
         linear, weight = not problem.constraints.nonlinear, problem.barrier.weight
         removed = removable(point, each=not linear)
         affine = None
@@ -282,18 +282,20 @@ class PrimalDual:
         errors = self.errors(0.0)  # step 2
         mean = errors.complementarity
         mu.choose_mode(length(np.array(errors)), mean, self._barrier_error)
-        mu.adaptive |= self._is_linear_newton and self.step_length < JAMMED
-        off_centre = len(mu.errors) == 1 and (self.z * point.gaps < 0.5 * mu.value * weight).any()
+        mu.adaptive |= self._is_linear_newton and self.step_length < BLOCKED_STEP
+        off_centre = (
+            len(mu.errors) == 1 and (self.z * point.distances < 0.5 * mu.value * weight).any()
+        )
         if mu.adaptive and not off_centre:  # step 3, unless the first μ has to move x off a bound
             affine = self._newton(0.0 * weight, removed, tol**0.5)
             predicted = self._outcome(affine)
-            jammed = not min(predicted.primal, predicted.dual) > JAMMED
-            recentre = jammed and linear and self.step_length < JAMMED
+            is_blocked = not min(predicted.primal, predicted.dual) > BLOCKED_STEP
+            recentre = is_blocked and linear and self.step_length < BLOCKED_STEP
             least = SIGMA_MIN_ON_MESH if self._is_lbfgs_on_mesh else SIGMA_MIN
             lowered = mehrotra(mean, predicted.complementarity, least)
             mu.set(RECENTRING * mean if recentre else lowered)
-            affine = None if jammed else affine
-        if self.step_length < SHORT and not (linear or problem.elasticity or point.feasible):
+            affine = None if is_blocked else affine
+        if self.step_length < SHORT_STEP and not (linear or problem.elasticity or point.feasible):
             cost = abs(float(self.v @ point.excess)) / problem.barrier.total
             mu.set(max(mu.value, min(MU_PER_COST * cost, mu.largest)))
         if mu.value != mu_before:
@@ -302,7 +304,7 @@ class PrimalDual:
         part = mu.part_to_remove(point.infeasibility) if linear else 1.0  # step 4
         removed = part * removed
         if affine is not None:
-            target = mu.value * weight - affine.gaps * affine.z  # Mehrotra's corrector
+            target = mu.value * weight - affine.distances * affine.z  # Mehrotra's corrector
             corrected = self._newton(target, removed, tol)
             if self._corrector_helps(corrected, predicted, errors):
                 return self._centred(corrected, target, errors)
@@ -321,7 +323,7 @@ class PrimalDual:
             zero = np.zeros(len(point.c))
             step = self._newton(mu * problem.barrier.weight, zero, TOLERANCE**0.5)
             promised = abs(problem.slope(point, self.v, mu, step)) / problem.barrier.total
-            stationarity = SOLVED * promised / LITTLE
+            stationarity = SOLVED * promised / SOLVED_DECREMENT
         return max(stationarity, *others)
 
     def _centred(self, direction: Direction, target: Array, errors: Errors) -> Direction:
@@ -331,30 +333,34 @@ class PrimalDual:
         centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
         for _ in range(CORRECTORS * (1 + (self._is_linear_newton or self._is_lbfgs_on_mesh))):
             _clock.check()
-            if min(now.primal, now.dual) > LONG:
+            if min(now.primal, now.dual) > CORRECTOR_MAX_STEP:
                 break
-            change = gondzio_correction(self.point.gaps, self.z, direction, *now[:2], centre)
+            change = gondzio_correction(self.point.distances, self.z, direction, *now[:2], centre)
             other = self._newton(target + change, direction.removed, TOLERANCE)
             then = self._outcome(other)
-            longer = then.primal * then.dual >= LONGER * now.primal * now.dual
-            if not (longer and then.primal >= LONG * now.primal) or self._ascends(other, errors):
+            longer = then.primal * then.dual >= CORRECTOR_MIN_GAIN * now.primal * now.dual
+            if not (longer and then.primal >= CORRECTOR_MAX_STEP * now.primal) or self._ascends(
+                other, errors
+            ):
                 break
             direction, target, now = other, target + change, then
         return direction
 
     def _newton(self, target: Array, removed: Array, tol: float) -> Direction:
-        """Newton's direction towards z · gap = `target`, which takes `removed` off c − s."""
-        barrier, gaps = self.problem.barrier, self.point.gaps
-        push = target / gaps - self.problem.damping(self.point, self.mu.value)[1]
+        """Newton's direction towards z · distance = `target`, which takes `removed` off c − s."""
+        barrier, distances = self.problem.barrier, self.point.distances
+        push = target / distances - self.problem.damping(self.point, self.mu.value)[1]
         g = self.point.gradient - barrier.scatter(barrier.sign * push)
         d, v = self.kkt.solve(g, removed, tol)
-        changes = barrier.gap_changes(d)
-        return Direction(d, changes, (target - self.z * (gaps + changes)) / gaps, v, removed)
+        changes = barrier.distance_changes(d)
+        return Direction(
+            d, changes, (target - self.z * (distances + changes)) / distances, v, removed
+        )
 
     def _outcome(self, direction: Direction) -> Outcome:
-        gaps, z = self.point.gaps, self.z
-        primal, dual = to_boundary(gaps, direction.gaps), to_boundary(z, direction.z)
-        total = (gaps + primal * direction.gaps) @ (z + dual * direction.z)
+        distances, z = self.point.distances, self.z
+        primal, dual = to_boundary(distances, direction.distances), to_boundary(z, direction.z)
+        total = (distances + primal * direction.distances) @ (z + dual * direction.z)
         return Outcome(primal, dual, float(total / self.problem.barrier.total))
 
     def _corrector_helps(self, corrected: Direction, affine: Outcome, errors: Errors) -> bool:
@@ -391,11 +397,11 @@ class PrimalDual:
 
     def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
         problem, old = self.problem, self.point
-        if problem.constraints.nonlinear and found.alpha >= BLOCKED:
+        if problem.constraints.nonlinear and found.alpha >= MIN_PART_REMOVED:
             return False
-        wanted = BLOCKED * problem.norm(direction.removed) - NEGLIGIBLE_RESIDUAL * problem.norm(
-            old.terms
-        )
+        wanted = MIN_PART_REMOVED * problem.norm(
+            direction.removed
+        ) - NEGLIGIBLE_RESIDUAL * problem.norm(old.terms)
         return old.infeasibility - found.point.infeasibility < wanted
 
     def move_to(self, point: BarrierIterate) -> None:
@@ -419,7 +425,7 @@ class PrimalDual:
         return -barrier.scatter(barrier.sign * self.z)
 
     def multipliers(self, fit: bool) -> tuple[Array, Array]:
-        """Those of the constraints and of the bounds on each entry of w: its own, or the best."""
+        """The multipliers of the constraints and of the bounds of w: as they are, or fitted."""
         if not fit:
             return self.v, self._of_bounds
         of_bounds = self._of_bounds
@@ -427,7 +433,7 @@ class PrimalDual:
         return self.v + change, of_bounds + self.kkt.K.sigma * d
 
     def errors(self, mu: float) -> Errors:
-        """Those of the barrier problem for this μ."""
+        """The residuals of the barrier problem for this μ."""
         problem, point, barrier = self.problem, self.point, self.problem.barrier
         mass, left = problem.problem.mass, point.gradient - barrier.scatter(barrier.sign * self.z)
         left[: problem.n] *= problem.problem.size_of(point.x) / np.sqrt(problem.problem.diagonal)
@@ -435,7 +441,7 @@ class PrimalDual:
         return Errors(
             length(left) / sqrt(mass.sum()),
             self.unit * problem.theta(point, point) / sqrt(max(1, len(point.c))),
-            float(np.abs(self.z * point.gaps - mu * barrier.weight).sum() / barrier.total),
+            float(np.abs(self.z * point.distances - mu * barrier.weight).sum() / barrier.total),
         )
 
 

@@ -1,7 +1,7 @@
 """The primal-dual iteration from the multipliers of an earlier solution.
 
 So near the bounds, a line search stops at the first limit that has to become active or inactive.
-A whole step is taken instead, and each gap and its z are put back on the central path afterwards.
+A whole step is taken instead, and each distance and its z are then put back on the central path.
 That is a smoothing Newton method (Chen and Harker, 1993), which changes many limits at once.
 """
 
@@ -15,15 +15,15 @@ from lsqn.methods.interior.barrier_problem import BarrierIterate, Direction
 from lsqn.methods.interior.line_search import Accepted
 from lsqn.methods.interior.primal_dual import TOLERANCE, PrimalDual, removable
 
-# A gap or a z that a step leaves less than this part of is put back on the central path.
-LEFT = 1e-2
+# A distance or a z that a step leaves less than this part of is put back on the central path.
+RECENTRED_PART = 1e-2
 
 # The start counts as warm for this many steps.
 WARM_STEPS = 8
 
 
 class WarmStarted(PrimalDual):
-    """It is `PrimalDual`, apart from the first steps after `start_warm`.
+    """The iteration of `PrimalDual`, apart from the first steps after `start_warm`.
 
     If one of those fails, the earlier solution is of no use, and the iteration needs a new `start`.
     """
@@ -50,9 +50,9 @@ class WarmStarted(PrimalDual):
         z = np.maximum(-barrier.sign * signed, 0.0)
         w = np.r_[point.x, point.c[problem.inequalities]]
         active = z * z > self._ratios(point) * self.mu.value * barrier.weight
-        gaps = np.where(active, 0.0, np.maximum(barrier.gaps(w), 0.0))
-        w, gaps, self.z = self._onto_path(point, w, gaps, z, np.ones(len(z), bool))
-        self.move_to(self._differentiated(w, gaps))
+        distances = np.where(active, 0.0, np.maximum(barrier.distances(w), 0.0))
+        w, distances, self.z = self._onto_path(point, w, distances, z, np.ones(len(z), bool))
+        self.move_to(self._differentiated(w, distances))
 
     def _direction(self) -> Direction:
         if not self.warm_steps:
@@ -68,21 +68,23 @@ class WarmStarted(PrimalDual):
         problem, point = self.problem.problem, self.point
         if problem.inner.scaled_max(direction.w[: problem.n]) > problem.size_of(point.x):
             return None
-        gaps, z = point.gaps + direction.gaps, self.z + direction.z
-        crossed = (gaps < LEFT * point.gaps) | (z < LEFT * self.z)
+        distances, z = point.distances + direction.distances, self.z + direction.z
+        crossed = (distances < RECENTRED_PART * point.distances) | (z < RECENTRED_PART * self.z)
         if not crossed.any():
             found = super()._advance(direction)
         elif self.warm_steps > 1:
-            w, gaps, z = self._onto_path(point, point.w + direction.w, gaps, z, crossed)
-            found = self._whole_step(direction, w, gaps, z)
+            w, distances, z = self._onto_path(point, point.w + direction.w, distances, z, crossed)
+            found = self._whole_step(direction, w, distances, z)
         else:
             return None
         self.warm_steps -= found is not None
         return found
 
-    def _whole_step(self, direction: Direction, w: Array, gaps: Array, z: Array) -> Accepted | None:
+    def _whole_step(
+        self, direction: Direction, w: Array, distances: Array, z: Array
+    ) -> Accepted | None:
         try:
-            new = self._differentiated(w, gaps)
+            new = self._differentiated(w, distances)
         except NotFiniteError:
             return None
         if new.infeasibility > self.filter.unit:
@@ -91,29 +93,31 @@ class WarmStarted(PrimalDual):
         return Accepted(new, 1.0, False)
 
     def _ratios(self, point: BarrierIterate) -> Array:
-        """κ, the ratio of each typical z to its typical gap."""
+        """κ, the ratio of each typical z to its typical distance."""
         problem = self.problem
         return np.asarray(problem.unit * problem.barrier.weight / problem.sizes(point) ** 2)
 
     def _onto_path(
-        self, point: BarrierIterate, w: Array, gaps: Array, z: Array, which: Mask
+        self, point: BarrierIterate, w: Array, distances: Array, z: Array, which: Mask
     ) -> tuple[Array, Array, Array]:
-        """w, its gaps and z, after these pairs have got z · gap = μ and kept their κ · gap − z."""
+        """w, its distances d and z, after these pairs have got z d = μ and kept their κ d − z."""
         barrier, kappa = self.problem.barrier, self._ratios(point)
-        mu, difference = self.mu.value * barrier.weight, kappa * gaps - z
+        mu, difference = self.mu.value * barrier.weight, kappa * distances - z
         larger = 0.5 * (np.abs(difference) + np.hypot(difference, 2 * np.sqrt(kappa * mu)))
         central = np.where(difference > 0, larger / kappa, mu / larger)
         # Of the two bounds of a variable, the nearer one places it.
         half = 0.5 * (barrier.box.upper - barrier.box.lower)[barrier.index]
-        placed, w = which & (gaps < half), w.copy()
+        placed, w = which & (distances < half), w.copy()
         central = np.minimum(central, half)
         w[barrier.index[placed]] = (barrier.limit + barrier.sign * central)[placed]
-        gaps = np.where(placed, central, np.where(gaps < half, gaps, barrier.gaps(w)))
-        return barrier.box.clip(w), gaps, np.where(which, mu / gaps, z)
+        distances = np.where(
+            placed, central, np.where(distances < half, distances, barrier.distances(w))
+        )
+        return barrier.box.clip(w), distances, np.where(which, mu / distances, z)
 
-    def _differentiated(self, w: Array, gaps: Array) -> BarrierIterate:
+    def _differentiated(self, w: Array, distances: Array) -> BarrierIterate:
         problem = self.problem
-        point = problem.point(w, gaps, problem.constraints.values(w[: problem.n]))
+        point = problem.point(w, distances, problem.constraints.values(w[: problem.n]))
         problem.evaluate_objective(point)
         problem.differentiate(point)
         return point

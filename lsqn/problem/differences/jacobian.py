@@ -102,7 +102,7 @@ class Differences:
         if len(self._owner.sizes):
             return self._owner.sizes
         sizes = scaling.given_sizes(task.x, task.box)
-        in_small_units = (sizes > 0) & (sizes < scaling.SMALL)
+        in_small_units = (sizes > 0) & (sizes < scaling.SMALL_UNITS)
         return np.where(in_small_units, sizes, np.maximum(1.0, MIN_PART_OF_START * sizes))
 
     def _first_steps(self, task: Task, sizes: Array, found: Entries) -> tuple[Array, Entries]:

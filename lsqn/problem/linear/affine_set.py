@@ -25,7 +25,7 @@ PROJECTION_TOLERANCE = 1e-11
 # in its constraints,
 CONTRADICTION = 1e-12
 # and this large beside all other variables, whose rounding errors a correction can spread.
-SPREAD = 1e-14
+SPREAD_ROUNDING = 1e-14
 
 # Bounds the time that LSMR spends on a problem that has already failed.
 MAX_ITERATIONS = 500
@@ -93,7 +93,9 @@ class AffineSet:
 
     def _contradicts(self, point: Iterate, violated: Indices, size: float) -> bool:
         own = self.projector.inner.max_norm(point.x[self._A.columns(violated)])
-        return largest(point.excess * self._A.scale) > max(CONTRADICTION * own, SPREAD * size)
+        return largest(point.excess * self._A.scale) > max(
+            CONTRADICTION * own, SPREAD_ROUNDING * size
+        )
 
 
 def with_excess(A: Jacobian, b: Array, x: Array, excess: Array, ctol: float) -> Iterate:

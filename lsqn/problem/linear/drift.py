@@ -122,6 +122,6 @@ class Drift:
 
 
 def _sketch(size: float, count: int) -> Array:
-    """That of a new error. Each `count` has its own direction."""
+    """The sketch of a new error. Each `count` has its own direction."""
     sketch: Array = size * DIRECTIONS[count % len(DIRECTIONS)]
     return sketch

@@ -27,7 +27,7 @@ from lsqn.problem.nonlinear_constraint import Nonlinear
 FIRST_PENALTY = 10.0
 
 # The multipliers are updated once further steps would gain less than this part of what that does.
-INEXACT = 0.5
+INNER_ACCURACY = 0.5
 
 # The penalties of a constraint grow by this factor, unless its residual has fallen to this part.
 GROWTH = 3.0
@@ -40,7 +40,7 @@ MARGIN = 0.5
 LARGEST_MARGIN = 2e-5
 
 # The penalty has outgrown f once it is this many times the change of f.
-OUTGROWN = 1e8
+MAX_PENALTY_RATIO = 1e8
 
 
 class Goal(NamedTuple):
@@ -211,7 +211,7 @@ class AugmentedLagrangian:
 
     def has_outgrown(self, x: Array, change: float, goal: Goal) -> bool:
         """Whether f, which has changed by `change`, no longer counts beside the penalty."""
-        return self.penalty(x) > OUTGROWN * change and not self.is_met(x, goal)
+        return self.penalty(x) > MAX_PENALTY_RATIO * change and not self.is_met(x, goal)
 
     def update(
         self, x: Array, square: float, curvature: float, change: float, goal: Goal, finished: bool
@@ -238,7 +238,9 @@ class AugmentedLagrangian:
         """Rockafellar's test: whether steps would gain less than an update of the multipliers."""
         begun = (term for term in self.terms if len(term.penalties))
         gain = sum((t.estimate(x) - t.multipliers) ** 2 @ (1 / t.penalties) for t in begun)
-        return bool(square / self._curvature <= INEXACT * gain < inf) and self._curvature < inf
+        return (
+            bool(square / self._curvature <= INNER_ACCURACY * gain < inf) and self._curvature < inf
+        )
 
     def _share(self, goal: Goal) -> Goal:
         return goal._replace(gap=goal.gap / len(self.terms))

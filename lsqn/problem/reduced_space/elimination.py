@@ -21,7 +21,7 @@ MOST_DENSE = 100
 
 # If the state block has no separator above this size, as with an ODE or a coarse mesh, factors of
 # all constraints together are cheap. They then beat the many evaluations of a penalty.
-NARROW = 30
+CHEAP_MAX_SEPARATOR = 30
 
 
 class Elimination(NamedTuple):
@@ -55,7 +55,8 @@ def eliminated(model: Model, may_factor: bool) -> Elimination | None:
     if (obstacle := _obstacle(plan, block.state, model)) is None and not plan.has_penalty:
         return plan
     if not has_solver and (
-        may_factor or not has_separator_above(sparse.csr_array(A)[:, block.state], NARROW)
+        may_factor
+        or not has_separator_above(sparse.csr_array(A)[:, block.state], CHEAP_MAX_SEPARATOR)
     ):
         return None
     if obstacle is None:

@@ -21,7 +21,7 @@ from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.reduced_space.equation import ForwardError, StateEquation
 
 # The Jacobian is kept for the next step if the last has left at most this part of the residual.
-FAST = 0.03
+REUSE_CONTRACTION = 0.03
 
 # A linear solve is asked for what is still needed, within these limits.
 TIGHTEST, LOOSEST = 1e-6, 0.1
@@ -34,9 +34,9 @@ AT_START = (200, 40)
 AT_TRIAL = (30, 8)
 
 # A Newton step that gains nothing is put down to rounding if it is this short beside the state,
-NEGLIGIBLE = 1e-7
+ROUNDING_STEP = 1e-7
 # or, where the state is zero, this short.
-ZERO = 1e-14
+ZERO_STEP = 1e-14
 
 # What the user's own forward solve may raise to say that it has failed.
 FAILURES = (RuntimeError, ArithmeticError, np.linalg.LinAlgError, NoConvergence)
@@ -119,13 +119,15 @@ class NonlinearState(StateEquation):
                 self.linearize(point.x)
             d = self.block.solve(-point.c, tol=min(max(goal / size / 2, TIGHTEST), LOOSEST))
             is_newton = self._at is point.x or np.array_equal(self._at, point.x)
-            is_tiny = largest(d) <= NEGLIGIBLE * largest(y) + ZERO or size <= ACCEPTED * length(y)
+            is_tiny = largest(d) <= ROUNDING_STEP * largest(
+                y
+            ) + ZERO_STEP or size <= ACCEPTED * length(y)
             trial, left = self._search(point, d, weight, halvings * (is_newton and not is_tiny))
             if is_newton and is_tiny and left > size / 2:
                 return point
             if is_newton and trial is point:
                 break
-            point, size, keep = trial, left, left <= FAST * size
+            point, size, keep = trial, left, left <= REUSE_CONTRACTION * size
         raise ForwardError(f"Newton's method leaves a residual of {largest(point.c):.1e}")
 
     def _search(

@@ -67,7 +67,7 @@ class Rotated:
         return self.padded(self.sigma**2)
 
     def padded(self, head: Array) -> Array:
-        """With zeros for the null space of J."""
+        """The same vector, with zeros for the null space of J."""
         return np.concatenate([head, np.zeros(len(self.g) - len(head))])
 
     def residual(self, d: Array) -> Array:

@@ -134,7 +134,7 @@ def cdt_step(model: Rotated, radius: float, bound: float, method: str, tol: floa
         return model.along_null_space(nearest, radius, tol)
     attainable = RESIDUAL_ERROR * max(1.0, norm(model.c) / bound)
     found = SOLVERS[method](model, radius, bound, max(tol, attainable))
-    if attainable > tol and norm(found.step) > (1 + tol) * radius:  # which rounding does not excuse
+    if attainable > tol and norm(found.step) > (1 + tol) * radius:  # which rounding cannot explain
         rest = model.along_null_space(model.padded(found.step[: len(model.c)]), radius, tol).step
         return found._replace(step=rest * min(1.0, radius / norm(rest)))
     return found
