@@ -218,6 +218,18 @@ def checkpoints(folder):
         solve(constraints=rows, checkpoint=path)
 
 
+def repeated(folder):
+    """Only the last rank gets a finite bound, and then a bad one."""
+    solver = lsqn.Solver(fun, np.zeros(N)[OWN], jac=True, options={"comm": WORLD})
+    np.testing.assert_allclose(solver.solve().x, CENTRE[OWN], atol=1e-6)
+    upper = 0.5 if LAST else np.inf
+    result = solver.solve(bounds=(None, upper))
+    np.testing.assert_allclose(result.x, np.minimum(CENTRE[OWN], upper), atol=1e-6)
+    with pytest.raises(ValueError, match="above ub"):
+        solver.solve(bounds=(1, upper))
+    assert solver.solve().success
+
+
 def coupled_metric(folder):
     mass = sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
     shape = (len(CENTRE[OWN]),) * 2

@@ -25,6 +25,7 @@ def mpiexec(ranks, *arguments):
     [
         *((check, ranks) for check in ("answers", "bounds") for ranks in (1, 2, 3)),
         ("units", 3),
+        ("repeated", 2),
         *((check, 2) for check in ("collectives", "single", "decisions", "errors", "checkpoints")),
         *((check, 3) for check in ("errors", "checkpoints", "coupled_metric")),
     ],
