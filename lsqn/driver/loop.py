@@ -32,7 +32,7 @@ class Loop:
         method = self.method
         self.state, self.problem, self.options = method.state, method.problem, method.options
         self.judge = Judge(method, self.monitor.history)
-        self._before_restart = empty(), inf  # x and f at the last restart from a feasible point
+        self._before_restart = empty(), inf  # x and f at the best feasible point of any restart
         self._stale_at = -1  # the iteration whose values are from a checkpoint, and not renewed
 
     def run(self) -> NoReturn:
@@ -70,6 +70,7 @@ class Loop:
         """Go on at the iterate with a slightly different f, and keep the method's model."""
         _clock.begin_update()
         self.method.move_to(None)
+        self._before_restart = empty(), inf
         progress.begin_again(self.state)
         tolerance.begin_again(self.state)
         self.judge.forget()
@@ -211,7 +212,8 @@ class Loop:
             self.method.move_to(None)
         elif is_last:
             self._give_up()
-        self._before_restart = self.state.point.x.copy(), self.state.point.fun
+        if self.state.point.fun <= self._before_restart[1]:
+            self._before_restart = self.state.point.x.copy(), self.state.point.fun
         self.method.restart()
 
     @property
@@ -273,7 +275,7 @@ class Loop:
             self._give_up()
 
     def _give_up(self) -> NoReturn:
-        """End the run as stalled. If the last restart has led to a worse point, go back first."""
+        """End the run as stalled. If restarts have led to a worse point, go back first."""
         state, (x, fun) = self.state, self._before_restart
         is_better = fun < (state.point.fun if state.point.feasible else inf)
         if is_better and state.nit < self.options.maxiter:
