@@ -105,6 +105,7 @@ class SparseKKTInverse(SymmetricOperator):
         """Return whether K has n positive eigenvalues, or None if the factors do not tell.
 
         W is the sum of the `terms`. The scaling starts from `units`, the size of each unknown.
+        One of size zero is held at zero like a fixed variable, but keeps its place in the pattern.
         """
         has_large_front = self.analyse(terms, J).front >= LARGE_FRONT
         pattern, fixed = self._assembly.pattern, self._assembly.fixed
@@ -119,7 +120,8 @@ class SparseKKTInverse(SymmetricOperator):
         values *= d[pattern.columns]
         if not np.isfinite(values.sum()):
             raise NotFiniteError("the entries of the KKT matrix must be finite")
-        values[pattern.diagonal[fixed]] = 1.0
+        held = np.flatnonzero(d == 0)
+        values[pattern.diagonal[held]] = np.where(held < self._n, 1.0, -1.0)
         self._scaling, self._values, self._K = d, values, pattern.whole(values)
         stable_is_faster = has_large_front and library_for(Kind.INDEFINITE).MULTIFRONTAL
         if self.failures < MOST_FAILURES and not stable_is_faster:

@@ -18,8 +18,10 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
-from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.operator import Map, SymmetricOperator
 from lsqn.operators._hessian import HessianOperator
+from lsqn.subproblems._model import Step
+from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The relative accuracy of a product, and of a solve with G unless the caller needs less.
 TOLERANCE = 1e-10
@@ -31,7 +33,9 @@ class KKTMatrix(NamedTuple):
     W: HessianOperator  # with its shift
     J: Any  # a matrix or an operator
     sigma: Array  # the diagonal Σ, of x and the slacks
-    units: Callable[[], Array]  # returns the typical size of each entry of x and each multiplier
+    # It returns the typical size of each entry of x and each multiplier. In a direct system, a size
+    # of zero holds that unknown at zero and drops its equation.
+    units: Callable[[], Array]
     inner: InnerProduct = EUCLIDEAN  # the metric M of x
     slack_rows: Indices = np.zeros(0, np.intp)  # the row of the one entry in each column of E,
     slack_entries: Array = np.zeros(0)  # and its value
@@ -72,6 +76,21 @@ class KKTSystem(SymmetricOperator):
     @abstractmethod
     def correction(self, c: Array) -> Array:
         """A short d with Ad = −c, from the factors of the last solve."""
+
+    def step_within(self, g: Array, radius: float, project: Map) -> Step | None:
+        """Newton's step on the null space of J, if it is a minimizer and is within the `radius`.
+
+        g is a gradient in the metric. `project` takes off what a solve leaves in the range of Jᵀ.
+        """
+        K, inner = self.K, self.K.inner
+        try:
+            d = project(self.solve(inner.dual(g), np.zeros(K.J.shape[0]), 0.0)[0])
+        except IndefiniteError:
+            return None
+        slope, curvature, norm = inner.dot(g, d), inner.dot(d, K.W.riesz() @ d), inner.norm(d)
+        predicted = -slope - 0.5 * curvature
+        fits = norm <= radius and curvature > 0 and predicted > 0
+        return Step(d, predicted, norm) if fits else None
 
     def _product(self, X: Array) -> Array:
         g, c = np.split(-X, [len(self.K.sigma)])

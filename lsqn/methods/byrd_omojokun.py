@@ -7,7 +7,6 @@ docs/nonlinear.md gives the reason for each departure from the paper.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import inf, isfinite, sqrt
@@ -40,7 +39,6 @@ from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._horizontal import HORIZONTAL, Horizontal
 from lsqn.subproblems._model import Step
-from lsqn.subproblems._truncated_cg import IndefiniteError
 from lsqn.subproblems._vertical import VERTICAL, Vertical
 
 # ζ, the vertical step's part of the radius.
@@ -198,14 +196,12 @@ class ByrdOmojokun(EqualityMethod):
 
     def _horizontal_step(self, W: LinearOperator, g: Array, radius: float) -> Step:
         """Newton's step from the factors of the KKT matrix, if there are any and it fits."""
-        point, inner = self.state.point, self.inner
-        if self._newton is not None:
-            with suppress(IndefiniteError):
-                h = self._newton.solve(inner.dual(g), 0.0 * point.c, 0.0)[0]
-                h = point.projector.project(h, None, TIGHTEST_TOLERANCE).vector
-                slope, curvature, norm = inner.dot(g, h), inner.dot(h, W @ h), inner.norm(h)
-                if norm <= radius and curvature > 0 and (predicted := -slope - 0.5 * curvature) > 0:
-                    return Step(h, predicted, norm)
+
+        def project(h: Array) -> Array:
+            return self.state.point.projector.project(h, None, TIGHTEST_TOLERANCE).vector
+
+        if self._newton is not None and (step := self._newton.step_within(g, radius, project)):
+            return step
         step = self.horizontal.solve(W, g, radius, self._cg_tolerance())
         self.cg_iterations += step.iterations
         if not (self.choice.direct or self.options.kkt == "ldl"):

@@ -14,6 +14,7 @@ from benchmarks import judge
 from benchmarks.sparse import cops, power, quadratic
 from lsqn import gallery
 from lsqn.gallery import _rosenbrock
+from lsqn.kkt.inverse import REFINED_TOLERANCE, SparseKKTInverse
 from lsqn.linalg.solvers.protocol import Analysis
 from tests.reference import assert_close
 
@@ -126,6 +127,32 @@ def test_byrd_omojokun_changes_to_factors_when_conjugate_gradients_are_slow():
     auto, by_cg = (solved(problem, 30, options={"kkt": kind}) for kind in ("auto", "cg"))
     assert_close(auto.x, by_cg.x, 1e-6)
     assert auto.cg_niter < by_cg.cg_niter
+
+
+@pytest.mark.parametrize("rows", [0, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_active_set_method_factors_each_face_if_asked(extras, count, seed, rows):
+    rng, n = np.random.default_rng(seed), 300
+    D = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n))
+    H, b = (1e2 * D.T @ D + 1e-2 * sparse.eye_array(n)).tocsr(), rng.normal(size=n)
+    A, lower, upper = rng.normal(size=(rows, n)), [0, -1, -1e3][:rows], [0, 1, 1e3][:rows]
+    calls = count(SparseKKTInverse, "factor")
+    result = lsqn.minimize(
+        lambda x: (0.5 * x @ H @ x - b @ x, H @ x - b),
+        np.zeros(n),
+        method="active-set",
+        jac=True,
+        hess=lambda x: H,
+        bounds=(-0.5, 0.5),
+        constraints=[LinearConstraint(A, lower, upper)] if rows else [],
+        options={"kkt": "ldl"},
+    )
+    assert result.success
+    assert calls["factor"] > 0
+    r = H @ result.x - b + (A.T @ result.v[0] if rows else 0)
+    at_bound = abs(result.x) == 0.5
+    assert (r * result.x)[at_bound].max() <= 0
+    assert abs(r[~at_bound]).max() < REFINED_TOLERANCE
 
 
 def test_negative_curvature_is_followed_to_a_corner(extras):

@@ -37,6 +37,7 @@ class Face:
     gradient: Array  # Pg, where P projects onto the face
     inner: InnerProduct
     v: Array = field(default_factory=empty)  # the multipliers of the rows
+    active: Mask = field(default_factory=lambda: np.zeros(0, bool))  # the rows that hold the point
     normals: Array = field(default_factory=empty)  # orthonormal rows that span the active ones
 
     def project(self, d: Array) -> Array:
@@ -130,11 +131,12 @@ class FeasibleSet:
         free = passes_for(len(x)).find_face(x, g, *self._sides, out)
         if rows is None:
             return Face(free, out, inner)
-        A = rows.A.dense()[(v != 0) | (rows.limits.lower == rows.limits.upper)]
+        active = (v != 0) | (rows.limits.lower == rows.limits.upper)
+        A = rows.A.dense()[active]
         normals = A * (free / rows.mass)
         if len(A):
             normals = small_dense.inverse_root(normals @ A.T, DEPENDENT) @ normals
-        return Face(free, out, inner, v, normals)
+        return Face(free, out, inner, v, active, normals)
 
     def move(self, x: Array, d: Array, face: Face, out: Array) -> Correction | None:
         """Write the projection of x + d to `out`, for a d along the face. None if that fails."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from math import inf, isfinite, nan
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from lsqn.globalization.reduction import ROUNDING, below_noise
 from lsqn.globalization.trust_region import MAX_REJECTIONS, MOST_SHRINK, shrink_factor
 from lsqn.hessians.protocol import SecantPairs
 from lsqn.hessians.quasi_newton import first_curvature
+from lsqn.kkt.choice import KKTChoice
 from lsqn.linalg.arrays import Array, UnsupportedError, largest, not_finite
 from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.linalg.kernels import vector
@@ -76,9 +77,13 @@ class ActiveSet(Method):
             _require_supported(problem)
         n, point = problem.n, self.state.point
         self.feasible = FeasibleSet(problem)
+        rows = self.feasible.rows
         self.model: NewtonModel | QuasiNewtonModel
         if problem.has_hessian:
-            self.model = NewtonModel(problem)
+            if options.kkt == "ldl":
+                self.choice = KKTChoice("ldl", "auto", problem.fixed)
+            A = np.zeros((0, n)) if rows is None else rows.A.dense()
+            self.model = NewtonModel(problem, A, self.choice)
             self.hessian = self.model.hessian
         else:
             self.model = QuasiNewtonModel(n, options.memory, self.inner)
@@ -88,7 +93,7 @@ class ActiveSet(Method):
         self._fixed_gradient = np.full(len(problem.fixed), nan)
         point.jac, point.stationarity = self.model.gradient, np.empty(n)
         point.jac.fill(nan)
-        if (rows := self.feasible.rows) is not None:
+        if rows is not None:
             point.v, point.J, point.jacobian = np.zeros(len(rows.b)), rows.A.A, rows.A
 
     def step(self) -> bool:
@@ -279,6 +284,11 @@ class ActiveSet(Method):
 
     def free_workspace(self) -> None:
         vars(self).pop("_subproblem", None)
+        if self.choice is not None:
+            self.choice.free()
+
+    def saved(self) -> list[Any]:
+        return super().saved() if self.choice is None else [self, self.choice]
 
 
 def _require_supported(problem: Problem) -> None:

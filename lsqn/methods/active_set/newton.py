@@ -1,6 +1,8 @@
 """The model of the active-set method with the user's Hessian, as in TRON (Lin and Moré, 1999).
 
 On a face, conjugate gradients minimize it until they meet the trust region or negative curvature.
+With `kkt="ldl"`, Newton's step from a `KKTSystem` is tried first. That is not the default, because
+every face needs new factors: on meshes of 10⁵ variables it is four to six times as slow.
 """
 
 import numpy as np
@@ -9,12 +11,16 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.driver.state import Secant
 from lsqn.globalization.trust_region import LEAST_SHRINK, POOR_RATIO
 from lsqn.hessians.exact import Exact
+from lsqn.kkt.choice import KKTChoice
+from lsqn.kkt.system import KKTMatrix
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.methods.active_set.feasible_set import Correction, Face
 from lsqn.methods.active_set.subproblem import Direction, Model, Step
+from lsqn.operators._hessian import HessianOperator
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
+from lsqn.subproblems._model import Step as ModelStep
 from lsqn.subproblems._truncated_cg import truncated_cg
 
 # Conjugate gradients on one face, and the subproblem as a whole, reduce the projected gradient to
@@ -34,19 +40,22 @@ GROWTH = 3.0
 
 
 class NewtonModel(Model):
-    """W at the iterate."""
+    """W at the iterate. A has the linear constraints as its rows."""
 
+    _hessian_at_x: HessianOperator
     _W: LinearOperator
     _W_move: Array
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, A: Array, choice: KKTChoice | None) -> None:
+        self._A, self._choice = A, choice
         self.hessian, self.gradient, self._problem = Exact(problem), np.empty(problem.n), problem
         self._forcing = EXACT_FORCING if problem.n <= EXACT_MAX_VARIABLES else FORCING
         self._Ws, self._goal = np.zeros(problem.n), 0.0
 
     def prepare(self, x: Array, face: Face, radius: float, rejected: bool) -> None:
         if not rejected:
-            self._W = self.hessian.at(Iterate(x), face.v).riesz()
+            self._x, self._hessian_at_x = x, self.hessian.at(Iterate(x), face.v)
+            self._W = self._hessian_at_x.riesz()
         self._Ws[:], self._goal = 0.0, self._forcing * face.inner.norm(face.gradient)
 
     def direction(self, face: Face, room: float, out: Array) -> Direction:
@@ -55,13 +64,28 @@ class NewtonModel(Model):
         def on_face(A: LinearOperator) -> LinearOperator:
             return SymmetricOperator(len(r), lambda p: face.project(A @ p))
 
-        M = None if (given := self._problem.preconditioner) is None else on_face(given)
-        found = truncated_cg(
-            on_face(self._W), r, room, self._forcing, preconditioner=M, inner=inner
-        )
+        if (found := self._newton_step(face, r, room)) is None:
+            M = None if (given := self._problem.preconditioner) is None else on_face(given)
+            found = truncated_cg(
+                on_face(self._W), r, room, self._forcing, preconditioner=M, inner=inner
+            )
         slope = inner.dot(r, found.step)  # negative curvature can make it positive
         d = np.multiply(found.step, -1.0 if slope > 0 else 1.0, out=out)
         return Direction(d, -abs(slope), -2 * (found.predicted + slope), found.norm * found.norm)
+
+    def _newton_step(self, face: Face, r: Array, room: float) -> ModelStep | None:
+        """Newton's step on the face, if factors are asked for and the step fits."""
+        if self._choice is None:
+            return None
+        x, scaling = self._x, self._problem.scaling
+
+        def units() -> Array:
+            sizes = scaling.of_kkt(x, len(face.active), scaling.fun)
+            return np.where(np.r_[face.free, face.active], sizes, 0.0)
+
+        K = KKTMatrix(self._hessian_at_x, self._A, np.zeros(len(x)), units, face.inner)
+        system = self._choice.direct_system(K, 0)
+        return None if system is None else system.step_within(r, room, face.project)
 
     def curvature(self, direction: Direction, alpha: float, e: Correction) -> float:
         move = alpha * direction.d
