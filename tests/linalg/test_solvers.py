@@ -22,7 +22,8 @@ def make(request):
         pytest.skip(f"{library.NAME} is not installed")
 
     def solver_for(A, analysis=None):
-        return library(sparse.csc_array(sparse.tril(A) if kind.is_triangle else A), kind, analysis)
+        A = sparse.csc_array(A)
+        return library(sparse.tril(A, format="csc") if kind.is_triangle else A, kind, analysis)
 
     solver_for.kind = kind
     return solver_for
