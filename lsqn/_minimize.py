@@ -1,4 +1,4 @@
-"""`minimize`, which is one solve of a `Solver`, in its own form and in SciPy's."""
+"""`minimize`, which solves once and copies nothing, in its own form and in SciPy's."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from lsqn.solver.solver import Solver
+from lsqn.solver.solve import solve
+from lsqn.solver.solver import checked
 
 
 def minimize(
@@ -80,7 +81,7 @@ def minimize(
     (True, array([1., 1., 1.]), array([-2.]))
     """
     given = fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
-    return Solver(*given).solve()
+    return solve(*checked(*given))
 
 
 def scipy_method(

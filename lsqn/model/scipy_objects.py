@@ -68,10 +68,9 @@ def with_limits(model: Model, limits: Any) -> Model:
     blocks = model.constraints
     if not isinstance(limits, Iterable) or len(limits := list(limits)) != len(blocks):
         found = f"has {len(limits)}" if isinstance(limits, list) else f"is {limits!r}"
-        raise ValueError(
-            f"limits must be a list with a pair (lb, ub) for each of the {len(blocks)} "
-            f"constraints, but {found}"
-        )
+        wanted = f"a pair (lb, ub) for each of the {len(blocks)} constraints"
+        wanted = "one pair, as in [(lb, ub)]" if len(blocks) == 1 else wanted
+        raise ValueError(f"limits must be a list with {wanted}, but {found}")
     pairs = zip(labelled(blocks), limits, strict=True)
     return replace(model, constraints=tuple(_limited(*named, pair) for named, pair in pairs))
 

@@ -1,17 +1,20 @@
 """The public `Solver`, which solves one model again and again."""
 
 from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
 from dataclasses import replace
 from math import isfinite
 from typing import Any
 
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
+from scipy.optimize import LinearConstraint, OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from lsqn._status import Status
 from lsqn.driver.options import Setup
-from lsqn.linalg.arrays import as_vector
-from lsqn.model.scipy_objects import as_args, from_scipy, with_bounds, with_limits
+from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
+from lsqn.model.model import Model
+from lsqn.model.scipy_objects import as_args, from_scipy, labelled, with_bounds, with_limits
 from lsqn.model.space import Space
 from lsqn.solver.request import Request
 from lsqn.solver.solve import solve
@@ -55,12 +58,10 @@ class Solver:
         callback: Callable[..., Any] | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        space = Space.from_options(0, options)
-        with space.comm.connected():
-            self._x = as_vector(x0, "x0")
-            space = replace(space, n=len(self._x))
-            self._model = from_scipy(space, fun, jac, args, hess, hessp, bounds, constraints)
-            self._request = Request.of(method, options, tol, callback)
+        own = [_with_own_matrix(given) for _, given in labelled(constraints)]
+        given = fun, x0, args, method, jac, hess, hessp, bounds, own, tol, callback, options
+        self._model, x, self._request = checked(*given)
+        self._x, self._has_moved = x.copy(), False
         self._setup: Setup | None = None
 
     def solve(
@@ -73,8 +74,9 @@ class Solver:
     ) -> OptimizeResult:
         """Solve, by default from the last solution and its multipliers.
 
-        New `args`, `bounds` and `limits` also hold for later solves. A solve that stalls, or finds
-        the problem infeasible or unbounded, leaves the start of the next as it was.
+        New `args`, `bounds` and `limits` also hold for later solves, unless this one raises an
+        exception. A solve that stalls, or finds the problem infeasible or unbounded, leaves the
+        start of the next as it was.
 
         Parameters
         ----------
@@ -103,7 +105,13 @@ class Solver:
             if x0 is not None:
                 x = as_vector(x0, "x0", model.n)
                 request = request if self._setup is None else _starting_from(None, request)
-        result = solve(model, x, request, self._setup)
+        try:
+            result = solve(model, x, request, self._setup)
+        except NotFiniteError as error:
+            if x0 is None and self._has_moved:
+                advice = "Here x0 is the last solution; give solve another x0."
+                raise NotFiniteError(f"{error}. {advice}") from error
+            raise
         self._model, self._setup = model, result.setup or self._setup
         if result.status not in FAILURES and isfinite(result.optimality):
             # These are copies, since the user may change the result.
@@ -112,7 +120,39 @@ class Solver:
             }
             kept["v"] = [v.copy() for v in result.v]
             self._x, self._request = result.x.copy(), _starting_from(kept, request)
+            self._has_moved = True
         return result
+
+
+def checked(
+    fun: Any,
+    x0: Any,
+    args: Any,
+    method: Any,
+    jac: Any,
+    hess: Any,
+    hessp: Any,
+    bounds: Any,
+    constraints: Any,
+    tol: Any,
+    callback: Any,
+    options: Any,
+) -> tuple[Model, Array, Request]:
+    """The arguments of `minimize`, as those of `solve`. They share the user's arrays."""
+    space = Space.from_options(0, options)
+    with space.comm.connected():
+        x = as_vector(x0, "x0")
+        space = replace(space, n=len(x))
+        model = from_scipy(space, fun, jac, args, hess, hessp, bounds, constraints)
+        return model, x, Request.of(method, options, tol, callback)
+
+
+def _with_own_matrix(given: Any) -> Any:
+    """A change to A between two solves would leave the kept factors out of date."""
+    if isinstance(given, LinearConstraint) and not isinstance(given.A, LinearOperator):
+        given = copy(given)
+        given.A = deepcopy(given.A)
+    return given
 
 
 def _starting_from(earlier: Mapping[str, Any] | None, request: Request) -> Request:

@@ -141,6 +141,29 @@ def test_changes_to_a_result_or_to_the_given_arrays_do_not_reach_the_solver():
     assert_close(solver.solve().x, projection(TARGET, 1), 1e-6)
 
 
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_changes_to_the_matrix_or_the_start_do_not_reach_the_solver(form):
+    rows, x0 = LinearConstraint(form(A), 1, 1), np.zeros(N)
+    solver = lsqn.Solver(distance, x0, (TARGET,), jac=True, constraints=rows)
+    x0[:] = np.nan
+    solver.solve()
+    rows.A *= 2
+    result = solver.solve(args=(-TARGET,))
+    assert_close(result.x, projection(-TARGET, 1), 1e-6)
+    assert_close(result.constr[0], np.ones(12), 1e-8)
+
+
+def test_a_last_solution_outside_the_new_domain_is_named():
+    def fun(x, a):
+        return (x - a - np.log(x - a)).sum() if (x > a).all() else np.nan, 1 - 1 / (x - a)
+
+    solver = lsqn.Solver(fun, [10, 10], (0,), jac=True)
+    solver.solve()
+    with pytest.raises(ValueError, match="x0 is the last solution"):
+        solver.solve(args=(2,))
+    assert_close(solver.solve([10, 10], args=(2,)).x, [3, 3], 1e-6)
+
+
 def test_a_failed_solve_leaves_the_last_solution_as_the_start():
     solver = solver_for(constraints=LinearConstraint(np.ones((1, N)), 1, 1), bounds=(0, 1))
     first = solver.solve()
