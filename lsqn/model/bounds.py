@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array, Indices, Sparse, as_real, not_finite
+from lsqn.linalg.arrays import EPS, Array, Indices, NotFiniteError, Sparse, as_real, not_finite
 
 # Limits that are closer than this part of their size count as equal.
 NARROWEST = 64 * EPS
@@ -101,7 +101,7 @@ def as_sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
     if np.array_equal(lower, upper) and np.isfinite(lower).all():
         return Box(lower, lower)
     for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
-        raise not_finite("lb and ub", np.nan, f"{entry} {i} of {label}")
+        raise NotFiniteError(f"lb or ub holds NaN at {entry} {i} of {label}")
     for i in np.flatnonzero(lower > upper)[:1]:
         raise ValueError(f"{entry} {i} of {label} has lb = {lower[i]} above ub = {upper[i]}")
     for i in np.flatnonzero((lower == upper) & np.isinf(lower))[:1]:

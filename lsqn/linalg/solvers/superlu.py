@@ -83,7 +83,7 @@ def lu(matrix: sparse.csc_array, **settings: Any) -> Any:
         return splu(_with_32_bit_indices(matrix), **settings)
     except RuntimeError as error:
         if "singular" not in str(error):
-            raise MemoryError(f"SuperLU could not factor the constraints: {error}") from None
+            raise MemoryError(f"SuperLU could not factor a matrix: {error}") from None
         raise FactorizationError("SuperLU met a zero pivot") from None
 
 
