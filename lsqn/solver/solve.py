@@ -55,7 +55,12 @@ def solve(
                     ending = Halt(Status.MAX_EVALUATIONS)
                     break
                 user.begin_run()
-                run = _taking_over(set_up(following, request, user, stored), run, monitor)
+                try:
+                    with user.clock.running():
+                        run = _taking_over(set_up(following, request, user, stored), run, monitor)
+                except Halt as halt:
+                    ending = halt
+                    break
             run.method.free_workspace()
             with np.errstate(all="ignore"):
                 final = result.final(run, monitor, ending, loop.judge.certified)
