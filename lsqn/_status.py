@@ -18,6 +18,9 @@ class Status(IntEnum):
     INTERRUPTED = 9
 
 
+# These end a run with a failure on the model itself, and the others only at a limit or on request.
+FAILURES = (Status.STALLED, Status.INFEASIBLE, Status.UNBOUNDED, Status.ILL_CONDITIONED)
+
 MESSAGES = {
     Status.SOLVED: "Solved: optimality and constraint violation are within their tolerances.",
     Status.MAX_ITERATIONS: "Stopped at the iteration limit. Raise maxiter, or continue from x.",

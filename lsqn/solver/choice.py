@@ -1,7 +1,5 @@
 """The table of methods, and the one place that chooses among them."""
 
-from typing import NamedTuple
-
 from lsqn.driver.method import FIXED, INEQUALITIES, NONLINEAR, Method
 from lsqn.linalg.arrays import UnsupportedError
 from lsqn.linalg.inner_product import InnerProduct
@@ -25,24 +23,19 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-class Choice(NamedTuple):
-    """The `name` that results and checkpoints have, and the method that runs under it."""
-
-    name: str
-    kind: type[Method]
-
-
-def choose(requested: str | None, given: Model, seen: Model, inner: InnerProduct) -> Choice:
-    """The method for the model that it will have `seen`, after presolve and any elimination.
+def choose(
+    requested: str | None, given: Model, seen: Model, inner: InnerProduct
+) -> tuple[str, type[Method]]:
+    """The name that results have, and the method that runs under it, for the model `seen` by it.
 
     The interior method is Byrd–Omojokun's if it has no barrier.
     """
     name = requested or _default(given, seen, inner)
     if name == "interior" and not seen.has_inequalities:
-        return Choice(name, ByrdOmojokun)
+        return name, ByrdOmojokun
     if name == "active-set" and requested is None and not given.space.uses_mpi:
-        return Choice(name, by_default.ActiveSetByDefault)
-    return Choice(name, METHODS[name])
+        return name, by_default.ActiveSetByDefault
+    return name, METHODS[name]
 
 
 def _default(given: Model, seen: Model, inner: InnerProduct) -> str:

@@ -3,20 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from lsqn._status import Cause, Halt, Status
+from lsqn._status import FAILURES, Cause, Halt, Status
 from lsqn.linalg.arrays import Array
 from lsqn.methods.active_set.by_default import ActiveSetByDefault
 from lsqn.model.rows import NonlinearRows
 from lsqn.solver.set_up import Attempt, Run
-
-# These end a run with a statement about the model, and the others only at a limit.
-VERDICTS = (
-    Status.SOLVED,
-    Status.STALLED,
-    Status.INFEASIBLE,
-    Status.UNBOUNDED,
-    Status.ILL_CONDITIONED,
-)
 
 
 def keep_state_inside(run: Run, halt: Halt) -> Attempt | None:
@@ -40,7 +31,9 @@ def keep_off_boundary(run: Run, halt: Halt) -> Attempt | None:
 def treat_as_nonlinear(run: Run, halt: Halt) -> Attempt | None:
     """A row that was declared linear is not, so the verdict is on another problem."""
     model, blocks = run.attempt.model, list(run.attempt.model.constraints)
-    for k, declared in run.presolve.declared.items() if halt.status in VERDICTS else ():
+    for k, declared in (
+        run.presolve.declared.items() if halt.status in (Status.SOLVED, *FAILURES) else ()
+    ):
         block = blocks[k]
         assert isinstance(block, NonlinearRows)
         if (curved := declared.curved(run.restore_point(run.method.state.point.x))).any():

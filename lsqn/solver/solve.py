@@ -44,7 +44,7 @@ def solve(
                 attempt = Attempt(model, x0, request.method, earlier=earlier)
                 run = set_up(attempt, request, user, stored)
         except Halt as halt:
-            name = choose(request.method, model, model, EUCLIDEAN).name
+            name = choose(request.method, model, model, EUCLIDEAN)[0]
             return result.unmeasured(name, model, x0, halt, perf_counter() - started)
         with closing(Monitor(run.method, started)) as monitor:
             while True:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn._status import Status
+from lsqn._status import FAILURES
 from lsqn.driver.options import Setup
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
 from lsqn.model.model import Model
@@ -18,9 +18,6 @@ from lsqn.model.scipy_objects import as_args, from_scipy, labelled, with_bounds,
 from lsqn.model.space import Space
 from lsqn.solver.request import Request
 from lsqn.solver.solve import solve
-
-# After these, x is no better a start than the one that led to it.
-FAILURES = (Status.STALLED, Status.INFEASIBLE, Status.UNBOUNDED, Status.ILL_CONDITIONED)
 
 
 class Solver:
