@@ -171,7 +171,7 @@ class SparseKKTInverse(SymmetricOperator):
         return self.solve(X)
 
     def _solver(self, kind: Kind) -> LinearSolver:
-        """A library that serves both kinds makes only one set of factors."""
+        """A library that serves both kinds always pivots, and makes only one set of factors."""
         if kind not in self._solvers:
             library, pattern = library_for(kind), self._assembly.pattern
             same = next((each for each in self._solvers.values() if type(each) is library), None)

@@ -67,8 +67,8 @@ class Analysis:
 class LinearSolver(ABC):
     """A solver for matrices with the stored entries of `pattern`, whose values do not count."""
 
-    NAME: ClassVar[str]  # the value of `solver` that selects it
-    KINDS: ClassVar[tuple[Kind, ...]]
+    NAME: ClassVar[str]  # if it takes `SEMIDEFINITE`, the value of `solver` that selects it
+    KINDS: ClassVar[tuple[Kind, ...]]  # one with `INDEFINITE` among them must always pivot
     MULTIFRONTAL: ClassVar[bool] = False
 
     def __init__(
