@@ -155,7 +155,8 @@ def test_changes_to_the_matrix_or_the_start_do_not_reach_the_solver(form):
 
 def test_a_last_solution_outside_the_new_domain_is_named():
     def fun(x, a):
-        return (x - a - np.log(x - a)).sum() if (x > a).all() else np.nan, 1 - 1 / (x - a)
+        y = np.where(x > a, x - a, np.nan)
+        return (y - np.log(y)).sum(), 1 - 1 / y
 
     solver = lsqn.Solver(fun, [10, 10], (0,), jac=True)
     solver.solve()
