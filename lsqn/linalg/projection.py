@@ -160,8 +160,8 @@ class Projector(SymmetricOperator):
         R = (U @ A.A.T if isinstance(A.A, np.ndarray) else np.array([*map(A.times, U)])) * A.scale
         if m < len(U):  # then the inverse takes fewer solves
             return np.asarray(gram - R @ np.array([*map(self.backend.solve, np.eye(m))]) @ R.T)
-        used = R.any(axis=1)
-        gram[np.ix_(used, used)] -= np.array([*map(self.backend.solve, R[used])]) @ R[used].T
+        for i in np.flatnonzero(R.any(axis=1)):
+            gram[i] -= R @ self.backend.solve(R[i])
         return np.asarray(gram)
 
     def leak(self, multipliers: Array) -> float:

@@ -101,3 +101,12 @@ def test_a_missing_cholmod_is_named_with_the_way_out(monkeypatch):
 def test_the_residual_of_a_long_row_is_accurate(form):
     rows = Jacobian(form(np.ones((1, 2_000_000))))
     assert abs(rows.residual(np.full(2_000_000, 0.1), np.array([2e5]))[0]) < 5e-9
+
+
+@pytest.mark.parametrize("in_null_space", [0, 1, 2])
+def test_the_gram_matrix_of_vectors_that_need_no_projection(in_null_space):
+    rng = np.random.default_rng(0)
+    A, U = np.c_[rng.normal(size=(3, 5)), np.zeros((3, 2))], rng.normal(size=(2, 7))
+    U[:in_null_space, :5] = 0
+    expected = U @ (np.eye(7) - np.linalg.pinv(A) @ A) @ U.T
+    assert_close(NullSpaceProjector(sparse.csr_array(A)).gram(U), expected)
