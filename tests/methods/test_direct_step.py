@@ -42,7 +42,10 @@ def test_power_flow_has_the_published_cost_from_one_analysis(extras, case, count
 
 
 def test_a_flat_start_far_beyond_the_thermal_limits(case):
-    assert solved(gallery.power_flow(case("1888_rte")), 60).fun == pytest.approx(1.4025e6, 5e-5)
+    result = solved(gallery.power_flow(case("1888_rte")), 60)
+    assert result.fun == pytest.approx(1.4025e6, 5e-5)
+    # Its multipliers are large but settle, so no search for a lower point follows.
+    assert result.constr_njev[0] < 4 * result.nit
 
 
 def test_the_derivatives_of_power_flow_are_those_of_casadi(case):

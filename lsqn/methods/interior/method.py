@@ -40,6 +40,10 @@ SHORTER_PUSH = 1e-4
 HUGE_MULTIPLIERS = 1e4
 ESCAPE_STEP = 1e-2
 
+# Where no multipliers exist, they grow at least like 1/√μ. They count as settled if they have not
+# doubled while μ fell by this factor.
+MU_FALL = 100.0
+
 # With Hessians, only the start could give the variables scales. Among more than this many, some
 # start near zero by chance, and Newton's method needs no scales.
 MOST_SCALED = 200
@@ -69,6 +73,8 @@ class Interior(Method):
         self.state.point = BarrierIterate(problem.x0, problem.wanted_violation)
         self._best_error = inf
         self._has_looked = False  # for an `escape`
+        # μ and v at two earlier points, between which μ has changed by `MU_FALL`.
+        self._earlier: list[tuple[float, Array | float]] = [(inf, 0.0), (inf, 0.0)]
         self._restart_at: BarrierIterate | None = None
 
     @property
@@ -87,6 +93,9 @@ class Interior(Method):
         point = self._measure()
         state.step_norm, state.blocked = self.inner.norm(point.x - before), self.iteration.blocked
         state.curvature = self.iteration.curvature
+        mu, latest = self.iteration.mu.value, self._earlier[1]
+        if not latest[0] / MU_FALL < mu < latest[0] * MU_FALL:
+            self._earlier = [latest, (mu, point.v.copy())]
         error = self.problem.relative_error(point)
         if error < GAIN * self._best_error:  # progress, even if f and the optimality stand still
             self._best_error = error
@@ -237,14 +246,15 @@ class Interior(Method):
         return elastic.descend(problem, self.options.kkt, max(goal, feasible), start)
 
     def escape(self) -> Array | None:
-        """Step downhill and back to the constraints, once, if the multipliers are huge.
+        """Step downhill and back to the constraints, once, if huge multipliers keep growing.
 
         The barrier cannot pass a point where a constraint only touches a limit. Huge multipliers
         then make that point look stationary, although f may fall beyond it.
         """
         problem, point = self.problem, self.point
         g, sizes = problem.free_part(point.jac), problem.scaling.sizes(point.x)
-        is_huge = largest(point.v * point.jacobian.lengths) > HUGE_MULTIPLIERS * largest(g) > 0
+        growing = point.v * (np.abs(point.v) > 2 * np.abs(self._earlier[0][1]))
+        is_huge = largest(growing * point.jacobian.lengths) > HUGE_MULTIPLIERS * largest(g) > 0
         if self._has_looked or not (is_huge and problem.constraints.nonlinear):
             return None
         if problem.constraints.kept is not None:  # the step might leave those limits
