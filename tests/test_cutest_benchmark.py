@@ -15,6 +15,10 @@ from benchmarks.runner import Worker
 
 SHARE = 20
 
+# Rounding decides which of several local minima a run reaches here. Changes of 1e-12 in the start
+# lead lsqn and IPOPT alike to values of f near 0.03 and 2.5, so only stationarity can be asked.
+SEVERAL_MINIMA = {"HALDMADS"}
+
 # Minimize x² + y² subject to xy ≥ 1, x − y ≤ 5 and x ≤ 100. At (1, 1), v is (−2, 0).
 HYPERBOLA = "\n".join(
     [
@@ -47,7 +51,8 @@ def test_lsqn_solves_a_seeded_share_of_the_problems(cutest_dir, share, k):
     ending = solvers.ours(model, lambda: True)
     assert ending.claim == "solved", (name, ending.message)
     assert judge.flaw(model, ending.x, ending.v) == "", name
-    assert not judge.is_lower(least, model.nl.objective(ending.x)), name
+    if name not in SEVERAL_MINIMA:
+        assert not judge.is_lower(least, model.nl.objective(ending.x)), name
 
 
 @pytest.mark.parametrize("solver", solvers.SOLVERS)
