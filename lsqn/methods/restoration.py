@@ -123,9 +123,10 @@ class _Reached(Exception):
 def descend_by_ltr(problem: Problem, point: Iterate, part: float, start: Array) -> Descent:
     """Minimize ‖c‖² by L-BFGS from `start`, down to a `part` of its value at `point`."""
     size, latest, squares = point.infeasibility, point, problem.scaling.weights**2
-    steepness = (
-        largest(squares * point.c / point.jacobian.scale) / size
-    )  # the unit of the gradient of ‖c‖
+    if size == 0:
+        return Descent(point.x, size)
+    # This is the unit of the gradient of ‖c‖.
+    steepness = largest(squares * point.c / point.jacobian.scale) / size
     steepness = max(steepness, size / largest(problem.scaling.sizes(point.x)))
 
     def fun(x: Array) -> float:

@@ -194,8 +194,9 @@ def test_bad_input_gets_an_error_that_names_the_cause(solve, rows, message):
         solve(rows)
 
 
-@pytest.mark.parametrize("x0", [[-1, -2], [-1, -3], [-2, -1.1], [-3, -0.1]])
+@pytest.mark.parametrize("x0", [[-a, -b] for a in (1, 2, 3, 4) for b in (0.1, 1.1, 2.5, 3.2)])
 def test_running_away_along_a_curve_is_unbounded(x0):
+    """From about a fifth of all starts, a restoration begins where the row is met exactly."""
     rows = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1, lambda x: x[::-1])
     result = lsqn.minimize(total, x0, jac=True, constraints=rows, options={"maxiter": 500})
     assert result.status == Status.UNBOUNDED
