@@ -148,15 +148,21 @@ def solve_secular(B: Array, g: Array, radius: float, tol: float, shift: float = 
         if shift + change == shift:
             break
         shift = max(least, shift + change)
-    return found._replace(step=_complete(B, found.step, radius, lowest), factorizations=count)
+    return found._replace(step=_complete(B, found.step, radius), factorizations=count)
 
 
-def _complete(B: Array, s: Array, radius: float, lowest: Array | None) -> Array:
-    """Bring s to the boundary: in the hard case, and where rounding stops Newton's method."""
+def _complete(B: Array, s: Array, radius: float) -> Array:
+    """Bring s to the boundary: in the hard case, and where rounding stops Newton's method.
+
+    A move along the lowest eigenvector changes (B + σI)s least. If that eigenvalue is repeated, s
+    can be too long even without this component, and then the next eigenvector is used as well.
+    """
     length = norm(s)
     if abs(length - radius) > BOUNDARY_TOLERANCE * radius:
-        z: Array = linalg.eigh(B, subset_by_index=(0, 0))[1][:, 0] if lowest is None else lowest
-        along = float(s @ z) / radius
-        if (rest := norm(s / radius - along * z)) <= 1:
-            return s + radius * (copysign(sqrt(1 - rest * rest), along) - along) * z
+        eigenvectors: Array = linalg.eigh(B)[1]
+        for z in eigenvectors.T:
+            along = float(s @ z)
+            s = s - along * z
+            if (rest := norm(s) / radius) <= 1:
+                return np.asarray(s + radius * copysign(sqrt(1 - rest * rest), along) * z)
     return s * (radius / length)

@@ -29,6 +29,19 @@ def test_more_sorensen_finds_the_global_minimum_also_in_the_hard_case(seed, shar
     assert found.iterations < 40
 
 
+def test_more_sorensen_where_g_barely_meets_a_repeated_lowest_eigenvalue():
+    """Rounding then decides the length of the step along each of those eigenvectors."""
+    rng = np.random.default_rng(0)
+    for share in np.geomspace(1e-16, 1e-12, 1000):
+        Q = np.linalg.qr(rng.standard_normal((6, 6)))[0]
+        B = Q * [-3, -3, -3, 1, 2, 4] @ Q.T
+        g = Q @ (np.repeat([share, 0.5], 3) * rng.standard_normal(6))
+        found = more_sorensen(B, g, 1.0)
+        assert found.shift == pytest.approx(3)
+        assert found.norm == pytest.approx(1)
+        assert norm(B @ found.step + found.shift * found.step + g) <= 1e-8
+
+
 def random_problem(rng, n, m):
     """Section 4.3 of Zhang."""
     C, J, g, c = (rng.standard_normal(shape) for shape in ((n, n), (m, n), n, m))
