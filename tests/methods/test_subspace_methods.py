@@ -121,11 +121,12 @@ def test_the_subspace_method_stays_on_sparse_constraints():
 def test_memory_stays_under_the_cap_at_a_million_variables():
     x0, options = np.ones(1_000_000), {"memory": 10, "maxiter": 25}
     weights = np.linspace(1, 100, 1_000_000)
-    result, peak = peak_bytes(
-        lambda: lsqn.minimize(
-            lambda x: (x @ (g := weights * x) / 2, g), x0, (), "subspace", True, options=options
-        )
-    )
+
+    def fun(x):
+        return x @ (g := weights * x) / 2, g
+
+    lsqn.minimize(fun, x0, (), "subspace", True, options={"maxiter": 2})  # to load the kernels
+    result, peak = peak_bytes(lambda: lsqn.minimize(fun, x0, (), "subspace", True, options=options))
     assert result.nit == 25
     assert peak < (10 + 14) * 8e6
 
