@@ -10,6 +10,8 @@ import lsqn
 from benchmarks.cutest import judge, solvers
 from benchmarks.cutest.model import Model
 from lsqn import Status, gallery
+from lsqn.driver.verdict import certificate
+from lsqn.problem.iterate import Iterate
 from tests.reference import assert_close, minimize_by
 
 
@@ -176,3 +178,24 @@ def test_a_variable_that_hardly_changes_f_at_its_start_is_not_left_behind(unit):
     )
     assert result.success
     assert_close(result.x / units, 1, 1e-4)
+
+
+@pytest.mark.parametrize(("residual", "is_solved"), [(1e-5, True), (1e-3, False), (1e4, False)])
+def test_a_size_that_has_shrunk_does_not_excuse_any_residual(residual, is_solved):
+    """The run's scaling makes a size tiny where multipliers run away. Here ∇f is of size one."""
+    x, sizes = np.array([0.0, 1.0]), np.array([1e-22, 1.0])
+    evidence = certificate.Evidence(
+        residual=np.array([residual, 0.0]),
+        gradient=np.ones(2),
+        x=x,
+        sizes=sizes,
+        change=np.zeros(2),
+        errors=np.zeros(2),
+        gtol=None,
+        ctol=1e-8,
+        most_violation=1e-8,
+        row_changes=np.zeros(0),
+        row_lengths=np.zeros(0),
+    )
+    point = Iterate(x, fun=1.0, optimality=residual)
+    assert certificate.assess(point, evidence).is_solved == is_solved
