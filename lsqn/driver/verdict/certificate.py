@@ -123,9 +123,9 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
     slack = ROUNDING_ERRORS if e.exhausted else 1.0
     of_x = (e.precision if e.exhausted else EPS) * most(e.change * e.x)
     rounding, differences = slack * (e.precision * scale + of_x), most(e.errors * d)
-    # The size of a variable can shrink as multipliers grow, so rounding has a limit without it.
-    allowed = np.minimum(rounding, POOREST_ACCURACY * most(terms) * d)
-    allowed = np.minimum(allowed + DIFFERENCE_ERRORS * differences, poorest)
+    # A size can shrink as multipliers grow, so there is also a limit in the user's units.
+    limit = POOREST_ACCURACY * most(terms) + DIFFERENCE_ERRORS * most(e.errors)
+    allowed = np.minimum(min(rounding + DIFFERENCE_ERRORS * differences, poorest), limit * d)
     absolute = max(GTOL, min(slack * of_multipliers, ACCURACY * steepness))
 
     # The bound on each entry of the residual: that for all, and that by its own terms.

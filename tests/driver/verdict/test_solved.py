@@ -181,7 +181,8 @@ def test_a_variable_that_hardly_changes_f_at_its_start_is_not_left_behind(unit):
 
 
 @pytest.mark.parametrize(("residual", "is_solved"), [(1e-5, True), (1e-3, False), (1e4, False)])
-def test_a_size_that_has_shrunk_does_not_excuse_any_residual(residual, is_solved):
+@pytest.mark.parametrize("error", [0.0, 1e-11])
+def test_a_size_that_has_shrunk_does_not_excuse_any_residual(residual, is_solved, error):
     """The run's scaling makes a size tiny where multipliers run away. Here ∇f is of size one."""
     x, sizes = np.array([0.0, 1.0]), np.array([1e-22, 1.0])
     evidence = certificate.Evidence(
@@ -190,7 +191,7 @@ def test_a_size_that_has_shrunk_does_not_excuse_any_residual(residual, is_solved
         x=x,
         sizes=sizes,
         change=np.zeros(2),
-        errors=np.zeros(2),
+        errors=np.full(2, error),
         gtol=None,
         ctol=1e-8,
         most_violation=1e-8,
