@@ -3,6 +3,7 @@
 These functions are pure. They evaluate nothing of the user's, change nothing, and know no method.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import EPS, Array, largest, length
 from lsqn.linalg.communicator import SERIAL, Communicator
+from lsqn.linalg.kernels.vector import each_block
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
@@ -72,9 +74,14 @@ class Evidence:
     exhausted: bool = False  # whether further steps do not help
     comm: Communicator = SERIAL
 
-    def largest(self, values: Array) -> float:
-        """The infinity norm of a vector with an entry for each variable."""
-        return self.comm.max(largest(values))
+    def terms(self, block: slice) -> Array:
+        """|∇f| and its change, for a block of the variables."""
+        return np.asarray(np.abs(self.gradient[block]) + self.change[block])
+
+    def largest(self, entries: Callable[[slice], Array]) -> float:
+        """The infinity norm of a vector that is given block by block, and so never stored."""
+        norms = each_block(lambda block: largest(entries(block)), len(self.sizes))
+        return self.comm.max(norms[0] if len(norms) == 1 else float(np.max(norms)))
 
 
 class Assessment(NamedTuple):
@@ -101,59 +108,65 @@ class Assessment(NamedTuple):
 def assess(point: Iterate, evidence: Evidence) -> Assessment:
     """Compare the residuals of the optimality conditions with their bounds."""
     e, d, most = evidence, evidence.sizes, evidence.largest
-    steepness, of_multipliers = most(e.gradient), point.multiplier_rounding(e.row_lengths)
-    vouched = max(point.optimality, most(e.errors))
+    steepness, error = most(lambda b: e.gradient[b]), most(lambda b: e.errors[b])
+    of_multipliers = point.multiplier_rounding(e.row_lengths)
+    vouched = max(point.optimality, error)
     if e.gtol is not None:
         hidden = _ratio(of_multipliers, max(e.gtol, POOREST_ACCURACY * steepness))
         return Assessment(
             optimality=_ratio(point.optimality, e.gtol),
             complementarity=_ratio(point.complementarity, e.gtol),
-            uncertainty=max(hidden, _ratio(most(e.errors), e.gtol)),
+            uncertainty=max(hidden, _ratio(error, e.gtol)),
             ctol=_missed(point, e.most_violation),
             gtol=vouched,
             accuracy=inf,
         )
 
     # From here on, a derivative counts times the size of its variable, and so in the units of f.
-    terms, residual = np.abs(e.gradient) + e.change, np.abs(e.residual) * d
-    scale = most(terms * d)
+    scale, longest = most(lambda b: e.terms(b) * d[b]), most(lambda b: d[b])
     invisible, wanted, poorest = _levels(point, e, scale)
 
     # What the arithmetic allows.
     slack = ROUNDING_ERRORS if e.exhausted else 1.0
-    of_x = (e.precision if e.exhausted else EPS) * most(e.change * e.x)
-    rounding, differences = slack * (e.precision * scale + of_x), most(e.errors * d)
+    of_x = (e.precision if e.exhausted else EPS) * most(lambda b: e.change[b] * e.x[b])
+    rounding, differences = slack * (e.precision * scale + of_x), most(lambda b: e.errors[b] * d[b])
+    allowed = min(rounding + DIFFERENCE_ERRORS * differences, poorest)
     # A size can shrink as multipliers grow, so there is also a limit in the user's units.
-    limit = POOREST_ACCURACY * most(terms) + DIFFERENCE_ERRORS * most(e.errors)
-    allowed = np.minimum(min(rounding + DIFFERENCE_ERRORS * differences, poorest), limit * d)
+    limit = POOREST_ACCURACY * most(e.terms) + DIFFERENCE_ERRORS * error
     absolute = max(GTOL, min(slack * of_multipliers, ACCURACY * steepness))
 
-    # The bound on each entry of the residual: that for all, and that by its own terms.
-    bounds = np.maximum(np.minimum(absolute * d, wanted), allowed)
-    own = np.clip(NEGLIGIBLE * scale, OWN_ACCURACY * terms * d, ROUGH_ACCURACY * terms * d)
-    own += DIFFERENCE_ERRORS * e.errors * d + invisible
-    k = np.flatnonzero(residual > own)
-    if len(k := k[np.abs(e.gradient[k]) > ROUGH_ACCURACY * np.abs(e.residual[k])]):  # due to f
-        of_rows = OWN_ACCURACY * _constraint_terms(point, k, len(d)) * d[k]
-        bounds[k] = np.minimum(bounds[k], own[k] + of_rows)
+    def over_bound(b: slice) -> Array:
+        """Each entry of the residual over its bound: that for all, and that by its own terms."""
+        terms, r, size = e.terms(b), np.abs(e.residual[b]), d[b]
+        bounds = np.maximum(np.minimum(absolute * size, wanted), np.minimum(allowed, limit * size))
+        own = np.clip(
+            NEGLIGIBLE * scale, OWN_ACCURACY * terms * size, ROUGH_ACCURACY * terms * size
+        )
+        own += DIFFERENCE_ERRORS * e.errors[b] * size + invisible
+        k = np.flatnonzero((residual := r * size) > own)
+        if len(k := k[np.abs(e.gradient[b][k]) > ROUGH_ACCURACY * r[k]]):  # due to f
+            of_rows = OWN_ACCURACY * _constraint_terms(point, b.start + k, len(d)) * size[k]
+            bounds[k] = np.minimum(bounds[k], own[k] + of_rows)
+        return np.where(residual == 0, 0.0, residual / bounds)
 
     # The residual must be known that well, however much the multipliers magnify the errors of J.
     of_differences = e.precision**0.5 * steepness
     uncertainty = max(
         _ratio(differences, poorest),
-        _ratio(of_multipliers, max(POOREST_ACCURACY * steepness, poorest / most(d))),
-        _ratio(e.row_errors, max(of_differences, min(GTOL, wanted / most(d)))),
+        _ratio(of_multipliers, max(POOREST_ACCURACY * steepness, poorest / longest)),
+        _ratio(e.row_errors, max(of_differences, min(GTOL, wanted / longest))),
     )
     # A product is an error in f, so the scale allows none at a pole, where only ∇f is huge.
     in_fun = POOREST_ACCURACY * max(abs(point.fun), e.first_scale)
     products = max(min(GTOL, wanted), min(rounding, poorest, in_fun))
+    reached = max(most(lambda b: e.residual[b] * d[b]), differences)
     return Assessment(
-        optimality=most(np.where(residual == 0, 0.0, residual / bounds)),
+        optimality=most(over_bound),
         complementarity=_ratio(point.complementarity, products),
         uncertainty=uncertainty,
         ctol=_missed(point, _violation_bounds(point, e, wanted / e.accuracy)),
         gtol=vouched,
-        accuracy=_ratio(max(most(residual), differences), poorest / POOREST_ACCURACY),
+        accuracy=_ratio(reached, poorest / POOREST_ACCURACY),
     )
 
 
