@@ -11,6 +11,8 @@ from benchmarks.cutest import judge, solvers
 from benchmarks.cutest.model import Model
 from lsqn import Status, gallery
 from lsqn.driver.verdict import certificate
+from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.kernels import vector
 from lsqn.problem.iterate import Iterate
 from tests.reference import assert_close, minimize_by
 
@@ -199,4 +201,23 @@ def test_a_size_that_has_shrunk_does_not_excuse_any_residual(residual, is_solved
         row_lengths=np.zeros(0),
     )
     point = Iterate(x, fun=1.0, optimality=residual)
+    assert certificate.assess(point, evidence).is_solved == is_solved
+
+
+@pytest.mark.parametrize("block", [2, 100])
+@pytest.mark.parametrize(("column", "is_solved"), [(5, True), (1, False)])
+def test_a_row_excuses_a_residual_only_in_its_own_variables(monkeypatch, block, column, is_solved):
+    """The last variable has a tiny gradient, and a residual that is as large."""
+    monkeypatch.setattr(vector, "BLOCK", block)
+    ones, zeros, last = np.ones(6), np.zeros(6), np.eye(6)[5]
+    evidence = certificate.Evidence(
+        *(1e-7 * last, 1 - last + 1e-7 * last, ones, ones, zeros, zeros),
+        gtol=None,
+        ctol=1e-8,
+        most_violation=1e-8,
+        row_changes=np.ones(1),
+        row_lengths=np.ones(1),
+    )
+    J = Jacobian(np.eye(6)[[column]])
+    point = Iterate(ones, fun=1.0, optimality=1e-7, jacobian=J, v=np.ones(1))
     assert certificate.assess(point, evidence).is_solved == is_solved
