@@ -151,6 +151,10 @@ class Method(ABC):
         )
 
     def free_workspace(self) -> None:
+        """A probe or the result needs memory. Give up the vectors that a step can make anew."""
+        return None
+
+    def free_factors(self) -> None:
         """The run has ended, and its result needs memory."""
         return None
 

@@ -283,7 +283,7 @@ class ByrdOmojokun(EqualityMethod):
     def details(self) -> dict[str, float]:
         return {"constr_penalty": self.penalty.value, "cg_niter": self.cg_iterations}
 
-    def free_workspace(self) -> None:
+    def free_factors(self) -> None:
         self._newton = None
         self.choice.free()
 

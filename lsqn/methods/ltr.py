@@ -191,7 +191,7 @@ class LTR(Method):
 
     @cached_property
     def _s(self) -> Array:
-        """The step. It is allocated once, after the set-up has freed its memory."""
+        """The step. It is allocated after the set-up has freed its memory."""
         return np.empty(self.problem.n)
 
     # Departures from the paper, all because of rounding.

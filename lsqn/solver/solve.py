@@ -62,6 +62,7 @@ def solve(
                     ending = halt
                     break
             run.method.free_workspace()
+            run.method.free_factors()
             with np.errstate(all="ignore"):
                 final = result.final(run, monitor, ending, loop.judge.certified)
             monitor.message = final.message

@@ -31,6 +31,26 @@ def test_peak_memory_in_vectors_with_set_up_and_objective(ltr, make, vectors):
     assert peak <= vectors * problem.x0.nbytes
 
 
+@pytest.mark.parametrize(
+    ("make", "limits", "vectors"),
+    [
+        (gallery.rosenbrock, {}, 16.5),
+        (gallery.experiment_2, {}, 18.5),
+        (gallery.rosenbrock, {"bounds": optimize.Bounds(-2, 0.9)}, 24.5),
+    ],
+)
+def test_peak_memory_of_a_run_that_reaches_its_verdict(make, limits, vectors):
+    def solve(problem, **options):
+        given = limits or {"constraints": LinearEquality(problem.A, problem.b)}
+        return minimize(problem.fun, problem.x0, jac=True, options=options, **given)
+
+    problem = make(1_000_000)
+    solve(make(5000), compiled=choice.library() is not None)  # to load the kernels
+    result, peak = peak_bytes(lambda: solve(problem, memory=5))
+    assert result.success
+    assert peak <= vectors * problem.x0.nbytes
+
+
 def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
     count(Pairs, "products", "step")
     count(KKTInverse, "spectrum")

@@ -46,6 +46,7 @@ class Judge:
 
     def probe(self, seed: int | None = None) -> None:
         """Measure how the gradient changes: along the residual, or at random from a `seed`."""
+        self._method.free_workspace()
         change = evidence.probe(self._state, self._problem, seed)
         self._change = change if self._change is None else np.maximum(change, self._change)
 

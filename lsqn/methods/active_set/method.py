@@ -284,6 +284,8 @@ class ActiveSet(Method):
 
     def free_workspace(self) -> None:
         vars(self).pop("_subproblem", None)
+
+    def free_factors(self) -> None:
         if self.choice is not None:
             self.choice.free()
 

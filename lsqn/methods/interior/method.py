@@ -274,7 +274,7 @@ class Interior(Method):
         mu, count = self.iteration.mu.value, self.iteration.choice.iterations
         return {"barrier_parameter": mu, "barrier_tolerance": SOLVED * mu, "cg_niter": count}
 
-    def free_workspace(self) -> None:
+    def free_factors(self) -> None:
         self.iteration.free_factors()
 
     def saved(self) -> list[Any]:
