@@ -81,7 +81,7 @@ class Evidence:
     def largest(self, entries: Callable[[slice], Array]) -> float:
         """The infinity norm of a vector that is given block by block, and so never stored."""
         norms = each_block(lambda block: largest(entries(block)), len(self.sizes))
-        return self.comm.max(norms[0] if len(norms) == 1 else float(np.max(norms)))
+        return self.comm.max(largest(np.array(norms)))
 
 
 class Assessment(NamedTuple):
