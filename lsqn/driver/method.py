@@ -156,7 +156,8 @@ class Method(ABC):
 
     def free_factors(self) -> None:
         """The run has ended, and its result needs memory."""
-        return None
+        if self.choice is not None:
+            self.choice.free()
 
     def saved(self) -> list[Any]:
         """The objects whose `SAVED` attributes a checkpoint must hold."""

@@ -285,7 +285,7 @@ class ByrdOmojokun(EqualityMethod):
 
     def free_factors(self) -> None:
         self._newton = None
-        self.choice.free()
+        super().free_factors()
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.horizontal, self.choice, self.hessian]

@@ -285,10 +285,6 @@ class ActiveSet(Method):
     def free_workspace(self) -> None:
         vars(self).pop("_subproblem", None)
 
-    def free_factors(self) -> None:
-        if self.choice is not None:
-            self.choice.free()
-
     def saved(self) -> list[Any]:
         return super().saved() if self.choice is None else [self, self.choice]
 
