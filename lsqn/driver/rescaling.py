@@ -75,7 +75,9 @@ def choose_units(problem: Problem, point: Iterate) -> None:
 def _weights(problem: Problem, point: Iterate) -> Array:
     """The weights of the constraints that suit the Jacobian at this point."""
     scales, J = problem.inner.scales, point.jacobian
-    lengths = (J if scales is None else as_jacobian(scale_columns(J.A, scales))).lengths
+    lengths = (
+        J if scales is None else as_jacobian(scale_columns(J.A, problem.free_part(scales)))
+    ).lengths
     sizes = problem.constraints.sizes(point.c, problem.size_of(point.x) * lengths)
     return scaling.weights_for(sizes)
 

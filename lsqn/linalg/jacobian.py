@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn import _clock
-from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse
+from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse, scale_columns
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import csr, passes
@@ -29,17 +29,20 @@ class Jacobian:
     """An m x n matrix A, as `as_matrix` returns it. It is neither copied nor changed.
 
     For each row, `counts` has its stored entries, `lengths` its length, and `scale` one over that,
-    or one if it is empty. The back ends factor ``Â = diag(scale) A``.
+    or one if it is empty. The back ends factor ``Â = diag(scale) A``. A column in which `free` has a
+    zero belongs to a fixed variable, and adds nothing to the lengths.
     """
 
     comm = SERIAL  # the ranks that hold the other columns
 
-    def __init__(self, A: Matrix) -> None:
+    def __init__(self, A: Matrix, free: Array | None = None) -> None:
         self.A = A
         self.shape: tuple[int, int] = (A.shape[0], A.shape[1])
         m, n = self.shape
         self.counts = np.full(m, n) if isinstance(A, np.ndarray) else np.diff(A.indptr)
-        self._set_lengths(self._lengths())
+        self._set_lengths(
+            self._lengths() if free is None else Jacobian(scale_columns(A, free)).lengths
+        )
 
     def _set_lengths(self, lengths: Array) -> None:
         self.lengths, self.scale = lengths, 1.0 / np.where(lengths < TINY, 1.0, lengths)
@@ -201,9 +204,9 @@ class OperatorJacobian(Jacobian):
         return lengths / sqrt(PROBES)
 
 
-def as_jacobian(A: "Matrix | LinearOperator") -> Jacobian:
+def as_jacobian(A: "Matrix | LinearOperator", free: Array | None = None) -> Jacobian:
     """A, with what is known of its rows."""
-    return OperatorJacobian(A) if isinstance(A, LinearOperator) else Jacobian(A)
+    return OperatorJacobian(A) if isinstance(A, LinearOperator) else Jacobian(A, free)
 
 
 class InnerProductJacobian(Jacobian):

@@ -248,7 +248,8 @@ class BarrierProblem:
     def linearize(self, point: BarrierIterate) -> None:
         """Add J, and the tolerances that follow from it. Raises `NotFiniteError`."""
         if self.constraints.nonlinear or self._jacobian is None:
-            self._jacobian = as_jacobian(self.constraints.jacobian(point.x, point.c))
+            free = self.problem.free_part(np.ones(self.n)) if len(self.problem.fixed) else None
+            self._jacobian = as_jacobian(self.constraints.jacobian(point.x, point.c), free)
         point.J, point.jacobian = self._jacobian.A, self._jacobian
         self.problem.estimate_rounding(point)
         allowed = RESIDUAL_TOLERANCE * point.ctol * np.minimum(1.0, 1 / point.jacobian.scale)
