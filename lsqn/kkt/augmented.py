@@ -24,7 +24,7 @@ class AugmentedSystem(KKTSystem):
     `inverse` is factored in place, with H or with G, when a solve first needs that.
     """
 
-    DIRECT = True
+    is_direct = True
 
     def __init__(self, K: KKTMatrix, inverse: SparseKKTInverse) -> None:
         super().__init__(K)
@@ -48,7 +48,7 @@ class AugmentedSystem(KKTSystem):
         return self._by_factors(g, c, tol)
 
     def correction(self, c: Array) -> Array:
-        self._factor(with_W=self.DIRECT)
+        self._factor(with_W=self.is_direct)
         return self._by_factors(np.zeros(len(self.K.sigma)), c)[0]
 
     def _stand_in(self) -> tuple[list[Matrix], Array | float]:
@@ -83,7 +83,7 @@ class PreconditionedSystem(AugmentedSystem):
     preconditioner of Keller, Gould and Wathen (2000).
     """
 
-    DIRECT = False
+    is_direct = False
 
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         H, inverse = (SymmetricOperator(len(g), f) for f in (self.K.times, self._precondition))

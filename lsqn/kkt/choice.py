@@ -14,6 +14,7 @@ from lsqn.kkt.dense import DenseSystem
 from lsqn.kkt.inverse import SparseKKTInverse, Structure
 from lsqn.kkt.low_rank import LowRankSystem
 from lsqn.kkt.normal import NormalSystem
+from lsqn.kkt.regularized import RegularizedSystem
 from lsqn.kkt.system import KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import Indices, Matrix
 from lsqn.linalg.projection import Projector
@@ -69,7 +70,8 @@ class KKTChoice:
     def system(self, K: KKTMatrix) -> KKTSystem:
         """The form that suits K, given the iterations that the last system took."""
         taken = self.iterations - self._earlier_iterations
-        self._latest = self._form(K, max(taken, EXPECTED_ITERATIONS))
+        form = partial(self._form, iterations=max(taken, EXPECTED_ITERATIONS))
+        self._latest = RegularizedSystem(K, form) if np.ndim(K.dual_shift) else form(K)
         self._earlier_iterations += taken
         return self._latest
 

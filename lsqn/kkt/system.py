@@ -12,7 +12,7 @@ with a positive definite stand-in for W that is cheap to factor.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class KKTMatrix(NamedTuple):
     weights: Array | float = 1.0  # of the constraints, in the norm of a residual
     negligible: Array | float = 0.0  # the residual of each constraint that counts as zero
     allowed: Array | None = None  # the most by which a direct solve may miss each constraint
+    dual_shift: Array | float = 0.0  # δ, for the equations Ad − δv = −c. Only `KKTChoice` reads it.
 
     def times(self, d: Array) -> Array:
         """Hd."""
@@ -56,7 +57,7 @@ class KKTSystem(SymmetricOperator):
     A system may reuse the storage of the one before it, so only the latest one is valid.
     """
 
-    DIRECT: ClassVar[bool] = False  # whether W is factored, so that solves are accurate and cheap
+    is_direct = False  # whether W is factored, so that solves are accurate and cheap
 
     def __init__(self, K: KKTMatrix) -> None:
         super().__init__(len(K.sigma) + K.J.shape[0])

@@ -54,7 +54,7 @@ class LineSearch:
         relative_step = longest / max(scaled_max(point.x), 1e-300)
         noise = self._noise(phi, slope, largest_fun, relative_step)
         # Newton's step needs no check by gradients. Nor does one that only takes z to a lower μ.
-        is_sure = self.kkt.DIRECT or (relative_step <= NOISE and mu > self.mu.least)
+        is_sure = self.kkt.is_direct or (relative_step <= NOISE and mu > self.mu.least)
         ceiling = self.filter.ceiling + STEP_RESIDUAL * problem.norm(point.terms)
         alpha_max = to_boundary(point.distances, direction.distances, self.mu.tau(self.unit))
         alpha = min(alpha_max, radius / longest)

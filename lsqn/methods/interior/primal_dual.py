@@ -166,7 +166,7 @@ class PrimalDual:
         self.z = self.mu.value * problem.barrier.weight / distances
         self.move_to(point)
         # Under linear constraints, Newton's step does not depend on v.
-        if known is None and len(point.c) and not (self._is_linear_newton and self.kkt.DIRECT):
+        if known is None and len(point.c) and not (self._is_linear_newton and self.kkt.is_direct):
             self.v = self.multipliers(fit=True)[0]
             self.move_to(point)
 
@@ -319,7 +319,7 @@ class PrimalDual:
         """
         problem, point, mu = self.problem, self.point, self.mu.value
         stationarity, *others = self.errors(mu)
-        if self.kkt.DIRECT and max(others) <= SOLVED * mu < stationarity:
+        if self.kkt.is_direct and max(others) <= SOLVED * mu < stationarity:
             zero = np.zeros(len(point.c))
             step = self._newton(mu * problem.barrier.weight, zero, TOLERANCE**0.5)
             promised = abs(problem.slope(point, self.v, mu, step)) / problem.barrier.total
@@ -328,7 +328,7 @@ class PrimalDual:
 
     def _centred(self, direction: Direction, target: Array, errors: Errors) -> Direction:
         """The direction after centrality correctors, each of which costs only a solve."""
-        if not (self.kkt.DIRECT or self._is_lbfgs_on_mesh):
+        if not (self.kkt.is_direct or self._is_lbfgs_on_mesh):
             return direction
         centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
         for _ in range(CORRECTORS * (1 + (self._is_linear_newton or self._is_lbfgs_on_mesh))):

@@ -1,0 +1,40 @@
+"""Any form of the KKT solve, with a negative diagonal −δ in the block of the constraints.
+
+The equations Ad − δv = −c are those of one more slack for each constraint, whose curvature is 1/δ
+(Friedlander and Orban, 2012). Every form takes slacks, and so none needs to know of δ.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lsqn.kkt.system import TOLERANCE, KKTMatrix, KKTSystem
+from lsqn.linalg.arrays import Array
+
+
+class RegularizedSystem(KKTSystem):
+    """`form` makes the system of the matrix with these slacks, which is the `base`."""
+
+    def __init__(self, K: KKTMatrix, form: Callable[[KKTMatrix], KKTSystem]) -> None:
+        super().__init__(K)
+        m = K.J.shape[0]
+        wider = K._replace(
+            sigma=np.r_[K.sigma, np.ones(m) / K.dual_shift],
+            slack_rows=np.r_[K.slack_rows, np.arange(m)],
+            slack_entries=np.r_[K.slack_entries, -np.ones(m)],
+            dual_shift=0.0,
+        )
+        self.base, self._size, self._zeros = form(wider), len(K.sigma), np.zeros(m)
+        self.is_direct = self.base.is_direct
+
+    def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
+        d, v = self.base.solve(np.concatenate([g, self._zeros]), c, tol)
+        self.iterations = self.base.iterations
+        return d[: self._size], v
+
+    def approximate(self, g: Array, c: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
+        d, v = self.base.approximate(np.concatenate([g, self._zeros]), c, tol)
+        return d[: self._size], v
+
+    def correction(self, c: Array) -> Array:
+        return self.base.correction(c)[: self._size]
