@@ -29,8 +29,8 @@ class Jacobian:
     """An m x n matrix A, as `as_matrix` returns it. It is neither copied nor changed.
 
     For each row, `counts` has its stored entries, `lengths` its length, and `scale` one over that,
-    or one if it is empty. The back ends factor ``Â = diag(scale) A``. A column in which `free` has a
-    zero belongs to a fixed variable, and adds nothing to the lengths.
+    or one if it is empty. The back ends factor ``Â = diag(scale) A``. A column in which `free` has
+    a zero belongs to a fixed variable, and adds no more than one to an otherwise empty row.
     """
 
     comm = SERIAL  # the ranks that hold the other columns
@@ -40,9 +40,11 @@ class Jacobian:
         self.shape: tuple[int, int] = (A.shape[0], A.shape[1])
         m, n = self.shape
         self.counts = np.full(m, n) if isinstance(A, np.ndarray) else np.diff(A.indptr)
-        self._set_lengths(
-            self._lengths() if free is None else Jacobian(scale_columns(A, free)).lengths
-        )
+        lengths = self._lengths()
+        if free is not None:
+            own = Jacobian(scale_columns(A, free)).lengths
+            lengths = np.where(own > 0, own, np.minimum(lengths, 1.0))
+        self._set_lengths(lengths)
 
     def _set_lengths(self, lengths: Array) -> None:
         self.lengths, self.scale = lengths, 1.0 / np.where(lengths < TINY, 1.0, lengths)
