@@ -7,7 +7,7 @@ from lsqn.driver import progress
 from lsqn.driver.method import Method
 from lsqn.driver.probe import allowed_step, gradient_change
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE
-from lsqn.linalg.arrays import Array, length, scale_columns
+from lsqn.linalg.arrays import Array, largest, length, scale_columns
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.projection import Projector
@@ -66,6 +66,8 @@ def choose_units(problem: Problem, point: Iterate) -> None:
     """Take the common size of x, and the sizes of f and c, from a differentiated point."""
     units, slope = problem.scaling, problem.gradient_norm(point)
     start = problem.inner.scaled_max(problem.free_part(problem.x0))
+    if start and len(point.c) and problem.inner.scales is None:  # x has at least this far to go
+        start = max(start, largest(point.excess * point.jacobian.scale))
     units.size = scaling.common_size(start, point.fun, slope)
     units.fun = slope * problem.size_of(point.x) or abs(point.fun) or 1.0
     if point.J is not None and len(point.c):
@@ -75,9 +77,7 @@ def choose_units(problem: Problem, point: Iterate) -> None:
 def _weights(problem: Problem, point: Iterate) -> Array:
     """The weights of the constraints that suit the Jacobian at this point."""
     scales, J = problem.inner.scales, point.jacobian
-    lengths = (
-        J if scales is None else as_jacobian(scale_columns(J.A, problem.free_part(scales)))
-    ).lengths
+    lengths = (J if scales is None else as_jacobian(scale_columns(J.A, scales))).lengths
     sizes = problem.constraints.sizes(point.c, problem.size_of(point.x) * lengths)
     return scaling.weights_for(sizes)
 
@@ -99,7 +99,21 @@ def _first_scales(method: Method) -> Array | None:
             return None
     sizes = problem.free_part(scaling.given_sizes(x0, box))
     scales = scaling.from_start(sizes, gradient, point.J, comm)
+    if scales is not None and point.excess.any() and not isinstance(point.J, LinearOperator):
+        sizes = np.maximum(sizes, np.abs(_newton_step(problem, point)))
+        scales = scaling.from_start(sizes, gradient, point.J, comm)
     return scales if scales is not None and _suit_curvature(scales, method) else None
+
+
+def _newton_step(problem: Problem, point: Iterate) -> Array:
+    """The shortest step to the linearized constraints that are violated, or are equalities.
+
+    It tells a trace, which has far to go, from a variable whose small start is its true size.
+    """
+    limits = problem.constraints.limits
+    rows = np.flatnonzero((point.excess != 0) | (limits.lower == limits.upper))
+    J = scale_columns(point.J[rows], problem.free_part(np.ones(problem.n)))
+    return Projector(J, "auto", rough=True).correct(np.zeros(problem.n), point.excess[rows])
 
 
 def _suit_curvature(scales: Array, method: Method) -> bool:
