@@ -24,10 +24,10 @@ from lsqn.problem.problem import Problem
 # random signs would often cancel exactly in the rows of a Laplacian.
 PROBES = 3
 
-# The shift grows by this factor on negative curvature, and after a step that was shortened.
+# The shift grows by this factor on negative curvature.
 SHIFT_GROWTH = 8.0
 
-# It falls to this part after any other step.
+# It falls to this part in each step.
 SHIFT_DECAY = 0.25
 
 # In units of the first curvature: the first shift, that of a warm start, the least one that
@@ -48,7 +48,7 @@ class Exact(Hessian):
     _with_f = _with_constraints = True  # which parts of the Lagrangian W has
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
-        self.latest = self._terms(point, v)
+        self.latest = self.terms(point, v)
         return Sum(self._problem, self.latest)
 
     def inverse(self, point: Iterate) -> LinearOperator:
@@ -57,10 +57,11 @@ class Exact(Hessian):
         if self.latest is not None:
             return from_terms(n, self.latest)
         point = replace(point, x=point.x.copy())
-        inverse = cache(lambda: from_terms(n, self._terms(point, point.v)))
+        inverse = cache(lambda: from_terms(n, self.terms(point, point.v)))
         return InverseHessian(n, lambda g: inverse() @ g, portable=False)
 
-    def _terms(self, point: Iterate, v: Array) -> list[Any]:
+    def terms(self, point: Iterate, v: Array) -> list[Any]:
+        """The matrices and operators whose sum is W."""
         blocks = [
             (p, span) for p, span in self._problem.constraints.spans() if isinstance(p, Nonlinear)
         ]
@@ -110,7 +111,7 @@ class Shifted(Exact):
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
         if self.latest is None or point is not self._latest_at[0] or v is not self._latest_at[1]:
-            self.latest, self._latest_at = self._terms(point, v), (point, v)
+            self.latest, self._latest_at = self.terms(point, v), (point, v)
         problem, sizes = self._problem, self._problem.scaling.sizes
         # A variable that has grown may take longer steps.
         growth = 1.0 if problem.inner.has_own_metric else sizes(point.x) / sizes(0.0 * point.x)
@@ -121,13 +122,19 @@ class Shifted(Exact):
         self._shift, self._scale, self._least = FIRST_SHIFT * gamma, gamma, 0.0
 
     def update(self, pair: SecantPair) -> None:
-        shift = self._shift * (SHIFT_GROWTH if pair.shortened else SHIFT_DECAY)
         self._least = pair.least_curvature
-        self._shift = max(shift, self._least, LEAST_SHIFT * self._scale)
+        self._shift = max(SHIFT_DECAY * self._shift, self._least, LEAST_SHIFT * self._scale)
 
     def warm_start(self, pairs: SecantPairs) -> None:
         """Next to a solution, a shift would only spoil Newton's step."""
         self._shift = WARM_SHIFT * self._scale
+
+    def shorten(self, part: float, curvature: float) -> None:
+        """Add the shift that would have cut the step as much, as Fletcher (1971) does."""
+        self._shift = max(self._shift, (1 / part - 1) * (curvature + self._shift / SHIFT_DECAY))
+
+    def relax(self) -> None:
+        self._shift = FIRST_SHIFT * self._scale
 
     def regularize(self) -> bool:
         self._shift = max(SHIFT_GROWTH * self._shift, REGULARIZING_SHIFT * self._scale)

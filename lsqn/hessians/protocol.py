@@ -25,7 +25,6 @@ class SecantPair(NamedTuple):
     y: Array
     # ‖y‖² of the part along which x is free to move. Only a quasi-Newton model needs it.
     tangential_square: Callable[[Array], float] | None
-    shortened: bool = False  # whether a longer step was rejected
     least_curvature: float = 0.0  # that the model should assume
 
     def products(self, inner: InnerProduct) -> tuple[float, float, float]:
@@ -54,6 +53,12 @@ class Hessian:
 
     def warm_start(self, pairs: SecantPairs) -> None:
         """Take the pairs (s, y) of an earlier run into account."""
+
+    def shorten(self, part: float, curvature: float) -> None:
+        """Only this part of the last step was of use, along which W had this curvature."""
+
+    def relax(self) -> None:
+        """Take back what `regularize` has added, since the multipliers have changed."""
 
     def regularize(self) -> bool:
         """Make W more convex. Return whether that was possible."""

@@ -194,8 +194,9 @@ def test_format_version_2_opens_with_its_point_counts_history_and_pairs(name, tm
 @each_file_of_version_2
 def test_the_multipliers_and_other_entries_of_version_2_survive_a_new_save(name, tmp_path):
     path, entries = released(name, tmp_path, 2)
-    # The entries of a stopping rule may go with that rule.
-    kept = {key for key in entries if not key.startswith("progress.")} - {"header"}
+    # The entries of a rule may go with that rule.
+    kept = {key for key in entries if not key.startswith("progress.")}
+    kept -= {"header", "barrier.first_theta"}
     expected = schema.upgrade(entries | {"header": json.loads(entries["header"].item())})
     assert kept <= {*expected}
     checkpoints.solve(name, path, maxiter=STOPPED_AT)

@@ -20,8 +20,8 @@ from tests.reference import assert_acts_as, assert_close, small_problem
 V = np.array([0.7, -0.4])
 
 
-def pair(s, y, shortened=False):
-    return SecantPair(np.array(s, float), np.array(y, float), lambda y: y @ y, shortened)
+def pair(s, y):
+    return SecantPair(np.array(s, float), np.array(y, float), lambda y: y @ y)
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
@@ -52,7 +52,7 @@ def test_the_shift_grows_on_trouble_and_falls_otherwise():
     problem, _, W, _ = small_problem()
     model, point = Shifted(problem), problem.at(problem.x0)
     model.reset(1000.0)
-    changes = [model.regularize, lambda: model.update(pair(V, V, True))]
+    changes = [model.regularize, lambda: model.shorten(0.5, 32.0)]
     for change, shift in zip(
         [*changes, lambda: model.update(pair(V, V))], (8, 64, 16), strict=True
     ):

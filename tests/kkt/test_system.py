@@ -116,6 +116,16 @@ def test_each_form_keeps_the_contract(names, hessian, metric, form, kind, fixed,
     assert_close(np.concatenate(system.solve(g, 0 * c, 1e-10)), -exact @ np.r_[g, 0 * c], 1e-5)
 
 
+@pytest.mark.parametrize(("names", "hessian", "metric", "form", "kind"), FORMS)
+def test_each_form_takes_a_dual_regularization(names, hessian, metric, form, kind, monkeypatch):
+    monkeypatch.setattr(choice, "DENSE_MAX_SIZE", 64 * (names == "Dense"))
+    (K, J), delta = blocks(hessian, metric, form), np.geomspace(1e-3, 1, M)
+    whole = np.linalg.inv(dense_inverse(K, K.W.matrix, J, NONE))
+    whole[-M:, -M:] -= np.diag(delta)
+    system = KKTChoice(kind, "auto", NONE).system(K._replace(dual_shift=delta))
+    assert_acts_as(system, np.linalg.inv(whole), 1e-5)
+
+
 @pytest.mark.parametrize(("names", "hessian", "metric", "form", "kind"), FORMS[:4] + FORMS[5:6])
 def test_negative_curvature_is_reported(names, hessian, metric, form, kind):
     system = KKTChoice(kind, "auto", NONE).system(blocks(hessian, metric, form, sign=-1.0)[0])

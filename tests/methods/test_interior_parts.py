@@ -37,6 +37,15 @@ def test_mu_is_monotone_while_the_error_does_not_fall():
     assert after(3.9)[0]
 
 
+def test_mu_is_monotone_after_a_correction_of_the_inertia_although_the_error_falls():
+    mu, modes = BarrierParameter(least=0.0, value=1.0), []
+    mu.hold(1.0)
+    for error in (4, 3, 2):
+        mu.choose_mode(error, 1.0, lambda: np.inf)
+        modes.append(mu.adaptive)
+    assert (modes, mu.value) == ([False, False, True], 0.8)
+
+
 @pytest.mark.parametrize("kind", ["ldl", "cg"])
 def test_the_kkt_solve_is_the_inverse_of_the_dense_matrix(kind):
     problem, options, W, J = small_problem()

@@ -56,8 +56,9 @@ SECTIONS = {
     "active_set": "fixed_gradient",
     "face": "free terms middle sy",
     # "interior".
-    "interior": "w gaps weights best_error z v radius step_length largest_fun warm_steps",
-    "barrier": "mu least_mu largest_mu first_theta adaptive errors",
+    "interior": "w gaps weights best_error z v radius step_length largest_fun warm_steps "
+    "dual_factor centre",
+    "barrier": "mu least_mu largest_mu adaptive held errors",
     "filter": "unit pairs",
 }
 
@@ -87,6 +88,9 @@ DEFAULTS: Table = {
     "equality.weights": 1.0,
     "barrier.least_mu": 1e-9,
     "interior.warm_steps": 0,
+    "interior.dual_factor": 0.0,
+    "interior.centre": np.zeros(0),
+    "barrier.held": 0,
     "hessian.least": 0.0,
     "reduced_space.kept.c": np.zeros(0),
     "reduced_space.latest.c": np.zeros(0),
@@ -96,11 +100,20 @@ DEFAULTS: Table = {
     "kkt.failures": 0,
 }
 
-# For each option or fact that was added later, the value that gives the behaviour from before it.
-OPTION_DEFAULTS: dict[str, Any] = {"pair_precision": "double", "the lumping of the metric": False}
-
 # In the header: a fact about the problem that the file's version did not record.
 UNKNOWN = "unknown"
+
+# The facts that say which attempt of a solve has written the file.
+LINE_SEARCH = "the line search for equalities"
+SECOND_ATTEMPT = "the attempt"
+
+# For each option or fact that was added later, the value that gives the behaviour from before it.
+OPTION_DEFAULTS: dict[str, Any] = {
+    "pair_precision": "double",
+    "the lumping of the metric": False,
+    LINE_SEARCH: False,
+    SECOND_ATTEMPT: False,
+}
 
 
 def keys_beside(keys: Iterable[str]) -> set[str]:

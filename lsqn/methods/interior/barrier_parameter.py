@@ -2,6 +2,7 @@
 
 While the optimality error keeps falling, μ is adaptive: Mehrotra's rule chooses it anew in each
 iteration. Otherwise it is monotone: it is held until its barrier problem is solved, and then cut.
+The two modes and their constants are those of Nocedal, Wächter and Waltz (2009).
 """
 
 from collections.abc import Callable
@@ -23,6 +24,10 @@ SOLVED = 10.0
 # μ then falls to this part.
 MU_DECREASE = 0.2
 
+# After a correction of the inertia, μ is monotone for this many steps. The shifted model seems
+# nearly solved while the problem is not, and so Mehrotra's rule would let μ collapse.
+NONCONVEX_STEPS = 3
+
 # The least σ of Mehrotra's rule.
 SIGMA_MIN = 1e-3
 # Under an H¹ metric, the edge of the active set moves by a few cells in each step. L-BFGS has to
@@ -33,10 +38,6 @@ SIGMA_MIN_ON_MESH = 0.3
 TAU_MIN = 0.99
 # and leaves at least this part.
 LEAST_LEFT = 1e-8
-
-# The residual of linear constraints falls no further than to this part of μ, each beside its
-# largest value. So the multipliers stay bounded where the feasible set has no interior.
-RESIDUAL_PER_MU = 1e-4
 
 
 def mehrotra(mean: float, mean_after_affine_step: float, least: float = SIGMA_MIN) -> float:
@@ -57,8 +58,8 @@ class BarrierParameter:
     least: float
     value: float = 0.0
     largest: float = 0.0
-    first_theta: float = 0.0  # the infeasibility at the start
     adaptive: bool = True
+    held: float = 0  # the steps for which it stays monotone, whatever the error does
     errors: Array = field(default_factory=empty)  # of the latest adaptive iterations
 
     def tau(self, unit: float) -> float:
@@ -75,17 +76,16 @@ class BarrierParameter:
 
         `mean` is the mean complementarity, and `barrier_error` that of the problem for this μ.
         """
-        if len(self.errors) < MEMORY or error <= 0.9999 * self.errors.max():
+        self.held = max(self.held - 1, 0)
+        if not self.held and (len(self.errors) < MEMORY or error <= 0.9999 * self.errors.max()):
             self.adaptive, self.errors = True, np.append(self.errors, error)[-MEMORY:]
         elif self.adaptive:
-            self.adaptive = False
-            self.set(FIRST_MONOTONE * mean)
+            self.hold(mean, 0)
         elif barrier_error() <= SOLVED * self.value:
             self.set(MU_DECREASE * self.value)
 
-    def part_to_remove(self, theta: float) -> float:
-        """How much of an infeasibility θ of linear constraints the next step should remove."""
-        if not self.value > self.least:
-            return 1.0
-        level = RESIDUAL_PER_MU * self.first_theta * self.value / self.largest
-        return 1 - level / theta if theta > level else 0.0
+    def hold(self, mean: float, steps: float = NONCONVEX_STEPS) -> None:
+        """Change to monotone mode, and stay there for at least this many steps."""
+        if self.adaptive:
+            self.set(FIRST_MONOTONE * mean)
+        self.adaptive, self.held = False, max(self.held, steps)

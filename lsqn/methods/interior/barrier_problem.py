@@ -32,11 +32,9 @@ MARGIN = 0.1
 # says.
 MOST_GROWTH = 1e3
 
-# A distance without an opposite bound is damped from this many typical sizes on, or the barrier
-# would push it along any ray on which f is flat (Wächter and Biegler, 2006, section 3.7). Unlike
-# their term, ours leaves shorter distances alone, so that a bound which stands for infinity
-# attracts nothing.
-DAMPED_DISTANCE = 1e6
+# The weight of the proximal term, in parts of μ, and that in a restoration.
+PROXIMAL_WEIGHT = 0.1
+RESTORATION_WEIGHT = 1e-2
 
 # A distance below this part of its bound is not recomputed from w, whose rounding would swamp it.
 TRACKED_DISTANCE = 1e-6
@@ -45,9 +43,9 @@ TRACKED_DISTANCE = 1e-6
 # constraints leave no interior, removing it would close the distances and blow up the multipliers.
 RESIDUAL_TOLERANCE = 1e-2
 
-# A step may miss linear constraints by this part of their residual, however large the gradient is.
-# Where they leave no interior, a larger error closes distances and blows up their multipliers.
-LINEAR_RESIDUAL_LEFT = 0.1
+# A step may miss the linearized constraints by this part of their residual, however large the
+# gradient is. A larger error stalls a run near a bound, where the barrier's gradient is huge.
+RESIDUAL_LEFT = 0.1
 
 
 @dataclass(eq=False)
@@ -79,6 +77,14 @@ class Direction(NamedTuple):
     removed: Array
 
 
+class Term(NamedTuple):
+    """A term of φ, with its gradient in w and the diagonal of its Hessian."""
+
+    value: float = 0.0
+    gradient: Array | float = 0.0
+    curvature: Array | float = 0.0
+
+
 class Barrier:
     """The finite bounds of w that are not equal. Bound k says sign[k] (w[index[k]] − limit[k]) ≥ 0.
 
@@ -92,7 +98,6 @@ class Barrier:
         self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self.limit = np.concatenate([box.lower[below], box.upper[above]])
         self.weight = np.r_[mass, np.ones(len(box.lower) - len(mass))][self.index]
-        self.one_sided = np.isinf(box.upper - box.lower)[self.index]
         self.total = float(self.weight.sum()) or 1.0  # a constraint may turn out to be empty
 
     def scatter(self, values: Array) -> Array:
@@ -125,11 +130,13 @@ class BarrierProblem:
     """The functions of w. What depends on the number of constraints is built on first use."""
 
     elasticity = 0.0  # the curvature of the objective in any variables that follow the slacks
+    proximal_weight, restoration_weight = PROXIMAL_WEIGHT, RESTORATION_WEIGHT
     _jacobian: Jacobian | None = None  # the latest
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, problem.n
         self.constraints, self.bounds = problem.constraints, problem.constraints.bounds
+        self.centre = empty()  # of the proximal term
 
     @property
     def weights(self) -> Array:
@@ -269,27 +276,30 @@ class BarrierProblem:
         rows = self.constraints.kept_rows
         return bool(len(rows) and ((trial.excess[rows] != 0) & (point.excess[rows] == 0)).any())
 
-    def damping(self, point: BarrierIterate, mu: float) -> tuple[float, Array | float]:
-        """The damping term, and its slope in each distance, which never rivals that of f."""
-        barrier = self.barrier
-        if not np.maximum.reduce(point.distances, initial=0.0) > DAMPED_DISTANCE:
-            return 0.0, 0.0
-        long = DAMPED_DISTANCE * np.maximum(self.sizes(point), 1.0) + 2 * np.abs(barrier.limit)
-        ratios = np.where(barrier.one_sided, np.maximum(point.distances / long, 1.0), 1.0)
-        costs = 2 * min(mu, self.unit) * barrier.weight
-        return float(costs @ (ratios - 1 - np.log(ratios))), costs * (1 - 1 / ratios) / long
+    def proximal(self, point: BarrierIterate, mu: float) -> Term:
+        """The term of φ in μ and the squared distance from the `centre`, if there is one.
+
+        Without it, the barrier would push x along any ray on which f is flat.
+        """
+        if not len(self.centre):
+            return Term()
+        move, curvature = np.zeros((2, len(point.w)))
+        move[: self.n] = point.x - self.centre
+        sizes = self.problem.scaling.sizes(self.centre)
+        curvature[: self.n] = self.proximal_weight * mu * self.problem.mass / sizes**2
+        return Term(0.5 * float(move @ (curvature * move)), curvature * move, curvature)
 
     def phi(self, point: BarrierIterate, mu: float) -> float:
         """φ, the barrier function."""
         of_barrier = mu * float(self.barrier.weight @ np.log(point.distances))
-        return point.fun - of_barrier + self.damping(point, mu)[0]
+        return point.fun - of_barrier + self.proximal(point, mu).value
 
     def slope(self, point: BarrierIterate, v: Array, mu: float, direction: Direction) -> float:
         """The slope of φ along a direction, through the Lagrangian, in which little cancels."""
         growth = np.minimum(direction.distances / point.distances, MOST_GROWTH)
         of_barrier = mu * float(self.barrier.weight @ growth)
-        of_barrier -= float(np.sum(self.damping(point, mu)[1] * direction.distances))
-        return float(point.gradient @ direction.w + v @ direction.removed) - of_barrier
+        gradient = point.gradient + self.proximal(point, mu).gradient
+        return float(gradient @ direction.w + v @ direction.removed) - of_barrier
 
     def theta(self, trial: BarrierIterate, point: BarrierIterate) -> float:
         """θ, the norm of what the residual of `trial` has beyond the tolerance at `point`."""
@@ -299,16 +309,17 @@ class BarrierProblem:
         """The weighted norm of a vector with an entry for each constraint."""
         return self.problem.scaling.norm(residual)
 
-    def kkt_matrix(self, point: BarrierIterate, z: Array, W: HessianOperator) -> KKTMatrix:
+    def kkt_matrix(
+        self, point: BarrierIterate, z: Array, W: HessianOperator, mu: float
+    ) -> KKTMatrix:
         """The matrix of the primal-dual equations, in which Σ = z / distance."""
         inner, scaling = self.problem.inner, self.problem.scaling
         sigma = self.barrier.scatter(z / point.distances)
         sigma[self.slacks.stop :] = self.elasticity
+        sigma += self.proximal(point, mu).curvature
         units = partial(scaling.of_kkt, point.x, len(point.c), self.unit)
-        weights, negligible, allowed = scaling.weights, point.residual_tolerance, None
-        if not self.constraints.nonlinear:
-            worst = largest(weights * point.residual)
-            allowed = LINEAR_RESIDUAL_LEFT * worst / weights + negligible
+        weights, negligible = scaling.weights, point.residual_tolerance
+        allowed = RESIDUAL_LEFT * largest(weights * point.residual) / weights + negligible
         return KKTMatrix(
             W, point.J, sigma, units, inner, *self.further_columns, weights, negligible, allowed
         )

@@ -1,4 +1,4 @@
-"""The descent of the interior method's feasibility phase, which stays within the bounds."""
+"""The descent of a feasibility phase that stays within the bounds, and uses the Hessians."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -31,14 +31,16 @@ MEMORY = 10
 class ElasticProblem(BarrierProblem):
     """Minimize ½‖r‖² / `size` in w = (x, s, r), where r is the weighted residual of `original`.
 
+    A proximal term keeps x near its `start` (Wächter and Biegler, 2006, section 3.3).
     Its multipliers have unit length where ‖r‖ = `size`. Unless it is `monotone`, r may stay below
     the true residual, and the filter then allows long steps along curved constraints.
     """
 
     monotone = True
 
-    def __init__(self, original: BarrierProblem, size: float) -> None:
+    def __init__(self, original: BarrierProblem, size: float, start: Array) -> None:
         super().__init__(original.problem)
+        self.centre, self.proximal_weight = start, original.restoration_weight
         self.elasticity = 1 / size
         box, free = original.barrier.box, np.full(len(self.weights), inf)
         wider = Box(np.r_[box.lower, -free], np.r_[box.upper, free])
@@ -83,6 +85,7 @@ class ElasticProblem(BarrierProblem):
 
 def descend(problem: BarrierProblem, kkt: str, goal: float, start: Array) -> Descent:
     """Run the primal-dual iteration on the elastic problem, until the violation is at `goal`."""
+    goal = max(goal, 0.5 * problem.problem.wanted_violation * float(problem.weights.min()))
     if problem.problem.has_hessian and problem.constraints.nonlinear:
         found = _iterate(problem, kkt, goal, start, gauss_newton=True)
         if found.violation <= goal or found.stationary:
@@ -99,7 +102,7 @@ def _iterate(
     found = Descent(point.x, size := problem.norm(point.excess))
     if not goal < size < inf:
         return found
-    elastic, given = ElasticProblem(problem, size), problem.problem
+    elastic, given = ElasticProblem(problem, size, point.x), problem.problem
     hessian = (
         OfConstraints(given, not gauss_newton) if given.has_hessian else QuasiNewton(given, MEMORY)
     )

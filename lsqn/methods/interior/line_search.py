@@ -17,6 +17,9 @@ from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 # A search gives up after this many trials.
 MAX_TRIALS = 30
 
+# p_max of section 2.4: the most second-order corrections of one step.
+MAX_CORRECTIONS = 4
+
 # A change of the barrier function below this part of it means nothing.
 NOISE = 100 * EPS
 
@@ -25,11 +28,11 @@ STEP_RESIDUAL = 1e-6
 
 
 class Accepted(NamedTuple):
-    """A differentiated point, its step length, and whether the bounds allowed a longer one."""
+    """A differentiated point, its step length, and the part that this is of the first trial's."""
 
     point: BarrierIterate
     alpha: float
-    shortened: bool
+    backtracked: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -57,15 +60,13 @@ class LineSearch:
         is_sure = self.kkt.is_direct or (relative_step <= NOISE and mu > self.mu.least)
         ceiling = self.filter.ceiling + STEP_RESIDUAL * problem.norm(point.terms)
         alpha_max = to_boundary(point.distances, direction.distances, self.mu.tau(self.unit))
-        alpha = min(alpha_max, radius / longest)
+        alpha = first = min(alpha_max, radius / longest)
         for trials in range(MAX_TRIALS):
             trial = problem.trial_at(point, alpha * direction.w)
             if trials and np.array_equal(trial.w, point.w):
                 break
-            curved = not trials and problem.constraints.nonlinear
-            if curved and theta < problem.theta(trial, point) < inf:
-                expected = point.residual - alpha * direction.removed
-                trial = self._second_order_correction(trial, expected)
+            if not trials and problem.constraints.nonlinear:
+                trial = self._corrected(trial, theta, point.residual - alpha * direction.removed)
             new_theta, new_phi = problem.theta(trial, point), inf
             if new_theta <= ceiling and not problem.leaves_kept(trial, point):
                 problem.evaluate_objective(trial)
@@ -79,24 +80,29 @@ class LineSearch:
                     clear = phi - new_phi > noise or new_theta < theta
                     if clear or is_sure or self._confirmed_by_gradients(trial, phi - new_phi):
                         self.filter.accept(here, slope, alpha, self.unit)
-                        return Accepted(trial, alpha, alpha < alpha_max)
+                        return Accepted(trial, alpha, alpha / first)
             risen = slope < 0 and new_phi > phi
             alpha *= shrink_factor(alpha * slope, phi - new_phi) if risen else 0.5
         return None
 
-    def _second_order_correction(self, trial: BarrierIterate, expected: Array) -> BarrierIterate:
-        """Bring the residual back to the `expected` one, if that is a short move and lowers θ."""
-        problem, point, n, tau = self.problem, self.point, self.problem.n, self.mu.tau(self.unit)
-        step = trial.w - point.w
-        change = self.kkt.correction(trial.residual - expected)
-        if not problem.problem.inner.norm(change[:n]) <= problem.problem.inner.norm(step[:n]):
-            return trial
-        step += change
-        distance_changes = problem.barrier.distance_changes(step)
-        if to_boundary(point.distances, distance_changes, 1 - 0.1 * (1 - tau)) < 1:
-            step *= to_boundary(point.distances, distance_changes, tau)
-        corrected = problem.trial_at(point, step)
-        return corrected if problem.theta(corrected, point) < problem.theta(trial, point) else trial
+    def _corrected(self, trial: BarrierIterate, theta: float, expected: Array) -> BarrierIterate:
+        """While θ is above `theta` and falls, move the residual back to the `expected` one."""
+        problem, point, tau = self.problem, self.point, self.mu.tau(self.unit)
+        reached = problem.theta(trial, point)
+        for _ in range(MAX_CORRECTIONS):
+            if not theta < reached < inf:
+                break
+            step = trial.w - point.w + self.kkt.correction(trial.residual - expected)
+            if not np.isfinite(step).all():
+                break
+            distance_changes = problem.barrier.distance_changes(step)
+            if to_boundary(point.distances, distance_changes, 1 - 0.1 * (1 - tau)) < 1:
+                step *= to_boundary(point.distances, distance_changes, tau)
+            corrected = problem.trial_at(point, step)
+            if not (lower := problem.theta(corrected, point)) < reached:
+                break
+            trial, reached = corrected, lower
+        return trial
 
     def _noise(self, phi: float, slope: float, largest_fun: float, relative_step: float) -> float:
         """The change of φ that may mean nothing."""

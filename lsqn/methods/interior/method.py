@@ -44,6 +44,9 @@ ESCAPE_STEP = 1e-2
 # doubled while μ fell by this factor.
 MU_FALL = 100.0
 
+# The weight of the restoration's proximal term in a second attempt.
+FAR_RESTORATION = 1e-8
+
 # With Hessians, only the start could give the variables scales. Among more than this many, some
 # start near zero by chance, and Newton's method needs no scales.
 MOST_SCALED = 200
@@ -76,6 +79,7 @@ class Interior(Method):
         # μ and v at two earlier points, between which μ has changed by `MU_FALL`.
         self._earlier: list[tuple[float, Array | float]] = [(inf, 0.0), (inf, 0.0)]
         self._restart_at: BarrierIterate | None = None
+        self._next_mu: float | None = None  # of that restart
 
     @property
     def point(self) -> BarrierIterate:
@@ -92,7 +96,7 @@ class Interior(Method):
             self._start_cold()
         point = self._measure()
         state.step_norm, state.blocked = self.inner.norm(point.x - before), self.iteration.blocked
-        state.curvature = self.iteration.curvature
+        state.curvature, self.convex_with = self.iteration.curvature, self.iteration.convex_with
         mu, latest = self.iteration.mu.value, self._earlier[1]
         if not latest[0] / MU_FALL < mu < latest[0] * MU_FALL:
             self._earlier = [latest, (mu, point.v.copy())]
@@ -196,7 +200,10 @@ class Interior(Method):
             self.iteration.mu.least = max(LEAST_MU * COMPLEMENTARITY_MARGIN * gtol, 1e-100)
             if self._start_warm(point):
                 return
-        self.iteration.start(point, radius=radius)
+        if point.feasible and not self.iteration.is_monotone:
+            self.iteration.dual.factor = 0.0
+        self.iteration.start(point, self._next_mu, radius)
+        self._next_mu = None
         self._measure()
         progress.note_new_model(self.state, inf)
 
@@ -208,7 +215,7 @@ class Interior(Method):
     @property
     def can_rescale(self) -> bool:
         by_chance = self.B is None and self.problem.n > MOST_SCALED
-        return not (self.inner.has_own_metric or by_chance)
+        return not (self.inner.has_own_metric or by_chance or self.iteration.is_monotone)
 
     def carry_over(self, convert: Map) -> None:
         if self.B is not None and self.B.count:
@@ -237,13 +244,14 @@ class Interior(Method):
         violation = self.barrier_problem.norm(self.point.excess)
         goal = restoration.VIOLATION_REDUCTION * min(violation, self.state.progress.restored)
         descend = partial(self._descend, goal if start is None else 0.0)
-        return restoration.restore(self, descend, violation, start)
+        has_gained = restoration.restore(self, descend, violation, start)
+        if start is not None or self.problem.constraints.has_inequalities or self.point.feasible:
+            return has_gained
+        return self.state.progress.restored <= goal  # or else a trust region does better
 
     def _descend(self, goal: float, start: Array) -> restoration.Descent:
         """Reduce the violation to the goal, or until the constraints are met."""
-        problem = self.barrier_problem
-        feasible = 0.5 * self.problem.wanted_violation * float(problem.weights.min())
-        return elastic.descend(problem, self.options.kkt, max(goal, feasible), start)
+        return elastic.descend(self.barrier_problem, self.options.kkt, goal, start)
 
     def escape(self) -> Array | None:
         """Step downhill and back to the constraints, once, if huge multipliers keep growing.
@@ -270,6 +278,11 @@ class Interior(Method):
             self.move_to(None)
         return None
 
+    def leave_saddle(self, x: Array, decrease: float) -> None:
+        """The usual first μ would draw x back to the centre, from where it came to the saddle."""
+        self._next_mu = decrease / self.barrier_problem.barrier.total
+        super().leave_saddle(x, decrease)
+
     def details(self) -> dict[str, float]:
         mu, count = self.iteration.mu.value, self.iteration.choice.iterations
         return {"barrier_parameter": mu, "barrier_tolerance": SOLVED * mu, "cg_niter": count}
@@ -279,3 +292,16 @@ class Interior(Method):
 
     def saved(self) -> list[Any]:
         return [*super().saved(), self.iteration, self.choice, self.hessian]
+
+
+class MonotoneInterior(Interior):
+    """The method of Wächter and Biegler (2006): μ starts low and is monotone, and x is not scaled.
+
+    The dual regularization is on from the start, and a restoration may go far. It takes more
+    steps, but seldom fails on the same problems.
+    """
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self.iteration.is_monotone, self.barrier_problem.restoration_weight = True, FAR_RESTORATION
+        self.iteration.dual.switch_on()

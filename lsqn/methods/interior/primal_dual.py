@@ -1,7 +1,7 @@
 """The primal-dual iteration on a barrier problem.
 
-Step numbers are those of the box in docs/inequalities.md. Step 1, the termination test, is in the
-driver's loop.
+Step numbers are those of the box in docs/inequalities.md, where a table gives the source of each
+setting. Step 1, the termination test, is in the driver's loop.
 """
 
 from collections.abc import Mapping
@@ -19,19 +19,23 @@ from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
 from lsqn.kkt.choice import KKTChoice
 from lsqn.kkt.low_rank import LowRankSystem
 from lsqn.kkt.system import KKTSystem
-from lsqn.linalg.arrays import Array, NotFiniteError, empty, length
+from lsqn.linalg.arrays import Array, NotFiniteError, empty, largest, length
 from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.methods.interior.barrier_parameter import (
     SIGMA_MIN,
     SIGMA_MIN_ON_MESH,
-    SOLVED,
     BarrierParameter,
     mehrotra,
     to_boundary,
 )
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
-from lsqn.methods.interior.centrality import gondzio_correction, mehrotra_start
 from lsqn.methods.interior.line_search import Accepted, LineSearch
+from lsqn.methods.interior.newton import CORRECTORS, NewtonEquations
+from lsqn.methods.interior.regularization import (
+    DualRegularization,
+    has_large_multipliers,
+    primal_shift,
+)
 from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # The first μ, in parts of the change of f over a typical variable's own size.
@@ -52,46 +56,26 @@ CENTRALITY = 1e10
 # No variable changes by more than this many times the longest step so far, or than ‖x₀‖∞.
 GROWTH = 10.0
 
-# An affine step that gets less far than this is blocked.
+# A step that goes less than this part of its way is blocked.
 BLOCKED_STEP = 0.1
 
-# If the last step was blocked too, and the constraints are linear, μ rises by this factor.
+# After two blocked steps near the constraints, μ is this many times the mean complementarity.
 RECENTRING = 10.0
 
-# After a step shorter than this, μ is at least so many times |vᵀc| for each bound, where c is the
-# violation of nonlinear constraints. A lower μ would draw w to its bounds before they are met.
+# After a step shorter than this, μ is at least so many times |vᵀc| for each bound.
 SHORT_STEP = 0.5
 MU_PER_COST = 10.0
 
 # Two of Newton's steps that are shorter than this call for a restoration, or for a larger z.
 STALLED_STEP = 1e-2
 
-# A barrier problem is solved if Newton's step promises less than this part of μ for each bound.
-SOLVED_DECREMENT = 1e-2
+# If the line search keeps less than this part of a step, W is shifted to shorten the next one.
+SHORTENED_STEP = 0.3
 
-# With factors at hand, up to this many centrality correctors are tried, or twice as many if the
-# constraints are linear or the metric is coupled,
-CORRECTORS = 2
-# as long as the step is shorter than this, and each lengthens it by this factor.
-CORRECTOR_MAX_STEP = 0.9
-CORRECTOR_MIN_GAIN = 1.05
+# v is estimated anew once the gradient of the Lagrangian is this many times that of f.
+MOST_UNBALANCED = 1e3
 
-# Conjugate gradients stop at this tolerance,
-TOLERANCE = 1e-4
-# or at this one in problems of up to `EXACT_MAX_VARIABLES` variables.
-EXACT_TOLERANCE = 1e-10
-EXACT_MAX_VARIABLES = 200
-
-# W counts as at least this part of ‖∇f‖ / ‖w‖, or the barrier would push w along every flat ray.
-LEAST_CURVATURE = 1e-8
-# The user's W counts as no more than this many times the barrier's own curvature, or Newton's
-# method would crawl along a singular arc. Linear constraints have flat rays far more often.
-OF_BARRIER = 0.1
-OF_BARRIER_IF_LINEAR = 1e3
-
-# A step is blocked if it removes less than this part of the residual that it aimed at,
-MIN_PART_REMOVED = 0.1
-# unless that is below this part of the terms of the constraints.
+# A residual below this part of the terms of the constraints cannot block a step.
 NEGLIGIBLE_RESIDUAL = 1e-10
 
 
@@ -100,14 +84,6 @@ class Errors(NamedTuple):
 
     stationarity: float
     feasibility: float
-    complementarity: float
-
-
-class Outcome(NamedTuple):
-    """The longest steps along a direction, and the mean complementarity after them."""
-
-    primal: float
-    dual: float
     complementarity: float
 
 
@@ -121,11 +97,13 @@ class PrimalDual:
         "interior.radius": "radius",
         "interior.step_length": "step_length",
         "interior.largest_fun": "largest_fun",
+        "interior.dual_factor": "dual.factor",
+        "interior.centre": "problem.centre",
         "barrier.mu": "mu.value",
         "barrier.least_mu": "mu.least",
         "barrier.largest_mu": "mu.largest",
-        "barrier.first_theta": "mu.first_theta",
         "barrier.adaptive": "mu.adaptive",
+        "barrier.held": "mu.held",
         "barrier.errors": "mu.errors",
         "filter.unit": "filter.unit",
         "filter.pairs": "filter.pairs",
@@ -141,13 +119,16 @@ class PrimalDual:
         factor = partial(problem.constraints.factor, inner=EUCLIDEAN, rough=True)
         self.choice = KKTChoice(kkt, problem.constraints.solver, problem.problem.fixed, factor)
         self.is_newton = hessian.B is None  # whether W is the user's
-        self.mu, self.filter = BarrierParameter(least_mu), Filter()
+        self.is_linear = not problem.constraints.nonlinear
+        self.is_monotone = False  # whether μ never follows Mehrotra's rule
+        self.mu, self.filter, self.dual = BarrierParameter(least_mu), Filter(), DualRegularization()
         self.v, self.z = empty(), empty()
         self.radius = inf  # on the change of each variable
         self.step_length = 0.0  # the lesser of the last primal and dual ones
         self.blocked = False  # whether the last step fell far short of the constraints
         self.curvature = Secant()  # that of the Lagrangian along it
         self.largest_fun = 0.0  # |f| so far
+        self.convex_with: Array | float = inf  # a shift of W that the last step found enough
 
     @property
     def unit(self) -> float:
@@ -166,62 +147,171 @@ class PrimalDual:
         self.z = self.mu.value * problem.barrier.weight / distances
         self.move_to(point)
         # Under linear constraints, Newton's step does not depend on v.
-        if known is None and len(point.c) and not (self._is_linear_newton and self.kkt.is_direct):
-            self.v = self.multipliers(fit=True)[0]
+        if known is None and len(point.c) and not (self.is_linear and self.kkt.is_direct):
+            self._fit_multipliers(point)
+
+    def _fit_multipliers(self, point: BarrierIterate) -> None:
+        """Make a point the iterate, with the least-squares estimate of v."""
+        if self.v.any():
+            self.v = 0.0 * self.v
             self.move_to(point)
+        self.v = self.multipliers(fit=True)[0]
+        self.move_to(point)
 
     def _reset(self, point: BarrierIterate, mu: float | None, radius: float | None) -> None:
         """Begin with a new μ, filter and model of W."""
         problem, inner = self.problem.problem, self.problem.problem.inner
         g = self.problem.gradient(point, self.v)[: problem.n]
         change = float(np.abs(g) @ problem.scaling.sizes(point.x) / problem.mass.sum())
-        self.mu = BarrierParameter(self.mu.least, first_theta=point.infeasibility)
-        first = FIRST_MU_OF_NEWTON if self.is_newton else FIRST_MU
+        if not self.problem.elasticity:
+            self.problem.centre = empty()
+        self.mu = BarrierParameter(self.mu.least, held=inf if self.is_monotone else 0)
+        first = FIRST_MU_OF_NEWTON if self.is_newton and not self.is_monotone else FIRST_MU
         self.mu.set(mu or first * (change or problem.scaling.fun))
         self.filter, self.largest_fun = Filter(max(1.0, point.infeasibility)), abs(point.fun)
-        self.radius = GROWTH * problem.size_of(point.x)
+        self.radius, self.convex_with = GROWTH * problem.size_of(point.x), inf
         g, radius = inner.riesz(g), radius or problem.first_radius(point.x)
         _clock.begin_update()
         self.hessian.reset(first_curvature(inner.dot(g, g), radius))
 
     def step(self) -> bool:
-        """Steps 2 to 8. Return False if no acceptable point can be found."""
-        problem, old, weight = self.problem, self.point, self.problem.barrier.weight
-        while True:
-            _clock.check()
-            try:
-                if self._start_anew():
-                    return True
-                direction = self._direction()  # steps 2 to 4
-                break
-            except IndefiniteError:
-                if not self.hessian.regularize():
-                    return False
-                self._factor(old)
-        if not np.isfinite(direction.w).all():
+        """Steps 2 to 8. Return False if the iteration needs a restoration or a new start."""
+        old_v, old_length = self.v, self.step_length
+        if (direction := self._direction()) is None:  # steps 2 to 4
             return False
-
-        old_v, before = self.v, self.step_length
+        if self._jumps_to_mehrotra_start():
+            return True
         if (found := self._advance(direction)) is None:  # steps 5 and 6
             return False
-        new = found.point
-        self.blocked = self._is_blocked(found, direction)
-        stuck = before and max(before, self.step_length) < STALLED_STEP
-        curved = self.is_newton and problem.constraints.nonlinear
-        if stuck and curved and self.blocked and not old.feasible:
+        new, is_large = found.point, has_large_multipliers(self.problem, self.point, self.v)
+        self.blocked = self._is_blocked(found.alpha * direction.w)
+        is_stalled = (
+            self.is_newton and old_length > 0 and max(old_length, self.step_length) < STALLED_STEP
+        )
+        if self.is_linear and is_stalled:
+            self._raise_multipliers(new)
+        elif not self.is_linear and self._needs_restoration(found, is_stalled, is_large):
             self.step_length = 1.0
             return False
-        new.gradient = problem.gradient(new, self.v)
+        self._update_model(found, old_v)  # step 7
+        if is_large and not (self.dual.factor or self.mu.adaptive or new.feasible):
+            self.dual.switch_on()
+            self.start(self.problem.with_new_slacks(new))
+        elif self._has_outdated_multipliers(new):
+            self.hessian.relax()
+            self._fit_multipliers(new)
+        else:
+            self._set_up_equations(new)  # step 8
+        return True
 
-        _clock.begin_update()
-        self.hessian.update(pair := self._secant_pair(found, old_v))  # step 7
-        self.curvature = Secant.of(*pair.products(problem.problem.inner))
-        self.radius = max(self.radius, GROWTH * problem.problem.inner.scaled_max(new.x - old.x))
-        if stuck and self._is_linear_newton:
-            mean = self.z @ new.distances / problem.barrier.total  # short steps would not raise z
-            self.z = np.maximum(self.z, RECENTRING * mean * weight / new.distances)
-        self.largest_fun = max(self.largest_fun, abs(new.fun))
-        self._factor(new)  # step 8
+    def _direction(self) -> Direction | None:
+        """Steps 2 to 4. The equations are regularized until they give a useful direction."""
+        problem, point, mu, mu_before = self.problem, self.point, self.mu, self.mu.value
+        errors = self.errors(0.0)
+        error = length(np.array(errors))
+        # Without bounds μ only sets the proximal terms, and follows the error.
+        mean = errors.complementarity if len(self.z) else min(mu.value, error)
+        mu.choose_mode(error, mean, lambda: max(self.errors(mu.value)))  # step 2
+        correctors = CORRECTORS * (self.kkt.is_direct or self._is_lbfgs_on_mesh)
+        while True:
+            _clock.check()
+            self._place_centre(anew=mu.value < mu_before)
+            equations = self._equations()
+            try:
+                affine = self._choose_mu(equations, mean)  # step 3
+                self._cover_violation()
+                ascends = partial(self._ascends, errors)
+                direction = equations.corrected(mu.value, affine, correctors, ascends)  # step 4
+            except IndefiniteError:
+                if not self.hessian.regularize():
+                    return None
+                mu.hold(mean)
+            else:
+                left = equations.residual - direction.removed
+                if self.dual.admits(problem, point, mu.value, left):
+                    break
+            self._set_up_equations(point)
+        if mu.value != mu_before and len(self.z):
+            self.filter.clear()
+        return direction if np.isfinite(direction.w).all() else None
+
+    def _place_centre(self, anew: bool) -> None:
+        """A barrier problem that is solved for a fixed μ gets a proximal term around its start."""
+        problem, before = self.problem, self.problem.centre
+        if problem.elasticity or not len(self.z) or not self.is_newton:
+            return
+        if self.mu.adaptive or not (len(before) or self.point.nearly_feasible):
+            problem.centre = before[:0] if len(before) else before
+        elif anew or not len(before):
+            problem.centre = self.point.x
+        if problem.centre is not before:
+            self.filter.clear()
+            self._set_up_equations(self.point)
+
+    def _equations(self) -> NewtonEquations:
+        return NewtonEquations(self.problem, self.point, self.z, self.kkt, removable(self.point))
+
+    def _choose_mu(self, equations: NewtonEquations, mean: float) -> Direction | None:
+        """Step 3. Return the affine direction, if it goes far enough to guide a corrector."""
+        mu, problem = self.mu, self.problem
+        if not len(self.z):
+            mu.set(mean)
+            return None
+        is_near = self.is_linear or (
+            self.step_length > 0 and not problem.elasticity and self.point.nearly_feasible
+        )
+        was_blocked = is_near and self.step_length < BLOCKED_STEP
+        mu.adaptive |= was_blocked and self.is_linear and self.is_newton and not mu.held
+        if not (mu.adaptive or (was_blocked and self.is_newton)):
+            return None
+        reach = equations.reach(affine := equations.affine(mu.value))
+        is_blocked = not reach.step > BLOCKED_STEP
+        if was_blocked and is_blocked:
+            raised = min(RECENTRING * mean, inf if self.is_linear else mu.largest)
+            mu.set(raised if mu.adaptive else max(raised, mu.value))
+        elif mu.adaptive:
+            least = SIGMA_MIN_ON_MESH if self._is_lbfgs_on_mesh else SIGMA_MIN
+            mu.set(mehrotra(mean, reach.complementarity, least))
+        return affine if mu.adaptive and not is_blocked else None
+
+    def _cover_violation(self) -> None:
+        """After a short step, keep μ above what the violation of nonlinear constraints costs.
+
+        A lower μ would draw w to its bounds before the constraints are met.
+        """
+        problem, point, mu = self.problem, self.point, self.mu
+        applies = len(self.z) and not (self.is_linear or problem.elasticity or point.feasible)
+        if applies and self.step_length < SHORT_STEP:
+            cost = abs(float(self.v @ point.excess)) / problem.barrier.total
+            mu.set(max(mu.value, min(MU_PER_COST * cost, mu.largest)))
+
+    @property
+    def _is_lbfgs_on_mesh(self) -> bool:
+        """Whether W is an L-BFGS matrix under a coupled metric, which has been factored."""
+        is_coupled = self.problem.problem.inner.coupled_matrix is not None
+        return is_coupled and isinstance(self.kkt, LowRankSystem)
+
+    def _ascends(self, errors: Errors, direction: Direction) -> bool:
+        """Whether φ rises along a direction, at a point where the filter asks it to fall."""
+        feasible = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
+        return feasible and self.problem.slope(self.point, self.v, self.mu.value, direction) > 0
+
+    def _jumps_to_mehrotra_start(self) -> bool:
+        """If the bounds block the very first step towards linear constraints, jump past them."""
+        problem, point = self.problem, self.point
+        applies = self.is_linear and self.is_newton and problem.constraints.kept is None
+        if self.step_length or not applies or not problem.theta(point, point):
+            return False
+        affine = (equations := self._equations()).affine(self.mu.value)
+        if not equations.reach(affine).primal <= BLOCKED_STEP:
+            return False
+        problem.evaluate_objective(new := equations.mehrotra_start(affine))
+        try:
+            problem.differentiate(new)
+        except NotFiniteError:
+            return False
+        self.start(new)
+        self.step_length = 1.0
         return True
 
     def _advance(self, direction: Direction) -> Accepted | None:
@@ -235,158 +325,51 @@ class PrimalDual:
         central = mu.value * problem.barrier.weight / found.point.distances
         self.z = z.clip(central / CENTRALITY, central * CENTRALITY)
         # Where J changes, Newton's v belongs to the x at the end of the whole step.
-        with_x = self.is_newton and problem.constraints.nonlinear
+        with_x = self.is_newton and not self.is_linear
         self.v = self.v + (found.alpha if with_x else alpha_dual) * direction.v
         self.step_length = min(found.alpha, alpha_dual)
         return found
 
-    @property
-    def _is_linear_newton(self) -> bool:
-        """Whether W is the user's, and the constraints are linear."""
-        return self.is_newton and not self.problem.constraints.nonlinear
+    def _raise_multipliers(self, point: BarrierIterate) -> None:
+        """Give z the values that a larger μ needs. Short steps would never take it there."""
+        barrier = self.problem.barrier
+        mean = self.z @ point.distances / barrier.total
+        self.z = np.maximum(self.z, RECENTRING * mean * barrier.weight / point.distances)
 
-    @property
-    def _is_lbfgs_on_mesh(self) -> bool:
-        """Whether W is an L-BFGS matrix under a coupled metric, which has been factored."""
-        is_coupled = self.problem.problem.inner.coupled_matrix is not None
-        return is_coupled and isinstance(self.kkt, LowRankSystem)
+    def _needs_restoration(self, found: Accepted, is_stalled: bool, has_large_v: bool) -> bool:
+        """Whether the linearization of nonlinear constraints has ceased to be of use."""
+        is_cut = found.backtracked < STALLED_STEP
+        return (is_stalled and is_cut) or (self.blocked and (is_stalled or has_large_v))
 
-    def _start_anew(self) -> bool:
-        """If the bounds block the very first step towards linear constraints, jump past them."""
-        problem, point = self.problem, self.point
-        applies = self._is_linear_newton and problem.constraints.kept is None
-        if self.step_length or not applies or not problem.theta(point, point):
-            return False
-        removed = removable(point)
-        affine = self._newton(0.0 * self.z, removed, TOLERANCE**0.5)
-        if not self._outcome(affine).primal <= BLOCKED_STEP:
-            return False
-        new = mehrotra_start(problem, point, affine)
-        problem.evaluate_objective(new)
-        try:
-            problem.differentiate(new)
-        except NotFiniteError:
-            return False
-        self.start(new)
-        self.step_length = 1.0
-        return True
+    def _has_outdated_multipliers(self, new: BarrierIterate) -> bool:
+        """Whether v has left the gradient of the Lagrangian far longer than that of f.
 
-    def _direction(self) -> Direction:
-        """Steps 2 to 4: choose μ, and solve the primal-dual equations for it."""
-        problem, point, mu, mu_before = self.problem, self.point, self.mu, self.mu.value
-        tol = EXACT_TOLERANCE if problem.n <= EXACT_MAX_VARIABLES else TOLERANCE
-        linear, weight = not problem.constraints.nonlinear, problem.barrier.weight
-        removed = removable(point, each=not linear)
-        affine = None
-
-        errors = self.errors(0.0)  # step 2
-        mean = errors.complementarity
-        mu.choose_mode(length(np.array(errors)), mean, self._barrier_error)
-        mu.adaptive |= self._is_linear_newton and self.step_length < BLOCKED_STEP
-        off_centre = (
-            len(mu.errors) == 1 and (self.z * point.distances < 0.5 * mu.value * weight).any()
-        )
-        if mu.adaptive and not off_centre:  # step 3, unless the first μ has to move x off a bound
-            affine = self._newton(0.0 * weight, removed, tol**0.5)
-            predicted = self._outcome(affine)
-            is_blocked = not min(predicted.primal, predicted.dual) > BLOCKED_STEP
-            recentre = is_blocked and linear and self.step_length < BLOCKED_STEP
-            least = SIGMA_MIN_ON_MESH if self._is_lbfgs_on_mesh else SIGMA_MIN
-            lowered = mehrotra(mean, predicted.complementarity, least)
-            mu.set(RECENTRING * mean if recentre else lowered)
-            affine = None if is_blocked else affine
-        if self.step_length < SHORT_STEP and not (linear or problem.elasticity or point.feasible):
-            cost = abs(float(self.v @ point.excess)) / problem.barrier.total
-            mu.set(max(mu.value, min(MU_PER_COST * cost, mu.largest)))
-        if mu.value != mu_before:
-            self.filter.clear()
-
-        part = mu.part_to_remove(point.infeasibility) if linear else 1.0  # step 4
-        removed = part * removed
-        if affine is not None:
-            target = mu.value * weight - affine.distances * affine.z  # Mehrotra's corrector
-            corrected = self._newton(target, removed, tol)
-            if self._corrector_helps(corrected, predicted, errors):
-                return self._centred(corrected, target, errors)
-        target = mu.value * weight
-        return self._centred(self._newton(target, removed, tol), target, errors)
-
-    def _barrier_error(self) -> float:
-        """How far the barrier problem is from solved.
-
-        Rounding in large multipliers, or a flat valley, can keep its gradient large. With factors
-        at hand, it is then enough that Newton's step promises little.
+        Such a v spoils the next W, which then makes v worse still.
         """
-        problem, point, mu = self.problem, self.point, self.mu.value
-        stationarity, *others = self.errors(mu)
-        if self.kkt.is_direct and max(others) <= SOLVED * mu < stationarity:
-            zero = np.zeros(len(point.c))
-            step = self._newton(mu * problem.barrier.weight, zero, TOLERANCE**0.5)
-            promised = abs(problem.slope(point, self.v, mu, step)) / problem.barrier.total
-            stationarity = SOLVED * promised / SOLVED_DECREMENT
-        return max(stationarity, *others)
-
-    def _centred(self, direction: Direction, target: Array, errors: Errors) -> Direction:
-        """The direction after centrality correctors, each of which costs only a solve."""
-        if not (self.kkt.is_direct or self._is_lbfgs_on_mesh):
-            return direction
-        centre, now = self.mu.value * self.problem.barrier.weight, self._outcome(direction)
-        for _ in range(CORRECTORS * (1 + (self._is_linear_newton or self._is_lbfgs_on_mesh))):
-            _clock.check()
-            if min(now.primal, now.dual) > CORRECTOR_MAX_STEP:
-                break
-            change = gondzio_correction(self.point.distances, self.z, direction, *now[:2], centre)
-            other = self._newton(target + change, direction.removed, TOLERANCE)
-            then = self._outcome(other)
-            longer = then.primal * then.dual >= CORRECTOR_MIN_GAIN * now.primal * now.dual
-            if not (longer and then.primal >= CORRECTOR_MAX_STEP * now.primal) or self._ascends(
-                other, errors
-            ):
-                break
-            direction, target, now = other, target + change, then
-        return direction
-
-    def _newton(self, target: Array, removed: Array, tol: float) -> Direction:
-        """Newton's direction towards z · distance = `target`, which takes `removed` off c − s."""
-        barrier, distances = self.problem.barrier, self.point.distances
-        push = target / distances - self.problem.damping(self.point, self.mu.value)[1]
-        g = self.point.gradient - barrier.scatter(barrier.sign * push)
-        d, v = self.kkt.solve(g, removed, tol)
-        changes = barrier.distance_changes(d)
-        return Direction(
-            d, changes, (target - self.z * (distances + changes)) / distances, v, removed
-        )
-
-    def _outcome(self, direction: Direction) -> Outcome:
-        distances, z = self.point.distances, self.z
-        primal, dual = to_boundary(distances, direction.distances), to_boundary(z, direction.z)
-        total = (distances + primal * direction.distances) @ (z + dual * direction.z)
-        return Outcome(primal, dual, float(total / self.problem.barrier.total))
-
-    def _corrector_helps(self, corrected: Direction, affine: Outcome, errors: Errors) -> bool:
-        """Mehrotra's corrector is made for linear programs, and can do harm in others."""
-        mu, outcome = self.mu.value, self._outcome(corrected)
-        if self._ascends(corrected, errors):
+        problem, n = self.problem.problem, self.problem.n
+        if self.is_linear or not self.is_newton or self.problem.elasticity:
             return False
-        allowed = mu + 0.5 * (affine.complementarity + errors.complementarity)
-        return outcome.primal >= 0.5 * affine.primal and outcome.complementarity <= allowed
+        sizes, of_bounds = problem.free_part(problem.scaling.sizes(new.x)), self._of_bounds[:n]
+        terms = max(largest(sizes * new.jac), largest(sizes * of_bounds))
+        return largest(sizes * (new.gradient[:n] + of_bounds)) > MOST_UNBALANCED * terms
 
-    def _ascends(self, direction: Direction, errors: Errors) -> bool:
-        """Whether φ rises along a direction, at a point where the filter asks it to fall."""
-        feasible = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
-        return feasible and self.problem.slope(self.point, self.v, self.mu.value, direction) > 0
-
-    def _secant_pair(self, found: Accepted, old_v: Array) -> SecantPair:
-        problem, old, new = self.problem.problem, self.point, found.point
+    def _update_model(self, found: Accepted, old_v: Array) -> None:
+        """Step 7. Conjugate gradients tell only whether they have met negative curvature lately."""
+        by_cg = inf if self.mu.held else 0.0
+        self.convex_with = self.kkt.K.W.shift if self.kkt.is_direct else by_cg
+        problem, old, new, B = self.problem.problem, self.point, found.point, self.hessian.B
+        new.gradient = self.problem.gradient(new, self.v)
+        _clock.begin_update()
+        s = new.x - old.x
         y = problem.inner.riesz(lagrangian_change(problem, old, new, old_v, self.v))
-        slope = problem.inner.scaled_max(problem.free_part(new.jac) / problem.diagonal)
-        flattest = LEAST_CURVATURE * slope / (size := problem.size_of(new.x))
-        if self.is_newton:
-            factor = OF_BARRIER if problem.constraints.nonlinear else OF_BARRIER_IF_LINEAR
-            flattest = min(flattest, factor * self.mu.value / size**2)
-        B = self.hessian.B
         square = None if B is None else partial(self._tangential_square, B.gamma)
-        return SecantPair(new.x - old.x, y, square, found.shortened, flattest)
+        rho = primal_shift(self.problem, new, self.mu.value if self.is_newton else None)
+        self.hessian.update(pair := SecantPair(s, y, square, rho))
+        self.curvature = Secant.of(*pair.products(problem.inner))
+        if found.backtracked < SHORTENED_STEP and (self.problem.elasticity or old.nearly_feasible):
+            self.hessian.shorten(found.backtracked, self.curvature.along)
+        self.radius = max(self.radius, GROWTH * problem.inner.scaled_max(s))
+        self.largest_fun = max(self.largest_fun, abs(new.fun))
 
     def _tangential_square(self, gamma: float, y: Array) -> float:
         """yᵀMy, for the part of y along which no constraint or bound holds x back."""
@@ -395,23 +378,28 @@ class PrimalDual:
         free = self.kkt.approximate(g, 0.0 * self.v, TANGENTIAL_TOLERANCE)[0][: len(y)]
         return inner.dot(free, free)
 
-    def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
+    def _is_blocked(self, step: Array) -> bool:
+        """Whether a step removes little of the residual that it aimed at, to first order."""
         problem, old = self.problem, self.point
-        if problem.constraints.nonlinear and found.alpha >= MIN_PART_REMOVED:
+        if old.feasible:
             return False
-        wanted = MIN_PART_REMOVED * problem.norm(
-            direction.removed
-        ) - NEGLIGIBLE_RESIDUAL * problem.norm(old.terms)
-        return old.infeasibility - found.point.infeasibility < wanted
+        rows, entries = problem.further_columns
+        left = old.residual + old.jacobian.times(step[: problem.n])
+        left += np.bincount(rows, entries * step[problem.n :], len(left))
+        wanted = BLOCKED_STEP * problem.norm(removable(old))
+        removed = old.infeasibility - problem.norm(left)
+        return removed < wanted - NEGLIGIBLE_RESIDUAL * problem.norm(old.terms)
 
     def move_to(self, point: BarrierIterate) -> None:
         """Make a differentiated point the iterate, and keep the multipliers."""
         point.gradient = self.problem.gradient(point, self.v)
-        self._factor(point)
+        self._set_up_equations(point)
 
-    def _factor(self, point: BarrierIterate) -> None:
-        W = self.hessian.at(point, self.v)
-        self.kkt = self.choice.system(self.problem.kkt_matrix(point, self.z, W))
+    def _set_up_equations(self, point: BarrierIterate) -> None:
+        """Step 8. They are factored when a solve first needs that."""
+        problem, mu, W = self.problem, self.mu.value, self.hessian.at(point, self.v)
+        K = problem.kkt_matrix(point, self.z, W, mu)
+        self.kkt = self.choice.system(K._replace(dual_shift=self.dual.shift(problem, point, mu)))
         self.point = point
 
     def free_factors(self) -> None:
@@ -436,6 +424,7 @@ class PrimalDual:
         """The residuals of the barrier problem for this μ."""
         problem, point, barrier = self.problem, self.point, self.problem.barrier
         mass, left = problem.problem.mass, point.gradient - barrier.scatter(barrier.sign * self.z)
+        left += problem.proximal(point, self.mu.value).gradient
         left[: problem.n] *= problem.problem.size_of(point.x) / np.sqrt(problem.problem.diagonal)
         left[problem.slacks] /= problem.weights[problem.inequalities]
         return Errors(
@@ -445,13 +434,11 @@ class PrimalDual:
         )
 
 
-def removable(point: BarrierIterate, each: bool = False) -> Array:
-    """The multiple of the residual, or of `each` entry, whose removal brings it within tolerance.
+def removable(point: BarrierIterate) -> Array:
+    """The multiple of the residual whose removal brings it within tolerance.
 
-    A linear problem keeps an interior as long as its residual keeps its direction.
+    As long as the residual keeps its direction, dependent constraints stay consistent, and linear
+    ones leave an interior.
     """
-    if each:
-        tolerance = point.residual_tolerance
-        return np.asarray(point.residual - np.clip(point.residual, -tolerance, tolerance))
     worst = float(np.abs(point.residual / point.residual_tolerance).max(initial=1.0))
     return (1 - 1 / worst) * point.residual

@@ -6,14 +6,18 @@ That is a smoothing Newton method (Chen and Harker, 1993), which changes many li
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import ClassVar
 
 import numpy as np
 
+from lsqn import _clock
 from lsqn.linalg.arrays import Array, Mask, NotFiniteError
 from lsqn.methods.interior.barrier_problem import BarrierIterate, Direction
 from lsqn.methods.interior.line_search import Accepted
-from lsqn.methods.interior.primal_dual import TOLERANCE, PrimalDual, removable
+from lsqn.methods.interior.newton import TOLERANCE, NewtonEquations
+from lsqn.methods.interior.primal_dual import PrimalDual, removable
+from lsqn.subproblems._truncated_cg import IndefiniteError
 
 # A distance or a z that a step leaves less than this part of is put back on the central path.
 RECENTRED_PART = 1e-2
@@ -44,7 +48,6 @@ class WarmStarted(PrimalDual):
         self.warm_steps, self.step_length, self.v = WARM_STEPS, 1.0, v
         self.mu.least = min(self.mu.least, mu)
         self._reset(point, self.mu.least, None)
-        self.mu.first_theta = 0.0
         self.hessian.warm_start(())
         signed = np.r_[of_bounds, v[problem.inequalities]][barrier.index]
         z = np.maximum(-barrier.sign * signed, 0.0)
@@ -54,13 +57,20 @@ class WarmStarted(PrimalDual):
         w, distances, self.z = self._onto_path(point, w, distances, z, np.ones(len(z), bool))
         self.move_to(self._differentiated(w, distances))
 
-    def _direction(self) -> Direction:
+    def _direction(self) -> Direction | None:
         if not self.warm_steps:
             return super()._direction()
-        self.mu.set(self.mu.least)
-        removed = removable(self.point, each=True)
-        target = self.mu.value * self.problem.barrier.weight
-        return self._newton(target, removed, TOLERANCE**2)
+        self.mu.set(mu := self.mu.least)
+        problem, point, residual = self.problem, self.point, removable(self.point)
+        while True:
+            _clock.check()
+            equations = NewtonEquations(problem, point, self.z, self.kkt, residual)
+            with suppress(IndefiniteError):
+                direction = equations.solve(mu, mu * problem.barrier.weight, TOLERANCE**2)
+                return direction if np.isfinite(direction.w).all() else None
+            if not self.hessian.regularize():
+                return None
+            self._set_up_equations(point)
 
     def _advance(self, direction: Direction) -> Accepted | None:
         if not self.warm_steps:
@@ -90,7 +100,7 @@ class WarmStarted(PrimalDual):
         if new.infeasibility > self.filter.unit:
             return None
         self.v, self.z, self.step_length = self.v + direction.v, z, 1.0
-        return Accepted(new, 1.0, False)
+        return Accepted(new, 1.0)
 
     def _ratios(self, point: BarrierIterate) -> Array:
         """κ, the ratio of each typical z to its typical distance."""
