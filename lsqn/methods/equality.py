@@ -19,6 +19,8 @@ from lsqn.hessians.quasi_newton import first_curvature
 from lsqn.linalg.arrays import Array, length
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
+from lsqn.methods.interior import elastic
+from lsqn.methods.interior.barrier_problem import BarrierProblem
 from lsqn.problem.equalities import Equalities
 from lsqn.problem.iterate import NEARLY_FEASIBLE, Iterate
 from lsqn.problem.linear.affine_set import AffineSet
@@ -155,7 +157,11 @@ class EqualityMethod(Method):
         if start is not None:
             self.move_to(start)
         point, part = self.state.point, restoration.VIOLATION_REDUCTION if start is None else 0.0
-        descend = partial(restoration.descend_by_ltr, self.problem, point, part)
+        if self.problem.has_hessian and self.problem.constraints.nonlinear:
+            goal, barrier = part * point.infeasibility, BarrierProblem(self.problem)
+            descend = partial(elastic.descend, barrier, self.options.kkt, goal)
+        else:
+            descend = partial(restoration.descend_by_ltr, self.problem, point, part)
         return restoration.restore(self, descend, point.infeasibility, start)
 
     def row_lengths(self) -> Array:

@@ -1,8 +1,8 @@
 """The feasibility phase: minimizing the violation alone, when a method has stopped reducing it.
 
 Near a local minimum of the violation the Jacobian is singular, so the linearized constraints
-mislead. A descent method on the violation does not depend on them. The methods for equalities use
-`descend_by_ltr`, and the interior method brings its own descent, which keeps to the bounds.
+mislead. A descent method on the violation does not depend on them. Without Hessians, the methods
+for equalities use `descend_by_ltr`. All others use the descent in interior/elastic.py.
 """
 
 from collections.abc import Callable
