@@ -56,9 +56,11 @@ LOCALLY_INFEASIBLE = (
 
 
 class Cause(Enum):
-    """A failure that another method may get past. solver/fallbacks.py says which."""
+    """What lies behind a failure. solver/fallbacks.py says which attempt may get past it."""
 
     BOUNDARY = auto()  # a function fails on the boundary, or no start on it is feasible
+    FUNCTION = auto()  # a function has a kink, noise or a wrong derivative
+    START = auto()  # a derivative is not finite at the start
     STATE_BOUNDS = auto()  # f is undefined where the state is outside its bounds
 
 

@@ -8,14 +8,17 @@ from typing import NoReturn
 import numpy as np
 
 from lsqn import _clock
-from lsqn._status import Halt, Status
+from lsqn._status import Cause, Halt, Status
 from lsqn.driver import progress, rescaling, tolerance
 from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
-from lsqn.driver.verdict import diagnosis
+from lsqn.driver.verdict import diagnosis, saddle
 from lsqn.driver.verdict.certificate import GTOL
 from lsqn.driver.verdict.judge import Judge
 from lsqn.linalg.arrays import Array, NotFiniteError, empty, not_finite
+
+# A run ends at a saddle if it has left so many, and has gained nothing by that.
+SADDLE_TRIES = 3
 
 # An outer loop's test of whether to change f. It is told whether the method can do no better.
 Until = Callable[[bool], bool]
@@ -27,12 +30,15 @@ class Loop:
 
     method: Method
     monitor: Monitor
+    may_move_start: bool = False  # whether a start without derivatives leads to another attempt
 
     def __post_init__(self) -> None:
         method = self.method
         self.state, self.problem, self.options = method.state, method.problem, method.options
         self.judge = Judge(method, self.monitor.history)
         self._before_restart = empty(), inf  # x and f at the best feasible point of any restart
+        self._saddle_funs = [inf] * SADDLE_TRIES  # f after the latest moves off a saddle
+        self._started_at = self.state.nit  # which is one if the start has been moved
         self._stale_at = -1  # the iteration whose values are from a checkpoint, and not renewed
 
     def run(self) -> NoReturn:
@@ -86,7 +92,7 @@ class Loop:
             if failure is None and not isfinite(state.point.fun):
                 raise not_finite("the objective fun", state.point.fun, where) from None
             if failure is None:
-                raise NotFiniteError(f"{error} (x is {where})") from None
+                self._refuse_start(NotFiniteError(f"{error} (x is {where})"))
         if failure is not None:
             raise self.judge.confirmed(failure)
         rescaling.at_start(method)
@@ -97,12 +103,18 @@ class Loop:
         self._test()
         self.monitor.record(state)
 
+    def _refuse_start(self, error: NotFiniteError) -> NoReturn:
+        """A derivative is not finite at the start. If that is so nearby too, the input is wrong."""
+        if self.may_move_start:
+            raise Halt(Status.STALLED, headline=f"Stalled: {error}.", cause=Cause.START) from None
+        raise error from None
+
     def _step(self) -> bool:
         try:
             return self.method.step()
         except NotFiniteError as error:  # in a Hessian, or an overflow
-            if self.problem.has_hessian and self.problem.objective.njev == 1:
-                raise  # at the start, it is an error in the input
+            if self.problem.has_hessian and self.state.nit == self._started_at <= 1:
+                self._refuse_start(error)
             advice = "Correct the Hessians or leave them out, or rescale the problem."
             raise Halt(Status.STALLED, advice, f"Stalled: {error}.") from None
 
@@ -173,10 +185,26 @@ class Loop:
         found = self.judge.assess(exhausted)
         penalty, goal = self.problem.penalty, tolerance.goal(state, self.problem)
         if found.is_solved and (penalty is None or penalty.is_met(state.point, goal)):
+            if self._leaves_saddle():
+                return True
             raise self.judge.success(found)
         tolerance.aim_higher(state, found)
         self._test()
         return found.is_solved or not (found.uncertainty > 1 or found.is_stationary)
+
+    def _leaves_saddle(self) -> bool:
+        """If a point that meets the first-order conditions is a saddle, go on from a lower one."""
+        state, before = self.state, self.state.point.x
+        if (lower := saddle.lower_point(self.method, self.judge.point)) is None:
+            return False
+        self._require_iterations()
+        if self._saddle_funs.pop(0) <= state.point.fun:
+            raise Halt(Status.STALLED, "Try another start.", "Stalled: x is a saddle point.")
+        self._saddle_funs.append(state.point.fun - lower.decrease)
+        self.method.leave_saddle(*lower)
+        progress.begin_again(state)
+        self._record_jump(before)
+        return True
 
     def _recover(self, until: Until) -> bool:
         """Begin again with better derivatives, nearer the constraints, or with a new model.

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import copy
+from math import inf
 from typing import Any, ClassVar
 
 from scipy.sparse.linalg import LinearOperator
@@ -41,6 +42,7 @@ class Method(ABC):
     hessian: Hessian | None = None  # its model of W, if it takes Hessians
     B: LBFGS | SubspaceMatrix | None = None  # its quasi-Newton matrix
     choice: KKTChoice | None = None  # if it can factor the KKT matrix
+    convex_with: Array | float = inf  # a shift of W that the last step has shown to be enough
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options, self.inner = problem, options, problem.inner
@@ -121,6 +123,11 @@ class Method(ABC):
     def escape(self) -> Array | None:
         """A feasible x with a clearly lower f, beside a point that seems to be a solution."""
         return None
+
+    def leave_saddle(self, x: Array, decrease: float) -> None:
+        """Go on from a feasible x, at which f is lower by `decrease`."""
+        self.move_to(x)
+        self.restart()
 
     def measured(self) -> Iterate:
         """`state.point`, with residuals of its own, computed from x and the multipliers alone."""

@@ -201,7 +201,9 @@ class ByrdOmojokun(EqualityMethod):
             return self.state.point.projector.project(h, None, TIGHTEST_TOLERANCE).vector
 
         if self._newton is not None and (step := self._newton.step_within(g, radius, project)):
+            self.convex_with = 0.0
             return step
+        self.convex_with = inf
         step = self.horizontal.solve(W, g, radius, self._cg_tolerance())
         self.cg_iterations += step.iterations
         if not (self.choice.direct or self.options.kkt == "ldl"):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsqn._status import Halt, Status
+from lsqn._status import Cause, Halt, Status
 from lsqn.driver.probe import tangent
 from lsqn.linalg.arrays import TINY, Array, Indices
 from lsqn.problem.iterate import Iterate
@@ -55,7 +55,7 @@ class Finding(NamedTuple):
 
     def halt(self, detail: str = "") -> Halt:
         """The end of the run."""
-        return Halt(Status.STALLED, detail, f"Stalled: {self.text}")
+        return Halt(Status.STALLED, detail, f"Stalled: {self.text}", Cause.FUNCTION)
 
 
 def why_stalled(point: Iterate, problem: Problem, gtol: float, detail: str) -> Halt:

@@ -22,7 +22,7 @@ PROBES = 2
 class Judge:
     """The judge keeps what has been measured at the iterate, until it is told to `forget`."""
 
-    _point: Iterate  # that of the `latest` assessment
+    point: Iterate  # that of the `latest` assessment
 
     def __init__(self, method: Method, history: History) -> None:
         self._method, self._state, self._problem = method, method.state, method.problem
@@ -72,12 +72,12 @@ class Judge:
             again = assess(other)
             if again.is_solved or (again.is_stationary and not found.is_stationary):
                 point, found = other, again
-        self._point, self.latest = point, found
+        self.point, self.latest = point, found
         return found
 
     def success(self, found: Assessment) -> Halt:
         """The end of a run whose point is a solution."""
-        state, problem, point = self._state, self._problem, self._point
+        state, problem, point = self._state, self._problem, self.point
         box = problem.constraints.box
         if problem.inner.comm.any(bool(len(box.lower) and box.excess(point.x).any())):
             return Halt(Status.STALLED, headline="Stalled: x is outside its bounds.")
