@@ -37,9 +37,9 @@ def minimize(
         Further arguments of `fun` and its derivatives.
     method : str, optional
         None chooses "active-set" for bounds and a few linear constraints, "interior" for other
-        inequalities, "byrd-omojokun" for nonlinear equalities, fixed variables or Hessians, and
-        otherwise "ltr-sc". So do the names of SciPy's gradient methods, such as "SLSQP". The
-        others are "ltr-l2", "subspace" and "powell-yuan".
+        inequalities and for nonlinear equalities with `hess`, "byrd-omojokun" for other nonlinear
+        equalities, fixed variables or Hessians, and otherwise "ltr-sc". So do the names of SciPy's
+        gradient methods, such as "SLSQP". The others are "ltr-l2", "subspace" and "powell-yuan".
     jac : callable, True, None, "2-point", "3-point" or "cs"
         The gradient, or a scheme of finite differences.
     hess, hessp : callable

@@ -1,12 +1,13 @@
 """The table of methods, and the one place that chooses among them."""
 
 from lsqn.driver.method import FIXED, INEQUALITIES, NONLINEAR, Method
+from lsqn.driver.options import Options
 from lsqn.linalg.arrays import UnsupportedError
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.methods.active_set import by_default
 from lsqn.methods.active_set.method import ActiveSet
 from lsqn.methods.byrd_omojokun import ByrdOmojokun
-from lsqn.methods.interior.method import Interior
+from lsqn.methods.interior.method import Interior, MonotoneInterior
 from lsqn.methods.ltr import EuclideanLTR, ShapeChangingLTR
 from lsqn.methods.powell_yuan import PowellYuan
 from lsqn.methods.wang_yuan import WangYuan
@@ -24,18 +25,40 @@ METHODS: dict[str, type[Method]] = {
 
 
 def choose(
-    requested: str | None, given: Model, seen: Model, inner: InnerProduct
+    requested: str | None,
+    given: Model,
+    seen: Model,
+    inner: InnerProduct,
+    line_search: bool = False,
+    is_second: bool = False,
 ) -> tuple[str, type[Method]]:
     """The name that results have, and the method that runs under it, for the model `seen` by it.
 
-    The interior method is Byrd–Omojokun's if it has no barrier.
+    The interior method is Byrd–Omojokun's if it has no barrier, unless its `line_search` is asked
+    for. `is_second` asks for its other strategy under inequalities.
     """
     name = requested or _default(given, seen, inner)
+    if line_search and not seen.has_inequalities:
+        return "interior", Interior
+    if name == "interior" and seen.has_inequalities and is_second:
+        return name, MonotoneInterior
     if name == "interior" and not seen.has_inequalities:
         return name, ByrdOmojokun
     if name == "active-set" and requested is None and not given.space.uses_mpi:
         return name, by_default.ActiveSetByDefault
     return name, METHODS[name]
+
+
+def suits_line_search(model: Model, options: Options) -> bool:
+    """Whether Newton's method with a line search is a better default than Byrd–Omojokun's.
+
+    It is for nonlinear equalities, if the KKT matrix may be factored.
+    """
+    has_matrices = model.lagrangian_hess is not None or (
+        model.hess is not None and all(rows.hess is not None for rows in model.nonlinear)
+    )
+    is_plain = model.space.metric is None and options.preconditioner is None
+    return bool(model.nonlinear) and has_matrices and is_plain and options.kkt != "cg"
 
 
 def _default(given: Model, seen: Model, inner: InnerProduct) -> str:

@@ -79,6 +79,7 @@ def unmeasured(
         execution_time=seconds,
         **NOT_APPLICABLE,
         method=name,
+        attempt=1,
         history={key: np.zeros(0, kind) for key, kind in Record.__annotations__.items()},
         **dict.fromkeys(("curvature", "setup", "hess_inv")),
     )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lsqn._warnings import warn
+from lsqn.driver.checkpoint.schema import LINE_SEARCH
 from lsqn.driver.method import HESSIANS, Method
 from lsqn.driver.options import Options, Setup
 from lsqn.hessians.exact import as_preconditioner
@@ -28,7 +29,13 @@ from lsqn.problem.problem import Problem
 from lsqn.problem.reduced_space.elimination import Elimination, eliminated
 from lsqn.problem.reduced_space.reduction import Reduction
 from lsqn.problem.user_code import UserCode
-from lsqn.solver.choice import METHODS, choose, require_space, require_supported
+from lsqn.solver.choice import (
+    METHODS,
+    choose,
+    require_space,
+    require_supported,
+    suits_line_search,
+)
 from lsqn.solver.request import Request
 
 # The methods whose model is an L-BFGS matrix, and not one in a subspace.
@@ -54,6 +61,10 @@ class Attempt:
     eliminates: bool | None = None  # whether a state is eliminated, if that has been decided
     origin: Array | None = None  # x0 of the first run, if this is a later one
     earlier: Setup | None = None  # of the last solve of a `Solver`
+    change: str = ""  # how it differs from the first, if the message should say so
+    is_moved: bool = False  # whether x0 has been moved off a point without derivatives
+    is_second: bool = False  # whether another strategy has failed from the same start
+    line_search: bool | None = None  # whether equalities get one, if that has been decided
 
 
 @dataclass(frozen=True)
@@ -134,7 +145,8 @@ def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) ->
 
     was_interior = stored.get("method") == "interior" and given.has_inequalities
     requested = attempt.method or ("interior" if was_interior else None)
-    name, kind = choose(requested, given, model, inner)
+    line_search = _takes_line_search(attempt, model, request, stored)
+    name, kind = choose(requested, given, model, inner, line_search, attempt.is_second)
     require_space(name, given)
     if attempt.origin is None:
         request.warn_of_unknown(METHODS[name].OPTIONS)
@@ -159,6 +171,16 @@ def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) ->
     if method.choice is not None and (setup := options.earlier_setup(model.n) or attempt.earlier):
         method.choice.structure = setup.structure
     return Run(attempt, name, method, named, transformations, presolve, reduction, unreduced)
+
+
+def _takes_line_search(attempt: Attempt, model: Model, request: Request, stored: Facts) -> bool:
+    """Whether the interior method runs even without inequalities. A checkpoint keeps its own."""
+    if attempt.line_search is not None:
+        return attempt.line_search
+    if stored:
+        return stored.get(LINE_SEARCH) is True
+    is_open = request.method is None and not {"vertical", "horizontal"} & {*request.others}
+    return is_open and suits_line_search(model, request.options)
 
 
 def _presolves_matrices(attempt: Attempt, stored: Facts) -> bool:
@@ -213,7 +235,7 @@ def _start(x: Array, transformations: list[Transformation]) -> Array:
 
 def _warm_start(options: Options, attempt: Attempt, transformations: list[Transformation]) -> Any:
     """The earlier result, with the multipliers for the last of the models. None if it is no use."""
-    if (earlier := options.warm_start) is None:
+    if (earlier := options.warm_start) is None or attempt.is_second:
         return None
     n, pairs = transformations[-1].model.n, options.earlier_pairs
     if pairs and (size := pairs.rows.shape[1]) != n:

@@ -205,7 +205,7 @@ def test_a_model_of_the_kernel_is_refused():
         solve(kernel.block())
 
 
-@pytest.mark.parametrize("function", [pyo.log, lambda x: pyo.sqrt(x**2 + x**4)])
+@pytest.mark.parametrize("function", [pyo.log, lambda x: pyo.sqrt(-(x**2))])
 @pytest.mark.parametrize("kind", [pyo.Objective, pyo.Constraint])
 def test_what_is_undefined_at_the_start_is_named(kind, function):
     model = pyo.ConcreteModel()

@@ -62,7 +62,7 @@ def test_exact_hessians_converge_quadratically(problem):
 
 def test_hessians_can_be_operators_or_missing_from_a_constraint():
     problem = gallery.dtoc6(30)
-    rows, expected = problem.constraints, problem.solve(exact=True)
+    rows, expected = problem.constraints, problem.solve(exact=True, method="byrd-omojokun")
     for hess in (lambda x, v: aslinearoperator(rows.hess(x, v)), None):
         result = lsqn.minimize(
             problem.fun,

@@ -1,9 +1,14 @@
-"""A model that is built directly, and the fallback that only such a model can need."""
+"""What a solve tries after a failure."""
+
+from itertools import count
 
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
-from lsqn import Status
+import lsqn
+from lsqn._status import Halt, Status
+from lsqn.methods.interior.method import Interior
 from lsqn.model.bounds import Box
 from lsqn.model.model import Factors, Model
 from lsqn.model.rows import NonlinearRows
@@ -51,3 +56,82 @@ def test_a_false_declaration_is_no_success_when_no_evaluation_is_left():
         model = on_circle([True, True], [], Factors())
         result = solve(model, np.zeros(2), Request.of(None, {"maxfun": maxfun}))
         assert (result.status, result.nfev) == (Status.MAX_EVALUATIONS, maxfun)
+
+
+def test_a_derivative_that_is_nan_only_at_the_start_moves_the_start():
+    def normal(x):
+        with np.errstate(invalid="ignore"):
+            return np.r_[1, -x[1:] / np.hypot(*x[1:])]
+
+    cone, target = (
+        NonlinearConstraint(lambda x: x[0] - np.hypot(*x[1:]), 0, np.inf, normal),
+        [1, 3, 4],
+    )
+    given = {"jac": lambda x: 2 * (x - target), "constraints": cone}
+    result = lsqn.minimize(lambda x: np.sum((x - target) ** 2), np.zeros(3), **given)
+    assert (result.success, result.attempt) == (True, 2)
+    assert "a start beside x0" in result.message
+    assert_close(result.x, [3, 1.8, 2.4], 1e-6)
+
+
+def test_a_derivative_that_is_nan_nearby_too_is_an_error():
+    with pytest.raises(ValueError, match="gradient jac must be finite"):
+        lsqn.minimize(np.sum, np.ones(2), jac=lambda x: np.full(2, np.nan))
+
+
+def on_ring(lower, upper, callback=None, **options):
+    """Minimize x + y where x² + y² is between the limits."""
+    ring = NonlinearConstraint(
+        lambda x: x @ x, lower, upper, lambda x: 2 * x, lambda x, v: 2 * v * np.eye(2)
+    )
+    given = {"jac": np.ones_like, "hess": lambda x: np.zeros((2, 2)), "constraints": ring}
+    return lsqn.minimize(np.sum, [3, 1], callback=callback, options=options, **given)
+
+
+@pytest.fixture
+def first_attempt_stalls(monkeypatch):
+    step = Interior.step
+
+    def stall(self):
+        if type(self) is Interior and self.state.nit == 2:
+            raise Halt(Status.STALLED)
+        return step(self)
+
+    monkeypatch.setattr(Interior, "step", stall)
+
+
+@pytest.mark.usefixtures("first_attempt_stalls")
+@pytest.mark.parametrize(
+    ("lower", "method", "change"),
+    [(1, "byrd-omojokun", "a trust region"), (-np.inf, "interior", "a monotone barrier")],
+)
+def test_a_second_attempt_is_named_and_goes_on_from_a_checkpoint(lower, method, change, tmp_path):
+    whole = on_ring(lower, 1)
+    assert (whole.success, whole.attempt, whole.method) == (True, 2, method)
+    assert change in whole.message
+    assert_close(whole.x, [-(0.5**0.5)] * 2, 1e-6)
+    np.testing.assert_array_equal(whole.history["nit"], np.arange(whole.nit + 1))
+
+    def stop(x):
+        if next(calls) == 4:
+            raise StopIteration
+
+    calls, path = count(), tmp_path / "run"
+    assert on_ring(lower, 1, stop, checkpoint=path).status == Status.CALLBACK
+    resumed = on_ring(lower, 1, checkpoint=path)
+    assert (resumed.success, resumed.attempt, resumed.nit) == (True, 2, whole.nit)
+
+
+@pytest.mark.usefixtures("first_attempt_stalls")
+@pytest.mark.parametrize("maxiter", range(3, 8))
+def test_a_second_attempt_keeps_to_the_limit_on_iterations(maxiter):
+    result = on_ring(-np.inf, 1, maxiter=maxiter)
+    assert not result.success
+    assert result.history["nit"][-1] == result.nit <= maxiter
+    assert result.history["fun"][-1] == result.fun
+
+
+def test_infeasible_constraints_are_still_called_so_after_two_attempts():
+    result = on_ring(-np.inf, -1)
+    assert result.status == Status.INFEASIBLE
+    assert_close(result.x, [0, 0], 1e-3)
