@@ -7,7 +7,9 @@ dual one bounds the step of the multipliers where gradients are dependent or no 
 
 from dataclasses import dataclass
 
-from lsqn.linalg.arrays import Array, largest
+import numpy as np
+
+from lsqn.linalg.arrays import Array, largest, length
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 
 # The primal term is μ over the squared size of x, but no more than this part of ‖∇f‖ / ‖x‖.
@@ -39,15 +41,23 @@ def primal_shift(problem: BarrierProblem, point: BarrierIterate, mu: float | Non
 
 def has_large_multipliers(problem: BarrierProblem, point: BarrierIterate, v: Array) -> bool:
     """Whether v suggests that the constraints are degenerate, or cannot be met."""
-    return not problem.elasticity and largest(v / problem.weights) > LARGE_MULTIPLIER * _unit(
-        problem, point
-    )
+    if (
+        problem.elasticity
+        or (size := largest(v / problem.weights) / LARGE_MULTIPLIER) <= problem.unit
+    ):
+        return False
+    return size > length(_changes(problem, point))  # one row can hold back many variables
+
+
+def _changes(problem: BarrierProblem, point: BarrierIterate) -> Array:
+    """The change of f over the size of each variable."""
+    given = problem.problem
+    return np.asarray(np.abs(given.free_part(point.jac)) * given.scaling.sizes(point.x))
 
 
 def _unit(problem: BarrierProblem, point: BarrierIterate) -> float:
     """The change of f over the size of x: at the start, or here if that is larger."""
-    given = problem.problem
-    return max(problem.unit, largest(given.free_part(point.jac) * given.scaling.sizes(point.x)))
+    return max(problem.unit, largest(_changes(problem, point)))
 
 
 @dataclass
