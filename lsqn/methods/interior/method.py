@@ -244,10 +244,7 @@ class Interior(Method):
         violation = self.barrier_problem.norm(self.point.excess)
         goal = restoration.VIOLATION_REDUCTION * min(violation, self.state.progress.restored)
         descend = partial(self._descend, goal if start is None else 0.0)
-        has_gained = restoration.restore(self, descend, violation, start)
-        if start is not None or self.problem.constraints.has_inequalities or self.point.feasible:
-            return has_gained
-        return self.state.progress.restored <= goal  # or else a trust region does better
+        return restoration.restore(self, descend, violation, start)
 
     def _descend(self, goal: float, start: Array) -> restoration.Descent:
         """Reduce the violation to the goal, or until the constraints are met."""
