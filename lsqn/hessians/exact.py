@@ -131,7 +131,8 @@ class Shifted(Exact):
 
     def shorten(self, part: float, curvature: float) -> None:
         """Add the shift that would have cut the step as much, as Fletcher (1971) does."""
-        self._shift = max(self._shift, (1 / part - 1) * (curvature + self._shift / SHIFT_DECAY))
+        if self._problem.inner.coupled_matrix is None:  # else a diagonal has quite another scale
+            self._shift = max(self._shift, (1 / part - 1) * (curvature + self._shift / SHIFT_DECAY))
 
     def relax(self) -> None:
         self._shift = FIRST_SHIFT * self._scale
