@@ -236,11 +236,15 @@ class PrimalDual:
         return direction if np.isfinite(direction.w).all() else None
 
     def _place_centre(self, anew: bool) -> None:
-        """A barrier problem that is solved for a fixed μ gets a proximal term around its start."""
+        """A barrier problem that is solved for a fixed μ gets a proximal term around its start.
+
+        A convex one under linear constraints does without, since the term would only slow it.
+        """
         problem, before = self.problem, self.problem.centre
         if problem.elasticity or not len(self.z) or not self.is_newton:
             return
-        if self.mu.adaptive or not (len(before) or self.point.nearly_feasible):
+        may_drift = (self.mu.held or not self.is_linear) and self.point.nearly_feasible
+        if self.mu.adaptive or not (len(before) or may_drift):
             problem.centre = before[:0] if len(before) else before
         elif anew or not len(before):
             problem.centre = self.point.x
