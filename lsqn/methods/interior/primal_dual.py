@@ -194,7 +194,8 @@ class PrimalDual:
             self.step_length = 1.0
             return False
         self._update_model(found, old_v)  # step 7
-        if is_large and not (self.dual.factor or self.mu.adaptive or new.feasible):
+        needs_large = new.feasible and not self.is_linear  # at a cusp, no small multipliers exist
+        if is_large and not (self.dual.factor or self.mu.adaptive or needs_large):
             self.dual.switch_on()
             self.start(self.problem.with_new_slacks(new))
         elif self._has_outdated_multipliers(new):
