@@ -66,7 +66,8 @@ class LineSearch:
             if trials and np.array_equal(trial.w, point.w):
                 break
             if not trials and problem.constraints.nonlinear:
-                trial = self._corrected(trial, theta, point.residual - alpha * direction.removed)
+                expected = point.residual - alpha * direction.removed
+                trial = self._corrected(trial, theta, expected, radius)
             new_theta, new_phi = problem.theta(trial, point), inf
             if new_theta <= ceiling and not problem.leaves_kept(trial, point):
                 problem.evaluate_objective(trial)
@@ -85,7 +86,9 @@ class LineSearch:
             alpha *= shrink_factor(alpha * slope, phi - new_phi) if risen else 0.5
         return None
 
-    def _corrected(self, trial: BarrierIterate, theta: float, expected: Array) -> BarrierIterate:
+    def _corrected(
+        self, trial: BarrierIterate, theta: float, expected: Array, radius: float
+    ) -> BarrierIterate:
         """While θ is above `theta` and falls, move the residual back to the `expected` one."""
         problem, point, tau = self.problem, self.point, self.mu.tau(self.unit)
         reached = problem.theta(trial, point)
@@ -93,7 +96,7 @@ class LineSearch:
             if not theta < reached < inf:
                 break
             step = trial.w - point.w + self.kkt.correction(trial.residual - expected)
-            if not np.isfinite(step).all():
+            if not problem.problem.inner.scaled_max(step[: problem.n]) <= radius:
                 break
             distance_changes = problem.barrier.distance_changes(step)
             if to_boundary(point.distances, distance_changes, 1 - 0.1 * (1 - tau)) < 1:
