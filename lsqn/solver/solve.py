@@ -105,13 +105,14 @@ def _attempts(run: Run, request: Request, stored: Facts, monitor: Monitor) -> En
                 run = _taking_over(set_up(following, request, user, stored), run, monitor)
         except Halt as halt:
             return ended._replace(halt=halt)
-    return ended if first is None else _better_of(first, ended, monitor)
+    return ended if first is None else _better_of(first, ended, options.maxiter, monitor)
 
 
-def _better_of(first: Ending, second: Ending, monitor: Monitor) -> Ending:
+def _better_of(first: Ending, second: Ending, maxiter: float, monitor: Monitor) -> Ending:
     """If the first attempt says more, its last point becomes the latest iterate."""
     if not prefers_first(first.run, second.run, second.halt):
-        is_spent = second.halt.status is Status.MAX_ITERATIONS
+        has_room = second.run.method.state.nit < maxiter - 1  # else the user's limit has ended it
+        is_spent = second.halt.status is Status.MAX_ITERATIONS and has_room
         return second._replace(halt=Halt(Status.STALLED, headline=SPENT)) if is_spent else second
     second.run.method.free_factors()
     run = _taking_over(first.run, second.run, monitor)

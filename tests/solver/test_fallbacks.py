@@ -131,6 +131,14 @@ def test_a_second_attempt_keeps_to_the_limit_on_iterations(maxiter):
     assert result.history["fun"][-1] == result.fun
 
 
+@pytest.mark.usefixtures("first_attempt_stalls")
+def test_a_second_attempt_that_the_users_limit_ends_is_no_stall():
+    ends = [on_ring(-np.inf, 1, maxiter=maxiter) for maxiter in range(5, 14)]
+    assert {end.status for end in ends if end.attempt == 2} - {Status.SOLVED} == {
+        Status.MAX_ITERATIONS
+    }
+
+
 def test_infeasible_constraints_are_still_called_so_after_two_attempts():
     result = on_ring(-np.inf, -1)
     assert result.status == Status.INFEASIBLE
