@@ -62,7 +62,7 @@ def move_start(run: Run, halt: Halt) -> Attempt | None:
     if len(box.lower):
         x0 = box.clip(x0)
         move = np.where(x0 + move < box.upper, move, -move)
-    return replace(run.attempt, x0=x0 + move, is_moved=True, change="a start beside x0")
+    return replace(run.attempt, x0=x0 + move, is_moved=True)
 
 
 def change_strategy(run: Run, halt: Halt) -> Attempt | None:
@@ -87,10 +87,7 @@ def change_strategy(run: Run, halt: Halt) -> Attempt | None:
     if not problem.constraints.has_inequalities and attempt.method is not None:
         return None
     x0 = attempt.x0 if attempt.is_moved else _origin(run)
-    line_search = not isinstance(method, Interior)
-    change = "a line search" if line_search else "a trust region"
-    change = "a monotone barrier parameter" if problem.constraints.has_inequalities else change
-    return replace(attempt, x0=x0, is_second=True, line_search=line_search, change=change)
+    return replace(attempt, x0=x0, is_second=True, line_search=not isinstance(method, Interior))
 
 
 FALLBACKS: tuple[Callable[[Run, Halt], Attempt | None], ...] = (

@@ -61,10 +61,18 @@ class Attempt:
     eliminates: bool | None = None  # whether a state is eliminated, if that has been decided
     origin: Array | None = None  # x0 of the first run, if this is a later one
     earlier: Setup | None = None  # of the last solve of a `Solver`
-    change: str = ""  # how it differs from the first, if the message should say so
     is_moved: bool = False  # whether x0 has been moved off a point without derivatives
     is_second: bool = False  # whether another strategy has failed from the same start
     line_search: bool | None = None  # whether equalities get one, if that has been decided
+
+    @property
+    def change(self) -> str:
+        """How this attempt differs from the first, if the message should say so."""
+        if not self.is_second:
+            return "a start beside x0" * self.is_moved
+        if self.model.has_inequalities:
+            return "a monotone barrier parameter"
+        return "a line search" if self.line_search else "a trust region"
 
 
 @dataclass(frozen=True)
