@@ -151,6 +151,10 @@ class Sum(HessianOperator):
         if not any(isinstance(term, LinearOperator) for term in terms):
             self.terms = terms
 
+    def shifted(self, shift: Array) -> "Sum":
+        """The same terms with another shift."""
+        return Sum(self._problem, self._terms, shift)
+
     def diagonal(self) -> Array:
         """The lengths of the rows, which for an operator are estimates."""
         problem, n = self._problem, self.shape[0]

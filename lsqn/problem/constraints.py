@@ -134,6 +134,12 @@ class Constraints:
         boxes = [o.limits for o in self.objects]
         return Box(_join([box.lower for box in boxes]), _join([box.upper for box in boxes]))
 
+    @cached_property
+    def box_with_slacks(self) -> Box:
+        """The bounds of x, followed by the limits of the inequalities."""
+        x, c, rows = self.bounds, self.limits, self.limits.limited
+        return Box(_join([x.lower, c.lower[rows]]), _join([x.upper, c.upper[rows]]))
+
     def spans(self) -> Iterator[tuple[Block, slice]]:
         """Each of the `parts`, with its place in c."""
         ends = pairwise(accumulate((len(part.active) for part in self.parts), initial=0))

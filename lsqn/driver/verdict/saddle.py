@@ -1,26 +1,26 @@
 """The second-order test of a point that meets the first-order conditions.
 
 The inertia of the KKT matrix shows whether W has negative curvature along the active constraints,
-and inverse iteration finds such a direction. The
-point counts as a saddle only if that direction leads to a feasible point with a clearly lower f.
+and inverse iteration finds such a direction. The point counts as a saddle only if that direction
+leads to a feasible point with a clearly lower f.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lsqn import _clock
 from lsqn.driver.method import Method
 from lsqn.driver.verdict.certificate import ACCURACY
-from lsqn.hessians.exact import SHIFT_GROWTH, Exact, Shifted, Sum
+from lsqn.globalization.trust_region import LEAST_SHRINK, POOR_RATIO
+from lsqn.hessians.exact import Exact, Shifted, Sum
 from lsqn.kkt.choice import KKTChoice
 from lsqn.kkt.system import KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import Array, Mask, NotFiniteError, largest
-from lsqn.model.bounds import Box
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.subproblems._truncated_cg import IndefiniteError
@@ -34,8 +34,12 @@ ITERATIONS = 20
 # If inactive limits cut a direction short, they are held and another is sought, up to so often.
 ROUNDS = 3
 
-# A step along the direction is cut to this part until f falls.
-SHRINK = 0.25
+# The shift grows by this factor until W is convex. Inverse iteration is quick only if the shift
+# ends near the least eigenvalue.
+SHIFT_GROWTH = 3.0
+
+# A variable or slack is held by this many times the curvature of a free one.
+HOLDING = 1e18
 
 
 class Lower(NamedTuple):
@@ -50,14 +54,15 @@ def lower_point(method: Method, point: Iterate) -> Lower | None:
     problem, hessian = method.problem, method.hessian
     if not isinstance(hessian, Exact) or problem.penalty is not None:
         return None
-    if np.all(method.convex_with * problem.scaling.sizes(point.x) ** 2 <= _margin(problem, point)):
+    margin = _margin(problem, point)
+    if np.all(method.convex_with * problem.scaling.sizes(point.x) ** 2 <= margin):
         return None
     with _clock.auxiliary(), suppress(NotFiniteError):
-        terms = hessian.latest or hessian.terms(point, point.v)
+        W = Sum(problem, hessian.latest or hessian.terms(point, point.v))
         # Products are costly, and a trust region has followed any curvature that they have shown.
-        if isinstance(hessian, Shifted) or Sum(problem, terms).terms is not None:
+        if isinstance(hessian, Shifted) or W.terms is not None:
             choice = method.choice or KKTChoice("auto", problem.constraints.solver, problem.fixed)
-            return _Search(problem, point, terms, choice).run()
+            return _Search(problem, point, W, margin, choice).run()
     return None
 
 
@@ -71,21 +76,20 @@ class _Search:
     """The unknowns w are x and the values of the inequalities. Active limits are `held`."""
 
     def __init__(
-        self, problem: Problem, point: Iterate, terms: list[Any], choice: KKTChoice
+        self, problem: Problem, point: Iterate, W: Sum, margin: float, choice: KKTChoice
     ) -> None:
-        self.problem, self.point, self.terms, self.choice = problem, point, terms, choice
-        bounds, limits, n = problem.constraints.bounds, problem.constraints.limits, problem.n
-        self.rows = rows = limits.limited
+        self.problem, self.point, self.W, self.choice = problem, point, W, choice
+        box, bounds, n = problem.constraints.box_with_slacks, problem.constraints.bounds, problem.n
+        self.rows = rows = problem.constraints.limits.limited
         self.J = np.zeros((0, n)) if point.J is None else point.J
-        box = Box(np.r_[bounds.lower, limits.lower[rows]], np.r_[bounds.upper, limits.upper[rows]])
         w, sizes = np.r_[point.x, point.c[rows]], problem.scaling.sizes(point.x)
         changes = point.jacobian.terms(rows, sizes) if len(rows) else np.zeros(0)
         self.sizes = np.r_[sizes, np.where(changes > 0, changes, 1.0)]
         self.below, self.above = np.maximum(w - box.lower, 0.0), np.maximum(box.upper - w, 0.0)
-        self.margin = _margin(problem, point)
+        self.margin = margin
         # Less curvature than this is either of no use, or within the accuracy of W.
         self.least = self.margin / self.sizes**2
-        self.least[:n] += ACCURACY * Sum(problem, terms).diagonal()
+        self.least[:n] += ACCURACY * W.diagonal()
         multipliers = np.r_[np.zeros(n), point.v[rows]]
         multipliers[bounds.limited] = point.z[len(problem.fixed) :]
         distances = np.minimum(self.below, self.above)
@@ -101,12 +105,12 @@ class _Search:
             d, curvature, system = found
             parts = [self._parts_allowed(sign * d) for sign in (1, -1)]
             for k in np.argsort([-part.min() for part in parts]):
-                alpha = 0.5 * min(2.0, parts[k].min())
+                alpha = min(1.0, parts[k].min() / 2)  # half of the way to the nearest limit
                 while (predicted := -0.5 * curvature * alpha**2) > self.margin:
                     lower = self._corrected((-1) ** k * alpha * d, system)
-                    if lower is not None and lower.decrease > max(self.margin, 0.1 * predicted):
+                    if lower and lower.decrease > max(self.margin, POOR_RATIO * predicted):
                         return lower
-                    alpha *= SHRINK
+                    alpha *= LEAST_SHRINK
             blocking = -0.5 * curvature * np.square(max(parts, key=np.min) / 2) <= self.margin
             if not blocking.any():
                 break
@@ -115,20 +119,20 @@ class _Search:
 
     def _is_diagonally_dominant(self) -> bool:
         """Gershgorin's proof that W is convex, which spares a factorization."""
-        if Sum(self.problem, self.terms).terms is None:
+        if (terms := self.W.terms) is None:
             return False
-        W = sum(self.terms[1:], self.terms[0])
+        W = sum(terms[1:], terms[0])
         sums = np.asarray(abs(W).sum(axis=1)).ravel()
         return bool((sums - 2 * W.diagonal() <= self.least[: len(sums)]).all())
 
     def _system(self, shift: float) -> KKTSystem:
         """The KKT system with this many times the least curvature added."""
         problem, n, m = self.problem, self.problem.n, len(self.point.c)
-        sigma = self.least * np.where(self.held, shift / ACCURACY**3, shift)
+        sigma = self.least * np.where(self.held, HOLDING * shift, shift)
         units: Callable[[], Array] = partial(
             problem.scaling.of_kkt, self.point.x, m, problem.scaling.fun
         )
-        W, slacks = Sum(problem, self.terms, sigma[:n].copy()), -np.ones(len(self.rows))
+        W, slacks = self.W.shifted(sigma[:n].copy()), -np.ones(len(self.rows))
         sigma[:n] = 0.0
         return self.choice.system(
             KKTMatrix(W, self.J, sigma, units, problem.inner, self.rows, slacks)
@@ -139,17 +143,17 @@ class _Search:
         problem, n, zero, shift = self.problem, self.problem.n, np.zeros(len(self.point.c)), 1.0
         d = self.sizes * np.random.default_rng(0).standard_normal(len(self.sizes))
         system, steps = self._system(shift), 0
-        while steps < ITERATIONS and shift < 1 / ACCURACY**3:
+        while steps < ITERATIONS and shift < HOLDING:
             _clock.check()
             try:
                 d = system.solve(problem.free_part(-self.least * d), zero, TOLERANCE)[0]
             except IndefiniteError:
-                system = self._system(shift := SHIFT_GROWTH**0.5 * shift)
+                system = self._system(shift := SHIFT_GROWTH * shift)
                 continue
             if shift == 1 or not (size := largest(d[:n] / self.sizes[:n])) > 0:
                 return None
             d, steps = np.where(self.held, 0.0, d / size), steps + 1
-        curvature = float(d[:n] @ (Sum(problem, self.terms) @ d[:n]))
+        curvature = float(d[:n] @ (self.W @ d[:n]))
         return (d, curvature, system) if steps and curvature < 0 else None
 
     def _parts_allowed(self, d: Array) -> Array:
@@ -169,7 +173,7 @@ class _Search:
                 return Lower(x, point.fun - f)
             residual = c - point.c
             residual[rows] -= d[n:]
-            if not (size := problem.scaling.norm(residual)) < 0.5 * last:
+            if not (size := problem.scaling.norm(residual)) < last / 2:
                 break
             d, last = d + system.correction(residual), size
         return None

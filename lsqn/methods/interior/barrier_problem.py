@@ -157,9 +157,7 @@ class BarrierProblem:
     @cached_property
     def barrier(self) -> Barrier:
         """The bounds of w."""
-        x, c, which = self.bounds, self.constraints.limits, self.inequalities
-        box = Box(np.r_[x.lower, c.lower[which]], np.r_[x.upper, c.upper[which]])
-        return Barrier(box, self.problem.mass)
+        return Barrier(self.constraints.box_with_slacks, self.problem.mass)
 
     @property
     def unit(self) -> float:
