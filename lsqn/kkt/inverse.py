@@ -171,11 +171,9 @@ class SparseKKTInverse(SymmetricOperator):
         return self.solve(X)
 
     def _solver(self, kind: Kind) -> LinearSolver:
-        """A library that serves both kinds always pivots, and makes only one set of factors."""
         if kind not in self._solvers:
-            library, pattern = library_for(kind), self._assembly.pattern
-            same = next((each for each in self._solvers.values() if type(each) is library), None)
-            self._solvers[kind] = same or library(pattern.lower(), kind, self._analysis)
+            lower = self._assembly.pattern.lower()
+            self._solvers[kind] = library_for(kind)(lower, kind, self._analysis)
         return self._solvers[kind]
 
     def _factor(self, stable: bool) -> bool | None:

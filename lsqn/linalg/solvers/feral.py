@@ -25,7 +25,7 @@ def library() -> Any:
 class Feral(LinearSolver):
     """A solver that always pivots. The thread that made its factors must also free them."""
 
-    NAME, KINDS, MULTIFRONTAL = "feral", (Kind.QUASI_DEFINITE, Kind.INDEFINITE), True
+    NAME, KINDS, MULTIFRONTAL = "feral", (Kind.INDEFINITE,), True
 
     _solver: Any = None
 

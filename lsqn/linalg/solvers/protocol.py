@@ -68,7 +68,7 @@ class LinearSolver(ABC):
     """A solver for matrices with the stored entries of `pattern`, whose values do not count."""
 
     NAME: ClassVar[str]  # if it takes `SEMIDEFINITE`, the value of `solver` that selects it
-    KINDS: ClassVar[tuple[Kind, ...]]  # one with `INDEFINITE` among them must always pivot
+    KINDS: ClassVar[tuple[Kind, ...]]
     MULTIFRONTAL: ClassVar[bool] = False
 
     def __init__(

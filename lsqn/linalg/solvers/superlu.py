@@ -1,4 +1,4 @@
-"""SciPy's SuperLU: the sparse factorization that is always there."""
+"""SciPy's SuperLU: the Cholesky and pivoting factorizations of a plain install."""
 
 from functools import partial
 from typing import Any, ClassVar
@@ -29,7 +29,7 @@ class SuperLU(LinearSolver):
     """LU with pivots from the diagonal. It cannot tell the inertia if it had to take another."""
 
     NAME = "splu"
-    KINDS: ClassVar[tuple[Kind, ...]] = (Kind.DEFINITE, Kind.SEMIDEFINITE, Kind.QUASI_DEFINITE)
+    KINDS: ClassVar[tuple[Kind, ...]] = (Kind.DEFINITE, Kind.SEMIDEFINITE)
     SETTINGS: ClassVar[dict[str, Any]] = {"permc_spec": "NATURAL", **SYMMETRIC}
 
     def factor(self, values: Array) -> None:

@@ -1,11 +1,12 @@
 """The libraries that factor sparse symmetric matrices. A new one needs a line here."""
 
-from lsqn.linalg.solvers import cholmod, feral, superlu
+from lsqn.linalg.solvers import cholmod, feral, qdldl, superlu
 from lsqn.linalg.solvers.protocol import Kind, LinearSolver
 
 # In the order of preference.
 LIBRARIES: tuple[type[LinearSolver], ...] = (
     cholmod.Cholmod,
+    qdldl.QDLDL,
     feral.Feral,
     superlu.SuperLU,
     superlu.PivotingSuperLU,
