@@ -18,7 +18,7 @@ _MOVED = {
     "_linear_equality": "model.linear_equality",
     "linalg.kkt.assembly": "kkt.assembly",
     "linalg.kkt.factorizations": "linalg.solvers.protocol",
-    "linalg.kkt.inverse": "kkt.inverse",
+    "linalg.kkt.inverse": "kkt.sparse_inverse",
     "methods.status": "_status",
     "problem.linear_equality": "model.linear_equality",
     "problem.nonlinear_equality": "model.nonlinear_equality",

@@ -7,7 +7,7 @@ from math import inf
 from numbers import Real
 from typing import Any, ClassVar
 
-from lsqn.kkt.inverse import Structure
+from lsqn.kkt.sparse_inverse import Structure
 from lsqn.linalg.arrays import Array
 from lsqn.operators._curvature import Curvature
 

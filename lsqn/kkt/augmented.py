@@ -8,9 +8,10 @@ from math import inf
 
 import numpy as np
 
-from lsqn.kkt.inverse import REFINED_TOLERANCE, SparseKKTInverse
+from lsqn.kkt.inverse import REFINED_TOLERANCE, RefinedInverse
 from lsqn.kkt.system import TOLERANCE, KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import TINY, Array, Matrix
+from lsqn.linalg.kernels import csr
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.subproblems._truncated_cg import IndefiniteError, truncated_cg
 
@@ -26,16 +27,19 @@ class AugmentedSystem(KKTSystem):
 
     is_direct = True
 
-    def __init__(self, K: KKTMatrix, inverse: SparseKKTInverse) -> None:
+    def __init__(self, K: KKTMatrix, inverse: RefinedInverse) -> None:
         super().__init__(K)
         self._inverse, self._n = inverse, K.W.shape[0]
-        self._of_slacks = np.maximum(K.sigma[self._n :], TINY**0.5)
+        if len(K.slack_rows):
+            self._of_slacks = np.maximum(K.sigma[self._n :], TINY**0.5)  # Σs
+            self._ratios = K.slack_entries / self._of_slacks  # EΣs⁻¹
         self._has_W: bool | None = None  # whether the factors are of H, once there are some
         self._is_convex: bool | None = None  # what their inertia says
 
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         """The solution is refined to the square of `tol`, which costs little."""
-        self._factor(with_W=True)
+        if not self._has_W:
+            self._factor(with_W=True)
         convex = self._is_convex
         if convex is None:  # the curvature along the tangential step stands in for the inertia
             convex = bool(g @ self._by_factors(g, 0.0 * c)[0] <= 0)
@@ -53,26 +57,33 @@ class AugmentedSystem(KKTSystem):
 
     def _stand_in(self) -> tuple[list[Matrix], Array | float]:
         """The terms and the diagonal that take the place of W in G. Zeros keep the pattern."""
-        return [0.0 * term for term in self.K.W.terms or []], self.K.W.diagonal()
+        return [csr.zeros_like(term) for term in self.K.W.terms or []], self.K.W.diagonal()
 
     def _factor(self, with_W: bool) -> None:
         if self._has_W is with_W:
             return
         K, self._has_W = self.K, None
         terms, shift = (K.W.terms or [], K.W.shift) if with_W else self._stand_in()
-        corner = np.bincount(K.slack_rows, K.slack_entries**2 / self._of_slacks, K.J.shape[0])
-        diagonal: Array = np.concatenate([K.sigma[: self._n] + shift, -1.0 * corner])
+        n, diagonal = self._n, np.zeros(self._inverse.shape[0])
+        np.add(K.sigma[:n], shift, out=diagonal[:n])
+        if len(K.slack_rows):
+            corner = np.bincount(K.slack_rows, K.slack_entries * self._ratios, len(diagonal) - n)
+            np.negative(corner, out=diagonal[n:])
         self._is_convex, self._has_W = self._inverse.factor(terms, K.J, diagonal, K.units()), with_W
 
     def _by_factors(
         self, g: Array, c: Array, tol: float = 0.0, allowed: Array | None = None
     ) -> tuple[Array, Array]:
-        n, rows, entries, sigma = self._n, self.K.slack_rows, self.K.slack_entries, self._of_slacks
-        second = np.bincount(rows, entries * g[n:] / sigma, len(c)) - c
-        tol = max(tol, REFINED_TOLERANCE)
-        y = self._inverse.solve(np.concatenate([-g[:n], second]), tol, allowed)
+        n, rows, tol = self._n, self.K.slack_rows, max(tol, REFINED_TOLERANCE)
+        if not len(rows):
+            y = -self._inverse.solve(np.concatenate((g, c)), tol, allowed)
+            return y[:n], y[n:]
+        of_slacks = g[n:]
+        c = c - np.bincount(rows, self._ratios * of_slacks, len(c))
+        y = -self._inverse.solve(np.concatenate((g[:n], c)), tol, allowed)
         v = y[n:]
-        return np.concatenate([y[:n], -(g[n:] + entries * v[rows]) / sigma]), v
+        slacks = (of_slacks + self.K.slack_entries * v[rows]) / self._of_slacks
+        return np.concatenate((y[:n], -slacks)), v
 
 
 class PreconditionedSystem(AugmentedSystem):

@@ -11,18 +11,23 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.kkt.augmented import AugmentedSystem, PreconditionedSystem
 from lsqn.kkt.dense import DenseSystem
-from lsqn.kkt.inverse import SparseKKTInverse, Structure
+from lsqn.kkt.dense_inverse import DenseKKTInverse
+from lsqn.kkt.inverse import RefinedInverse
 from lsqn.kkt.low_rank import LowRankSystem
 from lsqn.kkt.normal import NormalSystem
 from lsqn.kkt.regularized import RegularizedSystem
+from lsqn.kkt.sparse_inverse import SparseKKTInverse, Structure
 from lsqn.kkt.system import KKTMatrix, KKTSystem
-from lsqn.linalg.arrays import Indices, Matrix
+from lsqn.linalg.arrays import DENSE_MAX_ORDER, Indices, Matrix
 from lsqn.linalg.projection import Projector
 from lsqn.linalg.solvers.protocol import FactorizationError
 from lsqn.operators import LBFGS
 
 # The dense form takes this many variables and slacks, and this many constraints.
 DENSE_MAX_SIZE = 64
+
+# A KKT matrix is factored as a dense one if this part of its entries is stored.
+DENSE_MIN_FILL = 0.25
 
 # One iteration of conjugate gradients costs about this many operations for each stored entry.
 CG_WORK = 20.0
@@ -63,15 +68,18 @@ class KKTChoice:
         self._solver, self._fixed = solver, fixed
         self._factor = factor or partial(Projector, solver=solver, rough=True)
         self.direct, self._failures, self._earlier_iterations = False, 0, 0
-        self._inverse: SparseKKTInverse | None = None
+        self._inverse: RefinedInverse | None = None
         self._latest: KKTSystem | None = None
         self.structure: Structure | None = None  # from an earlier run, or from this one at its end
 
     def system(self, K: KKTMatrix) -> KKTSystem:
         """The form that suits K, given the iterations that the last system took."""
         taken = self.iterations - self._earlier_iterations
-        form = partial(self._form, iterations=max(taken, EXPECTED_ITERATIONS))
-        self._latest = RegularizedSystem(K, form) if np.ndim(K.dual_shift) else form(K)
+        expected = max(taken, EXPECTED_ITERATIONS)
+        if isinstance(K.dual_shift, np.ndarray):
+            self._latest = RegularizedSystem(K, partial(self._form, iterations=expected))
+        else:
+            self._latest = self._form(K, expected)
         self._earlier_iterations += taken
         return self._latest
 
@@ -81,9 +89,9 @@ class KKTChoice:
         return None if inverse is None else AugmentedSystem(K, inverse)
 
     def _form(self, K: KKTMatrix, iterations: int) -> KKTSystem:
-        B, M = K.W.compact, K.inner.coupled_matrix
         if K.W.terms is not None:
             return self.direct_system(K, iterations) or NormalSystem(K, self._fixed, self._factor)
+        B, M = K.W.compact, K.inner.coupled_matrix
         if M is not None and (inverse := self._inverse_for([M], K.J, iterations)):
             base, riesz = PreconditionedSystem(K, inverse), K.W.riesz()
             return LowRankSystem(base, riesz) if isinstance(riesz, LBFGS) else base
@@ -102,21 +110,28 @@ class KKTChoice:
 
     def _inverse_for(
         self, terms: Sequence[Matrix], J: Any, iterations: int
-    ) -> SparseKKTInverse | None:
+    ) -> RefinedInverse | None:
         """The inverse of the augmented matrix, or None if this many iterations cost less."""
         if isinstance(J, LinearOperator) or self._kind == "cg":
             return None
+        if self.direct and self._inverse is not None:
+            return self._inverse
         if undecided := self._kind == "auto" and not self.direct:
             dense = max((B.size for B in (*terms, J) if isinstance(B, np.ndarray)), default=0)
             if iterations <= FACTORS_MIN_ITERATIONS or dense > ASSEMBLED_MAX_ENTRIES:
                 return None
         if self._inverse is None:
-            m, n = J.shape
-            self._inverse = SparseKKTInverse(n, m, self._fixed, self._failures, self.structure)
+            self._inverse = self._new_inverse(terms, J)
         if undecided:
-            cost = self._inverse.analyse(terms, J)
-            self.direct = cost.work <= CG_WORK * self._inverse.entries * iterations
+            work, entries = self._inverse.cost(terms, J)
+            self.direct = work <= CG_WORK * entries * iterations
         return self._inverse if self.direct or self._kind == "ldl" else None
+
+    def _new_inverse(self, terms: Sequence[Matrix], J: Matrix) -> RefinedInverse:
+        (m, n), stored = J.shape, max((term.size for term in terms), default=0) + 2 * J.size
+        if n + m <= DENSE_MAX_ORDER or stored >= DENSE_MIN_FILL * (n + m) ** 2:
+            return DenseKKTInverse(n, m, self._fixed)
+        return SparseKKTInverse(n, m, self._fixed, self._failures, self.structure)
 
     @property
     def iterations(self) -> int:
@@ -134,7 +149,7 @@ class KKTChoice:
 
     def free(self) -> None:
         """Drop the factors. Those of feral-solver must be freed by the thread that made them."""
-        if self._inverse is not None:
+        if isinstance(self._inverse, SparseKKTInverse):
             self.structure = self._inverse.structure
         self._failures, self._inverse = self.failures, None
         self._earlier_iterations, self._latest = self.iterations, None

@@ -1,6 +1,8 @@
 """The array types of the package, and the checks that turn a user's input into them."""
 
+from collections.abc import Callable
 from copy import copy
+from functools import partial
 from itertools import accumulate
 from math import sqrt
 from typing import Any, TypeAlias
@@ -21,6 +23,9 @@ TINY = float(np.finfo(np.float64).tiny)
 
 # Up to this many entries, a call of NumPy takes longer than its arithmetic.
 ONE_CALL_MAX_SIZE = 5000
+
+# Up to this many variables and constraints together, dense matrices are quicker than sparse ones.
+DENSE_MAX_ORDER = 80
 
 # Products that hide an inner iteration are each other's adjoints only to about this accuracy.
 ADJOINT_ERROR = 1e-6
@@ -190,7 +195,7 @@ def stack(blocks: list[Any], n: int) -> Any:
     if len(blocks) < 2:
         return blocks[0] if blocks else np.zeros((0, n))
     if all(isinstance(block, np.ndarray) for block in blocks):
-        return np.vstack(blocks)
+        return np.concatenate(blocks)
     if not any(isinstance(block, LinearOperator) for block in blocks):
         return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
     *ends, m = accumulate(block.shape[0] for block in blocks)
@@ -214,9 +219,14 @@ def length(v: Array) -> float:
 
 def largest(v: Array) -> float:
     """‖v‖∞, which is zero for an empty v."""
-    return float(np.maximum.reduce(np.abs(v), None, initial=0.0))
+    sizes = np.abs(v)
+    return float(sizes.item(sizes.argmax())) if sizes.size else 0.0  # which is quicker than `max`
 
 
-def empty() -> Array:
-    """A vector that is still to be set."""
-    return np.zeros(0)
+def is_within(v: Array, limits: Array | float) -> bool:
+    """Whether |v| ≤ `limits` in every entry, none of which is NaN."""
+    return bool(np.count_nonzero(np.abs(v) <= limits) == len(v))
+
+
+# Returns a vector that is still to be set.
+empty: Callable[[], Array] = partial(np.zeros, 0)

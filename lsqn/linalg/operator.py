@@ -1,6 +1,7 @@
 """The bases of lsqn's operators. A symmetric one has a product cheap enough for inner loops."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -58,6 +59,12 @@ def _on_blocks(apply: Map, X: Any) -> Array:
     return np.moveaxis(Y.reshape(len(Y), *others), 0, -2)
 
 
+@lru_cache
+def _attributes(n: int) -> dict[str, Any]:
+    """What SciPy's constructor gives an n x n operator. Its checks take too long for each step."""
+    return vars(Operator(FLOAT, (n, n)))
+
+
 class SymmetricOperator(Operator):
     """A real symmetric n x n operator. Give its `product`, or override `_product`.
 
@@ -65,7 +72,7 @@ class SymmetricOperator(Operator):
     """
 
     def __init__(self, n: int, product: Map | None = None, blocks: bool = False) -> None:
-        super().__init__(FLOAT, (n, n))
+        vars(self).update(_attributes(n))
         self._given_product, self._takes_blocks = product, blocks
 
     def __matmul__(self, x: Any) -> Any:

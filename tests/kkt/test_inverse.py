@@ -1,10 +1,12 @@
-"""The sparse KKT inverse against dense linear algebra, with every factorization."""
+"""The KKT inverses against dense linear algebra, with every factorization."""
 
 import numpy as np
 import pytest
 from scipy import sparse
 
-from lsqn.kkt.inverse import MOST_FAILURES, SparseKKTInverse
+from lsqn.kkt.dense_inverse import DenseKKTInverse
+from lsqn.kkt.inverse import MOST_FAILURES
+from lsqn.kkt.sparse_inverse import SparseKKTInverse
 from lsqn.linalg.arrays import NotFiniteError
 from tests.reference import assert_acts_as, assert_close
 
@@ -39,6 +41,27 @@ def test_the_inverse_and_the_inertia(extras, failures, form, shift):
         assert_acts_as(inverse, np.linalg.inv(K), 1e-5)
         unknown = convex is None and "feral" not in extras and (failures or not shift)
         assert unknown or convex == ((np.linalg.eigvalsh(K) > 0).sum() == N)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("shift", [0.0, 3.0, 10.0])
+def test_the_dense_inverse_always_knows_the_inertia(form, shift):
+    for seed in range(20):
+        K = dense(*(given := blocks(seed, shift)))
+        inverse, convex = factored(*given, DenseKKTInverse(N, M, NONE), form=form)
+        assert_acts_as(inverse, np.linalg.inv(K), 1e-7)
+        assert convex == ((np.linalg.eigvalsh(K) > 0).sum() == N)
+
+
+def test_the_dense_inverse_holds_fixed_variables_and_takes_dependent_rows():
+    W, J = blocks(0, 10.0)
+    J[-1], free = J[0] + J[1], np.r_[0:20, 22 : N + M]
+    inverse = factored(W, J, DenseKKTInverse(N, M, np.array([20, 21])))[0]
+    K, b = dense(W, J)[np.ix_(free, free)], np.ones(N + M)
+    b[free] = K @ np.arange(len(free))
+    y = inverse @ b
+    assert not y[20:22].any()
+    assert_close(K @ y[free], b[free], 1e-7)
 
 
 @pytest.mark.parametrize("failures", [0, MOST_FAILURES])

@@ -10,7 +10,7 @@ from benchmarks import judge
 from benchmarks.sparse import cops
 from lsqn import gallery
 from lsqn.kkt.augmented import PreconditionedSystem
-from lsqn.kkt.inverse import SparseKKTInverse
+from lsqn.kkt.sparse_inverse import SparseKKTInverse
 from tests.reference import assert_close
 
 

@@ -14,7 +14,8 @@ from benchmarks import judge
 from benchmarks.sparse import cops, power, quadratic
 from lsqn import gallery
 from lsqn.gallery import _rosenbrock
-from lsqn.kkt.inverse import REFINED_TOLERANCE, SparseKKTInverse
+from lsqn.kkt.inverse import REFINED_TOLERANCE
+from lsqn.kkt.sparse_inverse import SparseKKTInverse
 from lsqn.linalg.solvers.protocol import Analysis
 from tests.reference import assert_close
 

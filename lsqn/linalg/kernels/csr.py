@@ -65,6 +65,11 @@ def with_values(A: Sparse, values: Array) -> Sparse:
     return other
 
 
+def zeros_like(A: Matrix) -> Matrix:
+    """Zeros in the pattern of A, which may be dense too."""
+    return np.zeros(A.shape) if isinstance(A, np.ndarray) else with_values(A, np.zeros(len(A.data)))
+
+
 def copy(A: Matrix) -> Matrix:
     """A copy that shares nothing with A, which may be dense too."""
     if isinstance(A, np.ndarray):

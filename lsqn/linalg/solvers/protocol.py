@@ -145,5 +145,4 @@ def _largest_front(pattern: sparse.csc_array, order: Indices) -> int:
 
 
 def _graph(rows: Any, columns: Any, size: int) -> sparse.csr_array:
-    # The constructor of `csr_array` keeps repeated entries in SciPy 1.13.0. `tocsr` sums them.
-    return sparse.coo_array((np.ones(len(rows)), (rows, columns)), (size, size)).tocsr()
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))

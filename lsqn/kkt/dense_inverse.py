@@ -1,0 +1,54 @@
+"""The inverse of a KKT matrix that is small or mostly filled, by LAPACK's LDLᵀ with pivoting."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lsqn.kkt.inverse import RefinedInverse
+from lsqn.linalg.arrays import Array, Matrix
+from lsqn.linalg.operator import Map
+
+# The columns that LAPACK eliminates at a time, if it gets the workspace for them.
+PANEL = 32
+
+
+class DenseKKTInverse(RefinedInverse):
+    """It needs no analysis. Pivoting costs little here, so the factors are always stable ones."""
+
+    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[float, int]:
+        return self.shape[0] ** 3 / 3, self.shape[0] ** 2 // 2 + 1
+
+    def _assemble(self, terms: Sequence[Matrix], J: Matrix, diagonal: Array) -> Map:
+        n, K = self._n, np.zeros(self.shape)
+        W = K[:n, :n]
+        for term in terms:
+            W += term if isinstance(term, np.ndarray) else term.toarray()
+        W *= 0.5
+        K[n:, :n] = J if isinstance(J, np.ndarray) else J.toarray()
+        self._K = K = K + K.T
+        K.ravel()[:: len(K) + 1] += diagonal
+        return np.abs(K).dot
+
+    def _scale(self, d: Array, diagonal: Array | None) -> None:
+        K = self._K
+        K *= d
+        K *= d[:, None]
+        if diagonal is not None:
+            K.ravel()[:: len(K) + 1] += diagonal
+        self._times = K.dot
+
+    def _has_fast_factors(self) -> bool:
+        return False
+
+    def _decompose(self, diagonal: Array, stable: bool) -> int | None:
+        K = self._K.copy()
+        K.ravel()[:: len(K) + 1] += diagonal
+        factors, pivots, singular = lapack.dsytrf(K.T, 1, PANEL * len(K), 1)
+        if singular:
+            return None
+        self._solve = lambda b: lapack.dsytrs(factors, pivots, b, 1)[0]
+        # Bunch and Kaufman's 2 x 2 pivots, which have negative numbers, have one of each sign.
+        is_paired = pivots < 0
+        alone = np.count_nonzero((factors.diagonal() < 0) > is_paired)
+        return int(alone + np.count_nonzero(is_paired) // 2)
