@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from math import sqrt
 from typing import Any, ClassVar
 
@@ -62,15 +62,19 @@ class Exact(Hessian):
 
     def terms(self, point: Iterate, v: Array) -> list[Any]:
         """The matrices and operators whose sum is W."""
-        blocks = [
-            (p, span) for p, span in self._problem.constraints.spans() if isinstance(p, Nonlinear)
-        ]
+        blocks = self._blocks
 
         def missing(part: Nonlinear, own: Array) -> Any:
-            return self._by_differences(part, point.x, point.c[dict(blocks)[part]], own)
+            return self._by_differences(part, point.x, point.c[blocks[part]], own)
 
-        multipliers = [(part, v[span]) for part, span in blocks if self._with_constraints]
+        multipliers = [(part, v[span]) for part, span in blocks.items()]
         return self._problem.hessians.terms(point.x, multipliers, self._with_f, missing)
+
+    @cached_property
+    def _blocks(self) -> dict[Nonlinear, slice]:
+        """The blocks that add to W, with their places in c."""
+        spans = self._problem.constraints.spans if self._with_constraints else []
+        return {part: span for part, span in spans if isinstance(part, Nonlinear)}
 
     def _by_differences(self, part: Nonlinear, x: Array, c: Array, v: Array) -> Any:
         problem, box = self._problem, self._problem.constraints.box

@@ -1,6 +1,8 @@
 """Assembling K = [[W, Jᵀ], [J, 0]] + a diagonal into a pattern that stays the same."""
 
 from collections.abc import Sequence
+from itertools import chain
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -34,7 +36,7 @@ class Pattern:
 
     def whole(self, values: Array) -> Sparse:
         """The matrix with both triangles."""
-        return csr.with_values(self._whole, values[self._sources])
+        return csr.with_values(self._whole, values.take(self._sources))
 
 
 class Assembly:
@@ -56,7 +58,7 @@ class Assembly:
 
     def include(self, blocks: Sequence[Matrix]) -> bool:
         """Make room for the terms whose sum is W, and then J. Return whether `pattern` is new."""
-        layout, keys = [a for B in blocks for a in _layout(B)], self._keys
+        layout, keys = [*chain.from_iterable(map(_layout, blocks))], self._keys
         if self._layout is None or not _same(layout, self._layout):
             self._locate(blocks)
         self._layout = layout
@@ -91,9 +93,7 @@ def _layout(B: Matrix) -> tuple[Any, ...]:
 
 
 def _same(a: list[Any], b: list[Any]) -> bool:
-    return len(a) == len(b) and all(
-        p is q or np.array_equal(p, q) for p, q in zip(a, b, strict=True)
-    )
+    return len(a) == len(b) and (all(map(is_, a, b)) or all(map(np.array_equal, a, b)))
 
 
 def _coordinates(B: Matrix) -> tuple[Indices, Indices]:

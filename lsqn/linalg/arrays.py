@@ -123,16 +123,17 @@ def as_square(B: Any, name: str, n: int) -> "Matrix | LinearOperator":
 
 def as_matrix(A: Any, name: str = "A") -> Matrix:
     """Return A as a finite float64 array or canonical CSR array. A itself is never changed."""
-    if isinstance(A, LinearOperator):
-        raise UnsupportedError(
-            f"{name} is a LinearOperator, but must be a dense or sparse matrix here"
-        )
-    if not sparse.issparse(A):
-        A = np.atleast_2d(as_real(A, name))
-    if A.ndim > 2:
-        raise ValueError(f"{name} has shape {A.shape}, but must have two dimensions")
-    if sparse.issparse(A):
-        return _as_csr(A, name)
+    if not (type(A) is np.ndarray and A.ndim == 2 and A.dtype == np.float64):
+        if isinstance(A, LinearOperator):
+            raise UnsupportedError(
+                f"{name} is a LinearOperator, but must be a dense or sparse matrix here"
+            )
+        if not sparse.issparse(A):
+            A = np.atleast_2d(as_real(A, name))
+        if A.ndim > 2:
+            raise ValueError(f"{name} has shape {A.shape}, but must have two dimensions")
+        if sparse.issparse(A):
+            return _as_csr(A, name)
     if (index := first_not_finite(A)) is not None:
         raise not_finite(name, A[index], f"row {index[0]}, column {index[1]}")
     # BLAS needs one axis to be contiguous.
@@ -221,6 +222,13 @@ def largest(v: Array) -> float:
     """‖v‖∞, which is zero for an empty v."""
     sizes = np.abs(v)
     return float(sizes.item(sizes.argmax())) if sizes.size else 0.0  # which is quicker than `max`
+
+
+def is_same(a: NDArray[Any], b: NDArray[Any]) -> bool:
+    """Whether two vectors are equal. Short ones must also have the same type and bits."""
+    if len(a) <= ONE_CALL_MAX_SIZE:
+        return a.tobytes() == b.tobytes()
+    return len(a) == len(b) and not np.count_nonzero(a != b)
 
 
 def is_within(v: Array, limits: Array | float) -> bool:

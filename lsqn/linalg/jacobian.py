@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from math import sqrt
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,20 +32,31 @@ class Jacobian:
     For each row, `counts` has its stored entries, `lengths` its length, and `scale` one over that,
     or one if it is empty. The back ends factor ``Â = diag(scale) A``. A column in which `free` has
     a zero belongs to a fixed variable, and adds no more than one to an otherwise empty row.
+    What depends on the pattern alone is taken from an `earlier` matrix, if that shares it.
     """
 
     comm = SERIAL  # the ranks that hold the other columns
 
-    def __init__(self, A: Matrix, free: Array | None = None) -> None:
+    def __init__(
+        self, A: Matrix, free: Array | None = None, earlier: "Jacobian | None" = None
+    ) -> None:
         self.A = A
-        self.shape: tuple[int, int] = (A.shape[0], A.shape[1])
-        m, n = self.shape
-        self.counts = np.full(m, n) if isinstance(A, np.ndarray) else np.diff(A.indptr)
-        lengths = self._lengths()
-        if free is not None:
-            own = Jacobian(scale_columns(A, free)).lengths
-            lengths = np.where(own > 0, own, np.minimum(lengths, 1.0))
-        self._set_lengths(lengths)
+        self.shape: tuple[int, int] = A.shape
+        if earlier is not None and _shares_pattern(A, earlier.A):
+            self.counts: Indices = earlier.counts
+            self.precision = earlier.precision
+        else:
+            self.counts = np.full(*A.shape) if isinstance(A, np.ndarray) else np.diff(A.indptr)
+        squares = _squares(A, free)
+        low, high = SAFE_SQUARES
+        if len(squares) and low < squares[squares.argmin()] and squares[squares.argmax()] < high:
+            self.lengths: Array = np.sqrt(squares)
+            self.scale: Array = np.reciprocal(self.lengths)
+        elif free is None:
+            self._set_lengths(self._careful_lengths(squares))
+        else:
+            own, whole = Jacobian(scale_columns(A, free)).lengths, Jacobian(A).lengths
+            self._set_lengths(np.where(own > 0, own, np.minimum(whole, 1.0)))
 
     def _set_lengths(self, lengths: Array) -> None:
         self.lengths, self.scale = lengths, 1.0 / np.where(lengths < TINY, 1.0, lengths)
@@ -67,7 +79,7 @@ class Jacobian:
     def stationarity(self, g: Array, v: Array) -> Array:
         """g + Aᵀv, summed in the order of ``g + A.T @ v``. With a large v, the order shows."""
         if isinstance(self.A, np.ndarray):
-            return np.asarray(passes.plus_combination(g, self.A, v))
+            return passes.plus_combination(g, self.A, v)
         return self.plus_transpose_times(g, v)
 
     def stationarity_and_product(self, g: Array, v: Array) -> tuple[Array, Array]:
@@ -102,11 +114,12 @@ class Jacobian:
     def terms(self, which: NDArray[np.intp] | slice, x: Array) -> Array:
         """|A| |x| in the given rows."""
         size = np.abs(x)
-        if isinstance(self.A, np.ndarray) and self.A.size > COPY_MAX_ENTRIES:
+        if not isinstance(self.A, np.ndarray):
+            if isinstance(which, slice):
+                return csr.times(self.A, size, np.abs(self.A.data))[which]
+        elif self.A.size > COPY_MAX_ENTRIES:
             return np.array([np.abs(self.A[i]) @ size for i in np.arange(len(self.A))[which]])
-        if sparse.issparse(self.A) and isinstance(which, slice):
-            return csr.times(csr.with_values(self.A, np.abs(self.A.data)), size)[which]
-        result: Array = abs(self.A[which]) @ size
+        result: Array = abs(self.A[which]).dot(size)
         return result
 
     def columns(self, which: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -141,18 +154,26 @@ class Jacobian:
         return self.A.data[span], self.A.indices[span]
 
     @np.errstate(over="ignore", under="ignore")
-    def _lengths(self) -> Array:
-        filled = self.counts > 0
-        if isinstance(self.A, np.ndarray):
-            squares = np.einsum("ij,ij->i", self.A, self.A)
-        else:
-            squares = np.zeros(self.shape[0])
-            squares[filled] = np.add.reduceat(self.A.data**2, self.A.indptr[:-1][filled])
-        lengths: Array = np.sqrt(squares)
-        low, high = SAFE_SQUARES
-        for i in (filled & ((squares < low) | (squares > high))).nonzero()[0]:
+    def _careful_lengths(self, squares: Array) -> Array:
+        lengths, (low, high) = np.sqrt(squares), SAFE_SQUARES
+        for i in ((self.counts > 0) & ((squares < low) | (squares > high))).nonzero()[0]:
             lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
         return lengths
+
+
+@np.errstate(over="ignore", under="ignore", invalid="ignore")
+def _squares(A: Matrix, free: Array | None) -> Array:
+    """The sum of the squares in each row, over the `free` columns."""
+    if isinstance(A, np.ndarray):
+        squares: Array = np.vecdot(A, A) if free is None else np.square(A).dot(free)
+        return squares
+    return csr.times(A, np.ones(A.shape[1]) if free is None else free, np.square(A.data))
+
+
+def _shares_pattern(A: Matrix, B: Any) -> bool:
+    if isinstance(A, np.ndarray):
+        return isinstance(B, np.ndarray) and A.shape == B.shape
+    return A.indptr is getattr(B, "indptr", None)
 
 
 def _product_in_parts(A: Array, x: Array) -> Array:
@@ -206,9 +227,11 @@ class OperatorJacobian(Jacobian):
         return lengths / sqrt(PROBES)
 
 
-def as_jacobian(A: "Matrix | LinearOperator", free: Array | None = None) -> Jacobian:
+def as_jacobian(
+    A: "Matrix | LinearOperator", free: Array | None = None, earlier: Jacobian | None = None
+) -> Jacobian:
     """A, with what is known of its rows."""
-    return OperatorJacobian(A) if isinstance(A, LinearOperator) else Jacobian(A, free)
+    return OperatorJacobian(A) if isinstance(A, LinearOperator) else Jacobian(A, free, earlier)
 
 
 class InnerProductJacobian(Jacobian):

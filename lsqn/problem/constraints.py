@@ -1,6 +1,6 @@
 """All constraints as one function c(x) with limits, and the way back to the user's objects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from math import inf
@@ -10,11 +10,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, Indices, NotFiniteError, first_not_finite, not_finite, stack
+from lsqn.linalg.arrays import (
+    DENSE_MAX_ORDER,
+    Array,
+    Indices,
+    NotFiniteError,
+    first_not_finite,
+    not_finite,
+)
 from lsqn.linalg.backends.backend import Symbolic
 from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.kernels import csr
+from lsqn.linalg.patterns import Copies, Stacks
 from lsqn.linalg.projection import Projector
 from lsqn.model.bounds import Box, Kept
 from lsqn.model.linear_equality import LinearEquality
@@ -50,7 +57,8 @@ class Constraints:
         self.box, self.has_bounds, self.n = model.bounds, model.has_bounds, model.n
         self.linear = [rows.equality for rows in model.linear]
         self.nonlinear = [o for o in self.objects if isinstance(o, Nonlinear)]
-        self._solver, self._symbolic = solver, Symbolic()
+        self._solver, self._symbolic, self._stack = solver, Symbolic(), Stacks(model.n)
+        self._is_serial = not model.space.uses_mpi
         self.has_inequalities, self.scaling = model.has_inequalities, Scaling()
 
     @cached_property
@@ -103,7 +111,7 @@ class Constraints:
         """The places of the `kept` rows in c."""
         places = (
             span.start + np.flatnonzero(part.keep)
-            for part, span in self.spans()
+            for part, span in self.spans
             if isinstance(part, LinearRows)
         )
         return np.concatenate([np.zeros(0, np.intp), *places])
@@ -123,7 +131,7 @@ class Constraints:
             return [LinearRows.of(self.equality)]
         return [o for o in self.objects if isinstance(o, Nonlinear) or o.active.size]
 
-    @property
+    @cached_property
     def targets(self) -> Array:
         """What c is measured from. This and `limits` need a first call of `values`."""
         return _join([part.targets for part in self.parts])
@@ -140,33 +148,48 @@ class Constraints:
         x, c, rows = self.bounds, self.limits, self.limits.limited
         return Box(_join([x.lower, c.lower[rows]]), _join([x.upper, c.upper[rows]]))
 
-    def spans(self) -> Iterator[tuple[Block, slice]]:
+    @cached_property
+    def spans(self) -> list[tuple[Block, slice]]:
         """Each of the `parts`, with its place in c."""
         ends = pairwise(accumulate((len(part.active) for part in self.parts), initial=0))
-        return zip(self.parts, (slice(*span) for span in ends), strict=True)
+        return list(zip(self.parts, (slice(*span) for span in ends), strict=True))
 
     def values(self, x: Array) -> Array:
         """c(x)."""
-        return _join([part.values(x) for part in self.parts])
+        parts = self.parts
+        return parts[0].values(x) if len(parts) == 1 else _join([part.values(x) for part in parts])
 
     def jacobian(self, x: Array, c: Array) -> Any:
         """J(x), where c = c(x). Raises `NotFiniteError`."""
-        blocks = []
-        for block, span in self._blocks:
-            if isinstance(block, LinearRows):
-                blocks.append(block.equality.A)
-            elif isinstance(block, Differenced):
-                blocks.append(block.jacobian(x, c[span], self.room(x)))
-            else:
-                J = block.jacobian(x, c[span])
-                blocks.append(J if isinstance(J, LinearOperator) else csr.copy(J))
-        return stack(blocks, len(x))
+        return self._stack([evaluate(x, c) for evaluate in self._jacobians])
+
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether the matrices of this run are held as dense ones, however they are given."""
+        size = self.n + sum(len(part.active) for part in self.parts)
+        return size <= DENSE_MAX_ORDER and self._is_serial and self.solver == "auto"
+
+    @cached_property
+    def _jacobians(self) -> list[Callable[[Array, Array], Any]]:
+        """For each of the `_blocks`, the function of x and c that gives its rows of J."""
+
+        def of(block: Block | Differenced, span: slice) -> Callable[[Array, Array], Any]:
+            if isinstance(block, Differenced):
+                return lambda x, c: block.jacobian(x, c[span], self.room(x))
+            if isinstance(block, Nonlinear):
+                copy = Copies(block.checked_jacobian, self.is_small)
+                return lambda x, c: copy(block.call_jac(x))
+            A = block.equality.A
+            A = A.toarray() if self.is_small and sparse.issparse(A) else A
+            return lambda x, c: A
+
+        return [of(block, span) for block, span in self._blocks]
 
     @cached_property
     def _blocks(self) -> list[tuple[Block | Differenced, slice]]:
         """`spans`, with each run of constraints that lack a `jac` as one."""
         runs: list[tuple[list[Any], slice]] = []
-        for part, span in self.spans():
+        for part, span in self.spans:
             last = runs[-1][0][-1] if runs else None
             if (
                 isinstance(last, Nonlinear)
@@ -208,7 +231,7 @@ class Constraints:
         """
         sizes, limits = changes.copy(), self.limits
         distances = np.minimum(np.abs(c - limits.lower), np.abs(c - limits.upper))
-        for part, span in self.spans():
+        for part, span in self.spans:
             if isinstance(part, Nonlinear):
                 sizes[span] = np.maximum(changes[span], SIZE_PER_DISTANCE * distances[span])
         return np.where(sizes > 1e-150, sizes, 1.0)
@@ -227,7 +250,7 @@ class Constraints:
 
     def owner(self, row: int) -> Any:
         """The part that an entry of c belongs to."""
-        return next(part for part, span in self.spans() if row < span.stop)
+        return next(part for part, span in self.spans if row < span.stop)
 
     def split(self, multipliers: Array) -> list[Array]:
         """The multipliers of each object, and of the bounds last. Missing ones are zero."""
@@ -253,7 +276,7 @@ class Constraints:
 
     def each_value(self, x: Array, c: Array, comm: Communicator) -> list[Array]:
         """The values of each object, with NaN where it has no limit, and x for the bounds."""
-        spans, values = {id(part): span for part, span in self.spans()}, []
+        spans, values = {id(part): span for part, span in self.spans}, []
         for part in self.objects:
             values.append(np.full(part.size, np.nan))
             if isinstance(part, Nonlinear):
@@ -294,4 +317,4 @@ class Constraints:
 
 
 def _join(vectors: list[Array]) -> Array:
-    return vectors[0] if len(vectors) == 1 else np.concatenate([np.zeros(0), *vectors])
+    return vectors[0] if len(vectors) == 1 else np.concatenate(vectors or [np.zeros(0)])

@@ -1,6 +1,7 @@
 """The user's second derivatives in one run: counted, checked, and kept apart from their arrays."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import Array, as_product, as_square
-from lsqn.linalg.kernels import csr
 from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.patterns import Copies
 from lsqn.model.model import Model
 from lsqn.model.rows import LinearRows
+from lsqn.problem.constraints import Constraints
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.user_code import UserCode
 
@@ -20,8 +22,14 @@ from lsqn.problem.user_code import UserCode
 class Hessians:
     """`nhev` counts the calls of `hess`, `hessp` or `lagrangian_hess`."""
 
-    def __init__(self, model: Model, user: UserCode) -> None:
-        self._model, self._call, self.nhev = model, user.call, 0
+    def __init__(self, model: Model, user: UserCode, constraints: Constraints) -> None:
+        self._model, self._call, self._constraints, self.nhev = model, user.call, constraints, 0
+        self._copies: dict[Nonlinear | None, Copies] = {}  # for each block, and for f
+
+    @cached_property
+    def _zero(self) -> Any:
+        shape = (self._model.n, self._model.n)
+        return np.zeros(shape) if self._constraints.is_small else sparse.csr_array(shape)
 
     def terms(
         self,
@@ -36,10 +44,10 @@ class Hessians:
         """
         if self._model.lagrangian_hess is not None and (with_f or multipliers):
             return [self._of_lagrangian(x, multipliers, float(with_f))]
-        terms = [self._of_objective(x) if with_f else sparse.csr_array((len(x), len(x)))]
+        terms = [self._of_objective(x) if with_f else self._zero]
         for part, v in multipliers:
             if part.rows.hess is not None:
-                terms.append(self._checked(part.hessian(x, v), f"hess of {part.label}"))
+                terms.append(self._own(part.hessian(x, v), part))
             elif missing is not None and v.any():
                 terms.append(missing(part, v))
         return terms
@@ -53,13 +61,13 @@ class Hessians:
         for part, _ in multipliers:
             part.nhev += 1
         H = self._call(model.lagrangian_hess, x.copy(), np.concatenate(v), weight, *model.args)
-        return self._checked(H, "hess")
+        return self._own(H)
 
     def _of_objective(self, x: Array) -> Any:
         model = self._model
         if model.hess is not None:
             self.nhev += 1
-            return self._checked(self._call(model.hess, x.copy(), *model.args), "hess")
+            return self._own(self._call(model.hess, x.copy(), *model.args))
 
         def product(p: Array) -> Array:
             self.nhev += 1
@@ -67,7 +75,15 @@ class Hessians:
 
         return SymmetricOperator(len(x), product)
 
-    def _checked(self, H: Any, name: str) -> Any:
-        if not isinstance(H := as_square(H, name, n := self._model.n), LinearOperator):
-            return csr.copy(H)
-        return SymmetricOperator(n, lambda p: as_product(self._call(H.dot, fresh(p)), name, p))
+    def _own(self, H: Any, part: Nonlinear | None = None) -> Any:
+        if part not in self._copies:
+            name = "hess" if part is None else f"hess of {part.label}"
+            check = partial(_checked, name, self._model.n, self._call)
+            self._copies[part] = Copies(check, self._constraints.is_small)
+        return self._copies[part](H)
+
+
+def _checked(name: str, n: int, call: Callable[..., Any], H: Any) -> Any:
+    if not isinstance(H := as_square(H, name, n), LinearOperator):
+        return H
+    return SymmetricOperator(n, lambda p: as_product(call(H.dot, fresh(p)), name, p))

@@ -35,17 +35,14 @@ class Nonlinear(Differentiable):
     def __init__(self, rows: NonlinearRows, model: Model, user: UserCode) -> None:
         self.rows, self.user, self.box, self.args = rows, user, model.bounds, model.args_of(rows)
         self.label, self.jac, self.relative_step = rows.label, rows.jac, rows.relative_step
+        self._n = model.n
         self.target, self.limits = around_targets(rows.sides)
         self.size = -1  # the number of values, which the first call of `fun` settles
         self.active: Indices = np.zeros(0, np.intp)  # the rows with a limit
+        self.targets = np.zeros(0)  # their entries of `target`
         self.test_adjoint = True  # whether the adjoint of an operator is still to be tested
         self.terms: Any = 0.0  # |J| |x| at the last point, which sets the rounding error of c
         self.nfev = self.njev = self.nhev = 0
-
-    @property
-    def targets(self) -> Array:
-        """The active entries of `target`."""
-        return self.target[self.active]
 
     def values(self, x: Array) -> Array:
         """The active entries of c(x) − `target`."""
@@ -54,10 +51,17 @@ class Nonlinear(Differentiable):
 
     def jacobian(self, x: Array, residual: Array) -> Any:
         """`jac`(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
-        name, n = f"jac of {self.label}", len(x)
+        return self.checked_jacobian(self.call_jac(x))
+
+    def call_jac(self, x: Array) -> Any:
+        """`jac`(x), as it is."""
         self.njev += 1
-        J = self.user.call(self.jac, x.copy(), *self.args)
-        if not (isinstance(J, LinearOperator) or sparse.issparse(J)):
+        return self.user.call(self.jac, x.copy(), *self.args)
+
+    def checked_jacobian(self, J: Any) -> Any:
+        """The active rows of what `jac` has returned. Raises `NotFiniteError`."""
+        name, n = f"jac of {self.label}", self._n
+        if isinstance(J, np.ndarray) or not (isinstance(J, LinearOperator) or sparse.issparse(J)):
             J = as_real(J, name)
         if J.ndim < 2 and 1 in (self.size, n) and np.prod(J.shape) == self.size * n:
             J = J.reshape(self.size, n)
@@ -91,7 +95,12 @@ class Nonlinear(Differentiable):
         """All values of `fun`, checked."""
         self.user.clock.check()
         self.nfev += 1
-        result, name = self.user.call(self.rows.fun, x, *self.args), f"the value of {self.label}"
+        result = self.user.call(self.rows.fun, x, *self.args)
+        is_plain = type(result) is np.ndarray and result.dtype == x.dtype
+        return result if is_plain and result.shape == (self.size,) else self._checked(result, x)
+
+    def _checked(self, result: Any, x: Any) -> Any:
+        name = f"the value of {self.label}"
         self.note_precision(result)
         if (is_complex := x.dtype.kind == "c") and not np.iscomplexobj(result):
             raise ValueError(f"jac='cs' needs {self.label} to be complex for a complex x")
@@ -110,6 +119,7 @@ class Nonlinear(Differentiable):
             self.size, self.target = values.size, np.broadcast_to(self.target, values.shape)
             self.active = np.flatnonzero(~np.isnan(self.target))
             self.limits = self.limits.select(self.active, self.size)
+            self.targets = self.target[self.active]
         if values.size != self.size:
             raise ValueError(
                 f"{name} has shape {values.shape}, but had shape ({self.size},) before"

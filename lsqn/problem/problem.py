@@ -49,7 +49,8 @@ class Problem:
         maxfun: float = inf,
         solver: str | None = None,
     ) -> None:
-        self.constraints, self.hessians = Constraints(model, user, solver), Hessians(model, user)
+        self.constraints = Constraints(model, user, solver)
+        self.hessians = Hessians(model, user, self.constraints)
         if isinstance(model.fun, Objective):
             self.objective = model.fun
         else:

@@ -222,7 +222,7 @@ def _relevant_rows(point: Iterate, problem: Problem) -> Indices:
     weights, importance = problem.scaling.weights, np.zeros(len(point.c))
     for measure in (np.abs(point.v / weights), np.abs(point.excess * weights)):
         importance = np.fmax(importance, measure / max(measure.max(initial=0.0), TINY))
-    for part, span in problem.constraints.spans():
+    for part, span in problem.constraints.spans:
         importance[span] *= isinstance(part, Nonlinear)
     order = np.argsort(-importance, kind="stable")
     return order[importance[order] > RELEVANT]

@@ -35,14 +35,17 @@ csr_matvec, csc_matvec = find_kernels()
 PLAIN_ATTRIBUTES = "data" in getattr(sparse.csr_array((1, 1)), "__dict__", ())
 
 
-def times(A: Sparse, x: Array) -> Array:
-    """A x. The kernels do not check lengths, so a wrong one is left to `@` to refuse."""
+def times(A: Sparse, x: Array, values: Array | None = None) -> Array:
+    """A x, or the product with other `values` in the pattern of A.
+
+    The kernels do not check lengths, so a wrong one is left to `@` to refuse.
+    """
     m, n = A.shape
     product = np.zeros(m)
     if csr_matvec is None or x.shape != (n,):
-        product += A @ x
+        product += (A if values is None else with_values(A, values)) @ x
     else:
-        csr_matvec(m, n, A.indptr, A.indices, A.data, x, product)
+        csr_matvec(m, n, A.indptr, A.indices, A.data if values is None else values, x, product)
     return product
 
 
@@ -61,7 +64,7 @@ def with_values(A: Sparse, values: Array) -> Sparse:
     if not PLAIN_ATTRIBUTES:
         return type(A)((values, A.indices, A.indptr), shape=A.shape)
     other = object.__new__(type(A))
-    vars(other).update(vars(A), data=values)
+    other.__dict__ = {**A.__dict__, "data": values}
     return other
 
 

@@ -136,6 +136,7 @@ class BarrierProblem:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, problem.n
         self.constraints, self.bounds = problem.constraints, problem.constraints.bounds
+        self._free = problem.free_part(np.ones(self.n)) if len(problem.fixed) else None
         self.centre = empty()  # of the proximal term
 
     @property
@@ -253,8 +254,8 @@ class BarrierProblem:
     def linearize(self, point: BarrierIterate) -> None:
         """Add J, and the tolerances that follow from it. Raises `NotFiniteError`."""
         if self.constraints.nonlinear or self._jacobian is None:
-            free = self.problem.free_part(np.ones(self.n)) if len(self.problem.fixed) else None
-            self._jacobian = as_jacobian(self.constraints.jacobian(point.x, point.c), free)
+            J = self.constraints.jacobian(point.x, point.c)
+            self._jacobian = as_jacobian(J, self._free, self._jacobian)
         point.J, point.jacobian = self._jacobian.A, self._jacobian
         self.problem.estimate_rounding(point)
         allowed = RESIDUAL_TOLERANCE * point.ctol * np.minimum(1.0, 1 / point.jacobian.scale)

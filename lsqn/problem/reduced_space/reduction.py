@@ -48,7 +48,8 @@ class Reduction:
         maxfun: float,
         lump: bool,
     ) -> None:
-        self.constraints, self.hessians = Constraints(given, user), Hessians(given, user)
+        self.constraints = Constraints(given, user)
+        self.hessians = Hessians(given, user, self.constraints)
         parts = dict(zip(given.constraints, self.constraints.objects, strict=True))
         part = parts[plan.equation]
         equation = LinearState(part) if isinstance(part, LinearRows) else NonlinearState(part, x0)

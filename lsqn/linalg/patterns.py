@@ -1,0 +1,82 @@
+"""Sparse matrices that come again and again with one pattern, which is then handled only once.
+
+The results of one object share their index arrays, so later code can tell by `is` that a pattern
+is the one it knows. A matrix with another pattern takes the slow way, and becomes the known one.
+"""
+
+from collections.abc import Callable
+from operator import is_
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from lsqn.linalg.arrays import Indices, Sparse, first_not_finite, is_same, stack
+from lsqn.linalg.kernels import csr
+
+COMPRESSED = (sparse.csr_array, sparse.csr_matrix, sparse.csc_array, sparse.csc_matrix)
+
+
+class Copies:
+    """Checked copies of what one of the user's functions returns. An operator is not copied.
+
+    `check` refuses bad input, and returns an array, a canonical CSR array or an operator. It may
+    leave out rows. If the copies are to be `dense`, a sparse matrix becomes an array first.
+    """
+
+    def __init__(self, check: Callable[[Any], Any], dense: bool) -> None:
+        self._check, self._dense = check, dense
+        self._form: tuple[type, Any] | None = None  # the type and the shape of the known pattern
+
+    def __call__(self, A: Any) -> Any:
+        is_compressed = type(A) in COMPRESSED and A.data.dtype == np.float64
+        if self._dense:
+            A = self._check(A.toarray() if is_compressed else A)
+            if isinstance(A, np.ndarray):
+                return A if is_compressed else A.copy()
+            return A if isinstance(A, LinearOperator) else A.toarray()
+        if is_compressed and self._is_known(A) and first_not_finite(A.data) is None:
+            values = A.data.copy() if self._sources is None else A.data.take(self._sources)
+            self._last = csr.with_values(self._last, values)
+            return self._last
+        if isinstance(B := self._check(A), LinearOperator):
+            return B
+        own = csr.copy(B)
+        if is_compressed and A.has_canonical_format:
+            self._learn(A, own, is_as_given=np.may_share_memory(A.data, B.data))
+        return own
+
+    def _is_known(self, A: Any) -> bool:
+        return (
+            self._form == (type(A), A.shape)
+            and is_same(A.indptr, self._indptr)
+            and is_same(A.indices, self._indices)
+        )
+
+    def _learn(self, A: Any, own: Any, is_as_given: bool) -> None:
+        self._form, self._last = (type(A), A.shape), own
+        self._sources: Indices | None = None  # the place in A of each entry of a copy
+        if is_as_given:
+            self._indptr, self._indices = own.indptr, own.indices
+        else:
+            self._indptr, self._indices = A.indptr.copy(), A.indices.copy()
+            numbers = self._check(csr.with_values(A, np.arange(1.0, len(A.data) + 1)))
+            self._sources = numbers.data.astype(np.intp) - 1
+
+
+class Stacks:
+    """`stack`, for blocks of n columns."""
+
+    def __init__(self, n: int) -> None:
+        self._n, self._indices = n, list[Indices]()
+
+    def __call__(self, blocks: list[Any]) -> Any:
+        if len(blocks) < 2 or any(type(block) is not Sparse for block in blocks):
+            return stack(blocks, self._n)
+        indices = [block.indices for block in blocks]
+        if self._indices and all(map(is_, indices, self._indices)):
+            self._last = csr.with_values(self._last, np.concatenate([B.data for B in blocks]))
+        else:
+            self._last, self._indices = stack(blocks, self._n), indices
+        return self._last
