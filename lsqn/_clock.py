@@ -32,13 +32,13 @@ class Clock:
         self.calls = 0  # those of the user's code that are under way
         self.request: BaseException | None = None  # what to raise at the next check
         self._limit = self._deadline = inf
-        self._distributed = self._limited = self.is_auxiliary = False
+        self._distributed = self.is_limited = self.is_auxiliary = False
         self._overrun, self._overrun_at = 0.0, inf
 
     def set_deadline(self, deadline: float, comm: Any) -> None:
         """Give the reading of `perf_counter` at which the time is up. All ranks call this."""
         self._limit, self._distributed = deadline, comm.size > 1
-        self._limited = comm.any(deadline < inf)
+        self.is_limited = comm.any(deadline < inf)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -89,8 +89,10 @@ class Clock:
 
     def check(self, comm: Any = None) -> None:
         """End the run if it should stop. Under MPI, only a check by all ranks of `comm` can."""
+        if not self.is_limited and self.request is None:
+            return
         if self._distributed:
-            if self._limited and comm is not None and comm.size > 1 and comm.any(self.is_up()):
+            if self.is_limited and comm is not None and comm.size > 1 and comm.any(self.is_up()):
                 raise Halt(Status.MAX_TIME)
         elif self.is_up() and _current.get() is self:
             raise self.request or Halt(Status.MAX_TIME)
@@ -106,7 +108,7 @@ def current() -> Clock | None:
 
 def check(comm: Any = None) -> None:
     """`Clock.check`, if a clock is running. A loop whose passes all ranks share gives `comm`."""
-    if (clock := _current.get()) is not None:
+    if (clock := _current.get()) is not None and (clock.is_limited or clock.request is not None):
         clock.check(comm)
 
 

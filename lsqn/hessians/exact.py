@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.hessians.inverse import InverseHessian, from_terms
 from lsqn.hessians.protocol import Hessian, SecantPair, SecantPairs
-from lsqn.linalg.arrays import EPS, Array, as_product, as_square
+from lsqn.linalg.arrays import EPS, Array, Sparse, as_product, as_square
+from lsqn.linalg.kernels import csr
 from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.operators._hessian import HessianOperator
@@ -37,6 +38,9 @@ WARM_SHIFT = 1e-12
 REGULARIZING_SHIFT = 1e-8
 LEAST_SHIFT = 1e-30
 MOST_SHIFT = 1e30
+
+# The types that checked matrices have.
+MATRIX_TYPES = frozenset((np.ndarray, Sparse))
 
 
 class Exact(Hessian):
@@ -116,11 +120,13 @@ class Shifted(Exact):
     def at(self, point: Iterate, v: Array) -> HessianOperator:
         if self.latest is None or point is not self._latest_at[0] or v is not self._latest_at[1]:
             self.latest, self._latest_at = self.terms(point, v), (point, v)
-        problem, sizes = self._problem, self._problem.scaling.sizes
+        problem, shift = self._problem, max(self._shift, self._least)
+        if self._shift <= self._least or problem.inner.has_own_metric:
+            return Sum(problem, self.latest, shift * problem.diagonal)
         # A variable that has grown may take longer steps.
-        growth = 1.0 if problem.inner.has_own_metric else sizes(point.x) / sizes(0.0 * point.x)
-        shift = np.maximum(self._shift / growth**2, self._least) * problem.diagonal
-        return Sum(problem, self.latest, shift)
+        squares = np.maximum(np.square(point.x / problem.scaling.typical()), 1.0)
+        shifts = np.maximum(shift / squares, self._least)
+        return Sum(problem, self.latest, shifts * problem.diagonal)
 
     def reset(self, gamma: float) -> None:
         self._shift, self._scale, self._least = FIRST_SHIFT * gamma, gamma, 0.0
@@ -152,7 +158,7 @@ class Sum(HessianOperator):
     def __init__(self, problem: Problem, terms: list[Any], shift: Array | float = 0.0) -> None:
         super().__init__(problem.n)
         self._problem, self._terms, self.shift = problem, terms, shift
-        if not any(isinstance(term, LinearOperator) for term in terms):
+        if MATRIX_TYPES.issuperset(map(type, terms)):
             self.terms = terms
 
     def shifted(self, shift: Array) -> "Sum":
@@ -164,8 +170,9 @@ class Sum(HessianOperator):
         problem, n = self._problem, self.shape[0]
         d = np.ones(n) if (scales := problem.inner.scales) is None else scales
         if self.terms is not None:
-            W = reduce(operator.add, self.terms)
-            squares = problem.free_part(np.asarray((W * W) @ problem.free_part(d * d)))
+            W, free = reduce(operator.add, self.terms), problem.free_part(d * d)
+            rows = csr.times(W, free, W.data**2) if type(W) is Sparse else np.square(W).dot(free)
+            squares = problem.free_part(rows)
         else:
             probes = np.random.default_rng(0).standard_normal((PROBES, n))
             squares = np.mean([self._unshifted(d * p) ** 2 for p in probes], axis=0)

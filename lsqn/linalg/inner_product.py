@@ -120,7 +120,7 @@ class InnerProduct:
 
     def scaled_max(self, v: Array) -> float:
         """The infinity norm in the scaled variables."""
-        return self.max_norm(v if self.scales is None else v / self.scales)
+        return self.comm.max(vector.largest(v if self.scales is None else v / self.scales))
 
     def max_norm(self, v: Array) -> float:
         """The infinity norm of a vector without NaN."""

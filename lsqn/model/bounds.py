@@ -50,27 +50,40 @@ class Box:
 
     def excess(self, values: Array) -> Array:
         """How far each value is above its upper limit, or, if negative, below its lower one."""
-        return np.asarray(values - np.minimum(np.maximum(values, self.lower), self.upper))
+        return values - np.minimum(np.maximum(values, self.lower), self.upper)
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside."""
-        return np.clip(x, self.lower, self.upper) if len(self.lower) else x
+        return np.minimum(np.maximum(x, self.lower), self.upper) if len(self.lower) else x
 
     def with_possible_signs(self, multipliers: Array) -> Array:
         """The multipliers, with zeros for those that push from a limit which is not there."""
+        if len(self.fixed) == len(multipliers):
+            return multipliers
         least, most = self._of_multipliers
-        return np.asarray(np.minimum(np.maximum(multipliers, least), most))
+        return np.minimum(np.maximum(multipliers, least), most)
 
     @cached_property
     def _of_multipliers(self) -> tuple[Array, Array]:
         least, most = (np.where(np.isfinite(side), np.inf, 0) for side in (self.lower, self.upper))
         return -least, most
 
-    def products(self, multipliers: Array, values: Array, rounding: Array | float = 0.0) -> Array:
+    def products(self, multipliers: Array, values: Array, rounding: Array | None = None) -> Array:
         """Each multiplier times the distance to the limit of its sign."""
-        gaps = np.where(multipliers > 0, self.upper - values, values - self.lower) - rounding
-        used = (self.lower < self.upper) & (multipliers != 0) & (gaps > 0)
-        return np.where(used, np.abs(multipliers) * gaps, 0.0)
+        lower, upper = self._with_room
+        gaps = np.where(multipliers > 0, upper, lower) - values
+        products: Array = multipliers * gaps
+        if rounding is not None:
+            products -= np.abs(multipliers) * rounding
+        return np.fmax(products, 0.0, out=products)  # which takes zero for NaN
+
+    @cached_property
+    def _with_room(self) -> tuple[Array, Array]:
+        """The limits, with NaN for equal ones."""
+        if not len(self.fixed):
+            return self.lower, self.upper
+        lower, upper = np.where(self.lower < self.upper, [self.lower, self.upper], np.nan)
+        return lower, upper
 
     def holds(self, x: Array, which: Any) -> bool:
         """Whether these entries of x are within their bounds."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest
+from lsqn.linalg.arrays import EPS, Array, Indices, empty, is_within, largest
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.projection import Projector
@@ -74,7 +74,12 @@ class Iterate:
     def tolerates(self, excess: Array, allowed: Array | None = None) -> bool:
         """Whether an excess from nearby is within `ctol` or `allowed`, by default the rounding."""
         limit = self.rounding if allowed is None else allowed
-        return not len(excess) or bool((np.abs(excess) <= np.maximum(limit, self.ctol)).all())
+        if not len(excess):
+            return True
+        sizes = np.abs(excess)
+        if (worst := sizes.item(k := sizes.argmax())) <= self.ctol:
+            return True
+        return worst <= limit.item(k) and is_within(sizes, np.maximum(limit, self.ctol))
 
     def violated(self) -> Indices:
         """The constraints that are not met, worst first."""

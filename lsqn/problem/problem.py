@@ -72,6 +72,11 @@ class Problem:
         own = self.inner.metric if self.inner.scales is None else None
         return np.ones(self.n) if own is None else own.diagonal
 
+    @cached_property
+    def total_mass(self) -> float:
+        """The sum of the `mass`."""
+        return float(self.mass.sum())
+
     @property
     def diagonal(self) -> Array:
         """The diagonal of the metric in use, which may be a scaling instead."""
@@ -122,11 +127,11 @@ class Problem:
 
     def lagrangian_gradient(self, point: Iterate, v: Array) -> Array:
         """∇f + Jᵀv, in the form that `point.jac` has."""
-        return self.free_part(point.jacobian.stationarity(self.free_part(point.jac), v))
+        return self.free_part(point.jacobian.stationarity(point.jac, v))
 
     def fixed_multipliers(self, stationarity: Array) -> Array:
         """The multipliers of the fixed variables, which balance their entries of ∇f + Jᵀv."""
-        if not all(callable(part.jac) for part in self.constraints.nonlinear):
+        if len(self.fixed) and not all(callable(part.jac) for part in self.constraints.nonlinear):
             return np.full(len(self.fixed), nan)  # finite differences do not move them
         return -stationarity[self.fixed]
 
@@ -156,12 +161,19 @@ class Problem:
         `left` is ∇f + Jᵀv.
         """
         box, limits = self.constraints.bounds, self.constraints.limits
-        point.v, point.z = v, np.concatenate([self.fixed_multipliers(left), z[box.limited]])
+        point.v, point.z = v, z[box.limited]
+        if len(self.fixed):
+            point.z = np.concatenate((self.fixed_multipliers(left), point.z))
         point.stationarity = self.inner.riesz(self.free_part(left + z))
         point.optimality = self.inner.measure(point.stationarity)
-        of_rows, of_bounds = limits.products(v, point.c, point.rounding), box.products(z, point.x)
-        point.complementarity = max(largest(of_rows), largest(of_bounds / self.mass))
-        point.gap = float(of_rows.sum() + of_bounds.sum())
+        point.complementarity = point.gap = 0.0
+        if len(limits.limited):
+            products = limits.products(v, point.c, point.rounding)
+            point.complementarity, point.gap = largest(products), float(np.add.reduce(products))
+        if len(box.limited):
+            products = box.products(z, point.x)
+            point.complementarity = max(point.complementarity, largest(products / self.mass))
+            point.gap += float(np.add.reduce(products))
 
     def slope(self, point: Iterate) -> float:
         """The optimality in the scaled variables."""

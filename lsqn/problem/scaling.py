@@ -66,7 +66,10 @@ class Scaling:
     def of_kkt(self, x: Array, m: int, fun: float) -> Array:
         """The sizes of x and m multipliers that balance a KKT matrix, for this size of f."""
         root = fun**0.5
-        return np.concatenate([self.sizes(x) / root, root * self.weights + np.zeros(m)])
+        sizes = np.empty(len(x) + m)
+        np.divide(self.sizes(x), root, out=sizes[: len(x)])
+        np.multiply(self.weights, root, out=sizes[len(x) :])
+        return sizes
 
     def norm(self, residual: Array) -> float:
         """The weighted norm of a vector with an entry for each constraint."""
