@@ -3,12 +3,11 @@
 θ is the infeasibility, and φ the barrier function.
 """
 
-from dataclasses import dataclass, field
-from math import inf, isfinite
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
-
-from lsqn.linalg.arrays import Array
 
 # γ_θ and γ_φ of (18): the least gains of θ and of φ, in parts of θ.
 THETA_MARGIN = 1e-5
@@ -36,11 +35,11 @@ class Filter:
     """Pairs (θ, φ) that no trial point may be worse than in both. `unit` is max(1, θ₀)."""
 
     unit: float = 1.0
-    pairs: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    pairs: Sequence[tuple[float, float]] = ()
 
     def clear(self) -> None:
         """Forget the pairs. φ changes with μ, so they hold for one μ only."""
-        self.pairs = np.zeros((0, 2))
+        self.pairs = ()
 
     @property
     def ceiling(self) -> float:
@@ -61,8 +60,9 @@ class Filter:
         size = max(unit, abs(phi), abs(alpha * slope))
         if not (isfinite(new_phi) and new_phi - phi <= MAX_PHI_RISE * size):
             return False
-        if ((new_theta >= self.pairs[:, 0]) & (new_phi >= self.pairs[:, 1] + noise)).any():
-            return False
+        for its_theta, its_phi in self.pairs:
+            if new_theta >= its_theta and new_phi >= its_phi + noise:
+                return False
         if self._switches(theta, slope / unit, alpha):
             return new_phi <= phi + ARMIJO * alpha * slope + noise
         return (
@@ -77,9 +77,11 @@ class Filter:
         theta, phi = old
         if theta > 0 and not self._switches(theta, slope / unit, alpha):
             corner = (1 - THETA_MARGIN) * theta, phi - PHI_MARGIN * theta * unit
-            self.pairs = np.vstack([self.pairs, corner])
+            kept = [pair for pair in self.pairs if pair[0] < corner[0] or pair[1] < corner[1]]
+            self.pairs = [*kept, corner]
 
     def _switches(self, theta: float, slope: float, alpha: float) -> bool:
         """(19): whether φ promises so much more than θ that it must decrease."""
-        promise = alpha * np.float64(-slope) ** PHI_POWER if slope < 0 else -inf
-        return bool(theta <= THETA_MIN * self.unit and promise > theta**THETA_POWER)
+        if not (theta <= THETA_MIN * self.unit and slope < 0):
+            return False
+        return bool(alpha * np.float64(-slope) ** PHI_POWER > theta**THETA_POWER)

@@ -76,7 +76,7 @@ class KKTChoice:
         """The form that suits K, given the iterations that the last system took."""
         taken = self.iterations - self._earlier_iterations
         expected = max(taken, EXPECTED_ITERATIONS)
-        if isinstance(K.dual_shift, np.ndarray):
+        if K.dual_shift is not None:
             self._latest = RegularizedSystem(K, partial(self._form, iterations=expected))
         else:
             self._latest = self._form(K, expected)

@@ -17,12 +17,13 @@ class RegularizedSystem(KKTSystem):
 
     def __init__(self, K: KKTMatrix, form: Callable[[KKTMatrix], KKTSystem]) -> None:
         super().__init__(K)
+        assert K.dual_shift is not None
         m = K.J.shape[0]
         wider = K._replace(
-            sigma=np.r_[K.sigma, np.ones(m) / K.dual_shift],
-            slack_rows=np.r_[K.slack_rows, np.arange(m)],
-            slack_entries=np.r_[K.slack_entries, -np.ones(m)],
-            dual_shift=0.0,
+            sigma=np.concatenate((K.sigma, 1 / K.dual_shift)),
+            slack_rows=np.concatenate((K.slack_rows, np.arange(m))),
+            slack_entries=np.concatenate((K.slack_entries, np.full(m, -1.0))),
+            dual_shift=None,
         )
         self.base, self._size, self._zeros = form(wider), len(K.sigma), np.zeros(m)
         self.is_direct = self.base.is_direct

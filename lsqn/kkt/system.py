@@ -42,7 +42,7 @@ class KKTMatrix(NamedTuple):
     weights: Array | float = 1.0  # of the constraints, in the norm of a residual
     negligible: Array | float = 0.0  # the residual of each constraint that counts as zero
     allowed: Array | None = None  # the most by which a direct solve may miss each constraint
-    dual_shift: Array | float = 0.0  # δ, for the equations Ad − δv = −c. Only `KKTChoice` reads it.
+    dual_shift: Array | None = None  # δ, for the equations Ad − δv = −c. `KKTChoice` adds it.
 
     def times(self, d: Array) -> Array:
         """Hd."""

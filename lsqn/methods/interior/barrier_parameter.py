@@ -5,12 +5,10 @@ iteration. Otherwise it is monotone: it is held until its barrier problem is sol
 The two modes and their constants are those of Nocedal, Wächter and Waltz (2009).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-import numpy as np
-
-from lsqn.linalg.arrays import Array, empty
+from lsqn.linalg.arrays import Array
 
 # In adaptive mode, the error has to fall below the worst of this many before it.
 MEMORY = 4
@@ -47,7 +45,12 @@ def mehrotra(mean: float, mean_after_affine_step: float, least: float = SIGMA_MI
 
 def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:
     """The longest α ≤ 1 that takes no more than the part τ off any of the positive values."""
-    worst = -float(np.minimum.reduce(changes / values, initial=0.0))
+    return longest(changes / values, tau) if len(values) else 1.0
+
+
+def longest(growth: Array, tau: float = 1.0) -> float:
+    """`to_boundary`, from the changes in parts of the values."""
+    worst = -growth.item(growth.argmin())
     return 1.0 if worst <= tau else tau / worst
 
 
@@ -60,7 +63,7 @@ class BarrierParameter:
     largest: float = 0.0
     adaptive: bool = True
     held: float = 0  # the steps for which it stays monotone, whatever the error does
-    errors: Array = field(default_factory=empty)  # of the latest adaptive iterations
+    errors: Sequence[float] = ()  # of the latest adaptive iterations
 
     def tau(self, unit: float) -> float:
         """τ, the part of the way to a bound that a step may go."""
@@ -77,8 +80,8 @@ class BarrierParameter:
         `mean` is the mean complementarity, and `barrier_error` that of the problem for this μ.
         """
         self.held = max(self.held - 1, 0)
-        if not self.held and (len(self.errors) < MEMORY or error <= 0.9999 * self.errors.max()):
-            self.adaptive, self.errors = True, np.append(self.errors, error)[-MEMORY:]
+        if not self.held and (len(self.errors) < MEMORY or error <= 0.9999 * max(self.errors)):
+            self.adaptive, self.errors = True, (*self.errors[1 - MEMORY :], error)
         elif self.adaptive:
             self.hold(mean, 0)
         elif barrier_error() <= SOLVED * self.value:

@@ -28,10 +28,6 @@ ON_BOUND = 1e-13
 # A slack starts further inside, by this part of the violation of its constraint.
 MARGIN = 0.1
 
-# A distance that grows by more than this factor gains far less than the slope of its logarithm
-# says.
-MOST_GROWTH = 1e3
-
 # The weight of the proximal term, in parts of μ, and that in a restoration.
 PROXIMAL_WEIGHT = 0.1
 RESTORATION_WEIGHT = 1e-2
@@ -52,13 +48,15 @@ RESIDUAL_LEFT = 0.1
 class BarrierIterate(Iterate):
     """x is the first part of w, `jac` is ∇f itself, and `gradient` is that in all of w.
 
-    `residual` is c − s. Its entries count as zero below `residual_tolerance`.
+    `residual` is c − s. Its entries count as zero below `residual_tolerance`, and θ leaves out
+    the larger part that is `unseen`.
     """
 
     w: Array = field(default_factory=empty)
     distances: Array = field(default_factory=empty)
     residual: Array = field(default_factory=empty)
     residual_tolerance: Array = field(default_factory=empty)
+    unseen: Array = field(default_factory=empty)
 
     def riesz(self, inner: InnerProduct) -> Array:
         return inner.riesz(self.jac)
@@ -67,22 +65,12 @@ class BarrierIterate(Iterate):
         return self.jac.copy()
 
 
-class Direction(NamedTuple):
-    """The changes of w, of its distances and of the multipliers, and the residual removed."""
-
-    w: Array
-    distances: Array
-    z: Array
-    v: Array
-    removed: Array
-
-
 class Term(NamedTuple):
-    """A term of φ, with its gradient in w and the diagonal of its Hessian."""
+    """A term of φ for μ = 1, with its gradient in w and the diagonal of its Hessian."""
 
-    value: float = 0.0
-    gradient: Array | float = 0.0
-    curvature: Array | float = 0.0
+    value: float
+    gradient: Array
+    curvature: Array
 
 
 class Barrier:
@@ -97,20 +85,26 @@ class Barrier:
         self.index = np.concatenate([below, above])
         self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self.limit = np.concatenate([box.lower[below], box.upper[above]])
-        self.weight = np.r_[mass, np.ones(len(box.lower) - len(mass))][self.index]
+        self.size = len(box.lower)
+        self.weight = np.concatenate((mass, np.ones(self.size - len(mass))))[self.index]
         self.total = float(self.weight.sum()) or 1.0  # a constraint may turn out to be empty
+        self._outward, self._narrow = -self.sign, TRACKED_DISTANCE * np.abs(self.limit)
 
     def scatter(self, values: Array) -> Array:
         """For each entry of w, the sum of the values of its bounds."""
-        return np.bincount(self.index, values, len(self.box.lower)).astype(float, copy=False)
+        return np.bincount(self.index, values, self.size) if len(values) else np.zeros(self.size)
+
+    def multipliers(self, z: Array) -> Array:
+        """z as a vector like w, in SciPy's signs: positive at an upper bound."""
+        return self.scatter(self._outward * z)
 
     def distances(self, w: Array) -> Array:
         """The distances of w from the bounds."""
-        return np.asarray(self.sign * (w[self.index] - self.limit))
+        return self.sign * (w[self.index] - self.limit)
 
     def distance_changes(self, d: Array) -> Array:
         """What a step d adds to the distances."""
-        return np.asarray(self.sign * d[self.index])
+        return self.sign * d[self.index]
 
     def has_distances(self, w: Array, distances: Array) -> bool:
         """Whether these are the distances of w from the bounds, up to rounding."""
@@ -119,11 +113,17 @@ class Barrier:
 
     def move(self, point: BarrierIterate, d: Array) -> tuple[Array, Array]:
         """w + d, which stays inside despite rounding, and its distances."""
-        w, distances = point.w + d, point.distances + self.distance_changes(d)
-        narrow = distances < TRACKED_DISTANCE * np.abs(self.limit)
-        w[self.index[narrow]] = (self.limit + self.sign * distances)[narrow]
-        w.clip(self.box.lower, self.box.upper, out=w)
-        return w, np.where(narrow, distances, self.distances(w))
+        w = point.w + d
+        if not len(self.index):
+            return w, point.distances
+        distances = point.distances + self.distance_changes(d)
+        narrow = (distances < self._narrow).nonzero()[0]
+        if len(narrow):
+            w[self.index[narrow]] = self.limit[narrow] + self.sign[narrow] * distances[narrow]
+        np.minimum(np.maximum(w, self.box.lower, out=w), self.box.upper, out=w)
+        recomputed = self.distances(w)
+        recomputed[narrow] = distances[narrow]
+        return w, recomputed
 
 
 class BarrierProblem:
@@ -138,12 +138,14 @@ class BarrierProblem:
         self.constraints, self.bounds = problem.constraints, problem.constraints.bounds
         self._free = problem.free_part(np.ones(self.n)) if len(problem.fixed) else None
         self.centre = empty()  # of the proximal term
+        self._curvature = empty(), empty()  # a centre, and the Hessian of its term
+        self.norm = problem.scaling.norm  # of a vector with an entry for each constraint
 
     @property
     def weights(self) -> Array:
         """The weights of the constraints, in the norm of a residual."""
         weights, m = self.problem.scaling.weights, len(self.constraints.limits.lower)
-        return weights if np.shape(weights) == (m,) else np.full(m, weights)
+        return weights if getattr(weights, "shape", ()) == (m,) else np.full(m, weights)
 
     @cached_property
     def inequalities(self) -> Indices:
@@ -168,9 +170,8 @@ class BarrierProblem:
     def sizes(self, point: BarrierIterate) -> Array:
         """The typical size of the variable or slack that each distance belongs to."""
         of_slacks = 1 / self.weights[self.inequalities]
-        return np.asarray(
-            np.r_[self.problem.scaling.sizes(0 * point.x), of_slacks][self.barrier.index]
-        )
+        sizes: Array = np.concatenate((self.problem.scaling.sizes(0 * point.x), of_slacks))
+        return sizes[self.barrier.index]
 
     def inside(self, x: Array) -> Array:
         """x, moved clear of its bounds."""
@@ -219,25 +220,31 @@ class BarrierProblem:
 
     def trial_at(self, point: BarrierIterate, d: Array) -> BarrierIterate:
         """The point w + d. A slack is reset to its constraint if that keeps half of its room."""
-        barrier = self.barrier
-        w, distances = barrier.move(point, d)
+        w, distances = self.barrier.move(point, d)
         c = self.constraints.values(w[: self.n])
         if len(self.inequalities):
-            reset = w.copy()
-            reset[self.slacks] = c[self.inequalities]
-            its_distances = barrier.distances(reset)
-            stays = barrier.scatter(np.where(its_distances >= 0.5 * distances, 0.0, 1.0)) > 0
-            stays[: self.n] = True
-            w, distances = (
-                np.where(stays, w, reset),
-                np.where(stays[barrier.index], distances, its_distances),
-            )
+            which, slack, sign, limit = self._bounds_of_slacks
+            values, now = c[self.inequalities], distances[which]
+            then = sign * (values[slack] - limit)
+            moves = np.bincount(slack, ~(then + then >= now), len(values)) == 0
+            np.putmask(w[self.slacks], moves, values)
+            np.putmask(now, moves[slack], then)
+            distances[which] = now
         return self.point(w, distances, c)
+
+    @cached_property
+    def _bounds_of_slacks(self) -> tuple[Indices, Indices, Array, Array]:
+        """Their places in the barrier, their slacks, their signs and their limits."""
+        barrier = self.barrier
+        which = (barrier.index >= self.n).nonzero()[0]
+        return which, barrier.index[which] - self.n, barrier.sign[which], barrier.limit[which]
 
     def point(self, w: Array, distances: Array, c: Array) -> BarrierIterate:
         """The point with these parts, still without f."""
-        residual, excess = c.copy(), self.constraints.limits.excess(c)
-        residual[self.inequalities] -= w[self.slacks]
+        residual = excess = c
+        if len(rows := self.inequalities):
+            residual, excess = c.copy(), self.constraints.limits.excess(c)
+            residual[rows] -= w[self.slacks]
         measures = (c, excess, largest(excess), self.norm(residual))
         x, ctol = w[: self.n], self.problem.wanted_violation
         return BarrierIterate(x, ctol, *measures, w=w, distances=distances, residual=residual)
@@ -258,9 +265,11 @@ class BarrierProblem:
             self._jacobian = as_jacobian(J, self._free, self._jacobian)
         point.J, point.jacobian = self._jacobian.A, self._jacobian
         self.problem.estimate_rounding(point)
-        allowed = RESIDUAL_TOLERANCE * point.ctol * np.minimum(1.0, 1 / point.jacobian.scale)
-        allowed[self.constraints.kept_rows] = 0.0
+        allowed = RESIDUAL_TOLERANCE * point.ctol / np.maximum(point.jacobian.scale, 1.0)
+        if len(kept := self.constraints.kept_rows):
+            allowed[kept] = 0.0
         point.residual_tolerance = np.maximum(allowed, EPS * point.terms + 1e-300)
+        point.unseen = 4 * point.residual_tolerance
 
     def first_multipliers(self, point: BarrierIterate) -> Array | None:
         """The multipliers of the constraints, if they need no least-squares estimate."""
@@ -268,59 +277,51 @@ class BarrierProblem:
 
     def gradient(self, point: BarrierIterate, v: Array) -> Array:
         """The gradient of the Lagrangian f + vᵀ(c − s), in w."""
-        return np.concatenate([self.problem.lagrangian_gradient(point, v), -v[self.inequalities]])
+        of_x, rows = self.problem.lagrangian_gradient(point, v), self.inequalities
+        return np.concatenate((of_x, -v[rows])) if len(rows) else of_x
 
     def leaves_kept(self, trial: BarrierIterate, point: BarrierIterate) -> bool:
         """Whether a step breaks a constraint with `keep_feasible` that held."""
         rows = self.constraints.kept_rows
         return bool(len(rows) and ((trial.excess[rows] != 0) & (point.excess[rows] == 0)).any())
 
-    def proximal(self, point: BarrierIterate, mu: float) -> Term:
-        """The term of φ in μ and the squared distance from the `centre`, if there is one.
+    def proximal(self, point: BarrierIterate) -> Term | None:
+        """The term of φ in the squared distance from the `centre`, if there is one.
 
         Without it, the barrier would push x along any ray on which f is flat.
         """
-        if not len(self.centre):
-            return Term()
-        move, curvature = np.zeros((2, len(point.w)))
-        move[: self.n] = point.x - self.centre
-        sizes = self.problem.scaling.sizes(self.centre)
-        curvature[: self.n] = self.proximal_weight * mu * self.problem.mass / sizes**2
-        return Term(0.5 * float(move @ (curvature * move)), curvature * move, curvature)
+        if not len(centre := self.centre):
+            return None
+        if self._curvature[0] is not centre:
+            sizes, curvature = self.problem.scaling.sizes(centre), np.zeros(len(point.w))
+            curvature[: self.n] = self.proximal_weight * self.problem.mass / sizes**2
+            self._curvature = centre, curvature
+        move, curvature = point.w.copy(), self._curvature[1]
+        move[: self.n] -= centre
+        return Term(0.5 * float(move.dot(gradient := curvature * move)), gradient, curvature)
 
     def phi(self, point: BarrierIterate, mu: float) -> float:
         """φ, the barrier function."""
-        of_barrier = mu * float(self.barrier.weight @ np.log(point.distances))
-        return point.fun - of_barrier + self.proximal(point, mu).value
-
-    def slope(self, point: BarrierIterate, v: Array, mu: float, direction: Direction) -> float:
-        """The slope of φ along a direction, through the Lagrangian, in which little cancels."""
-        growth = np.minimum(direction.distances / point.distances, MOST_GROWTH)
-        of_barrier = mu * float(self.barrier.weight @ growth)
-        gradient = point.gradient + self.proximal(point, mu).gradient
-        return float(gradient @ direction.w + v @ direction.removed) - of_barrier
+        of_mu = 0.0 if (term := self.proximal(point)) is None else term.value
+        if len(point.distances):
+            of_mu -= float(self.barrier.weight.dot(np.log(point.distances)))
+        return point.fun + mu * of_mu
 
     def theta(self, trial: BarrierIterate, point: BarrierIterate) -> float:
         """θ, the norm of what the residual of `trial` has beyond the tolerance at `point`."""
-        return self.norm(np.maximum(np.abs(trial.residual) - 4 * point.residual_tolerance, 0.0))
-
-    def norm(self, residual: Array) -> float:
-        """The weighted norm of a vector with an entry for each constraint."""
-        return self.problem.scaling.norm(residual)
+        return self.norm(np.maximum(np.abs(trial.residual), point.unseen) - point.unseen)
 
     def kkt_matrix(
-        self, point: BarrierIterate, z: Array, W: HessianOperator, mu: float
+        self, point: BarrierIterate, sigma: Array, W: HessianOperator, dual_shift: Array | None
     ) -> KKTMatrix:
-        """The matrix of the primal-dual equations, in which Σ = z / distance."""
+        """The matrix of the primal-dual equations, with this diagonal Σ."""
         inner, scaling = self.problem.inner, self.problem.scaling
-        sigma = self.barrier.scatter(z / point.distances)
-        sigma[self.slacks.stop :] = self.elasticity
-        sigma += self.proximal(point, mu).curvature
         units = partial(scaling.of_kkt, point.x, len(point.c), self.unit)
         weights, negligible = scaling.weights, point.residual_tolerance
         allowed = RESIDUAL_LEFT * largest(weights * point.residual) / weights + negligible
+        accuracy = weights, negligible, allowed
         return KKTMatrix(
-            W, point.J, sigma, units, inner, *self.further_columns, weights, negligible, allowed
+            W, point.J, sigma, units, inner, *self.further_columns, *accuracy, dual_shift
         )
 
     @cached_property

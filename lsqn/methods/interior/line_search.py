@@ -1,6 +1,5 @@
 """The filter line search of Wächter and Biegler (2006), with a second-order correction."""
 
-from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
@@ -9,10 +8,10 @@ import numpy as np
 from lsqn.globalization.filter import Filter
 from lsqn.globalization.reduction import below_noise, hiding_noise
 from lsqn.globalization.trust_region import shrink_factor
-from lsqn.kkt.system import KKTSystem
-from lsqn.linalg.arrays import EPS, Array, NotFiniteError, length
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError, is_same, length
 from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
-from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
+from lsqn.methods.interior.barrier_problem import BarrierIterate
+from lsqn.methods.interior.newton import Direction, NewtonEquations
 
 # A search gives up after this many trials.
 MAX_TRIALS = 30
@@ -35,40 +34,37 @@ class Accepted(NamedTuple):
     backtracked: float = 1.0
 
 
-@dataclass(frozen=True)
 class LineSearch:
-    """A search from `point`, whose constraints have the multipliers v."""
+    """A search from the point of the `equations`. `unit` is that of f."""
 
-    problem: BarrierProblem
-    point: BarrierIterate
-    v: Array
-    mu: BarrierParameter
-    filter: Filter
-    kkt: KKTSystem
-    unit: float  # of f
+    def __init__(
+        self, equations: NewtonEquations, mu: BarrierParameter, filter: Filter, unit: float
+    ) -> None:
+        self.equations, self.mu, self.filter, self.unit = equations, mu, filter, unit
+        self.problem, self.point, self.tau = equations.problem, equations.point, mu.tau(unit)
 
     def along(self, direction: Direction, radius: float, largest_fun: float) -> Accepted | None:
         """Backtrack until the filter admits a point. No variable may move further than `radius`."""
         problem, point, mu = self.problem, self.point, self.mu.value
-        here = theta, phi = problem.theta(point, point), problem.phi(point, mu)
-        slope = problem.slope(point, self.v, mu, direction)
+        here = theta, phi = self.equations.theta, problem.phi(point, mu)
+        slope = self.equations.slope(mu, direction)
         scaled_max = problem.problem.inner.scaled_max
         longest = max(scaled_max(direction.w[: problem.n]), 1e-300)
         relative_step = longest / max(scaled_max(point.x), 1e-300)
         noise = self._noise(phi, slope, largest_fun, relative_step)
         # Newton's step needs no check by gradients. Nor does one that only takes z to a lower μ.
-        is_sure = self.kkt.is_direct or (relative_step <= NOISE and mu > self.mu.least)
+        is_sure = self.equations.kkt.is_direct or (relative_step <= NOISE and mu > self.mu.least)
         ceiling = self.filter.ceiling + STEP_RESIDUAL * problem.norm(point.terms)
-        alpha_max = to_boundary(point.distances, direction.distances, self.mu.tau(self.unit))
+        alpha_max = to_boundary(point.distances, direction.distances, self.tau)
         alpha = first = min(alpha_max, radius / longest)
         for trials in range(MAX_TRIALS):
             trial = problem.trial_at(point, alpha * direction.w)
-            if trials and np.array_equal(trial.w, point.w):
+            if trials and is_same(trial.w, point.w):
                 break
-            if not trials and problem.constraints.nonlinear:
-                expected = point.residual - alpha * direction.removed
-                trial = self._corrected(trial, theta, expected, radius)
             new_theta, new_phi = problem.theta(trial, point), inf
+            if not trials and problem.constraints.nonlinear and theta < new_theta:
+                expected = point.residual - alpha * direction.removed
+                trial, new_theta = self._corrected(trial, new_theta, expected, radius)
             if new_theta <= ceiling and not problem.leaves_kept(trial, point):
                 problem.evaluate_objective(trial)
                 new_phi = problem.phi(trial, mu)
@@ -87,15 +83,14 @@ class LineSearch:
         return None
 
     def _corrected(
-        self, trial: BarrierIterate, theta: float, expected: Array, radius: float
-    ) -> BarrierIterate:
-        """While θ is above `theta` and falls, move the residual back to the `expected` one."""
-        problem, point, tau = self.problem, self.point, self.mu.tau(self.unit)
-        reached = problem.theta(trial, point)
+        self, trial: BarrierIterate, reached: float, expected: Array, radius: float
+    ) -> tuple[BarrierIterate, float]:
+        """Move the residual back to the `expected` one, while the θ that is `reached` falls."""
+        problem, point, tau, kkt = self.problem, self.point, self.tau, self.equations.kkt
         for _ in range(MAX_CORRECTIONS):
-            if not theta < reached < inf:
+            if not self.equations.theta < reached < inf:
                 break
-            step = trial.w - point.w + self.kkt.correction(trial.residual - expected)
+            step = trial.w - point.w + kkt.correction(trial.residual - expected)
             if not problem.problem.inner.scaled_max(step[: problem.n]) <= radius:
                 break
             distance_changes = problem.barrier.distance_changes(step)
@@ -105,14 +100,14 @@ class LineSearch:
             if not (lower := problem.theta(corrected, point)) < reached:
                 break
             trial, reached = corrected, lower
-        return trial
+        return trial, reached
 
     def _noise(self, phi: float, slope: float, largest_fun: float, relative_step: float) -> float:
         """The change of φ that may mean nothing."""
         point = self.point
         precision = self.problem.problem.objective.precision
         noise = max(NOISE * max(abs(phi), abs(point.fun)), precision * abs(point.fun))
-        noise += float(np.abs(self.v) @ point.residual_tolerance)
+        noise += float(np.abs(self.equations.v).dot(point.residual_tolerance))
         earlier = max(largest_fun, self.unit)
         hiding = hiding_noise(abs(slope), point.fun, earlier, precision, lambda: relative_step)
         return max(noise, hiding.level) if hiding else noise
@@ -124,7 +119,7 @@ class LineSearch:
         of_barrier = self.mu.value * problem.barrier.weight * (trial.distances - point.distances)
         slope = float(point.gradient @ step - np.sum(of_barrier / point.distances))
         new_slope = float(
-            problem.gradient(trial, self.v) @ step - np.sum(of_barrier / trial.distances)
+            problem.gradient(trial, self.equations.v) @ step - np.sum(of_barrier / trial.distances)
         )
         if not slope < 0:  # the step serves the multipliers, or the constraints
             return True

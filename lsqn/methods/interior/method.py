@@ -19,7 +19,7 @@ from lsqn.driver.verdict.certificate import GTOL
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
-from lsqn.linalg.arrays import Array, NotFiniteError, empty, largest
+from lsqn.linalg.arrays import Array, NotFiniteError, largest
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
 from lsqn.methods.interior import elastic
@@ -157,7 +157,7 @@ class Interior(Method):
         problem, point, box = self.problem, self.iteration.point, self.barrier_problem.bounds
         limits = problem.constraints.limits
         v, z = limits.with_possible_signs(v), box.with_possible_signs(z[: problem.n])
-        if not problem.free_part(point.jac).any():  # then none at all fit best
+        if not np.count_nonzero(problem.free_part(point.jac)):  # then none at all fit best
             v, z = 0.0 * v, 0.0 * z
         problem.set_multipliers(point, point.jacobian.stationarity(point.jac, v), v, z)
         self.state.point, self.state.radius = point, self.iteration.radius
@@ -185,7 +185,7 @@ class Interior(Method):
         if x is None:
             if self.problem.penalty is not None and point.fun != self.point.fun:
                 self.iteration.filter.clear()  # its values and errors are those of another f
-                self.iteration.mu.errors, self._best_error = empty(), inf
+                self.iteration.mu.errors, self._best_error = (), inf
             self.iteration.move_to(point)
             self._measure()
         else:

@@ -1,19 +1,16 @@
 """The primal-dual equations at one iterate, and the directions that their factors give."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lsqn import _clock
 from lsqn.kkt.system import KKTSystem
-from lsqn.linalg.arrays import Array
-from lsqn.methods.interior.barrier_parameter import to_boundary
+from lsqn.linalg.arrays import Array, largest
+from lsqn.methods.interior.barrier_parameter import longest
 from lsqn.methods.interior.barrier_problem import (
     BarrierIterate,
     BarrierProblem,
-    Direction,
     push_inside,
 )
 
@@ -36,13 +33,24 @@ EXTRA_STEP = 0.1
 # It moves each product z · distance to within this factor of μ.
 MAX_PRODUCT_RATIO = 10.0
 
+# A distance that grows by more than this factor gains far less than the slope of its logarithm
+# says.
+MOST_GROWTH = 1e3
 
-class Reach(NamedTuple):
-    """The longest steps along a direction, and the mean complementarity after them."""
 
-    primal: float
-    dual: float
-    complementarity: float
+class Direction(NamedTuple):
+    """The changes of w, of its distances and of the multipliers, and the residual removed.
+
+    `primal` and `dual` are the longest steps that the distances and z allow.
+    """
+
+    w: Array
+    distances: Array
+    z: Array
+    v: Array
+    removed: Array
+    primal: float = 1.0
+    dual: float = 1.0
 
     @property
     def step(self) -> float:
@@ -50,85 +58,105 @@ class Reach(NamedTuple):
         return min(self.primal, self.dual)
 
 
-@dataclass(frozen=True)
 class NewtonEquations:
-    """The equations at `point`, whose bounds have the multipliers z, to remove this `residual`."""
+    """The equations at `point`, with multipliers v and z. Their matrix is that of `kkt`."""
 
-    problem: BarrierProblem
-    point: BarrierIterate
-    z: Array
     kkt: KKTSystem
-    residual: Array
 
-    @property
-    def tolerance(self) -> float:
-        """The accuracy of an iterative solve for a step."""
-        return EXACT_TOLERANCE if self.problem.n <= EXACT_MAX_VARIABLES else TOLERANCE
+    def __init__(self, problem: BarrierProblem, point: BarrierIterate, v: Array, z: Array) -> None:
+        self.problem, self.point, self.v, self.z = problem, point, v, z
+        self.tolerance = EXACT_TOLERANCE if problem.n <= EXACT_MAX_VARIABLES else TOLERANCE
+        self.residual, self.theta = removable(point), problem.theta(point, point)
+        self.proximal = problem.proximal(point)
+        self.of_bounds = problem.barrier.multipliers(z)
+        self.mean = float(z.dot(point.distances)) / problem.barrier.total  # of the complementarity
 
-    def solve(self, mu: float, target: Array, tol: float) -> Direction:
-        """Newton's direction towards z · distance = `target`, with the proximal terms of μ."""
-        barrier, point, distances = self.problem.barrier, self.point, self.point.distances
-        g = point.gradient - barrier.scatter(barrier.sign * target / distances)
-        d, v = self.kkt.solve(g + self.problem.proximal(point, mu).gradient, self.residual, tol)
+    def gradient(self, mu: float) -> Array:
+        """The gradient of the Lagrangian with the proximal term of μ, but without the bounds."""
+        gradient, term = self.point.gradient, self.proximal
+        return gradient if term is None else gradient + mu * term.gradient
+
+    def solve(self, mu: float, target: Array | None, tol: float) -> Direction:
+        """Newton's direction towards z · distance = `target`, or zero. μ is the proximal term's."""
+        barrier, distances, z, kkt = self.problem.barrier, self.point.distances, self.z, self.kkt
+        g, z_change = self.gradient(mu), -z
+        if target is not None and len(z):
+            g = g + barrier.multipliers(central := target / distances)
+            z_change += central
+        d, v = kkt.solve(g, self.residual, tol)
+        removed = (
+            self.residual if kkt.K.dual_shift is None else self.residual - kkt.K.dual_shift * v
+        )
+        if not len(z):
+            return Direction(d, z, z, v, removed)
         changes = barrier.distance_changes(d)
-        z = (target - self.z * (distances + changes)) / distances
-        return Direction(d, changes, z, v, self.residual - self.kkt.K.dual_shift * v)
+        z_change -= z * (growth := changes / distances)
+        return Direction(d, changes, z_change, v, removed, longest(growth), longest(z_change / z))
 
     def affine(self, mu: float) -> Direction:
         """The direction towards z · distance = 0. It only guides the choice of μ."""
-        return self.solve(mu, 0.0 * self.z, self.tolerance**0.5)
+        return self.solve(mu, None, self.tolerance**0.5)
 
-    def reach(self, direction: Direction) -> Reach:
-        """How far the bounds let a direction go."""
-        distances, z = self.point.distances, self.z
-        primal, dual = to_boundary(distances, direction.distances), to_boundary(z, direction.z)
-        total = (distances + primal * direction.distances) @ (z + dual * direction.z)
-        return Reach(primal, dual, float(total / self.problem.barrier.total))
+    def mean_after(self, direction: Direction) -> float:
+        """The mean complementarity after the longest steps along a direction."""
+        distances = self.point.distances + direction.primal * direction.distances
+        total = distances.dot(self.z + direction.dual * direction.z)
+        return float(total) / self.problem.barrier.total
+
+    def slope(self, mu: float, direction: Direction) -> float:
+        """The slope of φ along a direction, through the Lagrangian, in which little cancels."""
+        slope = self.gradient(mu).dot(direction.w) + self.v.dot(direction.removed)
+        if len(self.z):
+            growth = np.minimum(direction.distances / self.point.distances, MOST_GROWTH)
+            slope -= mu * self.problem.barrier.weight.dot(growth)
+        return float(slope)
 
     def corrected(
-        self,
-        mu: float,
-        affine: Direction | None,
-        correctors: int,
-        ascends: Callable[[Direction], bool],
+        self, mu: float, affine: Direction | None, correctors: int, must_descend: bool
     ) -> Direction:
         """The direction for μ, with Mehrotra's corrector from `affine`, and then Gondzio's.
 
-        They are made for linear programs, so each is dropped if it shortens the step or `ascends`.
+        They are made for linear programs, so each is dropped if it shortens the step, or if it
+        ascends where a direction `must_descend`.
         """
         centre = target = mu * self.problem.barrier.weight
-        direction = None
+        now = None
         if affine is not None:
             trial = self.solve(mu, second := centre - affine.distances * affine.z, self.tolerance)
-            if self._improves_on(self.reach(affine), self.reach(trial), mu) and not ascends(trial):
-                direction, target = trial, second
-        direction = direction or self.solve(mu, target, self.tolerance)
-        now = self.reach(direction)
+            if self._improves_on(affine, trial, mu) and not (
+                must_descend and self.slope(mu, trial) > 0
+            ):
+                now, target = trial, second
+        now = now or self.solve(mu, target, self.tolerance)
         for _ in range(correctors):
-            _clock.check()
             if now.step > CORRECTOR_MAX_STEP:
                 break
-            target = target + self._gondzio_correction(direction, now, centre)
-            then = self.reach(trial := self.solve(mu, target, TOLERANCE))
-            longer = then.primal * then.dual >= CORRECTOR_MIN_GAIN * now.primal * now.dual
-            if not (longer and then.primal >= CORRECTOR_MAX_STEP * now.primal) or ascends(trial):
+            _clock.check()
+            target = target + self._gondzio_correction(now, centre)
+            trial = self.solve(mu, target, TOLERANCE)
+            longer = trial.primal * trial.dual >= CORRECTOR_MIN_GAIN * now.primal * now.dual
+            if not (longer and trial.primal >= CORRECTOR_MAX_STEP * now.primal) or (
+                must_descend and self.slope(mu, trial) > 0
+            ):
                 break
-            direction, now = trial, then
-        return direction
+            now = trial
+        return now
 
-    def _improves_on(self, affine: Reach, corrected: Reach, mu: float) -> bool:
+    def _improves_on(self, affine: Direction, corrected: Direction, mu: float) -> bool:
         """Whether a corrected step keeps half of the affine one's length, and of its gain."""
-        mean = float(self.z @ self.point.distances) / self.problem.barrier.total
-        allowed = mu + 0.5 * (affine.complementarity + mean)
-        return corrected.primal >= 0.5 * affine.primal and corrected.complementarity <= allowed
+        if not corrected.primal >= 0.5 * affine.primal:
+            return False
+        return self.mean_after(corrected) <= mu + 0.5 * (self.mean_after(affine) + self.mean)
 
-    def _gondzio_correction(self, direction: Direction, reach: Reach, centre: Array) -> Array:
+    def _gondzio_correction(self, direction: Direction, centre: Array) -> Array:
         """What to add to the target of z · distance, so that a longer step fits."""
-        primal, dual = (min(1.0, STRETCH * alpha + EXTRA_STEP) for alpha in reach[:2])
+        primal = min(1.0, STRETCH * direction.primal + EXTRA_STEP)
+        dual = min(1.0, STRETCH * direction.dual + EXTRA_STEP)
         distances = self.point.distances + primal * direction.distances
-        products = distances * (self.z + dual * direction.z)
-        wanted = np.clip(products, centre / MAX_PRODUCT_RATIO, centre * MAX_PRODUCT_RATIO)
-        return np.asarray(np.maximum(wanted - products, -MAX_PRODUCT_RATIO * centre))
+        products, most = distances * (self.z + dual * direction.z), MAX_PRODUCT_RATIO * centre
+        wanted = np.minimum(np.maximum(products, centre / MAX_PRODUCT_RATIO), most)
+        correction: Array = np.maximum(wanted - products, -most)
+        return correction
 
     def mehrotra_start(self, affine: Direction) -> BarrierIterate:
         """The end of the whole affine step, moved as far inside all bounds as it was outside any.
@@ -140,3 +168,12 @@ class NewtonEquations:
         margins[barrier.index] = sizes * np.max(-(point.distances + affine.distances) / sizes)
         w = push_inside(point.w + affine.w, barrier.box, 0.0, margins)
         return problem.point(w, barrier.distances(w), problem.constraints.values(w[: problem.n]))
+
+
+def removable(point: BarrierIterate) -> Array:
+    """The multiple of the residual whose removal brings it within tolerance.
+
+    As long as the residual keeps its direction, dependent constraints stay consistent, and linear
+    ones leave an interior.
+    """
+    return (1 - 1 / max(largest(point.residual / point.residual_tolerance), 1.0)) * point.residual

@@ -4,9 +4,9 @@ Step numbers are those of the box in docs/inequalities.md, where a table gives t
 setting. Step 1, the termination test, is in the driver's loop.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from math import inf, sqrt
+from math import hypot, inf, sqrt
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -28,9 +28,9 @@ from lsqn.methods.interior.barrier_parameter import (
     mehrotra,
     to_boundary,
 )
-from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem, Direction
+from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.line_search import Accepted, LineSearch
-from lsqn.methods.interior.newton import CORRECTORS, NewtonEquations
+from lsqn.methods.interior.newton import CORRECTORS, Direction, NewtonEquations
 from lsqn.methods.interior.regularization import (
     DualRegularization,
     has_large_multipliers,
@@ -110,7 +110,8 @@ class PrimalDual:
     }
 
     point: BarrierIterate
-    kkt: KKTSystem
+    equations: NewtonEquations  # at that point
+    kkt: KKTSystem  # the inverse of their matrix
 
     def __init__(
         self, problem: BarrierProblem, hessian: Hessian, least_mu: float, kkt: str = "auto"
@@ -162,7 +163,7 @@ class PrimalDual:
         """Begin with a new μ, filter and model of W."""
         problem, inner = self.problem.problem, self.problem.problem.inner
         g = self.problem.gradient(point, self.v)[: problem.n]
-        change = float(np.abs(g) @ problem.scaling.sizes(point.x) / problem.mass.sum())
+        change = float(np.abs(g) @ problem.scaling.sizes(point.x) / problem.total_mass)
         if not self.problem.elasticity:
             self.problem.centre = empty()
         self.mu = BarrierParameter(self.mu.least, held=inf if self.is_monotone else 0)
@@ -179,12 +180,12 @@ class PrimalDual:
         old_v, old_length = self.v, self.step_length
         if (direction := self._direction()) is None:  # steps 2 to 4
             return False
-        if self._jumps_to_mehrotra_start():
+        if not old_length and self._jumps_to_mehrotra_start():
             return True
         if (found := self._advance(direction)) is None:  # steps 5 and 6
             return False
         new, is_large = found.point, has_large_multipliers(self.problem, self.point, self.v)
-        self.blocked = self._is_blocked(found.alpha * direction.w)
+        self.blocked = self._is_blocked(found, direction)
         is_stalled = (
             self.is_newton and old_length > 0 and max(old_length, self.step_length) < STALLED_STEP
         )
@@ -206,35 +207,43 @@ class PrimalDual:
         return True
 
     def _direction(self) -> Direction | None:
-        """Steps 2 to 4. The equations are regularized until they give a useful direction."""
-        problem, point, mu, mu_before = self.problem, self.point, self.mu, self.mu.value
+        """Steps 2 to 4."""
+        mu, mu_before = self.mu, self.mu.value
         errors = self.errors(0.0)
-        error = length(np.array(errors))
+        error = hypot(*errors)
         # Without bounds μ only sets the proximal terms, and follows the error.
         mean = errors.complementarity if len(self.z) else min(mu.value, error)
         mu.choose_mode(error, mean, lambda: max(self.errors(mu.value)))  # step 2
         correctors = CORRECTORS * (self.kkt.is_direct or self._is_lbfgs_on_mesh)
+        must_descend = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
+
+        def solve() -> Direction:
+            self._place_centre(anew=mu.value < mu_before)
+            affine = self._choose_mu(mean)  # step 3
+            self._cover_violation()
+            return self.equations.corrected(mu.value, affine, correctors, must_descend)  # step 4
+
+        direction = self._regularized(solve, lambda: mu.hold(mean))
+        if mu.value != mu_before and len(self.z):
+            self.filter.clear()
+        return direction
+
+    def _regularized(
+        self, solve: Callable[[], Direction], if_nonconvex: Callable[[], None] = lambda: None
+    ) -> Direction | None:
+        """Change the shift of W and the dual term until `solve` gives a useful direction."""
         while True:
             _clock.check()
-            self._place_centre(anew=mu.value < mu_before)
-            equations = self._equations()
             try:
-                affine = self._choose_mu(equations, mean)  # step 3
-                self._cover_violation()
-                ascends = partial(self._ascends, errors)
-                direction = equations.corrected(mu.value, affine, correctors, ascends)  # step 4
+                direction = solve()
             except IndefiniteError:
                 if not self.hessian.regularize():
                     return None
-                mu.hold(mean)
+                if_nonconvex()
             else:
-                left = equations.residual - direction.removed
-                if self.dual.admits(problem, point, mu.value, left):
-                    break
-            self._set_up_equations(point)
-        if mu.value != mu_before and len(self.z):
-            self.filter.clear()
-        return direction if np.isfinite(direction.w).all() else None
+                if self.dual.admits(self.equations, self.mu.value, direction):
+                    return direction if largest(direction.w) < inf else None
+            self._set_up_equations(self.point)
 
     def _place_centre(self, anew: bool) -> None:
         """A barrier problem that is solved for a fixed μ gets a proximal term around its start.
@@ -244,8 +253,8 @@ class PrimalDual:
         problem, before = self.problem, self.problem.centre
         if problem.elasticity or not len(self.z) or not self.is_newton:
             return
-        may_drift = (self.mu.held or not self.is_linear) and self.point.nearly_feasible
-        if self.mu.adaptive or not (len(before) or may_drift):
+        may_drift = self.mu.held or not self.is_linear
+        if self.mu.adaptive or not (len(before) or (may_drift and self.point.nearly_feasible)):
             problem.centre = before[:0] if len(before) else before
         elif anew or not len(before):
             problem.centre = self.point.x
@@ -253,30 +262,27 @@ class PrimalDual:
             self.filter.clear()
             self._set_up_equations(self.point)
 
-    def _equations(self) -> NewtonEquations:
-        return NewtonEquations(self.problem, self.point, self.z, self.kkt, removable(self.point))
-
-    def _choose_mu(self, equations: NewtonEquations, mean: float) -> Direction | None:
+    def _choose_mu(self, mean: float) -> Direction | None:
         """Step 3. Return the affine direction, if it goes far enough to guide a corrector."""
         mu, problem = self.mu, self.problem
         if not len(self.z):
             mu.set(mean)
             return None
-        is_near = self.is_linear or (
-            self.step_length > 0 and not problem.elasticity and self.point.nearly_feasible
+        was_blocked = self.step_length < BLOCKED_STEP and (
+            self.is_linear
+            or (self.step_length > 0 and not problem.elasticity and self.point.nearly_feasible)
         )
-        was_blocked = is_near and self.step_length < BLOCKED_STEP
         mu.adaptive |= was_blocked and self.is_linear and self.is_newton and not mu.held
         if not (mu.adaptive or (was_blocked and self.is_newton)):
             return None
-        reach = equations.reach(affine := equations.affine(mu.value))
-        is_blocked = not reach.step > BLOCKED_STEP
+        affine = self.equations.affine(mu.value)
+        is_blocked = not affine.step > BLOCKED_STEP
         if was_blocked and is_blocked:
             raised = min(RECENTRING * mean, inf if self.is_linear else mu.largest)
             mu.set(raised if mu.adaptive else max(raised, mu.value))
         elif mu.adaptive:
             least = SIGMA_MIN_ON_MESH if self._is_lbfgs_on_mesh else SIGMA_MIN
-            mu.set(mehrotra(mean, reach.complementarity, least))
+            mu.set(mehrotra(mean, self.equations.mean_after(affine), least))
         return affine if mu.adaptive and not is_blocked else None
 
     def _cover_violation(self) -> None:
@@ -285,30 +291,24 @@ class PrimalDual:
         A lower μ would draw w to its bounds before the constraints are met.
         """
         problem, point, mu = self.problem, self.point, self.mu
-        applies = len(self.z) and not (self.is_linear or problem.elasticity or point.feasible)
-        if applies and self.step_length < SHORT_STEP:
+        applies = len(self.z) and not (self.is_linear or problem.elasticity)
+        if applies and self.step_length < SHORT_STEP and not point.feasible:
             cost = abs(float(self.v @ point.excess)) / problem.barrier.total
             mu.set(max(mu.value, min(MU_PER_COST * cost, mu.largest)))
 
     @property
     def _is_lbfgs_on_mesh(self) -> bool:
         """Whether W is an L-BFGS matrix under a coupled metric, which has been factored."""
-        is_coupled = self.problem.problem.inner.coupled_matrix is not None
-        return is_coupled and isinstance(self.kkt, LowRankSystem)
-
-    def _ascends(self, errors: Errors, direction: Direction) -> bool:
-        """Whether φ rises along a direction, at a point where the filter asks it to fall."""
-        feasible = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
-        return feasible and self.problem.slope(self.point, self.v, self.mu.value, direction) > 0
+        inner = self.problem.problem.inner
+        return type(self.kkt) is LowRankSystem and inner.coupled_matrix is not None
 
     def _jumps_to_mehrotra_start(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
-        problem, point = self.problem, self.point
+        problem, equations = self.problem, self.equations
         applies = self.is_linear and self.is_newton and problem.constraints.kept is None
-        if self.step_length or not applies or not problem.theta(point, point):
+        if not (applies and equations.theta):
             return False
-        affine = (equations := self._equations()).affine(self.mu.value)
-        if not equations.reach(affine).primal <= BLOCKED_STEP:
+        if not (affine := equations.affine(self.mu.value)).primal <= BLOCKED_STEP:
             return False
         problem.evaluate_objective(new := equations.mehrotra_start(affine))
         try:
@@ -322,13 +322,14 @@ class PrimalDual:
     def _advance(self, direction: Direction) -> Accepted | None:
         """Steps 5 and 6: find the next point, and move the multipliers."""
         problem, mu = self.problem, self.mu
-        search = LineSearch(problem, self.point, self.v, mu, self.filter, self.kkt, self.unit)
+        search = LineSearch(self.equations, mu, self.filter, self.unit)
         if (found := search.along(direction, self.radius, self.largest_fun)) is None:
             return None
-        alpha_dual = to_boundary(self.z, direction.z, mu.tau(self.unit))
-        z = self.z + alpha_dual * direction.z
-        central = mu.value * problem.barrier.weight / found.point.distances
-        self.z = z.clip(central / CENTRALITY, central * CENTRALITY)
+        alpha_dual = to_boundary(self.z, direction.z, search.tau)
+        if len(self.z):
+            least = (mu.value / CENTRALITY) * problem.barrier.weight / found.point.distances
+            z = np.maximum(self.z + alpha_dual * direction.z, least)
+            self.z = np.minimum(z, CENTRALITY**2 * least)
         # Where J changes, Newton's v belongs to the x at the end of the whole step.
         with_x = self.is_newton and not self.is_linear
         self.v = self.v + (found.alpha if with_x else alpha_dual) * direction.v
@@ -354,9 +355,10 @@ class PrimalDual:
         problem, n = self.problem.problem, self.problem.n
         if self.is_linear or not self.is_newton or self.problem.elasticity:
             return False
-        sizes, of_bounds = problem.free_part(problem.scaling.sizes(new.x)), self._of_bounds[:n]
-        terms = max(largest(sizes * new.jac), largest(sizes * of_bounds))
-        return largest(sizes * (new.gradient[:n] + of_bounds)) > MOST_UNBALANCED * terms
+        sizes = problem.free_part(problem.scaling.sizes(new.x))
+        of_bounds = self.problem.barrier.multipliers(self.z)[:n]
+        level = largest(sizes * (new.gradient[:n] + of_bounds)) / MOST_UNBALANCED
+        return level > largest(sizes * new.jac) and level > largest(sizes * of_bounds)
 
     def _update_model(self, found: Accepted, old_v: Array) -> None:
         """Step 7. Conjugate gradients tell only whether they have met negative curvature lately."""
@@ -383,15 +385,15 @@ class PrimalDual:
         free = self.kkt.approximate(g, 0.0 * self.v, TANGENTIAL_TOLERANCE)[0][: len(y)]
         return inner.dot(free, free)
 
-    def _is_blocked(self, step: Array) -> bool:
-        """Whether a step removes little of the residual that it aimed at, to first order."""
+    def _is_blocked(self, found: Accepted, direction: Direction) -> bool:
+        """Whether a step removes little of the residual that it aimed at, even to first order."""
         problem, old = self.problem, self.point
-        if old.feasible:
+        if found.point.infeasibility <= (1 - BLOCKED_STEP) * old.infeasibility or old.feasible:
             return False
-        rows, entries = problem.further_columns
+        step, (rows, entries) = found.alpha * direction.w, problem.further_columns
         left = old.residual + old.jacobian.times(step[: problem.n])
         left += np.bincount(rows, entries * step[problem.n :], len(left))
-        wanted = BLOCKED_STEP * problem.norm(removable(old))
+        wanted = BLOCKED_STEP * problem.norm(self.equations.residual)
         removed = old.infeasibility - problem.norm(left)
         return removed < wanted - NEGLIGIBLE_RESIDUAL * problem.norm(old.terms)
 
@@ -403,47 +405,43 @@ class PrimalDual:
     def _set_up_equations(self, point: BarrierIterate) -> None:
         """Step 8. They are factored when a solve first needs that."""
         problem, mu, W = self.problem, self.mu.value, self.hessian.at(point, self.v)
-        K = problem.kkt_matrix(point, self.z, W, mu)
-        self.kkt = self.choice.system(K._replace(dual_shift=self.dual.shift(problem, point, mu)))
-        self.point = point
+        equations = NewtonEquations(problem, point, self.v, self.z)
+        sigma = problem.barrier.scatter(self.z / point.distances)
+        sigma[problem.slacks.stop :] = problem.elasticity
+        if equations.proximal is not None:
+            sigma += mu * equations.proximal.curvature
+        K = problem.kkt_matrix(point, sigma, W, self.dual.shift(problem, point, mu))
+        self.kkt = equations.kkt = self.choice.system(K)
+        self.point, self.equations = point, equations
 
     def free_factors(self) -> None:
         """The iteration has ended."""
-        vars(self).pop("kkt", None)
+        for name in ("kkt", "equations"):
+            vars(self).pop(name, None)
         self.choice.free()
-
-    @property
-    def _of_bounds(self) -> Array:
-        barrier = self.problem.barrier
-        return -barrier.scatter(barrier.sign * self.z)
 
     def multipliers(self, fit: bool) -> tuple[Array, Array]:
         """The multipliers of the constraints and of the bounds of w: as they are, or fitted."""
+        of_bounds = self.equations.of_bounds
         if not fit:
-            return self.v, self._of_bounds
-        of_bounds = self._of_bounds
+            return self.v, of_bounds
         d, change = self.kkt.approximate(self.point.gradient + of_bounds, 0.0 * self.v)
         return self.v + change, of_bounds + self.kkt.K.sigma * d
 
     def errors(self, mu: float) -> Errors:
         """The residuals of the barrier problem for this μ."""
-        problem, point, barrier = self.problem, self.point, self.problem.barrier
-        mass, left = problem.problem.mass, point.gradient - barrier.scatter(barrier.sign * self.z)
-        left += problem.proximal(point, self.mu.value).gradient
-        left[: problem.n] *= problem.problem.size_of(point.x) / np.sqrt(problem.problem.diagonal)
-        left[problem.slacks] /= problem.weights[problem.inequalities]
-        return Errors(
-            length(left) / sqrt(mass.sum()),
-            self.unit * problem.theta(point, point) / sqrt(max(1, len(point.c))),
-            float(np.abs(self.z * point.distances - mu * barrier.weight).sum() / barrier.total),
-        )
-
-
-def removable(point: BarrierIterate) -> Array:
-    """The multiple of the residual whose removal brings it within tolerance.
-
-    As long as the residual keeps its direction, dependent constraints stay consistent, and linear
-    ones leave an interior.
-    """
-    worst = float(np.abs(point.residual / point.residual_tolerance).max(initial=1.0))
-    return (1 - 1 / worst) * point.residual
+        problem, point, equations = self.problem, self.point, self.equations
+        given, barrier, off_path = problem.problem, problem.barrier, equations.mean
+        left = equations.gradient(self.mu.value) + equations.of_bounds
+        of_x = left[: problem.n]
+        if given.inner.metric is not None:
+            of_x = of_x / np.sqrt(given.diagonal)
+        norm = given.size_of(point.x) * length(of_x)
+        if len(left) > problem.n:
+            left[problem.slacks] /= problem.weights[problem.inequalities]
+            norm = hypot(norm, length(left[problem.n :]))
+        if mu:
+            off_path = float(np.abs(self.z * point.distances - mu * barrier.weight).sum())
+            off_path /= barrier.total
+        feasibility = self.unit * equations.theta / sqrt(max(1, len(point.c)))
+        return Errors(norm / sqrt(given.total_mass), feasibility, off_path)

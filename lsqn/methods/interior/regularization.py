@@ -11,6 +11,7 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, largest, length
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
+from lsqn.methods.interior.newton import Direction, NewtonEquations
 
 # The primal term is μ over the squared size of x, but no more than this part of ‖∇f‖ / ‖x‖.
 MOST_PRIMAL = 1e-8
@@ -70,25 +71,24 @@ class DualRegularization:
         """Begin with the largest factor."""
         self.factor = MOST_DUAL
 
-    def shift(self, problem: BarrierProblem, point: BarrierIterate, mu: float) -> Array | float:
-        """δ, for each constraint."""
+    def shift(self, problem: BarrierProblem, point: BarrierIterate, mu: float) -> Array | None:
+        """δ, for each constraint, if the term is on."""
         if not self.factor:
-            return 0.0
+            return None
         unit = _unit(problem, point)
         return self.factor * min(mu / unit, 1.0) / (unit * problem.weights**2)
 
-    def admits(
-        self, problem: BarrierProblem, point: BarrierIterate, mu: float, left: Array
-    ) -> bool:
-        """Whether a step may leave this much of the residual. If not, δ is lowered for another try.
+    def admits(self, equations: NewtonEquations, mu: float, direction: Direction) -> bool:
+        """Whether a direction removes enough of the residual. If not, δ is lowered for another try.
 
         An augmented Lagrangian is steered in the same way (Curtis, Jiang and Robinson, 2015).
         """
         if not self.factor:
             return True
+        problem, point = equations.problem, equations.point
         of_mu = RESIDUAL_PER_MU * min(mu / _unit(problem, point), 1.0) * bool(len(point.distances))
         residual = max(point.infeasibility, of_mu, problem.norm(point.residual_tolerance))
-        part = problem.norm(left) / (MOST_LEFT * residual)
+        part = problem.norm(equations.residual - direction.removed) / (MOST_LEFT * residual)
         if part > 1 and self.factor > LEAST_DUAL:
             self.factor *= DUAL_DECREASE
             return False

@@ -6,18 +6,15 @@ That is a smoothing Newton method (Chen and Harker, 1993), which changes many li
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import ClassVar
 
 import numpy as np
 
-from lsqn import _clock
 from lsqn.linalg.arrays import Array, Mask, NotFiniteError
-from lsqn.methods.interior.barrier_problem import BarrierIterate, Direction
+from lsqn.methods.interior.barrier_problem import BarrierIterate
 from lsqn.methods.interior.line_search import Accepted
-from lsqn.methods.interior.newton import TOLERANCE, NewtonEquations
-from lsqn.methods.interior.primal_dual import PrimalDual, removable
-from lsqn.subproblems._truncated_cg import IndefiniteError
+from lsqn.methods.interior.newton import TOLERANCE, Direction
+from lsqn.methods.interior.primal_dual import PrimalDual
 
 # A distance or a z that a step leaves less than this part of is put back on the central path.
 RECENTRED_PART = 1e-2
@@ -61,16 +58,8 @@ class WarmStarted(PrimalDual):
         if not self.warm_steps:
             return super()._direction()
         self.mu.set(mu := self.mu.least)
-        problem, point, residual = self.problem, self.point, removable(self.point)
-        while True:
-            _clock.check()
-            equations = NewtonEquations(problem, point, self.z, self.kkt, residual)
-            with suppress(IndefiniteError):
-                direction = equations.solve(mu, mu * problem.barrier.weight, TOLERANCE**2)
-                return direction if np.isfinite(direction.w).all() else None
-            if not self.hessian.regularize():
-                return None
-            self._set_up_equations(point)
+        target = mu * self.problem.barrier.weight
+        return self._regularized(lambda: self.equations.solve(mu, target, TOLERANCE**2))
 
     def _advance(self, direction: Direction) -> Accepted | None:
         if not self.warm_steps:
