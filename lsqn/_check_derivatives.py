@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import EPS, Array, NotFiniteError, as_square, as_vector, not_finite
+from lsqn.model.bounds import UNBOUNDED
 from lsqn.model.scipy_objects import NONLINEAR_KINDS, as_nonlinear, from_scipy, labelled
 from lsqn.model.space import Space
 from lsqn.problem.differences import schemes
@@ -154,16 +155,17 @@ class _Line:
         # A row that is small beside the others may have lost a constant to cancellation.
         noise = self.precision * (terms + min(1.0, terms.max(initial=0.0)))
 
-        def slope(factor: float) -> tuple[Array, Array]:
-            def along(t: float) -> Any:
-                try:
-                    return np.array(function(self.x + t * factor * step), ndmin=1)
-                except NotFiniteError:
-                    return np.full(here.shape, np.nan)
+        def at(x: Array) -> Any:
+            try:
+                return function(x)
+            except NotFiniteError:
+                return np.nan
 
+        def slope(factor: float) -> tuple[Array, Array]:
+            line = schemes.Lines(at, len(here), self.x, factor * step, [slice(None)], UNBOUNDED)
             wanted = factor * TOLERANCE / DOUBT * np.abs(claimed) + DOUBT * noise
-            found, doubt = schemes.slope(
-                schemes.EXTRAPOLATED, along, here, noise, wanted, schemes.LEVELS, self.precision
+            (found,), (doubt,) = schemes.slopes(
+                schemes.EXTRAPOLATED, line, here, noise, wanted, schemes.LEVELS, self.precision
             )
             return found / factor, doubt / factor
 

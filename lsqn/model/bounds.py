@@ -96,8 +96,10 @@ class Box:
         """The steps h, turned round and halved until x + `farthest` h is inside."""
         if not len(self.limited):
             return h
-        above, below = self.upper - x, x - self.lower
-        room = np.where(self.lower < self.upper, np.maximum(above, below), np.inf)
+        above = self.upper - x
+        if np.count_nonzero(4 * farthest * h <= above) == len(h):
+            return h
+        room = np.where(self.lower < self.upper, np.maximum(above, x - self.lower), np.inf)
         h = np.minimum(h, np.exp2(np.floor(np.log2(room / farthest / 2))))
         return np.where(2 * farthest * h <= above, h, -h)
 

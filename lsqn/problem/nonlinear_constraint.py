@@ -96,6 +96,8 @@ class Nonlinear(Differentiable):
         self.user.clock.check()
         self.nfev += 1
         result = self.user.call(self.rows.fun, x, *self.args)
+        if isinstance(result, float) and self.size == 1 and x.dtype == np.float64:
+            return np.array([result])
         is_plain = type(result) is np.ndarray and result.dtype == x.dtype
         return result if is_plain and result.shape == (self.size,) else self._checked(result, x)
 

@@ -104,10 +104,9 @@ class Objective(schemes.Differentiable):
             accuracy *= shares if len(shares) == len(x) else shares.min()  # a state has no scales
         elif inner.metric is not None:
             accuracy /= np.sqrt(np.sum(1.0 / inner.metric.diagonal))
-        values, differences = np.array([f]), Differences(self, len(x), self.box)
-        found = differences(
-            Task(fun, x, values, self.precision * np.abs(values), self.room(x), accuracy)
-        )
+        values = np.array([f])
+        task = Task(fun, x, values, self.precision * np.abs(values), self.room(x), accuracy)
+        found = Differences(self, len(x), self.box)(task)
         g, self.gradient_error = np.full(len(x), nan), np.zeros(len(x))
         g[found.columns], self.gradient_error[found.columns] = found.values, found.errors
         return g
@@ -117,8 +116,10 @@ class Objective(schemes.Differentiable):
         return np.broadcast_to(self.gradient_error, self._shape)
 
     def _checked(self, g: Any) -> Array:
-        self.note_precision(g)
-        vector = np.ascontiguousarray(as_real(g, "the gradient from jac"))
+        vector = g
+        if not (type(g) is np.ndarray and g.dtype == np.float64 and g.flags.c_contiguous):
+            self.note_precision(g)
+            vector = np.ascontiguousarray(as_real(g, "the gradient from jac"))
         if vector.shape != self._shape:
             raise ValueError(f"jac returned shape {vector.shape}, but x has shape {self._shape}")
         if self._singles is not None and not self.is_differenced:
@@ -131,10 +132,10 @@ class Objective(schemes.Differentiable):
         Round numbers fit into single precision too, so it takes two gradients with many digits.
         """
         assert self._singles is not None
-        if not np.array_equal(single := g.astype(np.float32), g, equal_nan=True):
+        if np.count_nonzero(((single := g.astype(np.float32)) != g) & (g == g)):
             self.precision = EPS if len(self._singles) > 1 else self.precision
             self._singles = None
-        elif len(self._singles) < 2 and (single.view(np.uint32) & LAST_BITS).any():
+        elif len(self._singles) < 2 and np.count_nonzero(single.view(np.uint32) & LAST_BITS):
             self._singles.add(single.tobytes())
             if len(self._singles) > 1:
                 self.note_precision(single)
@@ -157,6 +158,8 @@ class Objective(schemes.Differentiable):
 
 
 def _as_number(value: Any) -> float:
+    if isinstance(value, float):
+        return float(value)
     if isinstance(value, tuple) and len(value) == 2:
         raise ValueError("fun returned a pair, not a number; if it is (f, gradient), pass jac=True")
     array = as_real(value, "the value of fun")

@@ -1,12 +1,11 @@
 """A gradient or a Jacobian by differences, with steps that suit each variable and function."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array, Indices, Sparse
+from lsqn.linalg.arrays import EPS, Array, Indices, Sparse, largest
 from lsqn.model.bounds import Box
 from lsqn.problem import scaling
 from lsqn.problem.differences import schemes
@@ -30,6 +29,11 @@ MAX_RELATIVE_STEP = 0.25
 
 # Extrapolation of a Jacobian stops at this many rounding errors of the first quotient.
 TARGET_ERROR = 3.0
+
+# So many quotients are worked out together, which spares calls of NumPy.
+BATCH_ENTRIES = 2000
+
+NO_ENTRIES = (*np.zeros((2, 0), np.intp), *np.zeros((2, 0)))
 
 
 class Task(NamedTuple):
@@ -78,7 +82,8 @@ class Differences:
     def __init__(
         self, owner: Differentiable, n: int, box: Box, pattern: Sparse | None = None
     ) -> None:
-        self._owner, self._pattern = owner, Pattern(np.delete(np.arange(n), box.fixed), pattern)
+        free = np.delete(np.arange(n), box.fixed) if len(box.fixed) else np.arange(n)
+        self._owner, self._pattern = owner, Pattern(free, pattern)
 
     def __call__(self, task: Task) -> Entries:
         """The derivative."""
@@ -87,7 +92,7 @@ class Differences:
         if owner.is_differenced and owner.given_steps(sizes) is None:
             if not len(owner.sizes):
                 sizes, found = self._first_steps(task, sizes, found)
-            elif sizes.max() > 1:
+            elif largest(sizes) > 1:
                 longer = owner.precision ** (0 if owner.scheme == "2-point" else -1 / 6)
                 most = longer * STEP_GROWTH * RESOLVED_CHANGE
                 too_long = (sizes > 1) & (self._clearest(task, found) > most)
@@ -134,28 +139,33 @@ class Differences:
         return sizes, found
 
     def _take(self, task: Task, sizes: Array, groups: Sequence[Indices] | Indices) -> Entries:
-        fun, x, values, noise, box, accuracy = task
-        scheme, none = self._owner.scheme, np.zeros(0, np.intp)
         h, levels = self._steps(task, sizes)
-        pieces: list[tuple[Any, ...]] = [(none, none, none, none)]
-        zeros, first_row = np.zeros(len(values)), np.arange(1)
-        for group in groups:
-            which = group.item() if len(group) == 1 else group  # a number indexes faster
-            line = partial(schemes.along, fun, x, which, h[which], box)
-            j = group[0]
-            wanted = TARGET_ERROR * noise if accuracy is None else abs(h[j]) * accuracy[j]
-            slopes, errors = schemes.slope(
-                scheme, line, values, noise, wanted, levels, self._owner.precision
-            )
-            errors = errors + zeros
-            if self._pattern.matrix is None:
-                rows = first_row if len(values) == 1 else slopes.nonzero()[0]
-                columns = group.repeat(len(rows))
-            else:
-                rows, columns = self._pattern.places(group)
-            pieces.append((rows, columns, slopes[rows], errors[rows]))
-        rows, columns, slopes, errors = map(np.concatenate, zip(*pieces, strict=True))
-        return Entries(rows, columns, slopes / h[columns], errors / abs(h[columns]), h[columns])
+        count = max(1, BATCH_ENTRIES // max(len(task.values), 1))
+        batches = [groups[k : k + count] for k in range(0, len(groups), count)]
+        pieces = [self._along(task, h, levels, batch) for batch in batches] or [NO_ENTRIES]
+        whole = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
+        rows, columns, slopes, errors = whole
+        steps = h[columns]
+        return Entries(rows, columns, slopes / steps, errors / np.abs(steps), steps)
+
+    def _along(self, task: Task, h: Array, levels: int, groups: Any) -> tuple[Any, ...]:
+        """The rows and columns of the entries in some groups, and their changes and errors."""
+        (fun, x, values, noise, box, accuracy), owner = task, self._owner
+        is_dense = self._pattern.matrix is None
+        firsts = np.ravel(groups) if is_dense else np.array([group[0] for group in groups])
+        # Without a pattern each group is one column, and a number indexes faster than an array.
+        lines = schemes.Lines(fun, len(values), x, h, firsts.tolist() if is_dense else groups, box)
+        wanted = TARGET_ERROR * noise if accuracy is None else np.abs(h * accuracy)[firsts, None]
+        given = values, noise, wanted, levels, owner.precision
+        slopes, errors = schemes.slopes(owner.scheme, lines, *given)
+        if is_dense:
+            line, rows = (np.ones(slopes.shape) if len(values) == 1 else slopes).nonzero()
+            columns = firsts[line]
+        else:
+            places = [self._pattern.places(group) for group in groups]
+            line = np.repeat(np.arange(len(groups)), [len(own) for own, _ in places])
+            rows, columns = map(np.concatenate, zip(*places, strict=True))
+        return rows, columns, slopes[line, rows], errors[line, rows]
 
     def _steps(self, task: Task, sizes: Array, shares: Array | float = 1.0) -> tuple[Array, int]:
         """The steps, and how often extrapolation may shorten them: never below long ones given."""

@@ -1,6 +1,5 @@
 """Differences of a large constraint on a pattern that is found by probing, and checked."""
 
-from functools import partial
 from itertools import count
 
 import numpy as np
@@ -59,8 +58,8 @@ class ProbingDifferences(Differences):
         (fun, x, values, noise, box, _), owner = task, self._owner
         # Two columns of one group whose shares agree by chance hide each other, so they vary.
         step, levels = self._steps(task, owner.sizes, self._shares(len(x), next(self._seeds)))
-        line = partial(schemes.along, fun, x, slice(None), step, box)
-        slopes, errors = schemes.slope(
+        line = schemes.Lines(fun, len(values), x, step, [slice(None)], box)
+        (slopes,), (errors,) = schemes.slopes(
             owner.scheme, line, values, noise, TARGET_ERROR * noise, levels, owner.precision
         )
         changes, m = found.values * step[found.columns], len(values)

@@ -1,13 +1,12 @@
-"""Difference quotients along a line, and their extrapolation."""
+"""Difference quotients along several lines at once, and their extrapolation."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
 from math import inf, nan
 from typing import Any
 
 import numpy as np
 
-from lsqn.linalg.arrays import EPS, Array, as_vector
+from lsqn.linalg.arrays import EPS, Array, Mask, as_vector
 from lsqn.model.bounds import Box
 
 # Only this scheme estimates its own error, so only it can certify a solution.
@@ -25,9 +24,8 @@ LEVELS = 10
 SETTLED_ERROR = 1e-3
 
 
-# A `Function` gives a number or an array. A `Line` is a function of t along x + t · step.
+# A `Function` gives a number or an array.
 Function = Callable[[Any], Any]
-Line = Callable[[Any], Any]
 
 
 class Differentiable:
@@ -46,8 +44,9 @@ class Differentiable:
         if self.relative_step is not None:
             absolute, relative = None, self.relative_step
         for name, value in (("eps", absolute), ("finite_diff_rel_step", relative)):
-            sizes = np.ones(1) if value is None else np.abs(as_vector(value, name))
-            if len(sizes) not in (1, n) or not sizes.all():
+            if value is None:
+                continue
+            if len(sizes := as_vector(value, name)) not in (1, n) or not sizes.all():
                 raise ValueError(f"{name} must be one number or {n}, and not zero, but is {value}")
         self.absolute_step, self.relative_step = absolute, relative
 
@@ -74,7 +73,7 @@ class Differentiable:
 
     def note_precision(self, value: Any) -> None:
         """Notice a value in single precision."""
-        if getattr(value, "dtype", None) == np.float32:
+        if getattr(getattr(value, "dtype", None), "char", "") == "f":
             self.precision = float(np.finfo(np.float32).eps)
 
 
@@ -85,65 +84,106 @@ def steps(scheme: str, sizes: Array, precision: float) -> Array:
     return h
 
 
-def along(fun: Function, x: Array, which: Any, step: Any, box: Box, t: Any) -> Any:
-    """`fun` at a fresh copy of x, with t · `step` added to the entries `which`; NaN outside."""
-    moved = x.astype(complex if isinstance(t, complex) else float)
-    moved[which] += t * step
-    return fun(moved) if box.holds(moved.real, which) else nan
+class Lines:
+    """`fun` along x + t · step, where each line moves one of the `groups` of variables.
+
+    It gets a fresh array for each point, has `size` values, and is never called outside the `box`.
+    """
+
+    def __init__(
+        self, fun: Function, size: int, x: Array, step: Array, groups: Sequence[Any], box: Box
+    ) -> None:
+        self._fun, self._x, self._step, self._groups, self._box = fun, x, step, groups, box
+        self.shape = len(groups), size
+        self._known: dict[Any, tuple[Array, list[bool]]] = {}
+
+    def __call__(self, t: Any, wanted: Mask | None = None) -> Array:
+        """A row of values for each line. It is NaN outside, and may be so unless it is `wanted`."""
+        if t not in self._known:
+            self._known[t] = np.full(self.shape, nan, type(t)), [False] * self.shape[0]
+        values, is_known = self._known[t]
+        lines = range(self.shape[0]) if wanted is None else wanted.nonzero()[0].tolist()
+        if not (lines := [k for k in lines if not is_known[k]]):
+            return values
+        x, ends = self._x.astype(type(t), copy=False), self._x + t * self._step
+        outside = self._box.clip(ends.real) != ends.real
+        any_outside = np.count_nonzero(outside)
+        for k in lines:
+            is_known[k], group = True, self._groups[k]
+            if not (any_outside and outside[group].any()):
+                moved = x.copy()
+                moved[group] = ends[group]
+                values[k] = self._fun(moved)
+        return values
 
 
-def slope(
-    scheme: str, line: Line, f: Any, noise: Any, wanted: Any, levels: int, precision: float
-) -> tuple[Any, Any]:
-    """The derivative of `line` at 0, where it is f ± `noise`; and its error, or 0 if unknown."""
+def slopes(
+    scheme: str, lines: Lines, f: Array, noise: Array, wanted: Array, levels: int, precision: float
+) -> tuple[Array, Array]:
+    """The derivatives of the lines at 0, where they are f ± `noise`; and their errors, if known."""
     if scheme == EXTRAPOLATED:
-        return _extrapolate(line, f, noise, wanted, levels, precision)
+        return _extrapolate(lines, f, noise, wanted, levels, precision)
     if scheme == "cs":
-        return np.atleast_1d(line(COMPLEX_STEP * 1j)).imag / COMPLEX_STEP, 0.0
-    return _quotient(line, f, 1.0, central=scheme == "3-point"), 0.0
+        return lines(COMPLEX_STEP * 1j).imag / COMPLEX_STEP, np.zeros(lines.shape)
+    return _quotients(lines, f, 1.0, central=scheme == "3-point"), np.zeros(lines.shape)
 
 
-def _quotient(line: Line, f: Any, t: float, central: bool = True) -> Any:
-    """A difference quotient. Where the function is not finite on one side, the other is used."""
-    ahead = (line(t) - f) / t
-    if not central and np.isfinite(ahead).all():
+def _quotients(
+    lines: Lines, f: Array, t: float, wanted: Mask | None = None, central: bool = True
+) -> Array:
+    """Difference quotients. Where a function is not finite on one side, the other is used."""
+    ahead = (lines(t, wanted) - f) / t
+    if not central and (wanted := _not_finite(ahead, wanted)) is None:
         return ahead
-    behind = (f - line(-t)) / t
+    behind = (f - lines(-t, wanted)) / t
     both = (ahead + behind) / 2
-    if np.isfinite(both).all():
-        return both
-    if central:  # the same order of accuracy from one side
-        side = t if np.isfinite(ahead).all() else -t
-        closer = 4 * (line(side / 2) - f) / side
-        ahead, behind = (closer - ahead, behind) if side > 0 else (ahead, closer - behind)
+    if central:
+        if (failed := _not_finite(both, wanted)) is None:
+            return both
+        # One side gives the same order of accuracy, with a point halfway.
+        forward = np.isfinite(ahead).all(axis=1)
+        closer = 4 * (lines(t / 2, failed & forward) - f) / t
+        ahead = np.where((failed & forward)[:, None], closer - ahead, ahead)
+        closer = 4 * (f - lines(-t / 2, failed & ~forward)) / t
+        behind = np.where((failed & ~forward)[:, None], closer - behind, behind)
     return np.where(np.isfinite(both), both, np.where(np.isfinite(ahead), ahead, behind))
 
 
-def _extrapolate(
-    line: Line, f: Any, noise: Any, wanted: Any, levels: int, precision: float
-) -> tuple[Any, Any]:
-    """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
-    t, line = STEP_REDUCTION**2, cache(line)  # the next level, with more rounding, shows the error
-    coarse = previous = best = _quotient(line, f, t)
-    settled = SETTLED_ERROR * (np.abs(line(t) - f) + np.abs(line(-t) - f)) / t
-    least, done = np.full(np.shape(best), inf), np.zeros(np.shape(best), bool)
+def _not_finite(values: Array, among: Mask | None) -> Mask | None:
+    """The lines with a value that is not finite, if there are any."""
+    if np.vdot(values, values) < inf:
+        return None
+    failed = ~np.isfinite(values).all(axis=1) & (True if among is None else among)
+    return failed if failed.any() else None
 
-    def bend(t: float) -> Any:
-        size = abs(line(t) - 2 * f + line(-t))
+
+def _extrapolate(
+    lines: Lines, f: Array, noise: Array, wanted: Array, levels: int, precision: float
+) -> tuple[Array, Array]:
+    """Richardson's extrapolation on shorter and shorter steps: the best estimate, and its error."""
+    t = STEP_REDUCTION**2  # the next level, with more rounding, shows the error
+    coarse = previous = best = _quotients(lines, f, t)
+    settled = SETTLED_ERROR * (np.abs(lines(t) - f) + np.abs(lines(-t) - f)) / t
+    least, done = np.full(lines.shape, inf), np.zeros(lines.shape, bool)
+
+    def bend(t: float, active: Mask | None) -> Array:
+        size = np.abs(lines(t, active) - 2 * f + lines(-t, active))
         return np.where(size < inf, size, 0.0)
 
-    bent = bend(t)
+    bent = bend(t, None)
     for _ in range(levels):
         t /= STEP_REDUCTION
-        if (done | (least <= wanted) | (noise / (2 * t) >= least)).all():
+        active = ~(done | (least <= wanted) | (noise / (2 * t) >= least)).all(axis=1)
+        if not np.count_nonzero(active):
             break
-        fine = _quotient(line, f, t)
+        done[~active] = True
+        fine = _quotients(lines, f, t, active)
         estimate = fine + (fine - coarse) / (STEP_REDUCTION**2 - 1)
-        bent, bent_before = bend(t), bent
+        bent, bent_before = bend(t, active), bent
         error = np.abs(estimate - previous) + (noise + precision * bent) / (2 * t)
         # Steps that pass over a feature on both sides agree, but their bend does not shrink.
         error += np.where(2 * bent > bent_before, bent / (2 * t), 0.0)
-        done = done | ((error > least) & (least < settled))  # noise that was not known has set in
+        done |= (error > least) & (least < settled)  # noise that was not known has set in
         better = (error < least) & ~done
         best, least = np.where(better, estimate, best), np.where(better, error, least)
         coarse, previous = fine, estimate
