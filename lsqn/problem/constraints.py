@@ -21,7 +21,6 @@ from lsqn.linalg.arrays import (
 from lsqn.linalg.backends.backend import Symbolic
 from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.patterns import Copies, Stacks
 from lsqn.linalg.projection import Projector
 from lsqn.model.bounds import Box, Kept
 from lsqn.model.linear_equality import LinearEquality
@@ -29,6 +28,7 @@ from lsqn.model.model import Model
 from lsqn.model.rows import LinearRows
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.nonlinear_constraint import Differenced, Nonlinear
+from lsqn.problem.patterns import Copies, Stacks
 from lsqn.problem.scaling import Scaling
 from lsqn.problem.user_code import UserCode
 

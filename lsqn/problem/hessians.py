@@ -11,11 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 from lsqn.linalg.arrays import Array, as_product, as_square
 from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
-from lsqn.linalg.patterns import Copies
 from lsqn.model.model import Model
 from lsqn.model.rows import LinearRows
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.nonlinear_constraint import Nonlinear
+from lsqn.problem.patterns import Copies
 from lsqn.problem.user_code import UserCode
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from lsqn.linalg.arrays import NotFiniteError, as_matrix
-from lsqn.linalg.patterns import COMPRESSED, Copies, Stacks
+from lsqn.problem.patterns import COMPRESSED, Copies, Stacks
 
 
 def dense(A):
