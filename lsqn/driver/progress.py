@@ -187,7 +187,7 @@ def crawl(state: State, problem: Problem) -> float | None:
     That is infinite if the steps are long, but have only gone to and fro for many iterations.
     """
     point, progress = state.point, state.progress
-    began, fun, path, optimality = progress.stretch
+    began, fun, path, optimality = progress.stretch.tolist()
     if state.nit < began + max(STRETCH, STRETCH_GROWTH * state.nit):
         return None
     progress.stretch = np.array([state.nit, point.fun, progress.path, progress.best_optimality])

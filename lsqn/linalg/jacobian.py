@@ -91,7 +91,9 @@ class Jacobian:
 
     def residual(self, x: Array, b: Array) -> Array:
         """A x − b, with an error that does not grow with the length of a row."""
-        if isinstance(self.A, np.ndarray) and self._long.size:
+        if self.shape[1] <= LONG_ROW:
+            product = self.times(x)
+        elif isinstance(self.A, np.ndarray) and self._long.size:
             product = _product_in_parts(self.A, x)
         else:
             product = self.times(x)

@@ -25,13 +25,13 @@ class Box:
     @cached_property
     def fixed(self) -> Indices:
         """The variables with equal bounds."""
-        return np.flatnonzero(self.lower == self.upper)
+        return (self.lower == self.upper).nonzero()[0]
 
     @cached_property
     def limited(self) -> Indices:
         """The other variables that have a bound."""
         finite = np.isfinite(self.lower) | np.isfinite(self.upper)
-        return np.flatnonzero(finite & (self.lower < self.upper))
+        return (finite & (self.lower < self.upper)).nonzero()[0]
 
     @property
     def has_limits(self) -> bool:
@@ -40,12 +40,12 @@ class Box:
 
     def select(self, which: Indices | slice, size: int) -> "Box":
         """Some entries of a box that has `size` entries, or one for all."""
-        return Box(*(np.broadcast_to(side, size)[which] for side in (self.lower, self.upper)))
+        return Box(repeated(self.lower, size)[which], repeated(self.upper, size)[which])
 
+    @np.errstate(all="ignore")
     def narrowed(self) -> "Box":
         """The same limits, with those that differ only by rounding made equal."""
-        with np.errstate(all="ignore"):
-            is_narrow = self.upper - self.lower < NARROWEST * np.abs(self.lower)
+        is_narrow = self.upper - self.lower < NARROWEST * np.abs(self.lower)
         return Box(self.lower, np.where(is_narrow, self.lower, self.upper))
 
     def excess(self, values: Array) -> Array:
@@ -65,7 +65,7 @@ class Box:
 
     @cached_property
     def _of_multipliers(self) -> tuple[Array, Array]:
-        least, most = (np.where(np.isfinite(side), np.inf, 0) for side in (self.lower, self.upper))
+        least, most = np.where(np.isfinite([self.lower, self.upper]), np.inf, 0.0)
         return -least, most
 
     def products(self, multipliers: Array, values: Array, rounding: Array | None = None) -> Array:
@@ -104,6 +104,11 @@ class Box:
         return np.where(2 * farthest * h <= above, h, -h)
 
 
+def repeated(values: Array, size: int) -> Array:
+    """A vector of this size, in which a single value stands for all without being copied."""
+    return values if len(values) == size else np.broadcast_to(values, size)
+
+
 UNBOUNDED = Box(np.zeros(0), np.zeros(0))
 
 
@@ -112,16 +117,19 @@ def as_sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
     lower, upper = np.atleast_1d(as_real(lb, f"lb of {label}"), as_real(ub, f"ub of {label}"))
     if lower.ndim > 1 or upper.ndim > 1 or len({lower.size, upper.size} - {1}) > 1:
         raise ValueError(f"lb and ub of {label} have shapes {lower.shape} and {upper.shape}")
-    lower, upper = np.broadcast_arrays(lower.copy(), upper)  # the user may change their arrays
-    if np.array_equal(lower, upper) and np.isfinite(lower).all():
+    size = lower.size if upper.size == 1 else upper.size
+    lower, upper = repeated(lower.copy(), size), repeated(upper, size)  # the user may change theirs
+    finite_equal = np.count_nonzero((lower == upper) & np.isfinite(lower))
+    if finite_equal == size:
         return Box(lower, lower)
+    if finite_equal + np.count_nonzero(lower < upper) == size:
+        return Box(lower, upper).narrowed()
     for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
         raise NotFiniteError(f"lb or ub holds NaN at {entry} {i} of {label}")
     for i in np.flatnonzero(lower > upper)[:1]:
         raise ValueError(f"{entry} {i} of {label} has lb = {lower[i]} above ub = {upper[i]}")
-    for i in np.flatnonzero((lower == upper) & np.isinf(lower))[:1]:
-        raise not_finite("equal lb and ub", np.inf, f"{entry} {i} of {label}")
-    return Box(lower, upper).narrowed()
+    i = np.argmax((lower == upper) & np.isinf(lower))
+    raise not_finite("equal lb and ub", np.inf, f"{entry} {i} of {label}")
 
 
 @dataclass(frozen=True)

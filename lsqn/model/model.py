@@ -1,6 +1,7 @@
 """A problem as the user gave it. It is in the user's units, and no run changes it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +27,8 @@ class Factors:
     @property
     def transforms(self) -> bool:
         """Whether the factors change more than the tolerance for f."""
+        if self is UNSCALED:
+            return False
         return bool(self.objective < 0 or np.any(self.variables != 1) or np.any(self.rows != 1))
 
 
@@ -73,13 +76,13 @@ class Model:
         """Whether bounds were given, even infinite ones. A result then has their multipliers."""
         return self.bounds is not UNBOUNDED
 
-    @property
+    @cached_property
     def has_inequalities(self) -> bool:
         """Whether any row or variable has room between its limits."""
         boxes = (self.bounds, *(rows.limits for rows in self.constraints))
         return any(len(box.limited) for box in boxes)
 
-    @property
+    @cached_property
     def has_hessian(self) -> bool:
         """Whether there are second derivatives."""
         return any(f is not None for f in (self.hess, self.hessp, self.lagrangian_hess))

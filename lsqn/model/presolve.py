@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn._status import Status
 from lsqn.linalg.arrays import Array, Indices, Mask, Sparse, as_matrix, as_real
+from lsqn.linalg.kernels import csr
 from lsqn.model.bounds import Box
 from lsqn.model.model import Model
 from lsqn.model.rows import LinearRows, NonlinearRows
@@ -32,16 +33,21 @@ class Singletons(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, block: LinearRows) -> "Singletons":
-        """All such rows that give finite bounds."""
-        A, sides = sparse.csr_array(block.A != 0), block.sides
-        rows = block.active[(np.diff(A.indptr) == 1)[block.active] & ~block.keep]
-        entries = (block.A @ np.ones(A.shape[1]))[rows]
+    def of(cls, block: LinearRows) -> "Singletons | None":
+        """All such rows that give finite bounds, if there are any."""
+        A, ones = block.A, np.ones(block.A.shape[1])
+        is_dense = isinstance(A, np.ndarray)
+        counts = (A != 0).dot(ones) if is_dense else csr.times(A, ones, 1.0 * (A.data != 0))
+        if not len(rows := block.active[(counts == 1)[block.active] & ~block.keep]):
+            return None
+        sides, entries = block.sides, (A @ ones)[rows]
+        columns = (A[rows] != 0).nonzero()[1]
         limits = np.array([sides.lower[rows], sides.upper[rows]])
         with np.errstate(over="ignore"):
             bounds = limits / entries
-        found = cls(rows, A.indices[A.indptr[rows]], entries, *np.sort(bounds, axis=0))
-        return found.select((np.isfinite(bounds) == np.isfinite(limits)).all(axis=0))
+        found = cls(rows, columns, entries, *np.sort(bounds, axis=0))
+        usable = (np.isfinite(bounds) == np.isfinite(limits)).all(axis=0)
+        return found.select(usable) if usable.any() else None
 
     def select(self, which: Any) -> "Singletons":
         """Some of the rows."""
@@ -96,8 +102,9 @@ class Presolve:
             blocks[k] = declared.rows if declared.linear.all() else blocks[k]
         if of_matrices:
             linear |= _with_entries(given)
-        found = {k: own for k, block in linear.items() if len((own := Singletons.of(block)).rows)}
-        self._found, self.model = found, replace(given, constraints=tuple(blocks))
+        found = {k: own for k, block in linear.items() if (own := Singletons.of(block))}
+        self._found = found
+        self.model = replace(given, constraints=tuple(blocks)) if self.declared else given
         if not found:
             return
         # Rows that contradict each other stay, so that the message of the run can name them.

@@ -8,7 +8,7 @@ import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices, Mask, Sparse, as_matrix
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
-from lsqn.model.bounds import Box
+from lsqn.model.bounds import Box, repeated
 from lsqn.model.linear_equality import LinearEquality
 from lsqn.model.nonlinear_equality import NonlinearEquality
 
@@ -47,7 +47,7 @@ class LinearRows:
     def between(cls, A: Any, sides: Box, keep_feasible: Any = False) -> "LinearRows":
         """`sides`.lower ≤ Ax ≤ `sides`.upper."""
         m, (b, limits) = A.shape[0], around_targets(sides)
-        active = np.flatnonzero(~np.isnan(b := np.broadcast_to(b, m)))
+        active = (~np.isnan(b := repeated(b, m))).nonzero()[0]
         equality = LinearEquality(A if len(active) == m else (A := as_matrix(A))[active], b[active])
         A = equality.A if len(active) == m else A
         return cls(A, equality, active, limits.select(active, m), keep_feasible)
@@ -68,6 +68,8 @@ class LinearRows:
     @property
     def sides(self) -> Box:
         """The limits of Ax, for all rows."""
+        if len(self.active) == self.size:
+            return Box(self.limits.lower + self.targets, self.limits.upper + self.targets)
         lower, upper = np.full((2, self.size), [[-np.inf], [np.inf]])
         lower[self.active] = self.limits.lower + self.targets
         upper[self.active] = self.limits.upper + self.targets
@@ -86,6 +88,8 @@ class LinearRows:
     @cached_property
     def keep(self) -> Mask:
         """Which of the active rows are inequalities with `keep_feasible`."""
+        if not np.count_nonzero(self.keep_feasible):
+            return np.zeros(len(self.active), bool)
         asked = np.broadcast_to(self.keep_feasible, self.size)[self.active].astype(bool)
         return np.asarray(asked & (self.limits.lower < self.limits.upper))
 
@@ -124,7 +128,7 @@ class NonlinearRows:
         """The number of rows as far as the limits tell, which is one if a pair serves all."""
         return len(self.sides.lower)
 
-    @property
+    @cached_property
     def limits(self) -> Box:
         """The limits of `fun` less its targets, before the number of rows is known."""
         return around_targets(self.sides)[1]

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from lsqn._warnings import warn
-from lsqn.linalg.arrays import as_matrix
+from lsqn.linalg.arrays import ONE_CALL_MAX_SIZE, Indices, as_matrix
 from lsqn.model.bounds import UNBOUNDED, Box, as_sides
 from lsqn.model.linear_equality import LinearEquality
 from lsqn.model.model import SCHEMES, Model
@@ -46,9 +46,9 @@ def from_scipy(
         raise ValueError(f"jac must be callable, True, None or one of {SCHEMES}, but is {jac!r}")
     # SciPy's `BFGS()` and "2-point" are not callable: they only say that there is no Hessian.
     hess, hessp = (f if callable(f) else None for f in (hess, hessp))
-    model = with_bounds(Model(space, fun, jac, as_args(args), hess=hess, hessp=hessp), bounds)
-    blocks = [_as_rows(given, label, space.n) for label, given in labelled(constraints)]
-    return replace(model, constraints=tuple(blocks))
+    box, kept = as_box(bounds, space.n), _kept(bounds, space.n)
+    blocks = tuple(_as_rows(given, label, space.n) for label, given in labelled(constraints))
+    return Model(space, fun, jac, as_args(args), box, blocks, hess, hessp, kept_bounds=kept)
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -58,9 +58,12 @@ def as_args(args: Any) -> tuple[Any, ...]:
 
 def with_bounds(model: Model, bounds: Any) -> Model:
     """The model with these bounds, in any form that `minimize` takes."""
-    box, keep = as_box(bounds, model.n), getattr(bounds, "keep_feasible", False)
-    kept = np.flatnonzero(np.broadcast_to(keep, model.n) if np.any(keep) else ())
-    return replace(model, bounds=box, kept_bounds=kept)
+    return replace(model, bounds=as_box(bounds, model.n), kept_bounds=_kept(bounds, model.n))
+
+
+def _kept(bounds: Any, n: int) -> Indices:
+    keep = getattr(bounds, "keep_feasible", False)
+    return np.broadcast_to(keep, n).nonzero()[0] if np.count_nonzero(keep) else np.zeros(0, np.intp)
 
 
 def with_limits(model: Model, limits: Any) -> Model:
@@ -136,7 +139,7 @@ def _is_derivative(jac: Any) -> bool:
 
 
 def _as_rows(given: Any, label: str, n: int) -> Rows:
-    if isinstance(given, NonlinearConstraint) and np.any(given.keep_feasible):
+    if isinstance(given, NonlinearConstraint) and np.count_nonzero(given.keep_feasible):
         cause = "only bounds and linear inequalities are kept"
         warn(f"keep_feasible of {label} is ignored: {cause}", OptimizeWarning)
     if isinstance(given, NonlinearEquality):
@@ -170,6 +173,8 @@ def as_box(bounds: Any, n: int) -> Box:
     box = as_sides(bounds.lb, bounds.ub, "bounds", "index")
     if box.lower.size not in (1, n):
         raise ValueError(f"bounds has {box.lower.size} entries, but x0 has shape ({n},)")
+    if box.lower.size == n <= ONE_CALL_MAX_SIZE:
+        return box
     # One number for all is not repeated, which spares large problems its memory and its passes.
     lower, upper = (a[:1] if (a == a[:1]).all() else a for a in (box.lower, box.upper))
     return Box(np.broadcast_to(lower.copy(), n), np.broadcast_to(upper.copy(), n))

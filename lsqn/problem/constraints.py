@@ -112,7 +112,7 @@ class Constraints:
         places = (
             span.start + np.flatnonzero(part.keep)
             for part, span in self.spans
-            if isinstance(part, LinearRows)
+            if isinstance(part, LinearRows) and self.kept is not None
         )
         return np.concatenate([np.zeros(0, np.intp), *places])
 
@@ -135,6 +135,11 @@ class Constraints:
     def targets(self) -> Array:
         """What c is measured from. This and `limits` need a first call of `values`."""
         return _join([part.targets for part in self.parts])
+
+    @cached_property
+    def target_sizes(self) -> Array:
+        """The absolute values of the `targets`."""
+        return np.abs(self.targets)
 
     @cached_property
     def limits(self) -> Box:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array, Indices, Matrix, as_matrix, as_operator, as_real
-from lsqn.model.bounds import Box
+from lsqn.model.bounds import Box, repeated
 from lsqn.model.model import Model
 from lsqn.model.rows import NonlinearRows, around_targets
 from lsqn.problem.differences import probing
@@ -46,8 +46,8 @@ class Nonlinear(Differentiable):
 
     def values(self, x: Array) -> Array:
         """The active entries of c(x) − `target`."""
-        values: Array = self.call(x.copy())[self.active] - self.targets
-        return values
+        values: Array = self.call(x.copy())
+        return (values if len(self.active) == self.size else values[self.active]) - self.targets
 
     def jacobian(self, x: Array, residual: Array) -> Any:
         """`jac`(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
@@ -82,6 +82,8 @@ class Nonlinear(Differentiable):
 
     def spread(self, v: Array) -> Array:
         """The multipliers v of the active rows, with zeros for the other rows."""
+        if len(v) == self.size:
+            return v.copy()
         weights = np.zeros(self.size)
         weights[self.active] = v
         return weights
@@ -118,8 +120,8 @@ class Nonlinear(Differentiable):
                     f"{self.label} has {values.size} values, but its state lists {len(state)} "
                     "variables; they must be equally many"
                 )
-            self.size, self.target = values.size, np.broadcast_to(self.target, values.shape)
-            self.active = np.flatnonzero(~np.isnan(self.target))
+            self.size, self.target = values.size, repeated(self.target, values.size)
+            self.active = (~np.isnan(self.target)).nonzero()[0]
             self.limits = self.limits.select(self.active, self.size)
             self.targets = self.target[self.active]
         if values.size != self.size:

@@ -137,7 +137,7 @@ class Problem:
 
     def estimate_rounding(self, point: Iterate) -> None:
         """Add `terms` and `rounding` to a point that has its Jacobian."""
-        point.terms = point.jacobian.terms(slice(None), point.x) + np.abs(self.constraints.targets)
+        point.terms = point.jacobian.terms(slice(None), point.x) + self.constraints.target_sizes
         constraints, is_first = self.constraints, isinstance(self.scaling.allowance, float)
         if is_first and (constraints.nonlinear or constraints.has_inequalities):  # x can run away
             self.scaling.allowance = self._first_allowance(point)
@@ -150,9 +150,7 @@ class Problem:
         if not constraints.nonlinear and len(size):  # the point may be a projection that ran away
             c = constraints.values(self.x0)
             furthest = largest(constraints.limits.excess(c) * J.scale)
-            size = (
-                J.terms(slice(None), self.x0) + np.abs(constraints.targets) + furthest * J.lengths
-            )
+            size = J.terms(slice(None), self.x0) + constraints.target_sizes + furthest * J.lengths
         return np.maximum(ALLOWED_CTOLS * self.ctol, ALLOWED_TERMS * size)
 
     def set_multipliers(self, point: Iterate, left: Array, v: Array, z: Array) -> None:

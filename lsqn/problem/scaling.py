@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import count
-from math import gcd
+from math import gcd, log
 from typing import Any, ClassVar
 
 import numpy as np
@@ -146,13 +146,10 @@ def _centred(logs: Array, known: Any, comm: Communicator) -> Array:
 
 def weights_for(sizes: Array) -> Array:
     """One over the sizes of the constraints. Those of about the usual size all get the same."""
-    logs = np.log(sizes)
-    return np.asarray(
-        np.exp(
-            np.clip(logs - logs.mean(), -np.log(SAME_UNITS_FACTOR), np.log(SAME_UNITS_FACTOR))
-            - logs
-        )
-    )
+    logs, most = np.log(sizes), log(SAME_UNITS_FACTOR)
+    unusual = logs - np.add.reduce(logs) / len(logs)
+    weights: Array = np.exp(np.minimum(np.maximum(unusual, -most), most) - logs)
+    return weights
 
 
 def fitted_logs(S: Array, Y: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from functools import cache
 from typing import Any
 
 from scipy.optimize import OptimizeWarning
@@ -53,6 +54,8 @@ class Request:
 
     def options_for(self, record: type[Options]) -> Options:
         """The options in the record of the method that runs."""
+        if type(self.options) is record and not self.others:
+            return self.options
         given = {**vars(self.options), **self.others}
         return record(**{key: given[key] for key in _names(record) if key in given})
 
@@ -79,8 +82,9 @@ def _method_name(method: Any) -> str | None:
     return name
 
 
-def _names(record: type[Options]) -> list[str]:
-    return [field.name for field in fields(record)]
+@cache
+def _names(record: type[Options]) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(record))
 
 
 def _hint(name: str, names: list[str]) -> str:

@@ -168,6 +168,8 @@ def adapt_callback(callback: Any, run: Run, monitor: Monitor) -> Callable[[], bo
 
     def on_all_ranks() -> bool:
         result = intermediate_result() if detailed else None
+        if comm.size == 1:
+            return ask(result)
         with comm.sharing_errors() as maxima:
             maxima.append(callback is not None and ask(result))
         return bool(maxima[0])

@@ -161,7 +161,9 @@ def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) ->
     named = request.options_for(METHODS[name].OPTIONS)
     with given.space.comm.sharing_errors():
         warm_start = _warm_start(named, attempt, transformations)
-    options = replace(kind.OPTIONS(**vars(named)), warm_start=warm_start)
+    options = named
+    if kind.OPTIONS is not type(named) or warm_start is not named.warm_start:
+        options = kind.OPTIONS(**vars(named) | {"warm_start": warm_start})
     is_reduced = reduction is not None or _is_reduced_by_hand(model, inner)
     if is_reduced and options.memory is None and name in WITH_PAIRS:
         fitting = min(MEMORY_WITH_STATE, max(5, BYTES_OF_PAIRS // (16 * model.n)))

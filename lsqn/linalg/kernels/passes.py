@@ -44,7 +44,7 @@ def scale_and_add(y: Array, factor: float, x: Array) -> None:
 
 def plus_combination(g: Array, rows: Array, c: Array) -> Array:
     """g + Wᵀc, as a new array."""
-    product = c @ rows
+    product = c.dot(rows)
     return vector.add(product, g, out=product)
 
 

@@ -81,7 +81,7 @@ class Barrier:
 
     def __init__(self, box: Box, mass: Array) -> None:
         self.box, room = box, box.lower < box.upper
-        below, above = (np.flatnonzero(np.isfinite(side) & room) for side in (box.lower, box.upper))
+        below, above = ((np.isfinite(side) & room).nonzero()[0] for side in (box.lower, box.upper))
         self.index = np.concatenate([below, above])
         self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self.limit = np.concatenate([box.lower[below], box.upper[above]])
@@ -181,31 +181,32 @@ class BarrierProblem:
         """x0, in which the variables that are not strictly inside their bounds are moved there."""
         box = self.bounds
         distances = np.minimum(x0 - box.lower, box.upper - x0)
+        if np.count_nonzero(is_inside := distances > ON_BOUND * np.abs(x0)) == self.n:
+            return x0.copy()
         nearest = np.abs(box.clip(x0))
         sizes = np.where(nearest > 0, 0.0, min(1.0, largest(x0) or 1.0))
-        return np.where(distances > ON_BOUND * np.abs(x0), x0, push_inside(x0, box, sizes))
+        return np.where(is_inside, x0, push_inside(x0, box, sizes))
 
     def at(self, x: Array, c: Array | None = None) -> BarrierIterate:
         """The point with this x, and with slacks well inside their limits."""
         c = self.constraints.values(x) if c is None else c
-        limits = self.constraints.limits.select(self.inequalities, len(c))
-        values = c[self.inequalities]
-        w = np.zeros(len(self.barrier.box.lower))
+        w = np.zeros(self.barrier.size)
         w[: self.n] = x
-        w[self.slacks] = push_inside(
-            values,
-            limits,
-            1 / self.weights[self.inequalities],
-            MARGIN * np.abs(limits.excess(values)),
-        )
-        if (
-            self.constraints.kept is not None
-        ):  # these start without a residual, and so never get one
-            kept = np.isin(self.inequalities, self.constraints.kept_rows)
-            inside = kept & (limits.lower < values) & (values < limits.upper)
-            w[self.slacks] = np.where(inside, values, w[self.slacks])
+        if len(self.inequalities):
+            w[self.slacks] = self._first_slacks(c)
         least = 4 * EPS * np.maximum(np.abs(self.barrier.limit), EPS)
         return self.point(w, np.maximum(self.barrier.distances(w), least), c)
+
+    def _first_slacks(self, c: Array) -> Array:
+        rows = self.inequalities
+        limits, values = self.constraints.limits.select(rows, len(c)), c[rows]
+        margin = MARGIN * np.abs(limits.excess(values))
+        slacks = push_inside(values, limits, 1 / self.weights[rows], margin)
+        if self.constraints.kept is None:
+            return slacks
+        # The kept rows start without a residual, and so never get one.
+        inside = (limits.lower < values) & (values < limits.upper)
+        return np.where(inside & np.isin(rows, self.constraints.kept_rows), values, slacks)
 
     def with_new_slacks(self, point: BarrierIterate) -> BarrierIterate:
         """A differentiated point, with the slacks that `at` would give it now."""
@@ -332,11 +333,8 @@ class BarrierProblem:
 
 def push_inside(w: Array, box: Box, sizes: Array | float, margin: Array | float = 0.0) -> Array:
     """The nearest point that keeps clear of the bounds, by `margin` if there is room."""
-    lower, upper = box.lower, box.upper
-    most = (upper - lower) * np.where(np.asarray(margin) > 0, 0.25, BOUND_PUSH)
-    wanted = (
-        np.maximum(BOUND_PUSH * np.maximum(sizes, abs(side)), margin) for side in (lower, upper)
-    )
-    pushes = (np.minimum(push, most) for push in wanted)
-    below, above = (np.where(np.isfinite(push), push, 0.0) for push in pushes)
-    return np.clip(w, lower + below, upper - above)
+    sides = np.array((box.lower, box.upper))
+    most = (box.upper - box.lower) * np.where(np.greater(margin, 0), 0.25, BOUND_PUSH)
+    pushes = np.minimum(np.maximum(BOUND_PUSH * np.maximum(sizes, np.abs(sides)), margin), most)
+    below, above = np.where(pushes < np.inf, pushes, 0.0)
+    return Box(box.lower + below, box.upper - above).clip(w)
