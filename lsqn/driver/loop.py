@@ -17,9 +17,6 @@ from lsqn.driver.verdict.certificate import GTOL
 from lsqn.driver.verdict.judge import Judge
 from lsqn.linalg.arrays import Array, NotFiniteError, empty, not_finite
 
-# A run ends at a saddle if it has left so many, and has gained nothing by that.
-SADDLE_TRIES = 3
-
 # An outer loop's test of whether to change f. It is told whether the method can do no better.
 Until = Callable[[bool], bool]
 
@@ -37,7 +34,7 @@ class Loop:
         self.state, self.problem, self.options = method.state, method.problem, method.options
         self.judge = Judge(method, self.monitor.history)
         self._before_restart = empty(), inf  # x and f at the best feasible point of any restart
-        self._saddle_funs = [inf] * SADDLE_TRIES  # f after the latest moves off a saddle
+        self._after_saddle = inf  # f after the last move off a saddle
         self._started_at = self.state.nit  # which is one if the start has been moved
         self._stale_at = -1  # the iteration whose values are from a checkpoint, and not renewed
 
@@ -198,9 +195,9 @@ class Loop:
         if (lower := saddle.lower_point(self.method, self.judge.point)) is None:
             return False
         self._require_iterations()
-        if self._saddle_funs.pop(0) <= state.point.fun:
+        if self._after_saddle <= state.point.fun:
             raise Halt(Status.STALLED, "Try another start.", "Stalled: x is a saddle point.")
-        self._saddle_funs.append(state.point.fun - lower.decrease)
+        self._after_saddle = state.point.fun - lower.decrease
         self.method.leave_saddle(*lower)
         progress.begin_again(state)
         self._record_jump(before)

@@ -28,7 +28,7 @@ from lsqn.problem.problem import Problem
 from lsqn.problem.user_code import UserCode
 
 # A stationary point can be a saddle or a maximum. Further descents start this far from it.
-PERTURBATIONS = (1e-3, 1e-1)
+PERTURBATION = 0.1
 
 # Such a descent has to bring the violation down to this part, or it is ignored.
 ESCAPE = 0.999
@@ -76,23 +76,19 @@ def restore(
 
 
 def least_violated(problem: Problem, descend: Callable[[Array], Descent], x: Array) -> Descent:
-    """Descend from x, and again from random points nearby while that ends at a stationary point."""
-    best, rng = descend(x), np.random.default_rng(0)
-    may_be_flat = best.stationary and problem.constraints.nonlinear
-    if (
-        may_be_flat
-        and (further := _far_downhill(problem, best)).violation < ESCAPE * best.violation
-    ):
+    """Descend from x, and if that ends at a stationary point, again from either side of it."""
+    best = descend(x)
+    if not (best.stationary and problem.constraints.nonlinear):  # a linear violation is convex
+        return best
+    if (further := _far_downhill(problem, best)).violation < ESCAPE * best.violation:
         best = descend(further.x)
-    for size in PERTURBATIONS:
-        if not (best.stationary and problem.constraints.nonlinear):  # a linear violation is convex
-            break
-        move = size * problem.scaling.sizes(best.x) * rng.standard_normal(problem.n)
-        for sign in (1, -1):
-            other = descend(best.x + sign * problem.free_part(move))
-            if other.violation < ESCAPE * best.violation:
-                best = other
-                break
+        if not best.stationary:
+            return best
+    move = problem.scaling.sizes(best.x) * np.random.default_rng(0).standard_normal(problem.n)
+    for size in (PERTURBATION, -PERTURBATION):
+        other = descend(best.x + size * problem.free_part(move))
+        if other.violation < ESCAPE * best.violation:
+            return other
     return best
 
 

@@ -28,9 +28,8 @@ ON_BOUND = 1e-13
 # A slack starts further inside, by this part of the violation of its constraint.
 MARGIN = 0.1
 
-# The weight of the proximal term, in parts of μ, and that in a restoration.
-PROXIMAL_WEIGHT = 0.1
-RESTORATION_WEIGHT = 1e-2
+# The weight of the proximal term, in parts of μ.
+PROXIMAL_WEIGHT = 1e-2
 
 # A distance below this part of its bound is not recomputed from w, whose rounding would swamp it.
 TRACKED_DISTANCE = 1e-6
@@ -130,7 +129,7 @@ class BarrierProblem:
     """The functions of w. What depends on the number of constraints is built on first use."""
 
     elasticity = 0.0  # the curvature of the objective in any variables that follow the slacks
-    proximal_weight, restoration_weight = PROXIMAL_WEIGHT, RESTORATION_WEIGHT
+    proximal_weight = restoration_weight = PROXIMAL_WEIGHT
     _jacobian: Jacobian | None = None  # the latest
 
     def __init__(self, problem: Problem) -> None:

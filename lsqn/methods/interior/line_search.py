@@ -22,9 +22,6 @@ MAX_CORRECTIONS = 4
 # A change of the barrier function below this part of it means nothing.
 NOISE = 100 * EPS
 
-# A long step misses the constraints by up to this part of their terms, however small θ₀ was.
-STEP_RESIDUAL = 1e-6
-
 
 class Accepted(NamedTuple):
     """A differentiated point, its step length, and the part that this is of the first trial's."""
@@ -54,7 +51,6 @@ class LineSearch:
         noise = self._noise(phi, slope, largest_fun, relative_step)
         # Newton's step needs no check by gradients. Nor does one that only takes z to a lower μ.
         is_sure = self.equations.kkt.is_direct or (relative_step <= NOISE and mu > self.mu.least)
-        ceiling = self.filter.ceiling + STEP_RESIDUAL * problem.norm(point.terms)
         alpha_max = to_boundary(point.distances, direction.distances, self.tau)
         alpha = first = min(alpha_max, radius / longest)
         for trials in range(MAX_TRIALS):
@@ -65,7 +61,7 @@ class LineSearch:
             if not trials and problem.constraints.nonlinear and theta < new_theta:
                 expected = point.residual - alpha * direction.removed
                 trial, new_theta = self._corrected(trial, new_theta, expected, radius)
-            if new_theta <= ceiling and not problem.leaves_kept(trial, point):
+            if new_theta <= self.filter.ceiling and not problem.leaves_kept(trial, point):
                 problem.evaluate_objective(trial)
                 new_phi = problem.phi(trial, mu)
             if self.filter.admits(here, (new_theta, new_phi), slope, alpha, noise, self.unit):

@@ -33,10 +33,6 @@ EXTRA_STEP = 0.1
 # It moves each product z · distance to within this factor of μ.
 MAX_PRODUCT_RATIO = 10.0
 
-# A distance that grows by more than this factor gains far less than the slope of its logarithm
-# says.
-MOST_GROWTH = 1e3
-
 
 class Direction(NamedTuple):
     """The changes of w, of its distances and of the multipliers, and the residual removed.
@@ -107,7 +103,7 @@ class NewtonEquations:
         """The slope of φ along a direction, through the Lagrangian, in which little cancels."""
         slope = self.gradient(mu).dot(direction.w) + self.v.dot(direction.removed)
         if len(self.z):
-            growth = np.minimum(direction.distances / self.point.distances, MOST_GROWTH)
+            growth = direction.distances / self.point.distances
             slope -= mu * self.problem.barrier.weight.dot(growth)
         return float(slope)
 

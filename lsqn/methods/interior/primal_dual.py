@@ -75,9 +75,6 @@ SHORTENED_STEP = 0.3
 # v is estimated anew once the gradient of the Lagrangian is this many times that of f.
 MOST_UNBALANCED = 1e3
 
-# A residual below this part of the terms of the constraints cannot block a step.
-NEGLIGIBLE_RESIDUAL = 1e-10
-
 
 class Errors(NamedTuple):
     """The mean residuals of the three optimality conditions of a barrier problem."""
@@ -393,9 +390,8 @@ class PrimalDual:
         step, (rows, entries) = found.alpha * direction.w, problem.further_columns
         left = old.residual + old.jacobian.times(step[: problem.n])
         left += np.bincount(rows, entries * step[problem.n :], len(left))
-        wanted = BLOCKED_STEP * problem.norm(self.equations.residual)
         removed = old.infeasibility - problem.norm(left)
-        return removed < wanted - NEGLIGIBLE_RESIDUAL * problem.norm(old.terms)
+        return removed < BLOCKED_STEP * problem.norm(self.equations.residual)
 
     def move_to(self, point: BarrierIterate) -> None:
         """Make a differentiated point the iterate, and keep the multipliers."""
