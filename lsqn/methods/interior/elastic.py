@@ -114,7 +114,7 @@ def _iterate(
         for _ in range(GAUSS_NEWTON_STEPS if gauss_newton else MAX_ITERATIONS):
             given.user.clock.check()
             point = iteration.point
-            if (violation := problem.norm(point.excess)) <= goal:
+            if (violation := problem.norm(point.excess)) <= goal or point.feasible:
                 return Descent(point.x, violation)
             error = violation_slope(given, point, given.scaling.weights)
             has_settled = found.stationary and violation >= found.violation
