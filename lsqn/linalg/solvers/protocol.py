@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from enum import Enum, auto
 from functools import cached_property
+from math import isqrt
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ class LinearSolver(ABC):
         size, front = self.pattern.shape[0], self.analysis.front
         if front is None:
             small = size <= 2 * NEGLIGIBLE_FRONT
-            front = size // 2 if small else _largest_front(self.pattern, self.order)
+            front = isqrt(self.pattern.nnz) if small else _largest_front(self.pattern, self.order)
             self.analysis.front = front
         entries = min(self.pattern.nnz + FILL_PER_FRONT * front**2, size * (size + 1) / 2)
         return Cost(front, 12.0 * entries, float(front) ** 3)  # a value and an index for each
