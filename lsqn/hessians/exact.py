@@ -66,7 +66,9 @@ class Exact(Hessian):
 
     def terms(self, point: Iterate, v: Array) -> list[Any]:
         """The matrices and operators whose sum is W."""
-        blocks = self._blocks
+        # Without an objective v stays zero, and W needs no room for the terms of the constraints.
+        is_idle = not (np.count_nonzero(v) or np.count_nonzero(point.jac))
+        blocks = {} if is_idle else self._blocks
 
         def missing(part: Nonlinear, own: Array) -> Any:
             return self._by_differences(part, point.x, point.c[blocks[part]], own)

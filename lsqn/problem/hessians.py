@@ -12,7 +12,6 @@ from lsqn.linalg.arrays import Array, as_product, as_square
 from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.model.model import Model
-from lsqn.model.rows import LinearRows
 from lsqn.problem.constraints import Constraints
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.patterns import Copies
@@ -55,8 +54,8 @@ class Hessians:
     def _of_lagrangian(
         self, x: Array, multipliers: Sequence[tuple[Nonlinear, Array]], weight: float
     ) -> Any:
-        model, given = self._model, {part.rows: part.spread(v) for part, v in multipliers}
-        v = [np.zeros(r.size) if isinstance(r, LinearRows) else given[r] for r in model.constraints]
+        model, given = self._model, {part: part.spread(v) for part, v in multipliers}
+        v = [given.get(part, np.zeros(part.size)) for part in self._constraints.objects]
         self.nhev += 1
         for part, _ in multipliers:
             part.nhev += 1

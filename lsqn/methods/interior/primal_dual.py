@@ -150,11 +150,14 @@ class PrimalDual:
 
     def _fit_multipliers(self, point: BarrierIterate) -> None:
         """Make a point the iterate, with the least-squares estimate of v."""
-        if self.v.any():
-            self.v = 0.0 * self.v
+        problem, was_zero = self.problem, not np.count_nonzero(self.v)
+        self.v = np.zeros(len(self.v))
+        if not (was_zero and point is self.point):
             self.move_to(point)
-        self.v = self.multipliers(fit=True)[0]
-        self.move_to(point)
+        # Equations without an objective have nothing for v to balance.
+        if len(self.z) or np.count_nonzero(problem.problem.free_part(point.jac)):
+            self.v = self.multipliers(fit=True)[0]
+            self.move_to(point)
 
     def _reset(self, point: BarrierIterate, mu: float | None, radius: float | None) -> None:
         """Begin with a new μ, filter and model of W."""
