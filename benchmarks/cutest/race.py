@@ -31,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     listed = {"type": lambda text: text.split(","), "metavar": "A,B"}
     group.add_argument("--solvers", help=f"some of {', '.join(SOLVERS)}", **listed)
     group.add_argument("--problems", help="only these problems", **listed)
+    group.add_argument("--no-hessians", action="store_true", help="give first derivatives alone")
     group.add_argument(
         "--against", metavar="COMMIT", help="compare with this commit, in place of the peers"
     )
@@ -53,6 +54,7 @@ def measure(arguments: Namespace) -> str:
     folder, earlier = Path(os.environ[VARIABLE]), f"lsqn at {arguments.against}"
     chosen = ["lsqn", *(arguments.solvers or ())] if arguments.against else arguments.solvers
     feasible, path = _known_feasible(folder), arguments.output / "cutest.csv"
+    exact = not arguments.no_hessians
     with ExitStack() as scope:
         worker = scope.enter_context(Worker(trial.MEMORY))
         entrants = {solver: (worker, solver) for solver in SOLVERS if solver in (chosen or SOLVERS)}
@@ -65,7 +67,7 @@ def measure(arguments: Namespace) -> str:
         results: report.Results = {label: {} for label in entrants}
         for name in names:
             rows = [
-                replace(trial.run(worker, folder, name, solver), solver=label)
+                replace(trial.run(worker, folder, name, solver, exact), solver=label)
                 for label, (worker, solver) in entrants.items()
             ]
             for row in cross_check(rows, name in feasible):

@@ -1,4 +1,4 @@
-"""The three solvers on a model, with exact Hessians. Each asks `go_on` after every iteration.
+"""The three solvers on a model, with Hessians if `exact`. Each asks `go_on` in every iteration.
 
 Of lsqn this uses only `minimize` and `Status`, so that any commit can be measured.
 """
@@ -27,7 +27,7 @@ class Ending(NamedTuple):
     nit: int
 
 
-def ours(model: Model, go_on: Callable[[], bool]) -> Ending:
+def ours(model: Model, go_on: Callable[[], bool], exact: bool = True) -> Ending:
     nl, k, unweighted = model.nl, model.nonlinear, np.zeros(model.m)
     constraints = []
     if k:
@@ -52,7 +52,7 @@ def ours(model: Model, go_on: Callable[[], bool]) -> Ending:
         nl.objective,
         model.x0.copy(),
         jac=nl.gradient,
-        hess=lambda x: model.hessian(x, unweighted, 1.0),
+        hess=(lambda x: model.hessian(x, unweighted, 1.0)) if exact else None,
         bounds=Bounds(model.lb, model.ub) if bounded else None,
         constraints=constraints,
         callback=callback,
@@ -64,15 +64,16 @@ def ours(model: Model, go_on: Callable[[], bool]) -> Ending:
     return Ending(result.x, v, claim, status, result.message, result.nit)
 
 
-def peer(build: str, model: Model, go_on: Callable[[], bool]) -> Ending:
+def peer(build: str, model: Model, go_on: Callable[[], bool], exact: bool = True) -> Ending:
     """Like lsqn, it is told which rows are linear, as far as it has options for that."""
-    names = ["objective", "gradient", "constraints", "jacobian", "hessian"]
-    names += ["jacobianstructure", "hessianstructure"]
+    names = ["objective", "gradient", "constraints", "jacobian", "jacobianstructure"]
+    names += ["hessian", "hessianstructure"] * exact
     own = {name: getattr(model.nl, name) for name in names}
     callbacks = SimpleNamespace(**own, intermediate=go_on)
     limits = {"lb": model.lb, "ub": model.ub, "cl": model.cl, "cu": model.cu}
     equal = (model.cl == model.cu)[: model.nonlinear]
     settings = peer_settings.IPOPT_CUTEST | {
+        "hessian_approximation": "exact" if exact else "limited-memory",
         "jac_c_constant": "no" if equal.any() else "yes",
         "jac_d_constant": "yes" if equal.all() else "no",
     }
@@ -82,7 +83,7 @@ def peer(build: str, model: Model, go_on: Callable[[], bool]) -> Ending:
     return Ending(found.x, found.v, claim, str(found.status), message, found.nit)
 
 
-SOLVERS: dict[str, Callable[[Model, Callable[[], bool]], Ending]] = {
+SOLVERS: dict[str, Callable[..., Ending]] = {
     "lsqn": ours,
     "IPOPT": partial(peer, "IPOPT"),
     "POUNCE": partial(peer, "POUNCE"),

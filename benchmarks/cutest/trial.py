@@ -43,8 +43,8 @@ class Row:
     message: str = ""
 
 
-def run(worker: Worker, folder: Path, name: str, solver: str) -> Row:
-    job = partial(_stages, folder, name, solver)
+def run(worker: Worker, folder: Path, name: str, solver: str, exact: bool = True) -> Row:
+    job = partial(_stages, folder, name, solver, exact)
     size, row = worker.run(job, SECONDS + REPEAT_SECONDS, cpu=True)
     if isinstance(row, str):
         return Row(name, *size, solver, row, SECONDS if row == "limit" else nan)
@@ -55,11 +55,11 @@ def run(worker: Worker, folder: Path, name: str, solver: str) -> Row:
 _read = lru_cache(maxsize=1)(Model.read)
 
 
-def _stages(folder: Path, name: str, solver: str) -> Iterator[Any]:
+def _stages(folder: Path, name: str, solver: str, exact: bool) -> Iterator[Any]:
     peers.library()  # before any clock runs
     model = _read(folder, name)
     yield model.n, model.m
-    ending, seconds = _time(model, solver)
+    ending, seconds = _time(model, solver, exact)
     yield None
     which = name, model.n, model.m, solver
     if isinstance(ending, Exception):
@@ -71,7 +71,7 @@ def _stages(folder: Path, name: str, solver: str) -> Iterator[Any]:
     yield Row(*which, "false success" if flaw else verdict, seconds, *found)
 
 
-def _time(model: Model, solver: str) -> tuple[Ending | Exception, float]:
+def _time(model: Model, solver: str, exact: bool) -> tuple[Ending | Exception, float]:
     def go_on() -> bool:
         return process_time() - started <= SECONDS
 
@@ -79,7 +79,7 @@ def _time(model: Model, solver: str) -> tuple[Ending | Exception, float]:
     while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
         started = process_time()
         try:
-            ending: Ending | Exception = SOLVERS[solver](model, go_on)
+            ending: Ending | Exception = SOLVERS[solver](model, go_on, exact)
         except Exception as error:  # a failure of any solver stays in the table
             ending = error
         times.append(process_time() - started)
