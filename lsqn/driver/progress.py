@@ -67,9 +67,11 @@ def begin(state: State, problem: Problem) -> None:
 
 def note_feasibility(state: State, problem: Problem) -> None:
     """Record f at the first point that is surely feasible."""
-    point, progress, anyhow = state.point, state.progress, Goal(problem.wanted_violation, inf, inf)
+    point, progress, penalty = state.point, state.progress, problem.penalty
     is_first = isnan(progress.feasible_fun) and point.feasible and not problem.rounding_hides(point)
-    if is_first and (problem.penalty is None or problem.penalty.is_met(point, anyhow)):
+    if is_first and (
+        penalty is None or penalty.is_met(point, Goal(problem.wanted_violation, inf, inf))
+    ):
         progress.feasible_fun = point.fun
 
 
@@ -220,7 +222,7 @@ def is_running_away(state: State, problem: Problem) -> bool:
     """Whether x is large, and the last step has taken the path past another power of a hundred."""
     path = state.progress.path
     before = max(path - state.step_norm, 1.0)
-    passed = log10(max(path, 1.0)) // 2 > log10(before) // 2
+    passed = path > 1 and log10(path) // 2 > log10(before) // 2
     factor = SLOW_RUNAWAY_GROWTH if state.nit > PATIENCE else RUNAWAY_GROWTH
     return (passed and has_grown(state, problem, factor)) or _has_collapsed(state)
 

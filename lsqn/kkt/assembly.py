@@ -82,7 +82,8 @@ class Assembly:
         if len(self.fixed):
             left_out = np.isin(rows, self.fixed) | np.isin(columns, self.fixed)
             keys[left_out], self._weights[left_out] = 0, 0.0
-        union, places = np.unique(np.concatenate([keys, self._keys]), return_inverse=True)
+        # Asking for the first places makes the sort a stable one, which is quick on sorted runs.
+        union, _, places = np.unique(np.concatenate([keys, self._keys]), True, True)
         self._places = places[: len(keys)]
         if self._layout is None or len(union) > len(self._keys):
             self.pattern, self._keys = Pattern(union, size), union

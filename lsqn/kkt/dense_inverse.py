@@ -1,6 +1,8 @@
 """The inverse of a KKT matrix that is small or mostly filled, by LAPACK's LDLᵀ with pivoting."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,11 +23,9 @@ class DenseKKTInverse(RefinedInverse):
 
     def _assemble(self, terms: Sequence[Matrix], J: Matrix, diagonal: Array) -> Map:
         n, K = self._n, np.zeros(self.shape)
-        W = K[:n, :n]
-        for term in terms:
-            W += term if isinstance(term, np.ndarray) else term.toarray()
-        W *= 0.5
-        K[n:, :n] = J if isinstance(J, np.ndarray) else J.toarray()
+        if terms:
+            np.multiply(_as_array(reduce(add, terms)), 0.5, out=K[:n, :n])
+        K[n:, :n] = _as_array(J)
         self._K = K = K + K.T
         K.ravel()[:: len(K) + 1] += diagonal
         return np.abs(K).dot
@@ -52,3 +52,7 @@ class DenseKKTInverse(RefinedInverse):
         is_paired = pivots < 0
         alone = np.count_nonzero((factors.diagonal() < 0) > is_paired)
         return int(alone + np.count_nonzero(is_paired) // 2)
+
+
+def _as_array(A: Matrix) -> Array:
+    return A if isinstance(A, np.ndarray) else A.toarray()

@@ -67,17 +67,19 @@ class RefinedInverse(SymmetricOperator):
         One of size zero is held at zero like a fixed variable, but keeps its place in the pattern.
         """
         row_sums, d = self._assemble(terms, J, diagonal), units.copy()
-        d[self._fixed] = 0.0
+        if len(self._fixed):
+            d[self._fixed] = 0.0
+        is_full = False  # whether every row is known to have an entry
         for _ in range(SCALING_SWEEPS):
             sums = d * row_sums(d)
-            if np.count_nonzero(sums) < len(sums):
+            if not (is_full := is_full or np.count_nonzero(sums) == len(sums)):
                 sums[sums == 0] = 1.0
             d /= np.sqrt(sums)
         _clock.check()
         if not sums.dot(d) < inf:
             raise NotFiniteError("the entries of the KKT matrix must be finite")
         self._scaling = d
-        self._scale(d, None if np.count_nonzero(d) == len(d) else self._signs * (d == 0))
+        self._scale(d, None if is_full else self._signs * (d == 0))
         if self.failures < MOST_FAILURES and self._has_fast_factors():
             verdict = self._factor(stable=False)
             if self._solve is not None:

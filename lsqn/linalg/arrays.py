@@ -195,7 +195,7 @@ def stack(blocks: list[Any], n: int) -> Any:
     """Matrices and operators of n columns on top of each other: dense if all are."""
     if len(blocks) < 2:
         return blocks[0] if blocks else np.zeros((0, n))
-    if all(isinstance(block, np.ndarray) for block in blocks):
+    if {*map(type, blocks)} == {np.ndarray}:
         return np.concatenate(blocks)
     if not any(isinstance(block, LinearOperator) for block in blocks):
         return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")

@@ -102,7 +102,7 @@ class Jacobian:
                 product[i] = np.sum(values * x[columns])  # NumPy sums pairwise
         return np.subtract(product, b, out=product)
 
-    def rounding(self, which: NDArray[np.intp], x: Array, b: Array) -> Array:
+    def rounding(self, which: Indices | slice, x: Array, b: Array) -> Array:
         """The rounding error of `residual` in the given rows."""
         result: Array = self.precision[which] * (self.terms(which, x) + np.abs(b[which]))
         return result
@@ -158,7 +158,10 @@ class Jacobian:
     @np.errstate(over="ignore", under="ignore")
     def _careful_lengths(self, squares: Array) -> Array:
         lengths, (low, high) = np.sqrt(squares), SAFE_SQUARES
-        for i in ((self.counts > 0) & ((squares < low) | (squares > high))).nonzero()[0]:
+        doubtful = (self.counts > 0) & ((squares < low) | (squares > high))
+        if np.count_nonzero(doubtful):  # rows of stored zeros are common, and need no care
+            doubtful &= self.terms(slice(None), np.ones(self.shape[1])) > 0
+        for i in doubtful.nonzero()[0]:
             lengths[i] = np.hypot.reduce(self._row(i)[0], initial=0.0)
         return lengths
 

@@ -99,7 +99,7 @@ class Constraints:
     @cached_property
     def kept(self) -> Kept | None:
         """The linear inequalities that have `keep_feasible`, if there are any."""
-        parts = [o for o in self.objects if isinstance(o, LinearRows) and o.keep.any()]
+        parts = [o for o in self.objects if isinstance(o, LinearRows) and np.count_nonzero(o.keep)]
         if not parts:
             return None
         A = sparse.vstack([sparse.csr_array(o.equality.A)[o.keep] for o in parts], format="csr")
@@ -287,7 +287,7 @@ class Constraints:
             if isinstance(part, Nonlinear):
                 values[-1][part.active] = c[spans[id(part)]] + part.targets
             elif part.active.size:
-                values[-1][part.active] = comm.sum(part.equality.A @ x)
+                values[-1][part.active] = comm.sum(part.matrix.times(x))
         return [*values, x] if self.has_bounds else values
 
     def counts(self) -> dict[str, list[int]]:

@@ -72,7 +72,7 @@ class Stacks:
         self._n, self._indices = n, list[Indices]()
 
     def __call__(self, blocks: list[Any]) -> Any:
-        if len(blocks) < 2 or any(type(block) is not Sparse for block in blocks):
+        if len(blocks) < 2 or {*map(type, blocks)} != {Sparse}:
             return stack(blocks, self._n)
         indices = [block.indices for block in blocks]
         if self._indices and all(map(is_, indices, self._indices)):

@@ -214,7 +214,7 @@ class Problem:
     @property
     def precision(self) -> float:
         """The precision of the least precise of the user's functions."""
-        return max([self.objective.precision, *(c.precision for c in self.constraints.nonlinear)])
+        return max([part.precision for part in (self.objective, *self.constraints.nonlinear)])
 
     @property
     def is_extrapolated(self) -> bool:

@@ -18,7 +18,7 @@ class UserCode:
     def __init__(self) -> None:
         # The solver silences floating-point warnings for itself, but not for the user's code.
         self._settings: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
-        self.silence_warnings(None)
+        self._call = self._usual = np.errstate(**self._settings)(operator.call)
         self.clock = Clock()
         self.raised = False  # whether the user's code has raised an exception
 
@@ -35,11 +35,11 @@ class UserCode:
 
     def silence_warnings(self, when: Callable[[], bool] | None) -> None:
         """Drop NumPy's warnings of infinity and NaN whenever this holds. None keeps them all."""
-        settings = self._settings
+        settings, self._call = self._settings, self._usual
         if when is not None and settings["call"] is None:
             kinds = [kind for kind in ("divide", "invalid") if settings[kind] == "warn"]
             settings = settings | dict.fromkeys(kinds, "log") | {"call": _Warnings(when)}
-        self._call = np.errstate(**settings)(operator.call)
+            self._call = np.errstate(**settings)(operator.call)
 
     @contextmanager
     def silencing_warnings(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg.arrays import EPS, Array, largest, length
 from lsqn.linalg.communicator import SERIAL, Communicator
-from lsqn.linalg.kernels.vector import each_block
+from lsqn.linalg.kernels.vector import BLOCK, WHOLE, each_block
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 
@@ -80,6 +80,8 @@ class Evidence:
 
     def largest(self, entries: Callable[[slice], Array]) -> float:
         """The infinity norm of a vector that is given block by block, and so never stored."""
+        if len(self.sizes) <= BLOCK:
+            return self.comm.max(largest(entries(WHOLE)))
         norms = each_block(lambda block: largest(entries(block)), len(self.sizes))
         return self.comm.max(largest(np.array(norms)))
 
@@ -139,11 +141,10 @@ def assess(point: Iterate, evidence: Evidence) -> Assessment:
         """Each entry of the residual over its bound: that for all, and that by its own terms."""
         terms, r, size = e.terms(b), np.abs(e.residual[b]), d[b]
         bounds = np.maximum(np.minimum(absolute * size, wanted), np.minimum(allowed, limit * size))
-        own = np.clip(
-            NEGLIGIBLE * scale, OWN_ACCURACY * terms * size, ROUGH_ACCURACY * terms * size
-        )
+        own = np.maximum(NEGLIGIBLE * scale, OWN_ACCURACY * terms * size)
+        own = np.minimum(own, ROUGH_ACCURACY * terms * size)
         own += DIFFERENCE_ERRORS * e.errors[b] * size + invisible
-        k = np.flatnonzero((residual := r * size) > own)
+        k = ((residual := r * size) > own).nonzero()[0]
         if len(k := k[np.abs(e.gradient[b][k]) > ROUGH_ACCURACY * r[k]]):  # due to f
             of_rows = OWN_ACCURACY * _constraint_terms(point, b.start + k, len(d)) * size[k]
             bounds[k] = np.minimum(bounds[k], own[k] + of_rows)
@@ -199,7 +200,7 @@ def _ratio(residual: float, bound: float) -> float:
 def _missed(point: Iterate, bounds: Array | float) -> float:
     """The least of the bounds on the violations that a row misses by more than its rounding."""
     missed = ~(np.abs(point.excess) <= np.fmax(bounds, point.rounding))
-    return float(np.min(bounds + np.zeros(len(missed)), where=missed, initial=inf))
+    return float(np.where(missed, bounds, inf).min()) if np.count_nonzero(missed) else inf
 
 
 def _constraint_terms(point: Iterate, columns: Any, n: int) -> Array | float:

@@ -18,6 +18,8 @@ from lsqn.problem.problem import ALLOWED_CTOLS
 # The change of the gradient can cancel in some entries by chance, but hardly twice in the same.
 PROBES = 2
 
+UNKNOWN = Assessment(inf, inf, inf, inf, inf, inf)
+
 
 class Judge:
     """The judge keeps what has been measured at the iterate, until it is told to `forget`."""
@@ -35,7 +37,7 @@ class Judge:
         """The iterate has moved."""
         self._change: Array | None = None
         self._probes = 0
-        self.latest = Assessment(*[inf] * 6)
+        self.latest = UNKNOWN
 
     @property
     def is_acceptably_feasible(self) -> bool:

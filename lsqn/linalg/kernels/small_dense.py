@@ -23,7 +23,8 @@ def inverse_root(gram: Array, tolerance: float) -> Array:
     if rank:
         kept = pivots[:rank] - 1
         inverse, _ = lapack.dtrtri(factor[:rank, :rank])
-        K[:, kept] = np.triu(inverse).T * scale[kept]
+        order = np.arange(rank)
+        K[:, kept] = np.where(order[:, None] >= order, inverse.T, 0.0) * scale[kept]
     return K
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn import _clock
-from lsqn.linalg.arrays import Array, Indices, Mask, empty
+from lsqn.linalg.arrays import Array, Indices, Mask, empty, largest
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.kernels import small_dense
@@ -120,7 +120,7 @@ class FeasibleSet:
         if (rows := self.rows) is None:
             return guess
         directions = _cone(x <= self.box.lower, x >= self.box.upper)
-        changes = replace(rows, b=0.0 * rows.b, limits=_cone(*self._at_limits(rows, x)))
+        changes = Rows(rows.A, 0.0 * rows.b, _cone(*self._at_limits(rows, x)), rows.mass)
         return changes.project(-g, directions, guess).v
 
     def face(self, x: Array, g: Array, v: Array, out: Array) -> Face:
@@ -158,7 +158,7 @@ class FeasibleSet:
             if not meets:
                 return None
             out[:] = self._snapped(rows, new)
-            pieces = [correction(np.flatnonzero(out != p))]
+            pieces = [correction((out != p).nonzero()[0])]
         where, values, sums = pieces[0]
         if len(pieces) > 1:
             places, parts, shares = zip(*pieces, strict=True)
@@ -181,7 +181,7 @@ class FeasibleSet:
         box = Box(np.where(face.free, self.box.lower, x), np.where(face.free, self.box.upper, x))
         lower, upper = rows.limits.lower, rows.limits.upper
         held = Box(np.where(face.v > 0, upper, lower), np.where(face.v < 0, lower, upper))
-        return replace(rows, limits=held).project(p, box)
+        return Rows(rows.A, rows.b, held, rows.mass).project(p, box)
 
     def _snapped(self, rows: Rows, x: Array) -> Array:
         """x, with each variable on its bound if the rows cannot tell the difference.
@@ -189,8 +189,10 @@ class FeasibleSet:
         At a degenerate vertex it is the rows that take a variable to its bound, up to rounding.
         """
         bound = np.where(x - self.box.lower < self.box.upper - x, self.box.lower, self.box.upper)
-        gaps, rounding = np.abs(x - bound), rows.rounding(x)
-        near = np.flatnonzero((gaps > 0) & (gaps < NEAR_BOUND * np.abs(x).max()))
+        gaps = np.abs(x - bound)
+        if not len(near := ((gaps > 0) & (gaps < NEAR_BOUND * largest(x))).nonzero()[0]):
+            return x
+        rounding = rows.rounding(x)
         A = rows.A.dense()[:, near]
         near = near[
             ((np.abs(A) * gaps[near] <= SNAP_ERRORS * rounding[:, None]) & (A != 0)).any(axis=0)

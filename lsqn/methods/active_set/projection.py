@@ -52,25 +52,26 @@ class Rows:
 
     def rounding(self, x: Array) -> Array:
         """The rounding error of Ax − b."""
-        return self.A.rounding(np.arange(len(self.b)), x, self.b)
+        return self.A.rounding(slice(None), x, self.b)
 
     def project(self, p: Array, box: Box, guess: Array | None = None) -> Nearest:
         """The point nearest to p within the box and the limits. `guess` estimates its v."""
         A, (lower, upper) = self.A.dense(), (self.limits.lower, self.limits.upper)
         v = np.zeros(len(A)) if guess is None else self.limits.with_possible_signs(guess)
-        p = p - v @ A / self.mass if v.any() else p
+        p = p - v.dot(A) / self.mass if np.count_nonzero(v) else p
         peak: Array | None = None
         x, worst = box.clip(p), inf
         c = self.A.residual(x, self.b)
         for _ in range(BASE_STEPS + STEPS_PER_ROW * len(A)):
             _clock.check()
             residual = c - np.where(v > 0, upper, np.where(v < 0, lower, self.limits.clip(c)))
-            if not residual.any():
+            if not np.count_nonzero(residual):
                 return Nearest(x, v, True)
             # The terms of a row may tend to zero, so the largest that they have been counts too.
             rounding = self.rounding(x)
             peak = np.maximum(rounding, self.rounding(p) if peak is None else peak)
-            if not (missed := np.abs(residual) > ACCURACY * rounding + EPS**0.5 * peak).any():
+            missed = np.abs(residual) > ACCURACY * rounding + EPS**0.5 * peak
+            if not np.count_nonzero(missed):
                 return Nearest(x, v, True)
             # Dependent rows share the largest of their rounding errors, which no step removes.
             before, worst = worst, largest(residual * self.A.scale)
@@ -79,15 +80,15 @@ class Rows:
             signed = lower < upper  # the multiplier of such a row stops at zero before it turns
             dv = self._newton(x == p, residual, missed | (v != 0) | ~signed, signed & (v == 0))
             to_zero = np.where(signed & (v * dv < 0), -v / dv, inf)
-            w, slope = dv @ A / self.mass, float(dv @ residual)
+            w, slope = dv.dot(A) / self.mass, float(dv.dot(residual))
 
             # p moves along, so that later steps correct the rounding errors of earlier ones.
-            t = min(1.0, to_zero.min())
+            t = min(1.0, longest := to_zero.item(to_zero.argmin()))
             new_x = box.clip(new_p := p - t * w)
             new_c, change = self.A.residual(new_x, self.b), new_x - x
-            end_slope = t * abs(slope + dv @ (new_c - c))
-            if not end_slope < MAX_END_SLOPE * change @ (self.mass * change):
-                t = _line_search(p, w, box, self.mass, slope, to_zero.min())
+            end_slope = t * abs(slope + dv.dot(new_c - c))
+            if not end_slope < MAX_END_SLOPE * change.dot(self.mass * change):
+                t = _line_search(p, w, box, self.mass, slope, longest)
                 if not t > 0:
                     break
                 new_x = box.clip(new_p := p - t * w)
@@ -98,15 +99,17 @@ class Rows:
     def _newton(self, free: Mask, residual: Array, working: Mask, at_zero: Mask) -> Array:
         """The change of v. A multiplier `at_zero` may only take the sign of its residual."""
         A = self.A.dense()
-        H = (A * (free / self.mass)) @ A.T
+        H = (A * (free / self.mass)).dot(A.T)
         lengths = np.sqrt(H.diagonal())
-        lengths = np.where(lengths > 0, lengths, 1 / (self.A.scale * np.sqrt(self.mass.mean())))
-        H = H / lengths / lengths[:, None] + REGULARIZATION * np.eye(len(A))
+        if np.count_nonzero(lengths) < len(A):
+            lengths = np.where(lengths > 0, lengths, 1 / (self.A.scale * np.sqrt(self.mass.mean())))
+        H = H / lengths / lengths[:, None]
+        H.flat[:: len(A) + 1] += REGULARIZATION
         while True:
             _clock.check()
             dv, factors = np.zeros(len(A)), small_dense.LU(H[working][:, working])
             dv[working] = factors.solve((residual / lengths)[working]) / lengths[working]
-            if not (wrong := at_zero & (dv * residual < 0)).any():
+            if not np.count_nonzero(wrong := at_zero & (dv * residual < 0)):
                 return dv
             working = working & ~wrong
 
