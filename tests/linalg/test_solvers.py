@@ -76,3 +76,9 @@ def test_the_predicted_memory_is_near_that_of_the_factors(make, side, dimensions
     cost = make(A).analyse()
     assert 1 / 4 < cost.memory / (12 * L.nnz) < 4
     assert cost.front <= 2 * np.diff(L.indptr).max()
+
+
+def test_unknowns_that_are_coupled_to_none_do_not_hide_a_large_front(make):
+    A = mesh(16, 3)
+    with_fixed = sparse.block_diag([A, sparse.eye_array(2000)])
+    assert make(with_fixed).analyse().front > make(A).analyse().front / 2

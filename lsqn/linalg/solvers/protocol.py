@@ -15,7 +15,7 @@ from lsqn.linalg.kernels import csr
 from lsqn.linalg.operator import Map
 
 # From a dense block of this order on, multifrontal factors are the quicker ones to make.
-LARGE_FRONT = 450
+LARGE_FRONT = 300
 
 # Dense blocks up to this order cost little, and are not looked for.
 NEGLIGIBLE_FRONT = 200
@@ -130,7 +130,11 @@ def _largest_front(pattern: sparse.csc_array, order: Indices) -> int:
     Eliminating a connected set of unknowns joins all of its neighbours in such a block. The
     sets are looked at a few times during the elimination.
     """
-    size, largest, left, place = len(order), 0, 2 * NEGLIGIBLE_FRONT, np.argsort(order)
+    size, largest, left = len(order), 0, 2 * NEGLIGIBLE_FRONT
+    # An order may end with the unknowns that are coupled to none, such as fixed variables.
+    counts = np.bincount(pattern.indices, minlength=size) + np.diff(pattern.indptr)
+    is_coupled, place = counts[order] > 2, np.empty(size, np.intp)
+    place[np.concatenate((order[~is_coupled], order[is_coupled]))] = np.arange(size)
     ends = place[pattern.indices], np.repeat(place, np.diff(pattern.indptr))
     early, late = np.minimum(*ends), np.maximum(*ends)
     while left < size:
