@@ -57,3 +57,10 @@ if not os.fork():
 print(os.wait()[1])
 """
     assert run_python(code) == ["0"]
+
+
+def test_after_threaded_multifrontal_factors():
+    pytest.importorskip("feral")
+    setup = "from lsqn.linalg.solvers import feral; feral.LARGE_FRONT = 0"
+    setup += "; from lsqn.kkt import sparse_inverse; sparse_inverse.LARGE_FRONT = 0"
+    assert in_both(setup, "dtoc6(5000).solve(exact=True, options={'kkt': 'ldl', 'maxiter': 2})")

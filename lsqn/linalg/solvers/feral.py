@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices
+from lsqn.linalg.kernels.vector import thread_count
 from lsqn.linalg.solvers import superlu
 from lsqn.linalg.solvers.protocol import LARGE_FRONT, FactorizationError, Kind, LinearSolver
 
@@ -56,9 +57,10 @@ class Feral(LinearSolver):
         pattern, large = self.pattern, self.analyse().front >= LARGE_FRONT
         starts, rows = pattern.indptr.astype(np.intp), pattern.indices.astype(np.intp)
         self._matrix = library().CscMatrix(pattern.shape[0], starts, rows, np.ones(len(rows)))
-        ordering = "amf" if large else "amd"  # minimum fill saves a fifth of the work on a mesh
-        # Its threads would not survive a fork.
-        self._solver = library().Solver(parallel=False, scaling="identity", ordering=ordering)
+        # Each solver has its own threads, so a forked child never waits for those of its parent.
+        threaded = large and thread_count() > 1
+        # Minimum fill saves a fifth of the work on a mesh.
+        self._solver = library().Solver(parallel=threaded, scaling="identity", ordering="amf")
         if not large:
             # The first call pairs the unknowns by a matching. Along a chain of entries that
             # differ slightly, that takes as long as 100 factorizations. Ties make it quick.
