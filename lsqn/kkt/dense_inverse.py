@@ -38,6 +38,9 @@ class DenseKKTInverse(RefinedInverse):
             K.ravel()[:: len(K) + 1] += diagonal
         self._times = K.dot
 
+    def _diagonal(self) -> Array:
+        return self._K.diagonal()
+
     def _has_fast_factors(self) -> bool:
         return False
 

@@ -80,12 +80,18 @@ class RefinedInverse(SymmetricOperator):
             raise NotFiniteError("the entries of the KKT matrix must be finite")
         self._scaling = d
         self._scale(d, None if is_full else self._signs * (d == 0))
+        self._solve = None
         if self.failures < MOST_FAILURES and self._has_fast_factors():
             verdict = self._factor(stable=False)
-            if self._solve is not None:
-                return verdict
-            self.failures += 1
-        return self._factor(stable=True)
+            self.failures += self._solve is None
+        if self._solve is None:
+            verdict = self._factor(stable=True)
+        if verdict or self._solve is None:
+            return verdict
+        # Rounding can turn the sign of a tiny pivot. Gershgorin's discs are not misled by that.
+        n = self._n
+        sums = row_sums(d * (self._signs > 0))[:n] * d[:n]
+        return not np.count_nonzero(sums > 2 * self._diagonal()[:n]) or verdict
 
     def solve(
         self, b: Array, tol: float = REFINED_TOLERANCE, allowed: Array | None = None
@@ -136,6 +142,10 @@ class RefinedInverse(SymmetricOperator):
     @abstractmethod
     def _scale(self, d: Array, diagonal: Array | None) -> None:
         """Scale K by d on both sides, add a `diagonal`, and set `_times`."""
+
+    @abstractmethod
+    def _diagonal(self) -> Array:
+        """The diagonal of the scaled K."""
 
     @abstractmethod
     def _has_fast_factors(self) -> bool:

@@ -77,6 +77,9 @@ class SparseKKTInverse(RefinedInverse):
     def _product_with(self, values: Array) -> Map:
         return partial(csr.times, self._assembly.pattern.whole(values))
 
+    def _diagonal(self) -> Array:
+        return self._values[self._assembly.pattern.diagonal]
+
     def _has_fast_factors(self) -> bool:
         return self._cost.front < LARGE_FRONT or not library_for(Kind.INDEFINITE).MULTIFRONTAL
 

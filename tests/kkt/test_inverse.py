@@ -119,3 +119,11 @@ def test_an_entry_that_is_not_finite_is_refused():
     W, J = blocks(0, 1.0)
     with np.errstate(all="ignore"), pytest.raises(NotFiniteError, match="KKT"):
         factored(W + np.diag(np.full(N, np.inf)), J)
+
+
+def test_a_dominant_first_block_is_convex_whatever_the_pivots_say(monkeypatch):
+    decompose = DenseKKTInverse._decompose
+    monkeypatch.setattr(DenseKKTInverse, "_decompose", lambda *given: decompose(*given) + 1)
+    J = blocks(0, 0.0)[1]
+    assert factored(np.eye(N), J, DenseKKTInverse(N, M, NONE))[1]
+    assert not factored(np.diag(np.linspace(-1, 1, N)), J, DenseKKTInverse(N, M, NONE))[1]
