@@ -172,7 +172,12 @@ def _squares(A: Matrix, free: Array | None) -> Array:
     if isinstance(A, np.ndarray):
         squares: Array = np.vecdot(A, A) if free is None else np.square(A).dot(free)
         return squares
-    return csr.times(A, np.ones(A.shape[1]) if free is None else free, np.square(A.data))
+    if free is not None:
+        return csr.times(A, free, np.square(A.data))
+    squares, starts = np.zeros(A.shape[0]), A.indptr[:-1]
+    filled = (A.indptr[1:] > starts).nonzero()[0]
+    squares[filled] = np.add.reduceat(np.square(A.data), starts[filled])
+    return squares
 
 
 def _shares_pattern(A: Matrix, B: Any) -> bool:
