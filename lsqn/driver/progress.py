@@ -96,7 +96,7 @@ def note_new_model(state: State, infeasibility: float) -> None:
 
 
 def note_restoration(state: State, violation: float) -> None:
-    """Record the violation after a restoration, or infinity if its norm has changed since."""
+    """Record the violation after a restoration."""
     state.progress.restored = violation
 
 

@@ -8,7 +8,6 @@ from lsqn.driver.method import Method
 from lsqn.driver.probe import allowed_step, gradient_change
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE
 from lsqn.linalg.arrays import Array, largest, length, scale_columns
-from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.projection import Projector
 from lsqn.problem import scaling
@@ -47,9 +46,6 @@ CLEAR_GAIN = 3.0
 # taken from there would speed it on its way.
 LONGEST_INFEASIBLE_PATH = 30.0
 
-# The weights are chosen anew once they are off by this factor, one against another.
-OUTDATED_WEIGHTS = 100.0
-
 # The columns of the pairs that are copied at a time.
 BLOCK = 20_000
 
@@ -71,15 +67,9 @@ def choose_units(problem: Problem, point: Iterate) -> None:
     units.size = scaling.common_size(start, point.fun, slope)
     units.fun = slope * problem.size_of(point.x) or abs(point.fun) or 1.0
     if point.J is not None and len(point.c):
-        units.weights = _weights(problem, point)
-
-
-def _weights(problem: Problem, point: Iterate) -> Array:
-    """The weights of the constraints that suit the Jacobian at this point."""
-    scales, J = problem.inner.scales, point.jacobian
-    lengths = (J if scales is None else as_jacobian(scale_columns(J.A, scales))).lengths
-    sizes = problem.constraints.sizes(point.c, problem.size_of(point.x) * lengths)
-    return scaling.weights_for(sizes)
+        scales, J = problem.inner.scales, point.jacobian
+        lengths = (J if scales is None else as_jacobian(scale_columns(J.A, scales))).lengths
+        units.weights = scaling.weights_for(problem.size_of(point.x) * lengths)
 
 
 def _first_scales(method: Method) -> Array | None:
@@ -137,7 +127,7 @@ def _suit_curvature(scales: Array, method: Method) -> bool:
 
 
 def if_needed(method: Method) -> bool:
-    """Now and then, see whether the units still suit the problem. Return whether they changed."""
+    """Now and then, see whether the scales still suit the problem. Return whether they changed."""
     state, nit, schedule = method.state, method.state.nit, method.state.schedule
     if nit < max(schedule.next, FIRST_LOOK, method.scaling_cost / LIKELY_GAIN):
         return False
@@ -149,23 +139,7 @@ def if_needed(method: Method) -> bool:
         method.rescale(scales)
         schedule.next, schedule.last = nit + LEAST_SPACING, nit
         progress.note_rescaling(state)
-    return _reweigh(method) or scales is not None
-
-
-def _reweigh(method: Method) -> bool:
-    """Weight nonlinear equalities anew if their sizes have changed much. Return whether it did.
-
-    Under inequalities the slacks have been set by the weights, so these stay as they are.
-    """
-    problem, point = method.problem, method.state.point
-    if not problem.constraints.nonlinear or problem.constraints.has_inequalities or point.feasible:
-        return False
-    weights = _weights(problem, point)
-    if outdated := scaling.spread(weights / problem.scaling.weights, SERIAL) > OUTDATED_WEIGHTS:
-        problem.scaling.weights = weights
-        progress.note_restoration(method.state, np.inf)
-        method.restart()
-    return outdated
+    return scales is not None
 
 
 def _better_scales(method: Method) -> Array | None:

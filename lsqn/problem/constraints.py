@@ -35,9 +35,6 @@ from lsqn.problem.user_code import UserCode
 # A message names this many violated constraints.
 MOST_NAMED = 8
 
-# A nonlinear constraint has at least this part of its distance from its limits for its size.
-SIZE_PER_DISTANCE = 0.1
-
 COUNTS = ("nfev", "njev", "nhev")
 
 Block = LinearRows | Nonlinear
@@ -228,18 +225,6 @@ class Constraints:
         if len(self.box.lower):
             step = np.clip(step, (self.box.lower - x) / 2, (self.box.upper - x) / 2)
         return step if self.kept is None else self.kept.part_allowed(x, step) * step
-
-    def sizes(self, c: Array, changes: Array) -> Array:
-        """The size of each constraint, from the `changes` that its gradient predicts.
-
-        A gradient can vanish by chance, so the distance of c from its limits counts too.
-        """
-        sizes, limits = changes.copy(), self.limits
-        distances = np.minimum(np.abs(c - limits.lower), np.abs(c - limits.upper))
-        for part, span in self.spans:
-            if isinstance(part, Nonlinear):
-                sizes[span] = np.maximum(changes[span], SIZE_PER_DISTANCE * distances[span])
-        return np.where(sizes > 1e-150, sizes, 1.0)
 
     def require_finite(self, c: Array, where: str) -> None:
         """Refuse a start at which c is not finite."""

@@ -25,9 +25,6 @@ SMALL_UNITS = 0.1
 # The start has to show scales that differ by this factor before the variables are scaled.
 MIN_SCALE_SPREAD = 300.0
 
-# Among more variables than this, some start near zero by chance.
-CHANCE_MIN_VARIABLES = 200
-
 # Constraints within this factor of the usual size count as being in the same units.
 SAME_UNITS_FACTOR = 10.0
 
@@ -105,20 +102,9 @@ def from_start(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> Arr
     by_start = _centred(np.log(sizes, out=np.zeros(len(sizes)), where=known), known, comm)
     by_slopes, seen = _column_scales(sizes, gradient, J, comm)
     agreed = np.clip(by_start, np.minimum(by_slopes, 0.0), np.maximum(by_slopes, 0.0))
-    evidence = np.exp(agreed) if J is None else _beyond_chance(np.exp(agreed))
-    if not spread(evidence, comm) > MIN_SCALE_SPREAD:
+    if not spread(np.exp(agreed), comm) > MIN_SCALE_SPREAD:
         return None
     return np.exp(np.where(known, np.where(seen, agreed, by_start), by_slopes))
-
-
-def _beyond_chance(sizes: Array) -> Array:
-    """Among n variables that pass through zero, the kth smallest is about k / n of the largest."""
-    n = len(sizes)
-    return (
-        sizes
-        if n <= CHANCE_MIN_VARIABLES
-        else np.sort(sizes) * np.maximum(1.0, 0.5 * n / np.arange(1, n + 1))
-    )
 
 
 def _column_scales(sizes: Array, gradient: Array, J: Any, comm: Communicator) -> tuple[Array, Any]:
@@ -145,8 +131,11 @@ def _centred(logs: Array, known: Any, comm: Communicator) -> Array:
 
 
 def weights_for(sizes: Array) -> Array:
-    """One over the sizes of the constraints. Those of about the usual size all get the same."""
-    logs, most = np.log(sizes), log(SAME_UNITS_FACTOR)
+    """One over the sizes of the constraints. Those of about the usual size all get the same.
+
+    A constraint whose gradient vanishes counts as having the size one.
+    """
+    logs, most = np.log(np.where(sizes > 1e-150, sizes, 1.0)), log(SAME_UNITS_FACTOR)
     unusual = logs - np.add.reduce(logs) / len(logs)
     weights: Array = np.exp(np.minimum(np.maximum(unusual, -most), most) - logs)
     return weights
