@@ -191,16 +191,15 @@ class Loop:
 
     def _leaves_saddle(self) -> bool:
         """If a point that meets the first-order conditions is a saddle, go on from a lower one."""
-        state, before = self.state, self.state.point.x
+        state = self.state
         if (lower := saddle.lower_point(self.method, self.judge.point)) is None:
             return False
         self._require_iterations()
         if self._after_saddle <= state.point.fun:
             raise Halt(Status.STALLED, "Try another start.", "Stalled: x is a saddle point.")
         self._after_saddle = state.point.fun - lower.decrease
-        self.method.leave_saddle(*lower)
+        self._jump_to(*lower)
         progress.begin_again(state)
-        self._record_jump(before)
         return True
 
     def _recover(self, until: Until) -> bool:
@@ -308,10 +307,9 @@ class Loop:
             self._certify(exhausted=True, stalled=True)
         raise self.judge.stall()
 
-    def _jump_to(self, x: Array) -> None:
+    def _jump_to(self, x: Array, decrease: float = 0.0) -> None:
         before = self.state.point.x
-        self.method.move_to(x)
-        self.method.restart()
+        self.method.jump_to(x, decrease)
         self._record_jump(before)
 
     def _record_jump(self, before: Array) -> None:

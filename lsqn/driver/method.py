@@ -124,8 +124,8 @@ class Method(ABC):
         """A feasible x with a clearly lower f, beside a point that seems to be a solution."""
         return None
 
-    def leave_saddle(self, x: Array, decrease: float) -> None:
-        """Go on from a feasible x, at which f is lower by `decrease`."""
+    def jump_to(self, x: Array, decrease: float) -> None:
+        """Begin again at x. If that leaves a saddle, f is lower there by `decrease`."""
         self.move_to(x)
         self.restart()
 

@@ -275,10 +275,10 @@ class Interior(Method):
             self.move_to(None)
         return None
 
-    def leave_saddle(self, x: Array, decrease: float) -> None:
+    def jump_to(self, x: Array, decrease: float) -> None:
         """The usual first μ would draw x back to the centre, from where it came to the saddle."""
         self._next_mu = decrease / self.barrier_problem.barrier.total
-        super().leave_saddle(x, decrease)
+        super().jump_to(x, decrease)
 
     def details(self) -> dict[str, float]:
         mu, count = self.iteration.mu.value, self.iteration.choice.iterations
