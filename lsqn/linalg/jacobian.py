@@ -19,7 +19,7 @@ from lsqn.linalg.kernels.choice import passes_for
 # A running sum of more terms than this can lose several digits, so such rows are summed in parts.
 LONG_ROW = 4096
 
-# A dense A of more entries than this is read row by row, where NumPy would copy it.
+# A dense A of more entries than this is read in parts, where NumPy would copy it.
 COPY_MAX_ENTRIES = 100_000
 
 # A sum of squares outside this range may have overflowed or underflowed.
@@ -120,7 +120,11 @@ class Jacobian:
             if isinstance(which, slice):
                 return csr.times(self.A, size, np.abs(self.A.data))[which]
         elif self.A.size > COPY_MAX_ENTRIES:
-            return np.array([np.abs(self.A[i]) @ size for i in np.arange(len(self.A))[which]])
+            rows = np.arange(len(self.A))[which]
+            if (count := COPY_MAX_ENTRIES // len(x)) < 2:
+                return np.array([np.abs(self.A[i]) @ size for i in rows])
+            parts = np.split(rows, range(count, len(rows), count))
+            return np.concatenate([np.abs(self.A[part]).dot(size) for part in parts])
         result: Array = abs(self.A[which]).dot(size)
         return result
 
