@@ -114,7 +114,7 @@ class QuasiNewton(Hessian):
         B, dot, s, y = self.B, self.B.inner.dot, pair.s, pair.y
         if not (ss := dot(s, s)) > 0:
             return
-        if not y.any():
+        if not np.count_nonzero(y):
             B.reset(max(FLATTEN * B.gamma, pair.least_curvature, 1e-150))
             return
         if B.count == 0 and in_range(gamma := abs(dot(s, y)) / ss):

@@ -11,7 +11,7 @@ from lsqn.kkt.normal import diagonal_scaling, scaled_constraints
 from lsqn.kkt.system import TOLERANCE, KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import Array, Indices, length
 from lsqn.linalg.jacobian import Jacobian
-from lsqn.linalg.kernels.small_dense import definite_inverse
+from lsqn.linalg.kernels.small_dense import definite_inverse, identity_matrix
 from lsqn.linalg.solvers.protocol import FactorizationError
 from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 from lsqn.subproblems._truncated_cg import IndefiniteError
@@ -70,11 +70,11 @@ class DenseSystem(KKTSystem):
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
         """DHD, and its inverse on the null space."""
-        B, D, identity = self.K.W.compact, self._D, np.eye(len(self._D))
+        B, D, identity = self.K.W.compact, self._D, identity_matrix(len(self._D))
         assert B is not None
-        H, n = np.diag(self.K.sigma), B.shape[0]
-        H[:n, :n] += B.inner.dual(np.ones(n))[:, None] * B.dense()
-        H = H * D * D[:, None] + np.diag(D == 0)  # with 1 for a fixed variable
+        H, n = identity * self.K.sigma, B.shape[0]
+        H[:n, :n] += B.inner.dual(B.dense().T)  # MB is symmetric, and M is diagonal
+        H = H * D * D[:, None] + identity * (D == 0)  # with 1 for a fixed variable
         P = identity + self._A.T.dot(self._to_multipliers)
         if (inverse := definite_inverse(P.dot(H - identity).dot(P) + identity)) is None:
             raise IndefiniteError("the reduced Hessian is not positive definite")

@@ -59,7 +59,8 @@ def as_real(value: Any, name: str) -> Array:
 
 def as_vector(value: Any, name: str, size: int | None = None) -> Array:
     """Return `value` as a finite one-dimensional float64 array. A scalar has length one."""
-    vector = np.atleast_1d(as_real(value, name))
+    vector = as_real(value, name)
+    vector = vector if vector.ndim else vector.reshape(1)
     if vector.ndim != 1 or size not in (None, vector.size):
         expected = "one dimension" if size is None else f"shape ({size},)"
         raise ValueError(f"{name} has shape {vector.shape}, but must have {expected}")

@@ -1,6 +1,7 @@
 """Factor A once, then project and solve many times, with iterative refinement."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import inf, sqrt
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from lsqn import _clock
 from lsqn.linalg import selection
-from lsqn.linalg.arrays import EPS, Array
+from lsqn.linalg.arrays import EPS, ONE_CALL_MAX_SIZE, Array, is_within, largest
 from lsqn.linalg.backends.backend import Backend, Symbolic
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.linalg.kernels.choice import passes_for
@@ -126,10 +127,13 @@ class Projector(SymmetricOperator):
                 return True
         return False
 
-    def project(self, g: Array, guess: Array | None = None, tolerance: float = EPS) -> Projection:
+    def project(
+        self, g: Array, guess: Array | None = None, tolerance: float = EPS, floor: float = 0.0
+    ) -> Projection:
         """Project g, until the scaled residual is `tolerance` times the length of the result.
 
-        A `guess` of the multipliers leaves less to remove, so one sweep usually does.
+        A `guess` of the multipliers leaves less to remove, so one sweep usually does. A result
+        whose square is below the `floor` is not refined.
         Unlike `refine`, this loop never computes the last residual, which would cost a pass over A.
         """
         if self.backend.least_squares is not None:
@@ -146,7 +150,7 @@ class Projector(SymmetricOperator):
             square = self.inner.dot(p, p)
             # The residual follows from the size of w, which saves a product with A.
             error, length = self.rating.leak * size, sqrt(abs(square))
-            if not (tolerance * length < error and size < previous / 2):
+            if not (tolerance * length < error and size < previous / 2 and square > floor):
                 break
             previous, Ap = size, A.times(p)
         assert v is not None
@@ -189,7 +193,7 @@ class Projector(SymmetricOperator):
         return refine(
             measured(x),
             lambda at: measured(self.correct(at.x, at.residual)),
-            lambda at: bool((np.abs(at.residual) <= target).all()),
+            lambda at: is_within(at.residual, target),
             RESTORING,
         )[:2]
 
@@ -231,10 +235,19 @@ class Projector(SymmetricOperator):
         def swept(p: Array) -> tuple[Approximation, float]:
             p, _, size = self._sweep(backend, p, A.times(p), overwrite=True)
             residual = A.residual(p, zero) * A.scale
-            return Approximation(p, residual, float(np.abs(residual).max())), size
+            return Approximation(p, residual, largest(residual)), size
 
         _clock.check()
-        at, size = swept(np.random.default_rng(0).uniform(-1.0, 1.0, A.shape[1]))
+        n = A.shape[1]
+        at, size = swept(_short_random(n).copy() if n <= ONE_CALL_MAX_SIZE else _random(n))
         leak = sqrt(at.residual.dot(at.residual)) / size if size > 0 else 0.0
         at = refine(at, lambda at: swept(at.x)[0], lambda at: not at.error > ACCURATE, RATING)
         return Rating(at.error if at.error < inf else inf, max(backend.regularization, EPS, leak))
+
+
+def _random(n: int) -> Array:
+    return np.random.default_rng(0).uniform(-1.0, 1.0, n)
+
+
+# Seeding a generator takes longer than rating a small back end.
+_short_random = lru_cache(maxsize=4)(_random)

@@ -97,9 +97,9 @@ def _without_noise(projector: Projector) -> LinearOperator:
     """The projector, but with zero for a result that is nothing but rounding errors."""
 
     def project(r: Array) -> Array:
-        projection = projector.project(r, None, PROJECTION_TOLERANCE)
-        vanished = projection.square <= NOISE_RATIO**2 * projector.inner.dot(r, r)
-        return 0.0 * r if vanished else projection.vector
+        noise = NOISE_RATIO**2 * projector.inner.dot(r, r)
+        projection = projector.project(r, None, PROJECTION_TOLERANCE, noise)
+        return 0.0 * r if projection.square <= noise else projection.vector
 
     return SymmetricOperator(projector.shape[0], project)
 

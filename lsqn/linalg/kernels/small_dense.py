@@ -3,10 +3,20 @@
 At this size the checks in `scipy.linalg` cost more than the arithmetic.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack
 
 from lsqn.linalg.arrays import Array
+
+
+@lru_cache(maxsize=4)
+def identity_matrix(order: int) -> Array:
+    """I, which is shared and so cannot be changed."""
+    identity = np.eye(order)
+    identity.flags.writeable = False
+    return identity
 
 
 def inverse_root(gram: Array, tolerance: float) -> Array:
@@ -55,5 +65,5 @@ def definite_inverse(symmetric: Array) -> Array | None:
     """The inverse, or None if the matrix is not positive definite."""
     if symmetric.size == 0:
         return symmetric
-    _, inverse, failed = lapack.dposv(symmetric, np.eye(len(symmetric)))
+    _, inverse, failed = lapack.dposv(symmetric, identity_matrix(len(symmetric)))
     return None if failed else np.asarray(inverse)
