@@ -62,7 +62,7 @@ def _on_blocks(apply: Map, X: Any) -> Array:
 @lru_cache
 def _attributes(n: int) -> dict[str, Any]:
     """What SciPy's constructor gives an n x n operator. Its checks take too long for each step."""
-    return vars(Operator(FLOAT, (n, n)))
+    return dict(vars(Operator(FLOAT, (n, n))))
 
 
 class SymmetricOperator(Operator):
@@ -72,7 +72,7 @@ class SymmetricOperator(Operator):
     """
 
     def __init__(self, n: int, product: Map | None = None, blocks: bool = False) -> None:
-        vars(self).update(_attributes(n))
+        self.__dict__.update(_attributes(n))
         self._given_product, self._takes_blocks = product, blocks
 
     def __matmul__(self, x: Any) -> Any:

@@ -25,7 +25,7 @@ class Box:
     @cached_property
     def fixed(self) -> Indices:
         """The variables with equal bounds."""
-        return (self.lower == self.upper).nonzero()[0]
+        return np.equal(self.lower, self.upper).nonzero()[0]
 
     @cached_property
     def limited(self) -> Indices:

@@ -12,7 +12,7 @@ from lsqn.linalg.arrays import Array, as_product, as_square
 from lsqn.linalg.kernels.vector import fresh
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.model.model import Model
-from lsqn.problem.constraints import Constraints
+from lsqn.problem.constraints import Block, Constraints
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.patterns import Copies
 from lsqn.problem.user_code import UserCode
@@ -54,7 +54,8 @@ class Hessians:
     def _of_lagrangian(
         self, x: Array, multipliers: Sequence[tuple[Nonlinear, Array]], weight: float
     ) -> Any:
-        model, given = self._model, {part: part.spread(v) for part, v in multipliers}
+        model = self._model
+        given: dict[Block, Array] = {part: part.spread(v) for part, v in multipliers}
         v = [given.get(part, np.zeros(part.size)) for part in self._constraints.objects]
         self.nhev += 1
         for part, _ in multipliers:

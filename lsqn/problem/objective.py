@@ -116,7 +116,7 @@ class Objective(schemes.Differentiable):
         return np.broadcast_to(self.gradient_error, self._shape)
 
     def _checked(self, g: Any) -> Array:
-        vector = g
+        vector: Array = g
         if not (type(g) is np.ndarray and g.dtype == np.float64 and g.flags.c_contiguous):
             self.note_precision(g)
             vector = np.ascontiguousarray(as_real(g, "the gradient from jac"))

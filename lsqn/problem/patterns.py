@@ -25,6 +25,8 @@ class Copies:
     leave out rows. If the copies are to be `dense`, a sparse matrix becomes an array first.
     """
 
+    _last: Any  # the latest copy with the known pattern
+
     def __init__(self, check: Callable[[Any], Any], dense: bool) -> None:
         self._check, self._dense = check, dense
         self._form: tuple[type, Any] | None = None  # the type and the shape of the known pattern
@@ -67,6 +69,8 @@ class Copies:
 
 class Stacks:
     """`stack`, for blocks of n columns."""
+
+    _last: Sparse
 
     def __init__(self, n: int) -> None:
         self._n, self._indices = n, list[Indices]()

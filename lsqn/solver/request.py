@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from functools import cache
 from typing import Any
 
 from scipy.optimize import OptimizeWarning
@@ -82,7 +81,6 @@ def _method_name(method: Any) -> str | None:
     return name
 
 
-@cache
 def _names(record: type[Options]) -> tuple[str, ...]:
     return tuple(field.name for field in fields(record))
 

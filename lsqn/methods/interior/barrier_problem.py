@@ -81,9 +81,9 @@ class Barrier:
     def __init__(self, box: Box, mass: Array) -> None:
         self.box, room = box, box.lower < box.upper
         below, above = ((np.isfinite(side) & room).nonzero()[0] for side in (box.lower, box.upper))
-        self.index = np.concatenate([below, above])
-        self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
-        self.limit = np.concatenate([box.lower[below], box.upper[above]])
+        self.index: Indices = np.concatenate([below, above])
+        self.sign: Array = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
+        self.limit: Array = np.concatenate([box.lower[below], box.upper[above]])
         self.size = len(box.lower)
         self.weight = np.concatenate((mass, np.ones(self.size - len(mass))))[self.index]
         self.total = float(self.weight.sum()) or 1.0  # a constraint may turn out to be empty
@@ -91,7 +91,7 @@ class Barrier:
 
     def scatter(self, values: Array) -> Array:
         """For each entry of w, the sum of the values of its bounds."""
-        return np.bincount(self.index, values, self.size) if len(values) else np.zeros(self.size)
+        return np.bincount(self.index, values, self.size).astype(float, copy=False)
 
     def multipliers(self, z: Array) -> Array:
         """z as a vector like w, in SciPy's signs: positive at an upper bound."""

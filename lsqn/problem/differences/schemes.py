@@ -153,7 +153,7 @@ def _not_finite(values: Array, among: Mask | None) -> Mask | None:
     """The lines with a value that is not finite, if there are any."""
     if np.vdot(values, values) < inf:
         return None
-    failed = ~np.isfinite(values).all(axis=1) & (True if among is None else among)
+    failed = np.asarray(~np.isfinite(values).all(axis=1) & (True if among is None else among))
     return failed if failed.any() else None
 
 
@@ -173,7 +173,8 @@ def _extrapolate(
     bent = bend(t, None)
     for _ in range(levels):
         t /= STEP_REDUCTION
-        active = ~(done | (least <= wanted) | (noise / (2 * t) >= least)).all(axis=1)
+        is_settled = done | (least <= wanted) | (noise / (2 * t) >= least)
+        active = ~np.logical_and.reduce(is_settled, axis=1)
         if not np.count_nonzero(active):
             break
         done[~active] = True
