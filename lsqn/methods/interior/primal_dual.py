@@ -191,7 +191,7 @@ class PrimalDual:
         )
         if self.is_linear and is_stalled:
             self._raise_multipliers(new)
-        elif self._needs_restoration(found, is_stalled, is_large):
+        elif not self.is_linear and self._needs_restoration(found, is_stalled, is_large):
             self.step_length = 1.0
             return False
         self._update_model(found, old_v)  # step 7
@@ -343,7 +343,7 @@ class PrimalDual:
         self.z = np.maximum(self.z, RECENTRING * mean * barrier.weight / point.distances)
 
     def _needs_restoration(self, found: Accepted, is_stalled: bool, has_large_v: bool) -> bool:
-        """Whether the linearized constraints have ceased to be of use, or cannot be met."""
+        """Whether the linearization of nonlinear constraints has ceased to be of use."""
         is_cut = found.backtracked < STALLED_STEP
         return (is_stalled and is_cut) or (self.blocked and (is_stalled or has_large_v))
 
