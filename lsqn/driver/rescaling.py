@@ -7,7 +7,7 @@ from lsqn.driver import progress
 from lsqn.driver.method import Method
 from lsqn.driver.probe import allowed_step, gradient_change
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE
-from lsqn.linalg.arrays import Array, largest, length, scale_columns
+from lsqn.linalg.arrays import EPS, Array, largest, length, scale_columns
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.projection import Projector
 from lsqn.problem import scaling
@@ -90,20 +90,22 @@ def _first_scales(method: Method) -> Array | None:
     sizes = problem.free_part(scaling.given_sizes(x0, box))
     scales = scaling.from_start(sizes, gradient, point.J, comm)
     if scales is not None and point.excess.any() and not isinstance(point.J, LinearOperator):
-        sizes = np.maximum(sizes, np.abs(_newton_step(problem, point)))
+        sizes = np.maximum(sizes, _newton_step(problem, point))
         scales = scaling.from_start(sizes, gradient, point.J, comm)
     return scales if scales is not None and _suit_curvature(scales, method) else None
 
 
 def _newton_step(problem: Problem, point: Iterate) -> Array:
-    """The shortest step to the linearized constraints that are violated, or are equalities.
+    """The sizes in the shortest step to the linearized equalities and violated inequalities.
 
     It tells a trace, which has far to go, from a variable whose small start is its true size.
+    Entries can decay to any size along a chain of constraints. Those lost in rounding are zero.
     """
     limits = problem.constraints.limits
     rows = np.flatnonzero((point.excess != 0) | (limits.lower == limits.upper))
     J = scale_columns(point.J[rows], problem.free_part(np.ones(problem.n)))
-    return Projector(J, "auto", rough=True).correct(np.zeros(problem.n), point.excess[rows])
+    step = Projector(J, "auto", rough=True).correct(np.zeros(problem.n), point.excess[rows])
+    return np.where(np.abs(step) > EPS**0.5 * largest(step), np.abs(step), 0.0)
 
 
 def _suit_curvature(scales: Array, method: Method) -> bool:

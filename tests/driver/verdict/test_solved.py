@@ -172,6 +172,13 @@ def test_the_right_point_of_a_degenerate_problem_is_a_success(cutest_dir, name):
     assert not judge.flaw(model, ending.x, ending.v)
 
 
+def test_a_first_step_whose_entries_decay_to_nothing_gives_no_absurd_units(cutest_dir):
+    model = Model.read(cutest_dir, "QR3D")
+    ending = solvers.ours(model, lambda: True, exact=False)
+    assert ending.status == "solved", ending.message
+    assert not judge.flaw(model, ending.x, ending.v)
+
+
 @pytest.mark.parametrize("unit", [1e11, 1e13])
 def test_a_variable_that_hardly_changes_f_at_its_start_is_not_left_behind(unit):
     units = np.array([unit, 1])
