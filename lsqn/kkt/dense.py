@@ -73,7 +73,7 @@ class DenseSystem(KKTSystem):
         B, D, identity = self.K.W.compact, self._D, identity_matrix(len(self._D))
         assert B is not None
         H, n = identity * self.K.sigma, B.shape[0]
-        H[:n, :n] += B.inner.dual(B.dense().T)  # MB is symmetric, and M is diagonal
+        H[:n, :n] += B.dense().T * B.inner.dual(np.ones(n))  # MB is symmetric, and M is diagonal
         H = H * D * D[:, None] + identity * (D == 0)  # with 1 for a fixed variable
         P = identity + self._A.T.dot(self._to_multipliers)
         if (inverse := definite_inverse(P.dot(H - identity).dot(P) + identity)) is None:
