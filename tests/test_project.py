@@ -33,6 +33,7 @@ PUBLIC = {
     "lsqn.gallery": "Problem banded constrained_rosenbrock experiment_1 experiment_2 netlib "
     "netlib_names network_flow read_matrix rosenbrock NonlinearProblem bratu dtoc3 dtoc4 dtoc5 "
     "dtoc6 genhs28 hager2 orthregc orthregd allocation linear_program poisson_control "
+    "heat_control raking transport "
     "torsion journal_bearing obstacle nonnegative_least_squares heat_sink mbb_beam power_flow",
 }
 

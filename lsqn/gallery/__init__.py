@@ -1,5 +1,6 @@
 """Test problems, written once for the tests, the examples, the benchmarks and the command."""
 
+from lsqn.gallery._bounded.entropy import raking, transport
 from lsqn.gallery._bounded.linear_rows import allocation, linear_program
 from lsqn.gallery._bounded.power_flow import power_flow
 from lsqn.gallery._bounded.quadratics import (
@@ -10,6 +11,7 @@ from lsqn.gallery._bounded.quadratics import (
 )
 from lsqn.gallery._bounded.topology import heat_sink, mbb_beam
 from lsqn.gallery._control import dtoc3, dtoc4, dtoc5, dtoc6, hager2
+from lsqn.gallery._heat import heat_control
 from lsqn.gallery._netlib import netlib, netlib_names
 from lsqn.gallery._nonlinear_problem import NonlinearProblem
 from lsqn.gallery._poisson import poisson_control
@@ -35,6 +37,7 @@ __all__ = [
     "experiment_2",
     "genhs28",
     "hager2",
+    "heat_control",
     "heat_sink",
     "journal_bearing",
     "linear_program",
@@ -48,7 +51,9 @@ __all__ = [
     "orthregd",
     "poisson_control",
     "power_flow",
+    "raking",
     "read_matrix",
     "rosenbrock",
     "torsion",
+    "transport",
 ]
