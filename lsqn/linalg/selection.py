@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array, Matrix, Sparse, UnsupportedError
-from lsqn.linalg.backends import augmented, dense, iterative, normal_equations
+from lsqn.linalg.backends import augmented, dense, iterative, marching, normal_equations
 from lsqn.linalg.backends.backend import Backend, SingularBlockError, Solve, Symbolic
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
@@ -128,6 +128,15 @@ def for_square(
     def signed(solve: Solve, adjoint: Solve) -> tuple[Solve, Solve]:
         return lambda r, tol: solve(signs * r, tol), lambda r, tol: signs * adjoint(r, tol)
 
+    def of_block(block: Sparse) -> tuple[Solve, Solve]:
+        return for_square(block, solver, Jacobian(block).scale, label)[1:]
+
+    if (
+        solver == "auto"
+        and not symmetric
+        and (steps := marching.find(sparse.csr_array(B), of_block))
+    ):
+        return "marching", steps.solve, steps.adjoint
     suits = solver == "auto" and S.diagonal().all() and amg.installed()
     if solver == "amg" or (suits and amg.would_not_fit(S)):
         cycle = amg.cycle(S)
