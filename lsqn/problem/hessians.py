@@ -1,6 +1,6 @@
 """The user's second derivatives in one run: counted, checked, and kept apart from their arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +16,10 @@ from lsqn.problem.constraints import Block, Constraints
 from lsqn.problem.nonlinear_constraint import Nonlinear
 from lsqn.problem.patterns import Copies
 from lsqn.problem.user_code import UserCode
+
+# The Hessians of more blocks than this are summed as they come. Kept apart, each would take memory
+# in proportion to n, however few entries it has.
+MOST_TERMS = 8
 
 
 class Hessians:
@@ -44,12 +48,16 @@ class Hessians:
         if self._model.lagrangian_hess is not None and (with_f or multipliers):
             return [self._of_lagrangian(x, multipliers, float(with_f))]
         terms = [self._of_objective(x) if with_f else self._zero]
-        for part, v in multipliers:
-            if part.rows.hess is not None:
-                terms.append(self._own(part.hessian(x, v), part))
-            elif missing is not None and v.any():
-                terms.append(missing(part, v))
-        return terms
+        is_many = len(multipliers) > MOST_TERMS
+
+        def of_blocks() -> Iterator[Any]:
+            for part, v in multipliers:
+                if part.rows.hess is not None:
+                    yield self._own(part.hessian(x, v), part, remember=not is_many)
+                elif missing is not None and v.any():
+                    yield missing(part, v)
+
+        return [*terms, *(_summed(of_blocks()) if is_many else of_blocks())]
 
     def _of_lagrangian(
         self, x: Array, multipliers: Sequence[tuple[Nonlinear, Array]], weight: float
@@ -75,12 +83,31 @@ class Hessians:
 
         return SymmetricOperator(len(x), product)
 
-    def _own(self, H: Any, part: Nonlinear | None = None) -> Any:
-        if part not in self._copies:
+    def _own(self, H: Any, part: Nonlinear | None = None, remember: bool = True) -> Any:
+        if (copy := self._copies.get(part)) is None:
             name = "hess" if part is None else f"hess of {part.label}"
             check = partial(_checked, name, self._model.n, self._call)
-            self._copies[part] = Copies(check, self._constraints.is_small)
-        return self._copies[part](H)
+            copy = Copies(check, self._constraints.is_small)
+        if remember:
+            self._copies[part] = copy
+        return copy(H)
+
+
+def _summed(terms: Iterator[Any]) -> list[Any]:
+    """The operators, the sum of the dense matrices and that of the sparse ones, as they come."""
+    others, dense, entries = [], None, []
+    for term in terms:
+        if isinstance(term, np.ndarray):
+            dense = term if dense is None else np.add(dense, term, out=dense)
+        elif isinstance(term, LinearOperator):
+            others.append(term)
+        else:
+            rows = term.indptr.searchsorted(np.arange(len(term.data)), side="right") - 1
+            entries.append((term.data, rows, term.indices))
+    if entries:
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        others.append(sparse.csr_array((values, (rows, columns)), term.shape))
+    return others if dense is None else [*others, dense]
 
 
 def _checked(name: str, n: int, call: Callable[..., Any], H: Any) -> Any:
