@@ -77,9 +77,19 @@ def as_product(product: Any, name: str, p: Array) -> Array:
     return as_vector(result, f"the product from {name}")
 
 
+def adopted(A: Any) -> Any:
+    """An operator of another library, such as PyLops, as a `LinearOperator`. Else A itself."""
+    if not hasattr(A, "matvec") or isinstance(A, LinearOperator) or not hasattr(A, "shape"):
+        return A
+    operator = aslinearoperator(A)
+    if hasattr(A, "solve"):
+        operator.solve = A.solve
+    return operator
+
+
 def as_operator(A: Any, name: str) -> LinearOperator:
     """Return a real matrix or operator as a `LinearOperator`, with both of its products."""
-    if not isinstance(A, LinearOperator):
+    if not isinstance(A := adopted(A), LinearOperator):
         return aslinearoperator(as_matrix(A, name))
     if np.dtype(A.dtype).kind == "c":
         raise ValueError(f"{name} must be real, but has type {A.dtype}")
@@ -92,7 +102,7 @@ def as_operator(A: Any, name: str) -> LinearOperator:
 
 def as_constraint_matrix(A: Any) -> "Matrix | LinearOperator":
     """Return A by `as_matrix`, or an operator after a test of its two products."""
-    if not isinstance(A, LinearOperator):
+    if not isinstance(A := adopted(A), LinearOperator):
         return as_matrix(A)
     require_adjoint(as_operator(A, "A"), "A")
     return A
@@ -113,7 +123,7 @@ def require_adjoint(A: LinearOperator, name: str) -> None:
 
 def as_square(B: Any, name: str, n: int) -> "Matrix | LinearOperator":
     """Return a real n x n matrix or operator in a form that has ``@``."""
-    if not isinstance(B, LinearOperator):
+    if not isinstance(B := adopted(B), LinearOperator):
         B = as_matrix(B, name)
     elif np.dtype(B.dtype).kind == "c":
         raise ValueError(f"{name} must be real, but has type {B.dtype}")
@@ -125,7 +135,7 @@ def as_square(B: Any, name: str, n: int) -> "Matrix | LinearOperator":
 def as_matrix(A: Any, name: str = "A") -> Matrix:
     """Return A as a finite float64 array or canonical CSR array. A itself is never changed."""
     if not (type(A) is np.ndarray and A.ndim == 2 and A.dtype == np.float64):
-        if isinstance(A, LinearOperator):
+        if isinstance(adopted(A), LinearOperator):
             raise UnsupportedError(
                 f"{name} is a LinearOperator, but must be a dense or sparse matrix here"
             )

@@ -10,7 +10,16 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import selection
-from lsqn.linalg.arrays import Array, Indices, Sparse, as_square, as_vector, is_symmetric
+from lsqn.linalg.arrays import (
+    ASYMMETRY,
+    Array,
+    Indices,
+    Sparse,
+    adopted,
+    as_square,
+    as_vector,
+    is_symmetric,
+)
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.inner_product import InnerProduct, Metric
 from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients, extreme_eigenvalues
@@ -49,6 +58,7 @@ def as_metric(
     `lump` says, for each, whether a mass matrix should give way to a diagonal one.
     Under MPI, a matrix is this rank's block. An operator may couple the ranks.
     """
+    given = adopted(given)
     if not (sparse.issparse(given) or isinstance(given, LinearOperator)) and np.ndim(given) < 2:
         given = sparse.diags_array(as_vector(given, "metric", n))
     M = as_square(given, "metric", n)
@@ -142,6 +152,8 @@ def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metri
     diagonal = times(np.ones(n))  # the lumped mass, if this is a mass matrix
     if comm.any(not (diagonal > OPERATOR_TOLERANCE * np.abs(Ma)).all()):
         diagonal = np.full(n, energy / size)
+    if comm.size == 1 and np.allclose(Ma, diagonal * a, rtol=ASYMMETRY, atol=0.0):
+        return _of_matrix(sparse.diags_array(diagonal, format="csr"))
     if not hasattr(M, "solve"):
         return Metric(times, _iterative(times, lambda r: r / diagonal, n, comm), diagonal)
     solve = on_group(M.solve)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lsqn import _clock
-from lsqn.linalg.arrays import Array, Indices, as_matrix, as_operator, as_real
+from lsqn.linalg.arrays import Array, Indices, adopted, as_matrix, as_operator, as_real
 from lsqn.linalg.elimination import nonsingular_block
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.operator import Operator
@@ -53,7 +53,7 @@ class NullSpaceBasis(Operator):
             independent, self.basic = nonsingular_block(A)
             A = A[independent]
         else:
-            matrix_free = isinstance(A, LinearOperator)
+            matrix_free = isinstance(A := adopted(A), LinearOperator)
             A = as_operator(A, "A") if matrix_free else sparse.csr_array(as_matrix(A))
             self.basic = as_columns(basic, "basic", *A.shape)
             solver = "lsqr" if matrix_free and solver == "splu" else solver

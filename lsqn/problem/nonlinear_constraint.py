@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
-from lsqn.linalg.arrays import Array, Indices, Matrix, as_matrix, as_operator, as_real
+from lsqn.linalg.arrays import Array, Indices, Matrix, adopted, as_matrix, as_operator, as_real
 from lsqn.model.bounds import Box, repeated
 from lsqn.model.model import Model
 from lsqn.model.rows import NonlinearRows, around_targets
@@ -61,7 +61,9 @@ class Nonlinear(Differentiable):
     def checked_jacobian(self, J: Any) -> Any:
         """The active rows of what `jac` has returned. Raises `NotFiniteError`."""
         name, n = f"jac of {self.label}", self._n
-        if isinstance(J, np.ndarray) or not (isinstance(J, LinearOperator) or sparse.issparse(J)):
+        if isinstance(J := adopted(J), np.ndarray) or not (
+            isinstance(J, LinearOperator) or sparse.issparse(J)
+        ):
             J = as_real(J, name)
         if J.ndim < 2 and 1 in (self.size, n) and np.prod(J.shape) == self.size * n:
             J = J.reshape(self.size, n)

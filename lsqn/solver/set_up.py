@@ -229,7 +229,8 @@ def _may_lump(model: Model, stored: Facts) -> bool:
 
 def _is_reduced_by_hand(model: Model, inner: InnerProduct) -> bool:
     """Whether the user has eliminated a state, to judge by the metric."""
-    on_a_mesh = inner.coupled_matrix is not None and model.n > metric.LUMPED_MIN_SIZE
+    is_coupled = inner.metric is not None and not inner.metric.is_diagonal
+    on_a_mesh = is_coupled and model.n > metric.LUMPED_MIN_SIZE
     return on_a_mesh and not model.constraints and inner.comm.size == 1
 
 
