@@ -48,7 +48,6 @@ class Exact(Hessian):
 
     FORMED = 0  # up to this n, such a Hessian is formed as a matrix
 
-    latest: list[Any] | None = None  # the terms of the last W
     _with_f = _with_constraints = True  # which parts of the Lagrangian W has
 
     def at(self, point: Iterate, v: Array) -> HessianOperator:
@@ -163,6 +162,22 @@ class Sum(HessianOperator):
         if MATRIX_TYPES.issuperset(map(type, terms)):
             self.terms = terms
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self._entries is not None
+
+    @cached_property
+    def _entries(self) -> Array | None:
+        """The diagonal of the sum, if no entry is negative, and none is stored elsewhere."""
+        total = np.zeros(n := self.shape[0])
+        for term in self._terms:
+            if type(term) is not Sparse or term.nnz > n:
+                return None
+            if np.count_nonzero(own := term.diagonal()) < np.count_nonzero(term.data):
+                return None
+            total += own
+        return self._problem.free_part(total) if total.min() >= 0 else None
+
     def shifted(self, shift: Array) -> "Sum":
         """The same terms with another shift."""
         return Sum(self._problem, self._terms, shift)
@@ -170,6 +185,8 @@ class Sum(HessianOperator):
     def diagonal(self) -> Array:
         """The lengths of the rows, which for an operator are estimates."""
         problem, n = self._problem, self.shape[0]
+        if self._entries is not None:
+            return self._entries + self.shift
         d = np.ones(n) if (scales := problem.inner.scales) is None else scales
         if self.terms is not None:
             W, free = reduce(operator.add, self.terms), problem.free_part(d * d)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
@@ -36,6 +36,7 @@ class Hessian:
     """A model of W. One that does not depend on the past needs only `at`."""
 
     B: LBFGS | None = None  # its quasi-Newton matrix
+    latest: list[Any] | None = None  # the terms of the last W, if it is not that matrix
     SAVED: ClassVar[Mapping[str, str]] = {}  # the checkpoint's keys for its own attributes
 
     def __init__(self, problem: Problem) -> None:

@@ -20,7 +20,7 @@ from lsqn.kkt.sparse_inverse import SparseKKTInverse, Structure
 from lsqn.kkt.system import KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import DENSE_MAX_ORDER, Indices, Matrix
 from lsqn.linalg.projection import Projector
-from lsqn.linalg.solvers.protocol import FactorizationError
+from lsqn.linalg.solvers.protocol import DENSE_WORK, FactorizationError
 from lsqn.operators import LBFGS
 
 # The dense form takes this many variables and slacks, and this many constraints.
@@ -43,6 +43,9 @@ ASSEMBLED_MAX_ENTRIES = 4e6
 
 # The augmented matrix costs this many products of two entries for each entry of J and of x.
 AUGMENTED_WORK = 4.0
+
+# With fewer variables, the augmented matrix costs little, and its factors are the more accurate.
+NORMAL_MIN_VARIABLES = 20_000
 
 # Setting up the projector of JJᵀ costs as much as this many such products.
 PROJECTOR_WORK = 5e4
@@ -90,6 +93,8 @@ class KKTChoice:
 
     def _form(self, K: KKTMatrix, iterations: int) -> KKTSystem:
         if K.W.terms is not None:
+            if self._kind == "auto" and not self.direct and _suits_normal_equations(K):
+                return NormalSystem(K, self._fixed, self._factor)
             return self.direct_system(K, iterations) or NormalSystem(K, self._fixed, self._factor)
         B, M = K.W.compact, K.inner.coupled_matrix
         if M is not None and (inverse := self._inverse_for([M], K.J, iterations)):
@@ -123,8 +128,8 @@ class KKTChoice:
         if self._inverse is None:
             self._inverse = self._new_inverse(terms, J)
         if undecided:
-            work, entries = self._inverse.cost(terms, J)
-            self.direct = work <= CG_WORK * entries * iterations
+            cost, entries = self._inverse.cost(terms, J)
+            self.direct = cost.fits and cost.work <= CG_WORK * entries * iterations
         return self._inverse if self.direct or self._kind == "ldl" else None
 
     def _new_inverse(self, terms: Sequence[Matrix], J: Matrix) -> RefinedInverse:
@@ -153,6 +158,20 @@ class KKTChoice:
             self.structure = self._inverse.structure
         self._failures, self._inverse = self.failures, None
         self._earlier_iterations, self._latest = self.iterations, None
+
+
+def _suits_normal_equations(K: KKTMatrix) -> bool:
+    """A diagonal estimate of W has the form that L-BFGS would have, which may take its place."""
+    return (K.W.is_estimate and not _normal_equations_cost_more(K.J)) or _has_few_rows(K)
+
+
+def _has_few_rows(K: KKTMatrix) -> bool:
+    """Whether dense factors of the normal equations cost less than any of the augmented matrix."""
+    (m, n), J = K.J.shape, K.J
+    if n < NORMAL_MIN_VARIABLES or isinstance(J, LinearOperator):
+        return False
+    least = FACTORS_MIN_ITERATIONS * CG_WORK * (J.size + n)
+    return bool(DENSE_WORK * m**3 <= least and m < n / 2 and K.W.is_diagonal)
 
 
 def _normal_equations_cost_more(J: Any) -> bool:

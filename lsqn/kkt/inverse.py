@@ -16,6 +16,7 @@ from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError, is_within
 from lsqn.linalg.krylov import ConjugateResiduals
 from lsqn.linalg.operator import Map, SymmetricOperator
+from lsqn.linalg.solvers.protocol import Cost
 from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 
 # The sweeps of the scaling, each of which brings the sum of every row nearer to one.
@@ -132,8 +133,8 @@ class RefinedInverse(SymmetricOperator):
         return np.asarray(0.5 * (gram + gram.T))
 
     @abstractmethod
-    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[float, int]:
-        """The operations that factors with these blocks take, and the entries of one triangle."""
+    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[Cost, int]:
+        """The cost of factors with these blocks, and the entries of one triangle."""
 
     @abstractmethod
     def _assemble(self, terms: Sequence[Matrix], J: Matrix, diagonal: Array) -> Map:

@@ -3,6 +3,7 @@
 Scaling the unknowns by D = G^(-1/2) turns G into the identity, and so removes the ill-conditioning
 of Σ. A solve with G is then a projection onto the null space of AD, and one with H takes projected
 conjugate gradients. They need only products with W.
+If W is diagonal, G is H, and needs no iteration.
 """
 
 from collections.abc import Callable
@@ -32,11 +33,13 @@ class NormalSystem(KKTSystem):
 
     def __init__(self, K: KKTMatrix, fixed: Indices, factor: Callable[[Any], Projector]) -> None:
         super().__init__(K)
-        self._D = diagonal_scaling(K, fixed)
+        self._D, self.is_direct = diagonal_scaling(K, fixed), K.W.is_diagonal
         self.projector = factor(scaled_constraints(K, self._D))
         self._latest = np.zeros(K.J.shape[0]), np.zeros(len(self._D))  # a c, and its normal step
 
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
+        if self.is_direct:
+            return self.approximate(g, c, max(tol * tol, TOLERANCE))
         D, P, u = self._D, self.projector, self._normal_step(c)
         H, g = SymmetricOperator(len(g), lambda p: D * self.K.times(D * p)), D * g
         found = truncated_cg(H, g + H @ u if u.any() else g, inf, tol, projector=P)

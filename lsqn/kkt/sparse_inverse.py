@@ -47,8 +47,8 @@ class SparseKKTInverse(RefinedInverse):
         """The assembly and the analysis of the last matrix."""
         return Structure(copy(self._assembly), self._analysis) if self._solvers else None
 
-    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[float, int]:
-        return self._analyse(terms, J).work, len(self._assembly.pattern.keys)
+    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[Cost, int]:
+        return self._analyse(terms, J), len(self._assembly.pattern.keys)
 
     def _analyse(self, terms: Sequence[Matrix], J: Matrix) -> Cost:
         """Make room for these blocks in the pattern, and predict the cost of its factors."""

@@ -29,7 +29,7 @@ RATING = Limits(steps=MAX_SWEEPS - 1, to_continue=0.25, to_keep=inf)
 # the null space of Â. Singular values below this count as zero.
 ACCURATE = 1e-13
 
-# An iterative back end that misses this is refused.
+# An iterative back end that misses this is refused. A filled one that reaches it is kept.
 ITERATIVE_MAX_ERROR = 1e-9
 
 # This is enough for a `rough` projector.
@@ -92,7 +92,8 @@ class Projector(SymmetricOperator):
         self.rating = Rating(inf, 0.0) if self._untried else Rating(0.0, 0.0)
         while self._untried and not (self.accurate or (rough and self.rating.error < ROUGH_ERROR)):
             self.improve()
-        if self.backend.name in NOT_CONVERGING and not self.rating.error < ITERATIVE_MAX_ERROR:
+        is_last = self.backend.name in NOT_CONVERGING and not (rough and self._untried)
+        if is_last and not self.rating.error < ITERATIVE_MAX_ERROR:
             raise ConvergenceError(NOT_CONVERGING[self.backend.name])
         if self.rating.error == inf:
             raise ValueError(f"solver={solver!r} could not factor A; choose another solver")
@@ -114,6 +115,8 @@ class Projector(SymmetricOperator):
 
     def improve(self) -> bool:
         """Change to the next back end that does no worse. Return whether there was one."""
+        if self.backend.is_filled and self.rating.error < ITERATIVE_MAX_ERROR:
+            self._untried.clear()
         while self._untried:
             try:
                 backend = self._untried[0](self.jacobian)

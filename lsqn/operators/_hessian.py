@@ -15,6 +15,12 @@ class HessianOperator(SymmetricOperator):
 
     terms: list[Any] | None = None  # the matrices whose sum it is, if the user gave it as such
     shift: Array | float = 0.0  # the diagonal that is added to them
+    is_estimate = False  # whether they come from differences of gradients
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether W is known to be its `diagonal`."""
+        return False
 
     @property
     def compact(self) -> LBFGS | None:

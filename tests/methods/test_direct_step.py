@@ -114,11 +114,13 @@ def test_hard_quadratic_programs(extras, maros_meszaros_dir, name, most_steps):
     solved(quadratic.load(maros_meszaros_dir / f"{name}.mat"), most_steps)
 
 
-@pytest.mark.parametrize("problem", [gallery.dtoc5(200), gallery.allocation(400)])
-def test_both_kinds_of_step_reach_the_same_point(extras, problem):
+@pytest.mark.parametrize(
+    ("problem", "is_diagonal"), [(gallery.dtoc5(200), False), (gallery.allocation(400), True)]
+)
+def test_both_kinds_of_step_reach_the_same_point(extras, problem, is_diagonal):
     by_factors, by_cg = (solved(problem, 60, options={"kkt": kind}) for kind in ("ldl", "cg"))
     assert_close(by_factors.x, by_cg.x, 1e-4)
-    assert by_factors.cg_niter < by_cg.cg_niter
+    assert by_cg.cg_niter == 0 if is_diagonal else by_factors.cg_niter < by_cg.cg_niter
 
 
 def test_byrd_omojokun_changes_to_factors_when_conjugate_gradients_are_slow():

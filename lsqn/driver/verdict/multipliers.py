@@ -48,7 +48,10 @@ def fitted(problem: Problem, point: Iterate, sizes: Array) -> Iterate:
         if np.array_equal(weights, weights := np.r_[of_x, of_rows]):
             break
         A = sparse.hstack([scale_columns(J, of_x), sparse.diags_array(of_rows)], format="csr")
-        v = Projector(A, "auto").project(np.r_[of_x * g, np.zeros(len(v))]).multipliers
+        P = Projector(A, "auto", rough=True)  # any v will do, since its residuals are measured
+        while not (P.accurate or P.backend.is_filled) and P.improve():
+            pass
+        v = P.project(np.r_[of_x * g, np.zeros(len(v))]).multipliers
 
     v, new = limits.with_possible_signs(v), copy(point)
     left = gradient + J.T @ v

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.kernels import csr
+from lsqn.linalg.memory import total_bytes
 from lsqn.linalg.operator import Map
 
 # From a dense block of this order on, multifrontal factors are the quicker ones to make.
@@ -22,6 +23,12 @@ NEGLIGIBLE_FRONT = 200
 
 # The factors of a mesh hold about this many entries for each one of their largest dense block.
 FILL_PER_FRONT = 3
+
+# A factorization takes up to this many times the memory of its factors.
+WORKSPACE_FACTOR = 2.0
+
+# LAPACK's Cholesky factors of order m take as long as this many times m³ sparse operations.
+DENSE_WORK = 0.03
 
 
 class FactorizationError(ArithmeticError):
@@ -48,6 +55,11 @@ class Cost(NamedTuple):
     front: int  # the order of the largest dense block
     memory: float  # in bytes
     work: float  # in operations
+
+    @property
+    def fits(self) -> bool:
+        """Whether the memory suffices, with room for the workspace of a multifrontal method."""
+        return WORKSPACE_FACTOR * self.memory <= total_bytes()
 
 
 class Analysis:
