@@ -1,4 +1,4 @@
-"""Draws the fields of the PDE examples, into the current folder."""
+"""Draws the pictures of the examples, into the current folder."""
 
 from matplotlib.figure import Figure
 
@@ -21,5 +21,19 @@ def save_design(name, density):
     axes = figure.subplots()
     axes.imshow(density.T, cmap="gray_r", vmin=0, vmax=1, origin="lower")
     axes.set_axis_off()
+    figure.savefig(name, dpi=80)
+    print(f"Saved {name}")
+
+
+def save_plan(name, t, supply, demand, plan):
+    """The two distributions, and how much the plan moves from each place to each other."""
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.fill_between(t, supply, alpha=0.6, label="Supply")
+    left.fill_between(t, demand, alpha=0.6, label="Demand")
+    left.set(xlabel="Place", yticks=[])
+    left.legend()
+    right.imshow(plan.T, cmap="magma_r", origin="lower", extent=(0, 1, 0, 1))
+    right.set(xlabel="From", ylabel="To", title="The plan")
     figure.savefig(name, dpi=80)
     print(f"Saved {name}")

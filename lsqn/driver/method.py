@@ -13,7 +13,7 @@ from lsqn._status import Halt, Status
 from lsqn.driver.options import Options
 from lsqn.driver.state import State
 from lsqn.hessians.exact import Exact
-from lsqn.hessians.inverse import from_pairs
+from lsqn.hessians.inverse import from_pairs, from_terms
 from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.kkt.choice import KKTChoice
 from lsqn.linalg.arrays import Array, NotFiniteError
@@ -152,6 +152,8 @@ class Method(ABC):
         if isinstance(self.hessian, Exact):
             return self.hessian.inverse(self.state.point)
         B, n = self.B, self.problem.n
+        if self.hessian is not None and self.hessian.latest is not None:
+            return from_terms(n, self.hessian.latest)
         assert B is not None
         return from_pairs(
             n, B.curvature(), B.gamma if isinstance(B, LBFGS) else B.sigma, self.inner

@@ -41,6 +41,7 @@ SECTIONS = {
     "single": "gradient sizes",
     "subspace": "sigma reduced steps rows",
     "hessian": "shift scale least",
+    "separable": "steps shift",
     # The choice between factors and conjugate gradients.
     "kkt": "direct failures",
     # "ltr-sc" and "ltr-l2" under Ax = b.
@@ -92,6 +93,8 @@ DEFAULTS: Table = {
     "interior.centre": np.zeros(0),
     "barrier.held": 0,
     "hessian.least": 0.0,
+    "separable.steps": -1,
+    "separable.shift": 0.0,
     "reduced_space.kept.c": np.zeros(0),
     "reduced_space.latest.c": np.zeros(0),
     "reduced_space.kept.z": np.zeros(0),

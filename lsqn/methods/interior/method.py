@@ -19,6 +19,7 @@ from lsqn.driver.verdict.certificate import GTOL
 from lsqn.hessians.exact import Shifted
 from lsqn.hessians.protocol import Hessian, SecantPairs
 from lsqn.hessians.quasi_newton import QuasiNewton
+from lsqn.hessians.separable import Separable, may_be_separable
 from lsqn.linalg.arrays import Array, NotFiniteError, largest
 from lsqn.linalg.operator import Map
 from lsqn.methods import restoration
@@ -67,9 +68,8 @@ class Interior(Method):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
-        self.hessian = (
-            Shifted(problem) if problem.has_hessian else QuasiNewton(problem, options.memory)
-        )
+        model = Separable if may_be_separable(problem) else QuasiNewton
+        self.hessian = Shifted(problem) if problem.has_hessian else model(problem, options.memory)
         self.B, self.barrier_problem = self.hessian.B, BarrierProblem(problem)
         self.iteration = WarmStarted(self.barrier_problem, self.hessian, 1e-100, options.kkt)
         self.choice = self.iteration.choice
