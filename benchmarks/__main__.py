@@ -19,6 +19,7 @@ from benchmarks import (
     ranks,
     report,
     scale,
+    specialists,
     subspace,
     threads,
     topology,
@@ -48,6 +49,7 @@ TABLES = {
         "Time and memory at a million variables",
         partial(largest.measure, largest.PROBLEMS),
     ),
+    "specialists": ("Large sparse problems beside a specialist's method", specialists.measure),
     "bounds": ("Large problems with bounds alone", bounds.measure),
     "topology": ("Evaluations in topology optimization", topology.measure),
     **{
