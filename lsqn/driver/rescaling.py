@@ -46,6 +46,9 @@ CLEAR_GAIN = 3.0
 # taken from there would speed it on its way.
 LONGEST_INFEASIBLE_PATH = 30.0
 
+# A step from the normal equations is trusted down to this part of its largest entry.
+STEP_ACCURACY = EPS**0.5
+
 # The columns of the pairs that are copied at a time.
 BLOCK = 20_000
 
@@ -105,7 +108,8 @@ def _newton_step(problem: Problem, point: Iterate) -> Array:
     rows = np.flatnonzero((point.excess != 0) | (limits.lower == limits.upper))
     J = scale_columns(point.J[rows], problem.free_part(np.ones(problem.n)))
     step = Projector(J, "auto", rough=True).correct(np.zeros(problem.n), point.excess[rows])
-    return np.where(np.abs(step) > EPS**0.5 * largest(step), np.abs(step), 0.0)
+    sizes = np.abs(step)
+    return np.where(sizes > STEP_ACCURACY * largest(sizes), sizes, 0.0)
 
 
 def _suit_curvature(scales: Array, method: Method) -> bool:
