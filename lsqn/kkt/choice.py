@@ -20,7 +20,7 @@ from lsqn.kkt.sparse_inverse import SparseKKTInverse, Structure
 from lsqn.kkt.system import KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import DENSE_MAX_ORDER, Indices, Matrix
 from lsqn.linalg.projection import Projector
-from lsqn.linalg.solvers.protocol import DENSE_WORK, FactorizationError
+from lsqn.linalg.solvers.protocol import FactorizationError
 from lsqn.operators import LBFGS
 
 # The dense form takes this many variables and slacks, and this many constraints.
@@ -43,6 +43,9 @@ ASSEMBLED_MAX_ENTRIES = 4e6
 
 # The augmented matrix costs this many products of two entries for each entry of J and of x.
 AUGMENTED_WORK = 4.0
+
+# LAPACK's Cholesky factors of order m take as long as this many times m³ sparse operations.
+DENSE_WORK = 0.03
 
 # With fewer variables, the augmented matrix costs little, and its factors are the more accurate.
 NORMAL_MIN_VARIABLES = 20_000

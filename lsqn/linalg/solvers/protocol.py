@@ -27,9 +27,6 @@ FILL_PER_FRONT = 3
 # A factorization takes up to this many times the memory of its factors.
 WORKSPACE_FACTOR = 2.0
 
-# LAPACK's Cholesky factors of order m take as long as this many times m³ sparse operations.
-DENSE_WORK = 0.03
-
 
 class FactorizationError(ArithmeticError):
     """A factorization met a zero pivot."""
