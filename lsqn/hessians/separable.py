@@ -50,10 +50,8 @@ class Separable(QuasiNewton):
 
     def __init__(self, problem: Problem, memory: int | None) -> None:
         super().__init__(problem, memory)
-        self._steps, self._shift = (
-            0,
-            0.0,
-        )  # the steps with a diagonal, or −1 once a check has failed
+        self._steps = 0  # with a diagonal, or −1 once a check has failed
+        self._shift = 0.0
         self._identity = sparse.eye_array(problem.n, format="csr")
         self._evaluated_at: Iterate | None = None
 

@@ -131,11 +131,8 @@ def for_square(
     def of_block(block: Sparse) -> tuple[Solve, Solve]:
         return for_square(block, solver, Jacobian(block).scale, label)[1:]
 
-    if (
-        solver == "auto"
-        and not symmetric
-        and (steps := marching.find(sparse.csr_array(B), of_block))
-    ):
+    may_march = solver == "auto" and not symmetric
+    if may_march and (steps := marching.find(sparse.csr_array(B), of_block)):
         return "marching", steps.solve, steps.adjoint
     suits = solver == "auto" and S.diagonal().all() and amg.installed()
     if solver == "amg" or (suits and amg.would_not_fit(S)):
