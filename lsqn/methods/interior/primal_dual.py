@@ -275,7 +275,7 @@ class PrimalDual:
         mu.adaptive |= was_blocked and self.is_linear and self.is_newton and not mu.held
         if not (mu.adaptive or (was_blocked and self.is_newton)):
             return None
-        affine = self.equations.affine(mu.value)
+        affine, was_least = self.equations.affine(mu.value), mu.value <= mu.least
         is_blocked = not affine.step > BLOCKED_STEP
         if was_blocked and is_blocked:
             raised = min(RECENTRING * mean, inf if self.is_linear else mu.largest)
@@ -283,7 +283,9 @@ class PrimalDual:
         elif mu.adaptive:
             least = SIGMA_MIN_ON_MESH if self._is_lbfgs_on_mesh else SIGMA_MIN
             mu.set(mehrotra(mean, self.equations.mean_after(affine), least))
-        return affine if mu.adaptive and not is_blocked else None
+        # While μ stays at its floor, a corrector for μ = 0 would keep moving x off the solution.
+        is_falling = mu.adaptive and not (was_least and mu.value <= mu.least)
+        return affine if is_falling and not is_blocked else None
 
     def _cover_violation(self) -> None:
         """After a short step, keep μ above what the violation of nonlinear constraints costs.
