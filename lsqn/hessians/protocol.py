@@ -46,6 +46,10 @@ class Hessian:
     def at(self, point: Iterate, v: Array) -> HessianOperator:
         """W at this point, with these multipliers."""
 
+    def is_newton(self, point: Iterate) -> bool:
+        """Whether W at this point consists of second derivatives, and is not learnt from steps."""
+        return self.B is None
+
     def reset(self, gamma: float) -> None:
         """Forget all updates, and take `gamma` for the scale of W."""
 

@@ -20,12 +20,8 @@ from lsqn.problem.iterate import Iterate
 from lsqn.problem.objective import Objective
 from lsqn.problem.problem import Problem
 
-# With fewer variables, L-BFGS soon learns a diagonal too.
-MIN_VARIABLES = 1000
-
-# The relative step is the precision of the gradient to this power. It is a little longer than that
-# of a plain difference, since an entry of the gradient may be a sum that cancels.
-STEP_POWER = 0.4
+# With fewer variables, L-BFGS needs no more evaluations, and the check would only add one.
+MIN_VARIABLES = 100
 
 # A change of the gradient of up to this many rounding errors means nothing.
 ROUNDING_ERRORS = 4.0
@@ -55,16 +51,19 @@ class Separable(QuasiNewton):
         self._identity = sparse.eye_array(problem.n, format="csr")
         self._evaluated_at: Iterate | None = None
 
-    def at(self, point: Iterate, v: Array) -> HessianOperator:
+    def is_newton(self, point: Iterate) -> bool:
         if self._steps >= 0 and point is not self._evaluated_at:
             self._evaluated_at, diagonal = point, self._diagonal(point)
             if diagonal is None:
                 self._steps, self.latest = -1, None
             else:
                 self.latest = [csr.with_values(self._identity, diagonal)]
-        if self.latest is None:
+        return self.latest is not None
+
+    def at(self, point: Iterate, v: Array) -> HessianOperator:
+        if not self.is_newton(point):
             return super().at(point, v)
-        return _Diagonal(self._problem, self.latest, self._shift * self._problem.diagonal)
+        return _Diagonal(self._problem, self.latest or [], self._shift * self._problem.diagonal)
 
     def reset(self, gamma: float) -> None:
         super().reset(gamma)
@@ -99,7 +98,7 @@ class Separable(QuasiNewton):
         problem, box = self._problem, self._problem.constraints.bounds
         below, above = x - box.lower, box.upper - x
         sizes = np.minimum(np.minimum(below, above), problem.scaling.typical())
-        sizes = problem.objective.precision**STEP_POWER * np.maximum(sizes, np.abs(x))
+        sizes = problem.objective.precision**0.5 * np.maximum(sizes, np.abs(x))
         sizes = np.minimum(sizes, np.maximum(below, above) / 2)
         step: Array = (x + np.where(below <= above, sizes, -sizes)) - x  # as rounding leaves it
         return step

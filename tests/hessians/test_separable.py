@@ -55,3 +55,10 @@ def test_a_checkpoint_goes_on_with_the_diagonal(tmp_path):
 def test_the_further_gradients_keep_to_maxfun(maxfun):
     result = gallery.raking(1500).solve(options={"maxfun": maxfun})
     assert (result.status, result.nfev) == (Status.MAX_EVALUATIONS, maxfun)
+
+
+@pytest.mark.parametrize("problem", [gallery.raking(3000), gallery.transport(60)])
+def test_a_separable_f_takes_as_many_steps_from_gradients_as_with_its_hessian(problem):
+    exact, estimated = problem.solve(exact=True), problem.solve()
+    assert estimated.success
+    assert estimated.nit <= exact.nit + 2

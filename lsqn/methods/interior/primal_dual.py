@@ -116,7 +116,7 @@ class PrimalDual:
         self.problem, self.hessian = problem, hessian
         factor = partial(problem.constraints.factor, inner=EUCLIDEAN, rough=True)
         self.choice = KKTChoice(kkt, problem.constraints.solver, problem.problem.fixed, factor)
-        self.is_newton = hessian.B is None  # whether W is the user's
+        self.is_newton = hessian.B is None  # whether W consists of second derivatives
         self.is_linear = not problem.constraints.nonlinear
         self.is_monotone = False  # whether μ never follows Mehrotra's rule
         self.mu, self.filter, self.dual = BarrierParameter(least_mu), Filter(), DualRegularization()
@@ -164,6 +164,7 @@ class PrimalDual:
         problem, inner = self.problem.problem, self.problem.problem.inner
         g = self.problem.gradient(point, self.v)[: problem.n]
         change = float(np.abs(g) @ problem.scaling.sizes(point.x) / problem.total_mass)
+        self.is_newton = self.hessian.is_newton(point)
         if not self.problem.elasticity:
             self.problem.centre = empty()
         self.mu = BarrierParameter(self.mu.least, held=inf if self.is_monotone else 0)
@@ -406,6 +407,7 @@ class PrimalDual:
     def _set_up_equations(self, point: BarrierIterate) -> None:
         """Step 8. They are factored when a solve first needs that."""
         problem, mu, W = self.problem, self.mu.value, self.hessian.at(point, self.v)
+        self.is_newton = self.hessian.is_newton(point)
         equations = NewtonEquations(problem, point, self.v, self.z)
         sigma = problem.barrier.scatter(self.z / point.distances)
         sigma[problem.slacks.stop :] = problem.elasticity
