@@ -172,8 +172,10 @@ def note_progress(state: State) -> None:
     progress.lowest_fun = min(progress.lowest_fun, f)
     if f < progress.reference_fun - ROUNDING * abs(f):
         progress.reference_fun, progress.gained_at = f, nit
-    if point.optimality < GAIN * progress.best_optimality:
-        progress.best_optimality = point.optimality
+    # Early on, a barrier problem can be solved closely. That is no record for later steps to beat.
+    optimality = max(point.optimality, point.gap if point.gap > state.tolerance.gap else 0.0)
+    if optimality < GAIN * progress.best_optimality:
+        progress.best_optimality = optimality
         progress.gained_at = progress.closer_at = nit
 
 
