@@ -70,8 +70,9 @@ class Judge:
             self.probe(None if method.inner.has_own_metric and point.optimality else self._probes)
             found = assess(point)
         if not found.is_solved and len(point.c) and not isinstance(point.J, LinearOperator):
-            other = multipliers.fitted(problem, point, evidence.sizes(self._state, problem))
-            again = assess(other)
+            for other in multipliers.fits(problem, point, evidence.sizes(self._state, problem)):
+                if (again := assess(other)).is_solved:
+                    break
             if again.is_solved or (again.is_stationary and not found.is_stationary):
                 point, found = other, again
         self.point, self.latest = point, found

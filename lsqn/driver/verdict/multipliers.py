@@ -6,6 +6,7 @@ units of f, plus a small multiple of their own squares. That function is convex 
 quadratic, so Newton's method ends after a few steps (Mangasarian, 2002).
 """
 
+from collections.abc import Iterator
 from copy import copy
 
 import numpy as np
@@ -24,8 +25,8 @@ REGULARIZATION = 1e-6
 MOST_STEPS = 12
 
 
-def fitted(problem: Problem, point: Iterate, sizes: Array) -> Iterate:
-    """A copy of a point whose J is a matrix, with these multipliers and their residuals."""
+def fits(problem: Problem, point: Iterate, sizes: Array) -> Iterator[Iterate]:
+    """Copies of a point whose J is a matrix, with the multipliers of each step of the fit."""
     J, sizes = sparse.csr_array(point.jacobian.A), problem.free_part(sizes)
     gradient, box = point.derivative(problem.inner), problem.constraints.bounds
     g, limits, squares = problem.free_part(gradient), problem.constraints.limits, J * J
@@ -49,11 +50,10 @@ def fitted(problem: Problem, point: Iterate, sizes: Array) -> Iterate:
             break
         A = sparse.hstack([scale_columns(J, of_x), sparse.diags_array(of_rows)], format="csr")
         P = Projector(A, "auto", rough=True)  # any v will do, since its residuals are measured
-        while not (P.accurate or P.backend.is_filled) and P.improve():
+        while not P.accurate and P.improve():
             pass
         v = P.project(np.r_[of_x * g, np.zeros(len(v))]).multipliers
-
-    v, new = limits.with_possible_signs(v), copy(point)
-    left = gradient + J.T @ v
-    problem.set_multipliers(new, left, v, np.where(room(v) < sizes, -left, 0.0))
-    return new
+        signed, new = limits.with_possible_signs(v), copy(point)
+        left = gradient + J.T @ signed
+        problem.set_multipliers(new, left, signed, np.where(room(signed) < sizes, -left, 0.0))
+        yield new
