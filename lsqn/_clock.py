@@ -31,14 +31,14 @@ class Clock:
         self.whole = False
         self.calls = 0  # those of the user's code that are under way
         self.request: BaseException | None = None  # what to raise at the next check
-        self._limit = self._deadline = inf
+        self._limit = self._deadline = self.seconds = inf
         self._distributed = self.is_limited = self.is_auxiliary = False
         self._overrun, self._overrun_at = 0.0, inf
 
-    def set_deadline(self, deadline: float, comm: Any) -> None:
-        """Give the reading of `perf_counter` at which the time is up. All ranks call this."""
-        self._limit, self._distributed = deadline, comm.size > 1
-        self.is_limited = comm.any(deadline < inf)
+    def set_deadline(self, started: float, seconds: float, comm: Any) -> None:
+        """Allow so many seconds from this reading of `perf_counter` on. All ranks call this."""
+        self._limit, self._distributed = started + seconds, comm.size > 1
+        self.seconds, self.is_limited = seconds, comm.any(seconds < inf)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -110,6 +110,14 @@ def check(comm: Any = None) -> None:
     """`Clock.check`, if a clock is running. A loop whose passes all ranks share gives `comm`."""
     if (clock := _current.get()) is not None and (clock.is_limited or clock.request is not None):
         clock.check(comm)
+
+
+def allows(seconds: float) -> bool:
+    """Whether work that cannot be stopped is within the run's whole time limit.
+
+    The time that has passed does not count, so that a run takes the same steps on every machine.
+    """
+    return (clock := _current.get()) is None or seconds <= clock.seconds + GRACE
 
 
 def begin_update() -> None:

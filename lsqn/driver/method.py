@@ -143,6 +143,13 @@ class Method(ABC):
         """Say so if the linear algebra is why the tolerances are out of reach."""
         return ""
 
+    def linear_solver(self) -> str:
+        """The form of the equations with J that the latest step has solved, and their solver."""
+        if self.choice is not None and self.choice.name:
+            return self.choice.name
+        projector = getattr(self.state.point, "projector", None)
+        return "none" if projector is None else str(projector.name)
+
     def details(self) -> dict[str, float]:
         """The values of those fields of trust-constr's result that not every method has."""
         return {}

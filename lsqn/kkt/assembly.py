@@ -30,6 +30,11 @@ class Pattern:
         self._whole = upper.maximum(upper.T.tocsr())
         self._sources = self._whole.data.astype(np.intp) - 1
 
+    @property
+    def counts(self) -> Indices:
+        """The entries of each row, in both triangles."""
+        return np.asarray(np.diff(self._whole.indptr))
+
     def lower(self) -> sparse.csc_array:
         """The lower triangle, filled with ones."""
         return sparse.csc_array((np.ones(len(self.keys)), *self._lower), (self.size, self.size))

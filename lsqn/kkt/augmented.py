@@ -36,6 +36,10 @@ class AugmentedSystem(KKTSystem):
         self._has_W: bool | None = None  # whether the factors are of H, once there are some
         self._is_convex: bool | None = None  # what their inertia says
 
+    @property
+    def name(self) -> str:
+        return self._inverse.name
+
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         """The solution is refined to the square of `tol`, which costs little."""
         if not self._has_W:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,23 +15,20 @@ from lsqn.kkt.dense import DenseSystem
 from lsqn.kkt.dense_inverse import DenseKKTInverse
 from lsqn.kkt.inverse import RefinedInverse
 from lsqn.kkt.low_rank import LowRankSystem
-from lsqn.kkt.normal import NormalSystem
+from lsqn.kkt.normal import NormalSystem, diagonal_scaling, scaled_constraints
 from lsqn.kkt.regularized import RegularizedSystem
 from lsqn.kkt.sparse_inverse import SparseKKTInverse, Structure
 from lsqn.kkt.system import KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import DENSE_MAX_ORDER, Indices, Matrix
+from lsqn.linalg.backends.normal_equations import needs_no_analysis
+from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.projection import Projector
+from lsqn.linalg.solvers.cost import CG_WORK, DENSE_MIN_FILL
 from lsqn.linalg.solvers.protocol import FactorizationError
 from lsqn.operators import LBFGS
 
 # The dense form takes this many variables and slacks, and this many constraints.
 DENSE_MAX_SIZE = 64
-
-# A KKT matrix is factored as a dense one if this part of its entries is stored.
-DENSE_MIN_FILL = 0.25
-
-# One iteration of conjugate gradients costs about this many operations for each stored entry.
-CG_WORK = 20.0
 
 # However sparse the factors are, making and using them costs as much as this many iterations.
 FACTORS_MIN_ITERATIONS = 30
@@ -48,7 +46,7 @@ AUGMENTED_WORK = 4.0
 DENSE_WORK = 0.03
 
 # With fewer variables, the augmented matrix costs little, and its factors are the more accurate.
-NORMAL_MIN_VARIABLES = 20_000
+NORMAL_MIN_VARIABLES = 5000
 
 # Setting up the projector of JJᵀ costs as much as this many such products.
 PROJECTOR_WORK = 5e4
@@ -76,6 +74,8 @@ class KKTChoice:
         self.direct, self._failures, self._earlier_iterations = False, 0, 0
         self._inverse: RefinedInverse | None = None
         self._latest: KKTSystem | None = None
+        self._name = ""  # once the factors have been freed
+        self._normal: NormalSystem | None = None  # the latest for a diagonal W
         self.structure: Structure | None = None  # from an earlier run, or from this one at its end
 
     def system(self, K: KKTMatrix) -> KKTSystem:
@@ -89,16 +89,14 @@ class KKTChoice:
         self._earlier_iterations += taken
         return self._latest
 
-    def direct_system(self, K: KKTMatrix, iterations: int) -> KKTSystem | None:
+    def direct_system(self, K: KKTMatrix, iterations: float) -> KKTSystem | None:
         """The direct form, if W has one that is cheaper than this many iterations."""
         inverse = None if K.W.terms is None else self._inverse_for(K.W.terms, K.J, iterations)
         return None if inverse is None else AugmentedSystem(K, inverse)
 
     def _form(self, K: KKTMatrix, iterations: int) -> KKTSystem:
         if K.W.terms is not None:
-            if self._kind == "auto" and not self.direct and _suits_normal_equations(K):
-                return NormalSystem(K, self._fixed, self._factor)
-            return self.direct_system(K, iterations) or NormalSystem(K, self._fixed, self._factor)
+            return self._for_matrices(K, iterations)
         B, M = K.W.compact, K.inner.coupled_matrix
         if M is not None and (inverse := self._inverse_for([M], K.J, iterations)):
             base, riesz = PreconditionedSystem(K, inverse), K.W.riesz()
@@ -116,8 +114,35 @@ class KKTChoice:
         has_factors = normal.projector.backend.least_squares is None
         return LowRankSystem(normal, B) if has_factors else normal
 
+    def _for_matrices(self, K: KKTMatrix, iterations: float) -> KKTSystem:
+        """The forms are asked in the order of what it costs to predict their cost."""
+        last, self._normal = self._normal, None
+        if last is not None and last.is_inexact:
+            iterations = inf
+        by_default = self._kind == "auto" and not self.direct and iterations < inf
+        is_normal = by_default and self._suits_normal_equations(K, last)
+        del last  # whose factors need not be held beside the next
+        if not is_normal and (direct := self.direct_system(K, iterations)) is not None:
+            return direct
+        system = NormalSystem(K, self._fixed, self._factor)
+        self._normal = system if system.is_direct else None
+        return system
+
+    def _suits_normal_equations(self, K: KKTMatrix, last: NormalSystem | None) -> bool:
+        """Whether they cost less than even the analysis of the augmented matrix."""
+        (m, n), J = K.J.shape, K.J
+        if K.W.is_estimate and not _normal_equations_cost_more(J):
+            return True  # L-BFGS, which may take its place, has that form
+        if n < NORMAL_MIN_VARIABLES or isinstance(J, LinearOperator) or not K.W.is_diagonal:
+            return False
+        if DENSE_WORK * m**3 <= FACTORS_MIN_ITERATIONS * CG_WORK * (J.size + n) and m < n / 2:
+            return True
+        if last is not None or self._inverse is not None or not sparse.issparse(J):
+            return last is not None and last.projector.backend.name == "cg"
+        return needs_no_analysis(Jacobian(scaled_constraints(K, diagonal_scaling(K, self._fixed))))
+
     def _inverse_for(
-        self, terms: Sequence[Matrix], J: Any, iterations: int
+        self, terms: Sequence[Matrix], J: Any, iterations: float
     ) -> RefinedInverse | None:
         """The inverse of the augmented matrix, or None if this many iterations cost less."""
         if isinstance(J, LinearOperator) or self._kind == "cg":
@@ -131,8 +156,7 @@ class KKTChoice:
         if self._inverse is None:
             self._inverse = self._new_inverse(terms, J)
         if undecided:
-            cost, entries = self._inverse.cost(terms, J)
-            self.direct = cost.fits and cost.work <= CG_WORK * entries * iterations
+            self.direct = self._inverse.costs_less(terms, J, CG_WORK * iterations)
         return self._inverse if self.direct or self._kind == "ldl" else None
 
     def _new_inverse(self, terms: Sequence[Matrix], J: Matrix) -> RefinedInverse:
@@ -147,6 +171,14 @@ class KKTChoice:
         return self._earlier_iterations + (0 if self._latest is None else self._latest.iterations)
 
     @property
+    def name(self) -> str:
+        """That of the latest system, or nothing if there was none."""
+        if self._latest is not None:
+            return self._latest.name
+        is_used = self.direct or self._kind == "ldl"
+        return self._inverse.name if self._inverse is not None and is_used else self._name
+
+    @property
     def failures(self) -> int:
         """How often the fast factorization has failed."""
         return self._failures if self._inverse is None else self._inverse.failures
@@ -157,24 +189,11 @@ class KKTChoice:
 
     def free(self) -> None:
         """Drop the factors. Those of feral-solver must be freed by the thread that made them."""
+        self._name = self.name
         if isinstance(self._inverse, SparseKKTInverse):
             self.structure = self._inverse.structure
-        self._failures, self._inverse = self.failures, None
+        self._failures, self._inverse, self._normal = self.failures, None, None
         self._earlier_iterations, self._latest = self.iterations, None
-
-
-def _suits_normal_equations(K: KKTMatrix) -> bool:
-    """A diagonal estimate of W has the form that L-BFGS would have, which may take its place."""
-    return (K.W.is_estimate and not _normal_equations_cost_more(K.J)) or _has_few_rows(K)
-
-
-def _has_few_rows(K: KKTMatrix) -> bool:
-    """Whether dense factors of the normal equations cost less than any of the augmented matrix."""
-    (m, n), J = K.J.shape, K.J
-    if n < NORMAL_MIN_VARIABLES or isinstance(J, LinearOperator):
-        return False
-    least = FACTORS_MIN_ITERATIONS * CG_WORK * (J.size + n)
-    return bool(DENSE_WORK * m**3 <= least and m < n / 2 and K.W.is_diagonal)
 
 
 def _normal_equations_cost_more(J: Any) -> bool:

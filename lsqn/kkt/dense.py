@@ -37,6 +37,10 @@ class DenseSystem(KKTSystem):
             raise FactorizationError("the constraints are nearly dependent")
         self._to_multipliers: Array = -scale * inverse.dot(unit_rows)  # −(A⁺)ᵀ
 
+    @property
+    def name(self) -> str:
+        return "augmented system: dense"
+
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         (H, inverse), g = self._matrices, self._D * g
 

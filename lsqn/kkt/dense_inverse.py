@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from lsqn.kkt.inverse import RefinedInverse
 from lsqn.linalg.arrays import Array, Matrix
 from lsqn.linalg.operator import Map
-from lsqn.linalg.solvers.protocol import Cost
+from lsqn.linalg.solvers.cost import Cost
 
 # The columns that LAPACK eliminates at a time, if it gets the workspace for them.
 PANEL = 32
@@ -19,9 +19,9 @@ PANEL = 32
 class DenseKKTInverse(RefinedInverse):
     """It needs no analysis. Pivoting costs little here, so the factors are always stable ones."""
 
-    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[Cost, int]:
+    def costs_less(self, terms: Sequence[Matrix], J: Matrix, work: float) -> bool:
         order = self.shape[0]  # K, its absolute values and its factors are held at once
-        return Cost(order, 3 * 8.0 * order**2, order**3 / 3), order**2 // 2 + 1
+        return Cost(order, 3 * 8.0 * order**2, order**3 / 3).is_below(work * order**2 / 2)
 
     def _assemble(self, terms: Sequence[Matrix], J: Matrix, diagonal: Array) -> Map:
         n, K = self._n, np.zeros(self.shape)

@@ -16,7 +16,6 @@ from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, Matrix, NotFiniteError, is_within
 from lsqn.linalg.krylov import ConjugateResiduals
 from lsqn.linalg.operator import Map, SymmetricOperator
-from lsqn.linalg.solvers.protocol import Cost
 from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
 
 # The sweeps of the scaling, each of which brings the sum of every row nearer to one.
@@ -48,6 +47,7 @@ class RefinedInverse(SymmetricOperator):
     The `fixed` variables are left out of K, and are zero in every solution.
     """
 
+    _library = "dense"
     _scaling: Array  # d
     _times: Map  # the product with diag(d) K diag(d),
     _solve: Map | None  # and with the inverse of its regularized form, if that has factors
@@ -58,6 +58,11 @@ class RefinedInverse(SymmetricOperator):
         self._n, self._m, self._fixed = n, m, fixed
         self.failures = failures  # of the fast factorization
         self._signs = np.concatenate([np.ones(n), -np.ones(m)])  # of the regularization
+
+    @property
+    def name(self) -> str:
+        """The form, and the library of the latest factors."""
+        return f"augmented system: {self._library}"
 
     def factor(
         self, terms: Sequence[Matrix], J: Matrix, diagonal: Array, units: Array
@@ -133,8 +138,8 @@ class RefinedInverse(SymmetricOperator):
         return np.asarray(0.5 * (gram + gram.T))
 
     @abstractmethod
-    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[Cost, int]:
-        """The cost of factors with these blocks, and the entries of one triangle."""
+    def costs_less(self, terms: Sequence[Matrix], J: Matrix, work: float) -> bool:
+        """Whether factors with these blocks fit, and take at most this `work` for each entry."""
 
     @abstractmethod
     def _assemble(self, terms: Sequence[Matrix], J: Matrix, diagonal: Array) -> Map:

@@ -25,6 +25,10 @@ class LowRankSystem(KKTSystem):
         super().__init__(base.K)
         self._base, self._B = base, B
 
+    @property
+    def name(self) -> str:
+        return self._base.name
+
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         B, gamma, n = self._B, self._B.gamma, self._B.shape[0]
         d, v = self.approximate(g, c)

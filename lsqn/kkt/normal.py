@@ -34,8 +34,13 @@ class NormalSystem(KKTSystem):
     def __init__(self, K: KKTMatrix, fixed: Indices, factor: Callable[[Any], Projector]) -> None:
         super().__init__(K)
         self._D, self.is_direct = diagonal_scaling(K, fixed), K.W.is_diagonal
+        self.is_inexact = False  # whether a step has missed the constraints, for want of factors
         self.projector = factor(scaled_constraints(K, self._D))
         self._latest = np.zeros(K.J.shape[0]), np.zeros(len(self._D))  # a c, and its normal step
+
+    @property
+    def name(self) -> str:
+        return self.projector.name
 
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         if self.is_direct:
@@ -71,7 +76,9 @@ class NormalSystem(KKTSystem):
         while True:
             _clock.check()
             u, left = P.restore(np.zeros(len(self._D)), -c, target)
-            if length(weights * left) <= enough or P.accurate or not P.improve():
+            is_met = length(weights * left) <= enough or P.accurate
+            if is_met or not P.improve():
+                self.is_inexact |= not is_met
                 self._latest = c.copy(), u
                 return u
 

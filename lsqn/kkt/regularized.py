@@ -28,6 +28,10 @@ class RegularizedSystem(KKTSystem):
         self.base, self._size, self._zeros = form(wider), len(K.sigma), np.zeros(m)
         self.is_direct = self.base.is_direct
 
+    @property
+    def name(self) -> str:
+        return self.base.name
+
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         d, v = self.base.solve(np.concatenate([g, self._zeros]), c, tol)
         self.iterations = self.base.iterations

@@ -12,14 +12,8 @@ from lsqn.kkt.inverse import RefinedInverse
 from lsqn.linalg.arrays import Array, Indices, Matrix
 from lsqn.linalg.kernels import csr
 from lsqn.linalg.operator import Map
-from lsqn.linalg.solvers.protocol import (
-    LARGE_FRONT,
-    Analysis,
-    Cost,
-    FactorizationError,
-    Kind,
-    LinearSolver,
-)
+from lsqn.linalg.solvers.cost import LARGE_FRONT, Cost, of_ordering
+from lsqn.linalg.solvers.protocol import Analysis, FactorizationError, Kind, LinearSolver
 from lsqn.linalg.solvers.table import library_for
 
 
@@ -47,22 +41,34 @@ class SparseKKTInverse(RefinedInverse):
         """The assembly and the analysis of the last matrix."""
         return Structure(copy(self._assembly), self._analysis) if self._solvers else None
 
-    def cost(self, terms: Sequence[Matrix], J: Matrix) -> tuple[Cost, int]:
-        return self._analyse(terms, J), len(self._assembly.pattern.keys)
+    def costs_less(self, terms: Sequence[Matrix], J: Matrix, work: float) -> bool:
+        """The analysis is held to the same limit as the factors."""
+        self._include(terms, J)
+        pattern = self._assembly.pattern
+        work *= len(pattern.keys)
+        if self._analysis.front is None and not of_ordering(pattern.counts).is_below(work):
+            return False
+        if not self._analyse().is_below(work):
+            return False
+        return self._has_fast_factors() or self._solver(stable=True).has_room()
 
-    def _analyse(self, terms: Sequence[Matrix], J: Matrix) -> Cost:
-        """Make room for these blocks in the pattern, and predict the cost of its factors."""
+    def _include(self, terms: Sequence[Matrix], J: Matrix) -> None:
+        """Make room for these blocks in the pattern."""
         earlier, self._earlier = self._earlier, None
         if earlier is not None and not (assembly := copy(earlier.assembly)).include([*terms, J]):
             self._assembly, self._analysis = assembly, earlier.analysis
         if self._assembly.include([*terms, J]):
             self._solvers, self._analysis = {}, Analysis()
+
+    def _analyse(self) -> Cost:
         if not self._solvers:
-            self._cost = self._solver(stable=False).analyse()
+            solver = self._solver(stable=False)
+            self._cost, self._library = solver.analyse(), solver.NAME
         return self._cost
 
     def _assemble(self, terms: Sequence[Matrix], J: Matrix, diagonal: Array) -> Map:
-        self._analyse(terms, J)
+        self._include(terms, J)
+        self._analyse()
         self._values = self._assembly.values([*terms, J], diagonal)
         return self._product_with(np.abs(self._values))
 
@@ -90,7 +96,7 @@ class SparseKKTInverse(RefinedInverse):
             solver.factor(values)
         except FactorizationError:
             return None
-        self._solve = solver.solve
+        self._solve, self._library = solver.solve, solver.NAME
         return solver.inertia()
 
     def _solver(self, stable: bool) -> LinearSolver:

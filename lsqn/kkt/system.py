@@ -63,6 +63,11 @@ class KKTSystem(SymmetricOperator):
         super().__init__(len(K.sigma) + K.J.shape[0])
         self.K, self.iterations = K, 0  # of conjugate gradients, in all solves
 
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The form, and what solves with it."""
+
     @abstractmethod
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         """d and v with Hd + Aᵀv = −g and Ad = −c. An iteration stops at the relative error `tol`.

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 # Assumed where the system does not say.
@@ -18,13 +19,17 @@ class TooLargeError(MemoryError, ValueError):
 
 @cache
 def total_bytes() -> int:
-    """The physical memory, or the container's share of it."""
+    """The physical memory, or the share of it that the container or the process may use."""
     total = ASSUMED
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for path in LIMITS:
         with suppress(ValueError, OSError):
             total = min(total, int(Path(path).read_text()))
+    with suppress(ImportError):  # Windows has no such limit
+        resource = import_module("resource")
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            total = min(total, allowed)
     return total
 
 

@@ -29,7 +29,8 @@ RATING = Limits(steps=MAX_SWEEPS - 1, to_continue=0.25, to_keep=inf)
 # the null space of Â. Singular values below this count as zero.
 ACCURATE = 1e-13
 
-# An iterative back end that misses this is refused. A filled one that reaches it is kept.
+# An iterative back end that misses this is refused. One that reaches it is not given up for
+# costly factors.
 ITERATIVE_MAX_ERROR = 1e-9
 
 # This is enough for a `rough` projector.
@@ -67,6 +68,7 @@ class Rating:
 
     error: float
     leak: float
+    is_partial: bool = False  # whether refinement was ended before it had to
 
 
 class Projector(SymmetricOperator):
@@ -86,7 +88,7 @@ class Projector(SymmetricOperator):
     ) -> None:
         super().__init__(A.shape[1])
         self.jacobian, self._untried = selection.for_projections(A, solver, inner, symbolic)
-        self.inner = inner
+        self.inner, self._usable_error = inner, ROUGH_ERROR if rough else ITERATIVE_MAX_ERROR
         self._minus_scale = -self.jacobian.scale
         self.backend = Backend("none", np.copy, 0.0)
         self.rating = Rating(inf, 0.0) if self._untried else Rating(0.0, 0.0)
@@ -97,6 +99,13 @@ class Projector(SymmetricOperator):
             raise ConvergenceError(NOT_CONVERGING[self.backend.name])
         if self.rating.error == inf:
             raise ValueError(f"solver={solver!r} could not factor A; choose another solver")
+
+    @property
+    def name(self) -> str:
+        """The form of the equations, and the back end."""
+        if (name := self.backend.name) in ("none", "augmented"):
+            return name if name == "none" else "augmented system: splu"
+        return f"normal equations: {name}"
 
     @property
     def stage(self) -> int:
@@ -114,8 +123,16 @@ class Projector(SymmetricOperator):
         return self.rating.error <= ACCURATE and not self.backend.complaint
 
     def improve(self) -> bool:
-        """Change to the next back end that does no worse. Return whether there was one."""
-        if self.backend.is_filled and self.rating.error < ITERATIVE_MAX_ERROR:
+        """Change to the next back end that does no worse, unless this one now proves accurate.
+
+        Return whether either has happened.
+        """
+        if self.rating.is_partial:
+            self.rating = self._rate(self.backend, ACCURATE)
+            if self.accurate:
+                return True
+        is_usable = self._untried and self.rating.error < self._usable_error
+        if is_usable and selection.is_costly_to_improve(self.jacobian):
             self._untried.clear()
         while self._untried:
             try:
@@ -123,7 +140,8 @@ class Projector(SymmetricOperator):
             except FactorizationError:
                 del self._untried[0]
                 continue
-            rating = self._rate(backend)
+            is_first = self._usable_error == ROUGH_ERROR and self.backend.name == "none"
+            rating = self._rate(backend, ROUGH_ERROR if is_first and self.stage > 1 else ACCURATE)
             del self._untried[0]  # only now, since a later run may use a projector that was stopped
             if rating.error < max(self.rating.error, ACCURATE) or self.backend.name == "none":
                 self.backend, self.rating = backend, rating
@@ -230,7 +248,7 @@ class Projector(SymmetricOperator):
         return self.jacobian.plus_transpose_times(p, w, overwrite), w, size
 
     @np.errstate(all="ignore")
-    def _rate(self, backend: Backend) -> Rating:
+    def _rate(self, backend: Backend, goal: float) -> Rating:
         if backend.least_squares is not None:
             return Rating(0.0, 0.0)
         A, zero = self.jacobian, np.zeros(self.jacobian.shape[0])
@@ -244,8 +262,9 @@ class Projector(SymmetricOperator):
         n = A.shape[1]
         at, size = swept(_short_random(n).copy() if n <= ONE_CALL_MAX_SIZE else _random(n))
         leak = sqrt(at.residual.dot(at.residual)) / size if size > 0 else 0.0
-        at = refine(at, lambda at: swept(at.x)[0], lambda at: not at.error > ACCURATE, RATING)
-        return Rating(at.error if at.error < inf else inf, max(backend.regularization, EPS, leak))
+        at = refine(at, lambda at: swept(at.x)[0], lambda at: not at.error > goal, RATING)
+        error, leak = at.error if at.error < inf else inf, max(backend.regularization, EPS, leak)
+        return Rating(error, leak, ACCURATE < error <= goal)
 
 
 def _random(n: int) -> Array:

@@ -15,7 +15,7 @@ from lsqn.linalg.backends.backend import Backend, SingularBlockError, Solve, Sym
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
 from lsqn.linalg.operator import Map
-from lsqn.linalg.solvers import amg, cholmod, superlu
+from lsqn.linalg.solvers import amg, cholmod, cost, superlu
 from lsqn.linalg.solvers.protocol import FactorizationError, Kind
 from lsqn.linalg.solvers.table import LIBRARIES, library_for
 
@@ -110,6 +110,13 @@ def for_projections(
     return jacobian, [unscaled(make) for make in _augmented(symbolic, M)]
 
 
+def is_costly_to_improve(jacobian: Jacobian) -> bool:
+    """Whether the most accurate factors of a matrix are far larger than it is."""
+    if not sparse.issparse(A := jacobian.A) or jacobian.comm.size > 1:
+        return False
+    return augmented.predicted_entries(jacobian) > max(cost.COSTLY_ENTRIES, cost.CG_WORK * A.size)
+
+
 def for_square(
     B: Any, solver: Any, scale: Array, label: str, symbolic: Symbolic | None = None
 ) -> tuple[str, Solve, Solve]:
@@ -135,7 +142,7 @@ def for_square(
     if may_march and (steps := marching.find(sparse.csr_array(B), of_block)):
         return "marching", steps.solve, steps.adjoint
     suits = solver == "auto" and S.diagonal().all() and amg.installed()
-    if solver == "amg" or (suits and amg.would_not_fit(S)):
+    if solver == "amg" or (suits and cost.has_costly_factors(S)):
         cycle = amg.cycle(S)
         transposed = cycle if symmetric else amg.cycle(S.T.tocsr())
         solve = iterative.square_by_multigrid(S, cycle, symmetric, scale)
@@ -165,7 +172,7 @@ def for_definite(B: Sparse, name: str = "auto", symbolic: Symbolic | None = None
 
 def for_metric(M: Sparse) -> tuple[Map | None, bool]:
     """A solve with M, and whether it is exact or a preconditioner. None if M is not definite."""
-    if not amg.would_not_fit(M):
+    if not cost.has_costly_factors(M):
         return for_definite(M), True
     if M.data.min() < 0 and amg.installed():
         return amg.cycle(M), False
@@ -208,8 +215,14 @@ def _for_matrix(jacobian: Jacobian, solver: str, symbolic: Symbolic | None) -> l
         return [moderate, sharp]
     if is_dense:  # with many more rows than columns, ÂÂᵀ would be far larger than A
         return [dense.cholesky, dense.qr] if m <= max(2 * n, MANY_ROWS) else [dense.qr]
-    factorizations: list[Candidate] = [normal, moderate, dense.qr if _may_be_dense(A) else sharp]
-    if m > MANY_ROWS and amg.is_incidence(A) and amg.installed() and amg.would_not_fit(A @ A.T):
+    last = dense.qr if _may_be_dense(A) else partial(_if_it_fits, sharp)
+    factorizations: list[Candidate] = [normal, partial(_if_it_fits, moderate), last]
+    if (
+        m > MANY_ROWS
+        and amg.is_incidence(A)
+        and amg.installed()
+        and cost.has_costly_factors(A @ A.T)
+    ):
         return [iterative.multigrid, *factorizations]
     return factorizations
 
@@ -217,6 +230,12 @@ def _for_matrix(jacobian: Jacobian, solver: str, symbolic: Symbolic | None) -> l
 def _augmented(symbolic: Symbolic | None, M: Sparse | None = None) -> list[Candidate]:
     factor = partial(augmented.factor, symbolic=symbolic, M=M)
     return [partial(factor, regularization=delta) for delta in augmented.REGULARIZATIONS]
+
+
+def _if_it_fits(make: Candidate, jacobian: Jacobian) -> Backend:
+    if not augmented.would_fit(jacobian):
+        raise FactorizationError("the factors of the augmented system would not fit")
+    return make(jacobian)
 
 
 def _as_preconditioner(make: Candidate, jacobian: Jacobian) -> Backend:

@@ -324,6 +324,9 @@ class LTR(Method):
         feasibility = {name: getattr(bare, name) for name in ("excess", "violation", "rounding")}
         return replace(point, **feasibility, stationarity=left, optimality=optimality)
 
+    def linear_solver(self) -> str:
+        return "none" if self.P is None else self.P.name
+
     def stall_reason(self) -> str:
         return "" if self.P is None else self.P.backend.complaint
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu, spsolve
 
 import lsqn
 from lsqn import LinearEquality, Status, gallery
-from lsqn.linalg.solvers import amg
+from lsqn.linalg.solvers import cost
 from tests.conftest import need_cholmod
 from tests.reference import assert_close, assert_solves, squares
 
@@ -113,7 +113,7 @@ def test_a_flow_that_does_not_balance_is_infeasible(solver):
 
 def test_auto_takes_multigrid_where_factors_would_not_fit(monkeypatch):
     cube, square = gallery.poisson_control(24, 3), gallery.poisson_control(100)
-    monkeypatch.setattr(amg, "MOST_ENTRIES", 1e6)
+    monkeypatch.setattr(cost, "COSTLY_ENTRIES", 1e6)
     assert LinearEquality(cube.A, 0, state=cube.state).basis.solver == "amg"
     assert LinearEquality(square.A, 0, state=square.state).basis.solver != "amg"
     assert cube.solve().success

@@ -29,7 +29,6 @@ class Backend:
     # `solve`. Its results are neither tested nor refined.
     least_squares: Callable[[Array, float], Array] | None = None
     complaint: str = ""  # what to tell the user, once an inner iteration has failed
-    is_filled: bool = False  # whether the sparse factors of a more accurate one would be huge
 
     def rescaled(self, rows: Array, columns: Array) -> "Backend":
         """The back end for Â with its rows and columns divided by these factors.

@@ -1,6 +1,7 @@
 """Back ends that factor nothing: LSQR, conjugate gradients, and a solver that the user gives."""
 
 import weakref
+from functools import partial
 from math import sqrt
 from typing import Any
 
@@ -13,6 +14,7 @@ from lsqn.linalg import krylov
 from lsqn.linalg.arrays import Array, Sparse
 from lsqn.linalg.backends.backend import Backend, Solve
 from lsqn.linalg.jacobian import Jacobian
+from lsqn.linalg.kernels import csr
 from lsqn.linalg.operator import Map, SymmetricOperator
 from lsqn.linalg.solvers import amg
 
@@ -51,11 +53,13 @@ def lsqr(jacobian: Jacobian) -> Backend:
     return backend
 
 
-def conjugate_gradients(jacobian: Jacobian, preconditioner: Backend | None = None) -> Backend:
-    """Conjugate gradients on ÂM⁻¹Âᵀ."""
+def conjugate_gradients(
+    jacobian: Jacobian, preconditioner: Backend | None = None, formed: Sparse | None = None
+) -> Backend:
+    """Conjugate gradients on ÂM⁻¹Âᵀ, which may have been `formed`."""
     m, scaled = jacobian.shape[0], _scaled(jacobian)
     times = _clock.checking(lambda w: scaled.matvec(scaled.rmatvec(w)), jacobian.comm)
-    normal = SymmetricOperator(m, times)
+    normal = SymmetricOperator(m, times if formed is None else partial(csr.times, formed))
     name, M, limit = "cg", None, MAX_ITERATIONS + ITERATIONS_PER_ROW * m
     if preconditioner is not None:
         name, limit = preconditioner.name, MAX_ITERATIONS

@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from lsqn.linalg.arrays import Array, Mask, Sparse
+from lsqn.linalg.arrays import EPS, Array, Mask, Sparse
+from lsqn.linalg.backends import iterative
 from lsqn.linalg.backends.backend import Backend, Symbolic
-from lsqn.linalg.backends.iterative import TOLERANCE
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import csr
 from lsqn.linalg.krylov import conjugate_gradients
 from lsqn.linalg.operator import SymmetricOperator
-from lsqn.linalg.solvers.amg import has_separator_above
-from lsqn.linalg.solvers.protocol import LARGE_FRONT, FactorizationError, Kind, LinearSolver
+from lsqn.linalg.solvers import cost
+from lsqn.linalg.solvers.protocol import Analysis, FactorizationError, Kind
 from lsqn.linalg.solvers.table import library_for
 
 # About fifty rounding errors of the unit diagonal: enough to keep the pivots of dependent rows
@@ -28,19 +28,12 @@ DENSE_COLUMN = 50
 # Dense columns are set apart once their fill passes this many entries per entry of A.
 TOLERATED_FILL = 5
 
-# A matrix with this part of its entries is factored as a dense one. Its sums are longer, and so
-# need a larger regularization.
-FILLED = 0.2
-DENSE_REGULARIZATION = 1e-12
+# An interior step takes about this many solves with one matrix.
+SOLVES = 10
 
-# LU factors of the augmented system can fill in to the size of a dense A. This is too many entries.
-LARGE_MATRIX = 10**8
-
-# One factorization is weighed against this many solves by conjugate gradients, in which an
-# iteration costs so many operations for each entry. A solve takes at least so many iterations.
-SOLVES = 50
-ITERATION_WORK = 4.0
-LEAST_ITERATIONS = 20
+# An analysis of costly factors takes as long as several hundred products. So conjugate gradients
+# first get this many iterations to show that no factors are needed.
+TRIAL_ITERATIONS = 100
 
 
 def factor(jacobian: Jacobian, name: str, symbolic: Symbolic | None = None) -> Backend:
@@ -49,17 +42,22 @@ def factor(jacobian: Jacobian, name: str, symbolic: Symbolic | None = None) -> B
     For "auto", that is LAPACK if the matrix is filled. If only its factors would be, conjugate
     gradients take their place, as long as they prove to be less work.
     """
-    N, (m, n) = normal_matrix(jacobian), jacobian.shape
-    is_open = name == "auto" and N.shape[0] == m > LARGE_FRONT and jacobian.comm.size == 1
-    if is_open and N.nnz >= FILLED * m * m:
+    m, n = jacobian.shape
+    is_open = name == "auto" and m > cost.LARGE_FRONT and jacobian.comm.size == 1
+    if is_open and not _can_be_formed(jacobian):
+        return iterative.conjugate_gradients(jacobian)
+    N = normal_matrix(jacobian)
+    is_open &= N.shape[0] == m
+    if is_open and N.nnz >= cost.DENSE_MIN_FILL * m * m:
         with suppress(FactorizationError):
-            return _dense(N, is_large=m * n > LARGE_MATRIX)
+            return _dense(N)
     N = _regularized(N)
-    analysis, border = symbolic.analysis(name, N) if symbolic else None, np.zeros(N.shape[0] - m)
+    analysis = symbolic.analysis(name, N) if symbolic else Analysis()
+    if is_open and _suits_iteration(N, analysis):
+        return iterative.conjugate_gradients(jacobian, formed=N.T)
+    border = np.zeros(N.shape[0] - m)
     for kind in (Kind.SEMIDEFINITE,) if len(border) else (Kind.DEFINITE, Kind.SEMIDEFINITE):
         solver = library_for(kind, name)(N, kind, analysis)
-        if is_open and (iteration := _iterative(N, solver)) is not None:
-            return iteration
         try:
             solver.factor(N.data)
             break
@@ -74,37 +72,62 @@ def factor(jacobian: Jacobian, name: str, symbolic: Symbolic | None = None) -> B
     return Backend(solver.NAME, bordered if len(border) else solve, REGULARIZATION)
 
 
-def _dense(N: sparse.csc_array, is_large: bool) -> Backend:
-    matrix = N.toarray(order="F")
-    np.fill_diagonal(matrix, matrix.diagonal() + DENSE_REGULARIZATION)
+def needs_no_analysis(jacobian: Jacobian) -> bool:
+    """Whether the factors would be costly, and conjugate gradients converge at once."""
+    if jacobian.shape[0] <= cost.costly_separator() or not _can_be_formed(jacobian):
+        return False
+    N = normal_matrix(jacobian)
+    return N.shape[0] == jacobian.shape[0] and _converges_at_once(N, Analysis())
+
+
+def _can_be_formed(jacobian: Jacobian) -> bool:
+    """Whether there is room for `normal_matrix`, whose entries the columns' counts bound."""
+    if cost.of_entries(float(jacobian.shape[0]) ** 2).fits:
+        return True
+    A = sparse.csr_array(jacobian.A)
+    counts = np.bincount(A.indices, minlength=A.shape[1])[~_dense_columns(A)].astype(float)
+    return cost.of_entries(counts @ counts).fits
+
+
+def _dense(N: sparse.csc_array) -> Backend:
+    """The error of dense Cholesky factors grows with their order (Higham, 2002, section 10.1)."""
+    matrix, regularization = N.toarray(order="F"), N.shape[0] * EPS
+    np.fill_diagonal(matrix, matrix.diagonal() + regularization)
     factors, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
     if failed:
         raise FactorizationError("the normal equations are not positive definite")
 
-    def solve(r: Array) -> Array:
-        return np.asarray(lapack.dpotrs(factors, r, True)[0])
+    def solve(r: Array) -> Array:  # for one vector, this is quicker than `dpotrs`
+        return np.asarray(blas.dtrsv(factors, blas.dtrsv(factors, r, lower=1), lower=1, trans=1))
 
-    return Backend("dense", solve, DENSE_REGULARIZATION, is_filled=is_large)
+    return Backend("dense", solve, regularization)
 
 
-def _iterative(N: sparse.csc_array, solver: LinearSolver) -> Backend | None:
-    """Conjugate gradients, if the factors do not fit, or a trial shows that they take longer."""
-    m, rows = N.shape[0], N.T  # N is symmetric, and rows are the quicker to multiply with
-    work_of_iterations = SOLVES * ITERATION_WORK * (N.nnz + m)
-    if m**3 < LEAST_ITERATIONS * work_of_iterations or not has_separator_above(rows, LARGE_FRONT):
-        return None
-    cost = solver.analyse()
-    limit = int(min(cost.work / work_of_iterations, m)) if cost.fits else m
-    if limit < LEAST_ITERATIONS:
-        return None
-    operator = SymmetricOperator(m, partial(csr.times, rows))
+def _suits_iteration(N: sparse.csc_array, analysis: Analysis) -> bool:
+    """Whether the factors do not fit, or a trial shows that conjugate gradients are less work."""
+    if _converges_at_once(N, analysis):
+        return True
+    if (analysis.separator or 0) <= cost.LARGE_FRONT:
+        return False
+    if not cost.of_ordering(np.diff(N.indptr)).fits:
+        return True
+    factors = library_for(Kind.DEFINITE)(N, Kind.DEFINITE, analysis).analyse()
+    limit = int(factors.work / (SOLVES * cost.CG_WORK * (N.nnz + N.shape[0])))
+    return not factors.fits or _converges(N, min(limit, N.shape[0]))
 
-    def solve(r: Array, limit: int = m) -> tuple[Array, bool]:
-        return conjugate_gradients(operator, r, None, TOLERANCE, limit)
 
-    if cost.fits and not solve(rows @ np.random.default_rng(0).standard_normal(m), limit)[1]:
-        return None
-    return Backend("cg", lambda r: solve(r)[0], TOLERANCE, is_filled=True)
+def _converges_at_once(N: sparse.csc_array, analysis: Analysis) -> bool:
+    if analysis.separator is None:
+        analysis.separator = cost.separator(N.T, cost.LARGE_FRONT)
+    is_open = analysis.front is None and analysis.separator > cost.costly_separator()
+    return is_open and _converges(N, TRIAL_ITERATIONS)
+
+
+def _converges(N: sparse.csc_array, limit: int) -> bool:
+    rows = N.T  # N is symmetric, and rows are the quicker to multiply with
+    operator = SymmetricOperator(N.shape[0], partial(csr.times, rows))
+    r = rows @ np.random.default_rng(0).standard_normal(N.shape[0])
+    return conjugate_gradients(operator, r, None, iterative.TOLERANCE, limit)[1]
 
 
 def normal_matrix(jacobian: Jacobian) -> sparse.csc_array:
@@ -143,6 +166,8 @@ def _regularized(N: sparse.csc_array) -> sparse.csc_array:
 
 def _dense_columns(A: Sparse) -> Mask:
     m, n = A.shape
+    if m <= DENSE_COLUMN or float(m) ** 2 <= TOLERATED_FILL * A.nnz:
+        return np.zeros(n, dtype=bool)
     counts = np.bincount(A.indices, minlength=n)
     average = A.nnz / max(1, np.count_nonzero(counts))
     dense: Mask = counts > max(DENSE_COLUMN, min(10 * average, m / 4))

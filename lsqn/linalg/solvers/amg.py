@@ -1,4 +1,4 @@
-"""Algebraic multigrid by pyamg, and when to prefer it to a factorization."""
+"""Algebraic multigrid by pyamg."""
 
 from importlib import import_module
 from importlib.util import find_spec
@@ -8,16 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lsqn.linalg.arrays import Array, Sparse
-from lsqn.linalg.memory import total_bytes
 from lsqn.linalg.operator import Map
-
-# Nested dissection fills about this many entries per squared node of the largest separator.
-FILL = 14.0
-
-# A factorization may have this many such entries,
-MOST_ENTRIES = 3e7
-# or one for every so many bytes of memory.
-BYTES_PER_ENTRY = 64
 
 COARSEST_MAX_SIZE = 300
 
@@ -25,24 +16,6 @@ COARSEST_MAX_SIZE = 300
 def installed() -> bool:
     """Whether pyamg is there."""
     return find_spec("pyamg") is not None
-
-
-def would_not_fit(B: Sparse) -> bool:
-    """Whether the factors of a square matrix would be too large, as those of 3D meshes are."""
-    widest = (min(MOST_ENTRIES, total_bytes() / BYTES_PER_ENTRY) / FILL) ** 0.5
-    # A cube with such a separator has more nodes than this.
-    return B.shape[0] > widest**1.5 and has_separator_above(B, widest)
-
-
-def has_separator_above(B: Sparse, size: float) -> bool:
-    """The widest level of a breadth-first search stands in for the largest separator of B."""
-    owner = np.repeat(np.arange(B.shape[0], dtype=B.indices.dtype), np.diff(B.indptr))
-    if np.abs(B.indices - owner).max(initial=0) <= size:
-        return False
-    graph = sparse.csr_array((np.ones(B.nnz), B.indices, B.indptr), shape=B.shape)
-    start = csgraph.breadth_first_order(graph, int(owner[B.nnz // 2]), False, False)[-1]
-    levels = csgraph.dijkstra(graph, False, start, unweighted=True)
-    return bool(np.bincount(levels[np.isfinite(levels)].astype(int)).max() > size)
 
 
 def cycle(B: Sparse) -> Map:

@@ -12,7 +12,7 @@ from scipy import sparse
 from lsqn.linalg.arrays import EPS, Array, Indices
 from lsqn.linalg.kernels import choice
 from lsqn.linalg.operator import Map
-from lsqn.linalg.solvers import superlu, thread_pools
+from lsqn.linalg.solvers import feral, superlu, thread_pools
 from lsqn.linalg.solvers.protocol import Analysis, FactorizationError, Kind, LinearSolver
 
 P = ParamSpec("P")
@@ -129,7 +129,9 @@ class Cholmod(LinearSolver):
         mode = "auto" if self.kind is Kind.DEFINITE else "simplicial"
         if self._is_recent:
             return library().CholeskyFactor(self._matrix, supernodal_mode=mode)
-        ordering = "amd" if self.kind is Kind.QUASI_DEFINITE else "default"
+        # The default also tries nested dissection if minimum degree leaves much fill. That is
+        # wasted on a KKT matrix which feral-solver will then factor, in an order of its own.
+        ordering = "amd" if self.kind.is_triangle and feral.library() else "default"
         return library().analyze(self._matrix, mode=mode, ordering_method=ordering)
 
     def _find_order(self) -> Indices:

@@ -10,7 +10,11 @@ import numpy as np
 from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.kernels.vector import thread_count
 from lsqn.linalg.solvers import superlu
-from lsqn.linalg.solvers.protocol import LARGE_FRONT, FactorizationError, Kind, LinearSolver
+from lsqn.linalg.solvers.cost import LARGE_FRONT, Cost
+from lsqn.linalg.solvers.protocol import FactorizationError, Kind, LinearSolver
+
+# Minimum fill saves a fifth of the work on a mesh.
+ORDERING = "amf"
 
 
 @cache
@@ -34,6 +38,16 @@ class Feral(LinearSolver):
     def takes(cls, kind: Kind) -> bool:
         return kind in cls.KINDS and library() is not None
 
+    def has_room(self) -> bool:
+        """Many dense blocks can wait for their parent at once, as those of a transport plan do."""
+        front = self.analyse().front
+        if Cost(front, 8.0 * self.pattern.shape[0] * front, 0.0).fits:
+            return True
+        if self.NAME not in self.analysis.symbolic:
+            found = library().analyze(self._new_matrix(), ordering=ORDERING)
+            self.analysis.symbolic[self.NAME] = found.peak_contrib_bytes
+        return Cost(front, self.analysis.symbolic[self.NAME], 0.0).fits
+
     def factor(self, values: Array) -> None:
         try:
             if self._solver is None:
@@ -53,14 +67,15 @@ class Feral(LinearSolver):
     def _find_order(self) -> Indices:
         return superlu.minimum_degree(self._numbered())
 
+    def _new_matrix(self) -> Any:
+        starts, rows = self.pattern.indptr.astype(np.intp), self.pattern.indices.astype(np.intp)
+        return library().CscMatrix(self.pattern.shape[0], starts, rows, np.ones(len(rows)))
+
     def _set_up(self, values: Array) -> None:
-        pattern, large = self.pattern, self.analyse().front >= LARGE_FRONT
-        starts, rows = pattern.indptr.astype(np.intp), pattern.indices.astype(np.intp)
-        self._matrix = library().CscMatrix(pattern.shape[0], starts, rows, np.ones(len(rows)))
+        self._matrix, large = self._new_matrix(), self.analyse().front >= LARGE_FRONT
         # Each solver has its own threads, so a forked child never waits for those of its parent.
         threaded = large and thread_count() > 1
-        # Minimum fill saves a fifth of the work on a mesh.
-        self._solver = library().Solver(parallel=threaded, scaling="identity", ordering="amf")
+        self._solver = library().Solver(parallel=threaded, scaling="identity", ordering=ORDERING)
         if not large:
             # The first call pairs the unknowns by a matching. Along a chain of entries that
             # differ slightly, that takes as long as 100 factorizations. Ties make it quick.

@@ -3,29 +3,15 @@
 from abc import ABC, abstractmethod
 from enum import Enum, auto
 from functools import cached_property
-from math import isqrt
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from lsqn.linalg.arrays import Array, Indices
 from lsqn.linalg.kernels import csr
-from lsqn.linalg.memory import total_bytes
 from lsqn.linalg.operator import Map
-
-# From a dense block of this order on, multifrontal factors are the quicker ones to make.
-LARGE_FRONT = 300
-
-# Dense blocks up to this order cost little, and are not looked for.
-NEGLIGIBLE_FRONT = 200
-
-# The factors of a mesh hold about this many entries for each one of their largest dense block.
-FILL_PER_FRONT = 3
-
-# A factorization takes up to this many times the memory of its factors.
-WORKSPACE_FACTOR = 2.0
+from lsqn.linalg.solvers import cost
 
 
 class FactorizationError(ArithmeticError):
@@ -46,24 +32,12 @@ class Kind(Enum):
         return self in (Kind.QUASI_DEFINITE, Kind.INDEFINITE)
 
 
-class Cost(NamedTuple):
-    """Rough predictions for one factorization."""
-
-    front: int  # the order of the largest dense block
-    memory: float  # in bytes
-    work: float  # in operations
-
-    @property
-    def fits(self) -> bool:
-        """Whether the memory suffices, with room for the workspace of a multifrontal method."""
-        return WORKSPACE_FACTOR * self.memory <= total_bytes()
-
-
 class Analysis:
     """The symbolic work on one pattern. It holds no factors, so solvers and runs can share it."""
 
     order: Indices | None = None  # the fill-reducing order of the first library that found one
     front: int | None = None
+    separator: int | None = None  # as a breadth-first search estimates it
 
     @cached_property
     def symbolic(self) -> dict[Any, Any]:
@@ -91,15 +65,15 @@ class LinearSolver(ABC):
         """Whether the library is installed, and factors this kind of matrix."""
         return kind in cls.KINDS
 
-    def analyse(self) -> Cost:
+    def analyse(self) -> cost.Cost:
         """Predict the cost. `factor` does not need this call."""
-        size, front = self.pattern.shape[0], self.analysis.front
-        if front is None:
-            small = size <= 2 * NEGLIGIBLE_FRONT
-            front = isqrt(self.pattern.nnz) if small else _largest_front(self.pattern, self.order)
-            self.analysis.front = front
-        entries = min(self.pattern.nnz + FILL_PER_FRONT * front**2, size * (size + 1) / 2)
-        return Cost(front, 12.0 * entries, float(front) ** 3)  # a value and an index for each
+        if self.analysis.front is None:
+            self.analysis.front = cost.front_of(self.pattern, lambda: self.order)
+        return cost.of_front(self.pattern, self.analysis.front)
+
+    def has_room(self) -> bool:
+        """Whether the workspace fits too, where that can be far larger than the factors."""
+        return True
 
     @abstractmethod
     def factor(self, values: Array) -> None:
@@ -131,32 +105,3 @@ class LinearSolver(ABC):
         """The whole matrix, in which each entry is its place in `values`, counted from one."""
         numbers = csr.with_values(self.pattern, np.arange(1.0, self.pattern.nnz + 1))
         return sparse.csc_array(numbers.maximum(numbers.T) if self.kind.is_triangle else numbers)
-
-
-def _largest_front(pattern: sparse.csc_array, order: Indices) -> int:
-    """About the order of the largest dense block in the factors.
-
-    Eliminating a connected set of unknowns joins all of its neighbours in such a block. The
-    sets are looked at a few times during the elimination.
-    """
-    size, largest, left = len(order), 0, 2 * NEGLIGIBLE_FRONT
-    # An order may end with the unknowns that are coupled to none, such as fixed variables.
-    counts = np.bincount(pattern.indices, minlength=size) + np.diff(pattern.indptr)
-    is_coupled, place = counts[order] > 2, np.empty(size, np.intp)
-    place[np.concatenate((order[~is_coupled], order[is_coupled]))] = np.arange(size)
-    ends = place[pattern.indices], np.repeat(place, np.diff(pattern.indptr))
-    early, late = np.minimum(*ends), np.maximum(*ends)
-    while left < size:
-        cut = size - left
-        inside, across = late < cut, (late >= cut) & (early < cut)
-        sets = csgraph.connected_components(_graph(early[inside], late[inside], size), False)[1]
-        neighbours = _graph(sets[early[across]], late[across], size)
-        largest = max(largest, int(np.diff(neighbours.indptr).max()))
-        if largest < left / 2:  # earlier sets are smaller, and have fewer neighbours still
-            break
-        left *= 2
-    return largest
-
-
-def _graph(rows: Any, columns: Any, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn._warnings import warn
 from lsqn.linalg.arrays import Indices
-from lsqn.linalg.solvers.amg import has_separator_above
+from lsqn.linalg.solvers import cost
 from lsqn.model.bounds import Box
 from lsqn.model.model import Model
 from lsqn.model.rows import LinearRows, NonlinearRows, Rows
@@ -56,7 +56,8 @@ def eliminated(model: Model, may_factor: bool) -> Elimination | None:
         return plan
     if not has_solver and (
         may_factor
-        or not has_separator_above(sparse.csr_array(A)[:, block.state], CHEAP_MAX_SEPARATOR)
+        or cost.separator(sparse.csr_array(A)[:, block.state], CHEAP_MAX_SEPARATOR)
+        <= CHEAP_MAX_SEPARATOR
     ):
         return None
     if obstacle is None:

@@ -108,6 +108,8 @@ class Reduction:
         result.update(optimality=float(optimality), constr_violation=point.violation)
         result.constr = self.constraints.each_value(x, point.c, self.model.space.comm)
         result.update(self.constraints.counts(), nhev=self.hessians.nhev, reduced_hessian=None)
+        if "linear_solver" in result:
+            result.linear_solver = f"state block: {equation.block.name}"
         if self.model.has_hessian:
             result.reduced_hessian = ReducedHessian(self.hessians, self._objective, lifted, False)
         if result.get("success") and (halt := self._why_unsolved(result, point)) is not None:
