@@ -38,6 +38,16 @@ ADAPTIVE_MU: Options = {"mu_strategy": "adaptive"}
 
 IPOPT_QUADRATIC: Options = IPOPT_SPARSE | ADAPTIVE_MU
 
+# On traffic assignment these are several times as fast as the defaults: Mehrotra's method, nested
+# dissection, and factors with hardly any pivoting.
+IPOPT_FLOWS: Options = IPOPT_QUADRATIC | {
+    "mehrotra_algorithm": "yes",
+    "mumps_pivot_order": 5,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivtol": 1e-10,
+}
+
 # IPOPT in `cutest`. That judge allows a violation of 1e-6, and a complementarity of 1e-4.
 IPOPT_CUTEST: Options = {
     "constr_viol_tol": 1e-6,

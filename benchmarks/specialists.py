@@ -125,9 +125,7 @@ def traffic(side: int, destinations: int = 16) -> Race:
             hessianstructure=lambda: (own, own),
         )
         limits = {"lb": np.zeros(n), "cl": b, "cu": b}
-        found = peers.solve(
-            "IPOPT", callbacks, np.ones(n), limits, peer_settings.IPOPT_QUADRATIC, True
-        )
+        found = peers.solve("IPOPT", callbacks, np.ones(n), limits, peer_settings.IPOPT_FLOWS, True)
         return fun(found.x)[0] if found.claimed else np.nan
 
     def hess(x: Any) -> Any:
@@ -184,7 +182,7 @@ RACES: dict[str, tuple[Callable[[int], Race], str, tuple[int, ...]]] = {
     "Entropic transport": (transport, "Sinkhorn", (316, 1000)),
     "Balancing a table": (balancing, "RAS", (10_000, 100_000)),
     "Raking, from gradients": (raking, "Newton on the dual", (100_000, 1_000_000)),
-    "Traffic assignment": (traffic, "IPOPT", (13,)),
+    "Traffic assignment": (traffic, "IPOPT", (13, 40)),
     "Heat equation": (heat, "Marching by hand", (200, 2000)),
     "Wave equation": (wave, "Marching by hand", (200, 2000)),
 }
