@@ -15,7 +15,8 @@ ROOT = Path(__file__).parent.parent
 # "" stands for the modules at the root.
 LAYERS = [
     *("_status", "_clock", "_warnings", "linalg", "operators", "subproblems", "kkt", "model"),
-    *("io", "problem", "hessians", "globalization", "driver", "methods", "solver", ""),
+    *("io", "problem", "hessians", "globalization", "driver", "methods", "sensitivity"),
+    *("solver", "fitting", ""),
     *("interfaces", "gallery", "cli", "__main__"),
 ]
 

@@ -22,6 +22,12 @@ class Setup:
     scales: Array | None
     structure: Structure | None
     penalties: Sequence[Mapping[str, Any]] = ()  # of an augmented Lagrangian
+    size: float = 1.0  # of a scaled variable
+
+    @property
+    def typical(self) -> Array | float:
+        """The typical size of each variable."""
+        return self.size if self.scales is None else self.size * self.scales
 
     def __repr__(self) -> str:
         return "<scales and analysis for warm_start>"

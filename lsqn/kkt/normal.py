@@ -89,6 +89,8 @@ def diagonal_scaling(K: KKTMatrix, fixed: Indices) -> Array:
     G[: K.W.shape[0]] += K.W.diagonal()
     D: Array = np.maximum(G, 1e-300) ** -0.5
     D[fixed] = 0.0
+    if K.held is not None:
+        D[: len(K.held)][K.held] = 0.0
     return D
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Indices
+from lsqn.linalg.arrays import Array, Indices, Mask
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.linalg.operator import Map, SymmetricOperator
 from lsqn.operators._hessian import HessianOperator
@@ -43,6 +43,7 @@ class KKTMatrix(NamedTuple):
     negligible: Array | float = 0.0  # the residual of each constraint that counts as zero
     allowed: Array | None = None  # the most by which a direct solve may miss each constraint
     dual_shift: Array | None = None  # δ, for the equations Ad − δv = −c. `KKTChoice` adds it.
+    held: Mask | None = None  # the x whose `units` are zero, for the forms that do not read those
 
     def times(self, d: Array) -> Array:
         """Hd."""

@@ -34,7 +34,7 @@ def final(
     """The result of a run that `halt` has ended. A success has its point and `gtol` `certified`."""
     if is_unfinished(run, halt):
         return _unfinished(run, monitor, halt)
-    method = run.method
+    method, problem = run.method, run.method.problem
     point, gtol = certified or (method.measured(), method.state.tolerance.optimality)
     structure = None if method.choice is None else method.choice.structure
     penalties = run.reduction.penalty.lagrangian.progress if run.reduction else ()
@@ -47,7 +47,7 @@ def final(
         linear_solver=method.linear_solver(),
         history=monitor.history(),
         curvature=None if method.B is None else method.B.curvature(),
-        setup=Setup(method.problem.n, method.inner.scales, structure, penalties),
+        setup=Setup(problem.n, method.inner.scales, structure, penalties, problem.scaling.size),
         hess_inv=method.inverse_hessian(),
         **({} if monitor.points is None else {"allvecs": monitor.points}),
     )

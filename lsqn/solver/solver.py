@@ -16,6 +16,7 @@ from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
 from lsqn.model.model import Model
 from lsqn.model.scipy_objects import as_args, from_scipy, labelled, with_bounds, with_limits
 from lsqn.model.space import Space
+from lsqn.sensitivity.active_set import NoDerivativeError, sensitivity
 from lsqn.solver.request import Request
 from lsqn.solver.solve import solve
 
@@ -60,6 +61,8 @@ class Solver:
         self._model, x, self._request = checked(*given)
         self._x, self._has_moved = x.copy(), False
         self._setup: Setup | None = None
+        self._solution: OptimizeResult | None = None  # of the last solve
+        self._sensitivity: LinearOperator | None = None
 
     def solve(
         self,
@@ -110,15 +113,45 @@ class Solver:
                 raise NotFiniteError(f"{error}. {advice}") from error
             raise
         self._model, self._setup = model, result.setup or self._setup
+        self._solution, self._sensitivity = (kept := as_start(result)), None
         if result.status not in FAILURES and isfinite(result.optimality):
-            # These are copies, since the user may change the result.
-            kept = {
-                key: result[key] for key in ("curvature", "setup", "success", "barrier_parameter")
-            }
-            kept["v"] = [v.copy() for v in result.v]
-            self._x, self._request = result.x.copy(), _starting_from(kept, request)
-            self._has_moved = True
+            self._x, self._request, self._has_moved = kept.x, _starting_from(kept, request), True
         return result
+
+    def sensitivity(self) -> LinearOperator:
+        """The derivative of the last solution, as a symmetric operator of order n + m.
+
+        If f becomes f + aᵀx, and the constraints c become c + b, it maps (a, b) to the first-order
+        change (dx, dv) of x and the multipliers. The m rows are in the order given. Inactive rows,
+        and variables that a bound holds, get zeros. Without Hessians, it takes differences of
+        gradients. docs/sensitivity.md has more.
+
+        Raises
+        ------
+        ValueError
+            If the last solve has failed, or its solution has no derivative. The message says why.
+
+        Examples
+        --------
+        >>> total = LinearConstraint([[1, 1]], 1, 1)
+        >>> solver = Solver(lambda x: x @ x, [0, 0], jac=lambda x: 2 * x, constraints=total)
+        >>> solver.solve().x
+        array([0.5, 0.5])
+        >>> (solver.sensitivity() @ [0, 0, -1]).round(6)  # the total rises by one
+        array([ 0.5,  0.5, -1. ])
+        """
+        if self._solution is None:
+            raise NoDerivativeError("there is no solution yet; call solve first")
+        if self._sensitivity is None:
+            self._sensitivity = sensitivity(self._model, self._solution, self._request.options.kkt)
+        return self._sensitivity
+
+
+def as_start(result: OptimizeResult) -> OptimizeResult:
+    """What a later solve needs of a result. It is a copy, since the user may change the result."""
+    keys = "curvature", "setup", "success", "message", "barrier_parameter"
+    copies = {"x": result.x.copy(), "v": [v.copy() for v in result.v]}
+    return OptimizeResult({key: result[key] for key in keys} | copies)
 
 
 def checked(

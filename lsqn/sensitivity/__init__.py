@@ -1,0 +1,1 @@
+"""The derivative of a solution with respect to the data of its problem."""
