@@ -18,6 +18,7 @@ from benchmarks import (
     precision,
     ranks,
     report,
+    resolves,
     scale,
     specialists,
     subspace,
@@ -50,6 +51,7 @@ TABLES = {
         partial(largest.measure, largest.PROBLEMS),
     ),
     "specialists": ("Large sparse problems beside a specialist's method", specialists.measure),
+    "resolves": ("Solving again", resolves.measure),
     "bounds": ("Large problems with bounds alone", bounds.measure),
     "topology": ("Evaluations in topology optimization", topology.measure),
     **{

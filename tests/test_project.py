@@ -23,7 +23,7 @@ LAYERS = [
 PUBLIC = {
     "lsqn": "LinearEquality NonlinearEquality Solver Status check_derivatives minimize operators "
     "plot_history scipy_method subproblems",
-    "lsqn.interfaces.casadi": "solve",
+    "lsqn.interfaces.casadi": "nlpsol solve",
     "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError INF Problem minimize_ipopt "
     "set_logging_level",
     "lsqn.interfaces.jax": "minimize",

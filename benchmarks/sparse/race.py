@@ -74,7 +74,7 @@ def _entry(name: str, model: Model, seconds: float, exact: bool) -> Entry:
     return problem, {"lsqn": ours(problem, seconds, exact), "IPOPT": peer}, seconds
 
 
-def _files(variable: str, pattern: str, quick: bool) -> list[Path]:
+def files(variable: str, pattern: str, quick: bool) -> list[Path]:
     """Those in the folder that an environment variable names, smallest first."""
     files = Path(os.environ[variable]).glob(pattern) if variable in os.environ else []
     return sorted(files, key=lambda path: path.stat().st_size)[: 4 if quick else None]
@@ -82,7 +82,7 @@ def _files(variable: str, pattern: str, quick: bool) -> list[Path]:
 
 def power_flows(quick: bool, exact: bool) -> Iterator[Entry]:
     seconds = SECONDS_OF_POWER_FLOW if exact else SECONDS_WITHOUT_HESSIANS
-    for path in _files("LSQN_PGLIB_DIR", "pglib_opf_*", quick):
+    for path in files("LSQN_PGLIB_DIR", "pglib_opf_*", quick):
         name = path.name.partition(".")[0].removeprefix("pglib_opf_case")
         if exact or len(read_case(path).bus) <= MOST_BUSES_WITHOUT_HESSIANS:
             yield _entry(name, power.power_flow(path), seconds, exact)
@@ -98,7 +98,7 @@ def cops_models(quick: bool, exact: bool) -> Iterator[Entry]:
 def quadratic_programs(quick: bool, exact: bool) -> Iterator[Entry]:
     """Without Hessians, every third one is run."""
     seconds = SECONDS if exact else SECONDS_WITHOUT_HESSIANS
-    for path in _files("LSQN_MAROS_MESZAROS_DIR", "*.mat", quick)[:: 1 if exact else 3]:
+    for path in files("LSQN_MAROS_MESZAROS_DIR", "*.mat", quick)[:: 1 if exact else 3]:
         problem = quadratic.load(path)
         solvers = {
             "lsqn": ours(problem, seconds, exact),

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
+from lsqn.driver.options import Setup
 from lsqn.interfaces import _ipopt_options
 from lsqn.linalg.arrays import Array, Indices, as_vector
 from lsqn.linalg.operator import Map
@@ -57,10 +58,12 @@ def solve_model(
     options: Mapping[str, Any],
     method: Any = None,
     callback: Callable[..., Any] | None = None,
+    earlier: Setup | None = None,
 ) -> OptimizeResult:
     """Solve with lsqn's options. `v` and `constr` of the result have the rows, then the bounds."""
     model = replace(model, space=Space.from_options(model.n, options))
-    return solve(model, as_vector(x0, "x0", model.n), Request.of(method, options, None, callback))
+    request = Request.of(method, options, None, callback)
+    return solve(model, as_vector(x0, "x0", model.n), request, earlier)
 
 
 def is_dense(product: Map, shape: tuple[int, int]) -> bool:

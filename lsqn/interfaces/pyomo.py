@@ -36,9 +36,7 @@ opt = require("pyomo.opt", "pyomo")
 errors = require("pyomo.common.errors", "pyomo")
 Bunch = require("pyomo.common.collections", "pyomo").Bunch
 # This is imported only once CasADi is known to be there.
-CompiledModel = require(
-    "lsqn.interfaces._casadi_model", "pyomo"
-).CompiledModel  # once CasADi is known to be there
+CompiledModel = require("lsqn.interfaces.casadi._model", "pyomo").CompiledModel
 
 __all__ = ["Solver"]
 

@@ -1,4 +1,4 @@
-"""A problem as the user gave it. It is in the user's units, and no run changes it."""
+"""A problem as the user gave it. It is in the user's units, and no run changes its data."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -55,6 +55,8 @@ class Model:
     lagrangian_hess: Any = None
     kept_bounds: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # `keep_feasible`
     factors: Factors = UNSCALED
+    # What runs have found out about the patterns. Copies with other data share it.
+    cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def n(self) -> int:

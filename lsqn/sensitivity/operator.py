@@ -110,8 +110,8 @@ class Sensitivity(SymmetricOperator):
     ) -> tuple[Array, Array, Array]:
         """`solve`, where the active bounds also fall by e. The third result is their dz."""
         at, move = self.at, np.where(self._free, 0.0, -e)
-        shifted = (a + at.times(move), b + self._J @ move) if move.any() else (a, b)
-        dx, dv = self.solve(*shifted, negligible)
+        of_x, of_rows = (at.times(move), self._J @ move) if move.any() else (0.0, 0.0)
+        dx, dv = self.solve(a + of_x, b + of_rows, negligible)
         dx += move
         if self._free.all():
             return dx, dv, 0.0 * dx

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from lsqn import Status
-from lsqn.interfaces import _casadi_model
-from lsqn.interfaces.casadi import solve
+from lsqn.interfaces.casadi import _model, solve
 from tests.interfaces import hs71
 from tests.reference import assert_close
 
@@ -71,7 +70,7 @@ def test_new_parameters_need_no_rebuilding_and_few_steps(as_option, monkeypatch)
     opti, goal, expressions = car()
     first = solve(opti)
     opti.set_value(goal, 1.01)
-    monkeypatch.setattr(_casadi_model, "Compiled", None)
+    monkeypatch.setattr(_model, "Compiled", None)
     given = {"options": {"warm_start": first}} if as_option else {"warm_start": first}
     second = solve(opti, tol=1e-9, **given)
     assert second.nit <= first.nit / 2
@@ -211,7 +210,7 @@ def test_a_jump_does_not_cut_off_a_feasible_start(step, kind, expand):
 def test_rows_beside_a_jump_or_with_one_in_a_parameter_stay_linear(kind):
     x, p = kind.sym("x", 2), kind.sym("p")
     g = ca.vertcat(x[0] + ca.floor(x[1]), x[1], ca.if_else(p > 0, x[0], x[1]) + ca.floor(p))
-    assert _casadi_model.CompiledModel(x, p, x[0], g, expand=False).linear.tolist() == [
+    assert _model.CompiledModel(x, p, x[0], g, expand=False).linear.tolist() == [
         False,
         True,
         True,
@@ -265,7 +264,7 @@ def test_a_dense_row_beside_a_dense_column_takes_few_passes(kind, monkeypatch):
     monkeypatch.setattr(ca, "jacobian", counted)
     x, point = kind.sym("x", n), np.cos(np.arange(n))
     g = ca.vertcat(x[0] * x[1:9], ca.sumsqr(x), x[0] * x[9:])
-    J = _casadi_model.compiled_jacobian(x, kind(0, 1), g)(point, np.zeros(0))
+    J = _model.compiled_jacobian(x, kind(0, 1), g)(point, np.zeros(0))
     products = np.c_[point[1:], point[0] * np.eye(n - 1)]
     assert_close(J.toarray(), np.insert(products, 8, 2 * point, axis=0), 1e-14)
     assert sum(passes) == 3

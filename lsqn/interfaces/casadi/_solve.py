@@ -9,16 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from lsqn.interfaces import _ipopt_options
-from lsqn.interfaces._casadi_model import CompiledModel, ca
+from lsqn.interfaces.casadi._arguments import DEFAULTS, columns, from_dict, ipopt_options
+from lsqn.interfaces.casadi._model import CompiledModel, ca
 from lsqn.linalg.arrays import Array, as_real
 from lsqn.model.bounds import Box
 from lsqn.model.model import UNSCALED, Factors
 
-__all__ = ["solve"]
-
-# What a solver of `nlpsol` is called with, apart from p, and the default of each.
-DEFAULTS = {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
 MULTIPLIERS = ("lam_g0", "lam_x0")
 
 
@@ -74,9 +70,8 @@ def solve(
     2.0
     """
     started = perf_counter()
-    options = _ipopt_options.gathered(_flat(options or {}), file_wins=False)  # as in `nlpsol`
-    if np.any(options.pop("discrete", False)):
-        raise ValueError("the option discrete asks for integers, which lsqn does not take")
+    expand = (options or {}).get("expand") if expand is None else expand
+    options = ipopt_options(options or {})
     earlier = options.get("warm_start") if warm_start is None else warm_start
     before = None if earlier is None else earlier.get("value")
     given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
@@ -87,10 +82,10 @@ def solve(
         nodes = [*ca.symvar(symbols[0]), *ca.symvar(symbols[1]), symbols[2]]
         nodes += problem.advanced.constraints()
     else:
-        symbols, data = _from_dict(problem)
+        symbols, data = from_dict(problem)
         nodes = symbols
     is_same = isinstance(before, Evaluator) and before.has(nodes)
-    model = before.model if before and is_same else CompiledModel(*_columns(symbols), expand=expand)
+    model = before.model if before and is_same else CompiledModel(*columns(symbols), expand=expand)
     sizes = {"p": symbols[1].numel(), "lbg": model.m, "ubg": model.m, "lam_g0": model.m}
     if before and not isinstance(problem, ca.Opti):
         data = _inherited(before.data, data | given, sizes, model.n) | data
@@ -205,26 +200,6 @@ def _factors(problem: Any) -> Factors:
     return factors if factors.transforms or factors.objective != 1 else UNSCALED
 
 
-def _from_dict(problem: Any) -> tuple[list[Any], dict[str, Any]]:
-    if not isinstance(problem, Mapping):
-        raise TypeError(f"problem must be an Opti or a dict, but is {type(problem).__name__}")
-    if unknown := problem.keys() - {"x", "p", "f", "g", *DEFAULTS}:
-        raise ValueError(f"problem has the key {unknown.pop()!r}, but takes 'x', 'p', 'f' and 'g'")
-    x = getattr(x := problem.get("x"), "cat", x)  # that of a struct
-    if not (isinstance(x, ca.SX | ca.MX) and x.is_valid_input()):
-        raise ValueError("'x' of problem must be an SX or MX of symbols")
-    kind, parts = type(x), [problem.get(name) for name in "pfg"]
-    symbols = [kind(0, 1) if a is None else kind(getattr(a, "cat", a)) for a in parts]
-    return [x, *symbols], {name: problem[name] for name in problem.keys() & DEFAULTS}
-
-
-def _columns(symbols: list[Any]) -> tuple[Any, Any, Any, Any]:
-    x, p, f, g = map(ca.vec, symbols)
-    if f.numel() > 1:
-        raise ValueError(f"f must be a scalar, but has shape {symbols[2].shape}")
-    return x, p, f if f.numel() else type(x)(0), g
-
-
 def _vector(value: Any, name: str, size: int) -> Array:
     value = getattr(value, "cat", value)
     value = value.toarray() if sparse.issparse(value) else value
@@ -232,9 +207,3 @@ def _vector(value: Any, name: str, size: int) -> Array:
     if vector.size not in (1, size):
         raise ValueError(f"{name} has {vector.size} entries, but must have {size}")
     return np.array(np.broadcast_to(vector.ravel("F"), size))
-
-
-def _flat(options: Mapping[str, Any]) -> dict[str, Any]:
-    """`nlpsol` has IPOPT's options in a dict of their own, or behind a prefix."""
-    flat = {name.removeprefix("ipopt."): value for name, value in options.items()}
-    return {**flat.pop("ipopt", {}), **flat}

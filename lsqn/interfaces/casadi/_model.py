@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
+from lsqn.driver.options import Setup
 from lsqn.interfaces import _ipopt_options
-from lsqn.interfaces._casadi_linearity import linear_rows
 from lsqn.interfaces._extras import require
 from lsqn.interfaces._program import (
     as_model,
@@ -19,10 +19,11 @@ from lsqn.interfaces._program import (
     solve_model,
     translated,
 )
+from lsqn.interfaces.casadi._linearity import linear_rows
 from lsqn.linalg.arrays import Array, Mask
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.model.bounds import Box
-from lsqn.model.model import UNSCALED, Factors
+from lsqn.model.model import UNSCALED, Factors, Model
 
 ca = require("casadi", "casadi")
 
@@ -97,6 +98,13 @@ class CompiledModel:
         self._jacobian = compiled_jacobian(x, p, self._g)
         self.linear = linear_rows(x, p, self._g)
         self._hessian: Callable[..., Any] | None = None
+        self.setup: Setup | None = None  # of the last solve
+        self._cache: dict[Any, Any] = {}
+
+    @cached_property
+    def function(self) -> Any:
+        """CasADi's function from x and p to f and g."""
+        return ca.Function("model", [self._x, self._p], [self._f, self._g], ["x", "p"], ["f", "g"])
 
     def solve(
         self,
@@ -110,15 +118,32 @@ class CompiledModel:
         factors: Factors = UNSCALED,
     ) -> OptimizeResult:
         """Solve for this p and these limits. The options may be IPOPT's, once `gathered`."""
+        model = self.model(x0, p, bounds, limits, options, factors)
+        options = translated(model, x0, options)
+        result = solve_model(model, x0, options, method, callback, self.setup)
+        self.setup = result.setup or self.setup
+        return result
+
+    def model(
+        self,
+        x0: Array,
+        p: Array,
+        bounds: Box,
+        limits: Box,
+        options: Mapping[str, Any],
+        factors: Factors = UNSCALED,
+    ) -> Model:
+        """The `Model` for this p and these limits."""
         bounds, limits = (
             _ipopt_options.with_infinities(box.lower, box.upper, options)
             for box in (bounds, limits)
         )
-        p, exact = p[self._stored], _ipopt_options.uses_hessians(options)
+        p = p if len(p) == len(self._stored) else p[self._stored]
+        exact = _ipopt_options.uses_hessians(options)
         if exact and self._hessian is None:
             self._hessian = self._make_hessian(nearby(x0, bounds), p)
         rows = {"fun": lambda x, p: self._rows(x, p)[0], "jac": self._jacobian}
-        model = as_model(
+        return as_model(
             bounds,
             limits,
             rows | {"linear": self.linear, "origin": np.zeros(self.n)},
@@ -127,8 +152,8 @@ class CompiledModel:
             args=(p,),
             lagrangian_hess=self._hessian if exact else None,
             factors=_ipopt_options.scaling(options, factors),
+            cache=self._cache,
         )
-        return solve_model(model, x0, translated(model, x0, options), method, callback)
 
     def not_finite(self, x: Array, p: Array) -> tuple[bool, Mask]:
         """Whether f, and which rows of g, have a value or a slope that is not finite."""
