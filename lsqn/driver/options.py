@@ -33,6 +33,11 @@ class Setup:
         return "<scales and analysis for warm_start>"
 
 
+def multipliers_alone(v: Sequence[Array], setup: Setup | None = None) -> dict[str, Any]:
+    """A `warm_start` from the multipliers that a user gives, and perhaps an earlier set-up."""
+    return {"curvature": None, "success": True, "v": v, "setup": setup}
+
+
 @dataclass(frozen=True)
 class Options:
     """See docs/interface.md. None leaves a choice to the method."""

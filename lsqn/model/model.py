@@ -89,6 +89,11 @@ class Model:
         """Whether there are second derivatives."""
         return any(f is not None for f in (self.hess, self.hessp, self.lagrangian_hess))
 
+    def known(self, *key: Any) -> dict[Any, Any]:
+        """The part of the `cache` that has this key."""
+        part: dict[Any, Any] = self.cache.setdefault(key, {})
+        return part
+
     def args_of(self, rows: NonlinearRows) -> tuple[Any, ...]:
         """The further arguments of a block's `fun` and `jac`."""
         return self.args if rows.args is None else rows.args

@@ -33,15 +33,16 @@ class Singletons(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, block: LinearRows) -> "Singletons | None":
-        """All such rows that give finite bounds, if there are any."""
-        A, ones = block.A, np.ones(block.A.shape[1])
-        is_dense = isinstance(A, np.ndarray)
-        counts = (A != 0).dot(ones) if is_dense else csr.times(A, ones, 1.0 * (A.data != 0))
-        if not len(rows := block.active[(counts == 1)[block.active] & ~block.keep]):
+    def of(cls, block: LinearRows, known: dict[str, Any]) -> "Singletons | None":
+        """All such rows that give finite bounds, if there are any. `known` keeps their places."""
+        if known.get("A") is not block.A:
+            known.update(A=block.A, places=_single_entries(block.A))
+        rows, columns, entries = known["places"]
+        is_open = np.zeros(block.size, bool)
+        is_open[block.active] = ~block.keep
+        if not len(which := is_open[rows].nonzero()[0]):
             return None
-        sides, entries = block.sides, (A @ ones)[rows]
-        columns = (A[rows] != 0).nonzero()[1]
+        rows, columns, entries, sides = rows[which], columns[which], entries[which], block.sides
         limits = np.array([sides.lower[rows], sides.upper[rows]])
         with np.errstate(over="ignore"):
             bounds = limits / entries
@@ -54,27 +55,42 @@ class Singletons(NamedTuple):
         return Singletons(*(field[which] for field in self))
 
 
+def _single_entries(A: Any) -> tuple[Indices, Indices, Array]:
+    """The rows that have one entry, with its column and its value."""
+    ones, is_dense = np.ones(A.shape[1]), isinstance(A, np.ndarray)
+    counts = (A != 0).dot(ones) if is_dense else csr.times(A, ones, 1.0 * (A.data != 0))
+    if not len(rows := (counts == 1).nonzero()[0]):
+        return rows, rows, np.zeros(0)
+    return rows, (A[rows] != 0).nonzero()[1], (A @ ones)[rows]
+
+
 class Declared:
     """The rows of a block that a modelling tool has declared linear, as Ax + `offsets`.
 
-    The other rows of A are empty.
+    The other rows of A are empty. `known` keeps it and its factors for the next solve.
     """
 
-    def __init__(self, block: NonlinearRows, args: tuple[Any, ...]) -> None:
+    def __init__(self, block: NonlinearRows, args: tuple[Any, ...], known: dict[str, Any]) -> None:
         assert block.linear is not None
         assert block.origin is not None
-        self._fun, self._args, self.linear, self._origin = (
-            block.fun,
-            args,
-            block.linear,
-            block.origin,
+        self._fun, self._args = block.fun, args
+        self.linear, self._origin = block.linear, block.origin
+        J = block.jac(block.origin.copy(), *args)
+        J = J if type(J) is Sparse else sparse.csr_array(J)
+        values = np.where(np.repeat(self.linear, np.diff(J.indptr)), J.data, 0.0)
+        entries = J.indptr.tobytes(), J.indices.tobytes(), values.tobytes()
+        if known.get("entries") != entries:
+            A: Sparse = csr.copy(csr.with_values(J, values))
+            A.eliminate_zeros()
+            known.update(entries=entries, matrix=as_matrix(A), rows=None)
+        self.A: Sparse = known["matrix"]
+        products = csr.times(self.A, block.origin)
+        self.offsets = np.where(self.linear, self.values(block.origin) - products, 0.0)
+        sides = Box(block.sides.lower - self.offsets, block.sides.upper - self.offsets).narrowed()
+        rows = known["rows"]
+        self.rows = known["rows"] = (
+            rows.with_sides(sides) if rows else LinearRows.between(self.A, sides)
         )
-        self.A: Sparse = sparse.csr_array(block.jac(block.origin.copy(), *args), copy=True)
-        self.A.data[np.repeat(~self.linear, np.diff(self.A.indptr))] = 0.0
-        self.A.eliminate_zeros()
-        self.offsets = np.where(self.linear, self.values(block.origin) - self.A @ block.origin, 0.0)
-        sides = Box(block.sides.lower - self.offsets, block.sides.upper - self.offsets)
-        self.rows = LinearRows.between(as_matrix(self.A), sides.narrowed())
 
     def values(self, x: Array) -> Array:
         """The true values of all rows of the block."""
@@ -82,8 +98,9 @@ class Declared:
 
     def curved(self, x: Array) -> Mask:
         """The rows whose values at x show that they are not linear."""
-        terms = abs(self.A) @ (np.abs(x) + np.abs(self._origin)) + np.abs(self.offsets)
-        miss = np.abs(self.values(x) - self.offsets - self.A @ x)
+        terms = csr.times(self.A, np.abs(x) + np.abs(self._origin), np.abs(self.A.data))
+        terms += np.abs(self.offsets)
+        miss = np.abs(self.values(x) - self.offsets - csr.times(self.A, x))
         return np.asarray(self.linear & ~(miss <= LINEARITY_TOLERANCE * (1 + terms)))
 
 
@@ -93,7 +110,7 @@ class Presolve:
     def __init__(self, given: Model, of_matrices: bool = False) -> None:
         self._given, blocks = given, list(given.constraints)
         self.declared = {
-            k: Declared(block, given.args_of(block))
+            k: Declared(block, given.args_of(block), given.known("presolve", k))
             for k, block in enumerate(blocks)
             if isinstance(block, NonlinearRows) and block.linear is not None and block.linear.any()
         }
@@ -102,7 +119,11 @@ class Presolve:
             blocks[k] = declared.rows if declared.linear.all() else blocks[k]
         if of_matrices:
             linear |= _with_entries(given)
-        found = {k: own for k, block in linear.items() if (own := Singletons.of(block))}
+        found = {
+            k: own
+            for k, block in linear.items()
+            if (own := Singletons.of(block, given.known("presolve", k)))
+        }
         self._found = found
         self.model = replace(given, constraints=tuple(blocks)) if self.declared else given
         if not found:

@@ -54,7 +54,8 @@ class Constraints:
         self.box, self.has_bounds, self.n = model.bounds, model.has_bounds, model.n
         self.linear = [rows.equality for rows in model.linear]
         self.nonlinear = [o for o in self.objects if isinstance(o, Nonlinear)]
-        self._solver, self._symbolic, self._stack = solver, Symbolic(), Stacks(model.n)
+        self._solver, self._stack, self._model = solver, Stacks(model.n), model
+        self._symbolic = model.cache.setdefault("symbolic", Symbolic())
         self._is_serial = not model.space.uses_mpi
         self.has_inequalities, self.scaling = model.has_inequalities, Scaling()
 
@@ -179,7 +180,7 @@ class Constraints:
             if isinstance(block, Differenced):
                 return lambda x, c: block.jacobian(x, c[span], self.room(x))
             if isinstance(block, Nonlinear):
-                copy = Copies(block.checked_jacobian, self.is_small)
+                copy = Copies(block.checked_jacobian, self.is_small, self._known("jac", [block]))
                 return lambda x, c: copy(block.call_jac(x))
             A = block.equality.A
             A = A.toarray() if self.is_small and sparse.issparse(A) else A
@@ -206,11 +207,20 @@ class Constraints:
             (
                 run[0]
                 if isinstance(run[0], LinearRows) or callable(run[0].jac)
-                else Differenced(run, self.n, self.kept is None),
+                else Differenced(run, self.n, self.kept is None, self._known("pattern", run)),
                 span,
             )
             for run, span in runs
         ]
+
+    def _known(self, what: str, blocks: list[Nonlinear]) -> dict[Any, Any]:
+        """What earlier runs have found of these blocks, with the same rows and fixed variables."""
+        known = self._model.known(what, *(block.label for block in blocks))
+        key = [self.box.fixed.tobytes(), *(block.active.tobytes() for block in blocks)]
+        if known.get("key") != key:
+            known.clear()
+        known["key"] = key
+        return known
 
     def factor(self, J: Any, inner: InnerProduct, rough: bool = False) -> Projector:
         """The projector of a matrix with the pattern of J. Raises `NotFiniteError`."""

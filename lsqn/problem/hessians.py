@@ -87,7 +87,8 @@ class Hessians:
         if (copy := self._copies.get(part)) is None:
             name = "hess" if part is None else f"hess of {part.label}"
             check = partial(_checked, name, self._model.n, self._call)
-            copy = Copies(check, self._constraints.is_small)
+            known = self._model.known(name) if remember else None
+            copy = Copies(check, self._constraints.is_small, known)
         if remember:
             self._copies[part] = copy
         return copy(H)

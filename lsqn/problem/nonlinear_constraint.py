@@ -1,6 +1,6 @@
 """One of the user's nonlinear constraints: checked, and kept apart from the solver's arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import accumulate
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from lsqn.model.bounds import Box, repeated
 from lsqn.model.model import Model
 from lsqn.model.rows import NonlinearRows, around_targets
 from lsqn.problem.differences import probing
-from lsqn.problem.differences.jacobian import Differences, Entries, Task
+from lsqn.problem.differences.jacobian import Differences, Task
 from lsqn.problem.differences.schemes import Differentiable
 from lsqn.problem.user_code import UserCode
 
@@ -137,9 +137,16 @@ class Differenced:
     """Neighbouring constraints without a `jac`, which are differenced as one function.
 
     `may_probe` allows the long steps in many variables at once that finding a pattern takes.
+    `known` carries the pattern from one run to the next.
     """
 
-    def __init__(self, parts: list[Nonlinear], n: int, may_probe: bool = True) -> None:
+    def __init__(
+        self,
+        parts: list[Nonlinear],
+        n: int,
+        may_probe: bool = True,
+        known: dict[Any, Any] | None = None,
+    ) -> None:
         first, self.parts = parts[0], parts
         if first.rows.pattern is not None and first.rows.pattern.shape != (first.size, n):
             raise ValueError(
@@ -147,12 +154,15 @@ class Differenced:
                 f"but must have shape {(first.size, n)}"
             )
         pattern = None if first.rows.pattern is None else first.rows.pattern[first.active]
-        self._differences: Callable[[Task], Entries]
-        if pattern is None and may_probe and n > probing.DENSE_MAX_VARIABLES:
-            shape = sum(len(part.active) for part in parts), n
-            self._differences = probing.ProbingDifferences(first, shape, first.box)
-        else:
-            self._differences = Differences(first, n, first.box, pattern)
+        probes = pattern is None and may_probe and n > probing.DENSE_MAX_VARIABLES
+        known, shape = {} if known is None else known, (sum(len(p.active) for p in parts), n)
+        if probes not in known:
+            known[probes] = (
+                probing.ProbingDifferences(first, shape, first.box)
+                if probes
+                else Differences(first, n, first.box, pattern)
+            )
+        self._differences: Differences = known[probes].for_owner(first)
         starts = list(accumulate((part.size for part in parts), initial=0))
         self._calls = [
             (p.rows.fun, p.args, slice(k, k + p.size)) for p, k in zip(parts, starts, strict=False)

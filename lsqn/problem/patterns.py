@@ -6,7 +6,7 @@ is the one it knows. A matrix with another pattern takes the slow way, and becom
 
 from collections.abc import Callable
 from operator import is_
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,18 +18,28 @@ from lsqn.linalg.kernels import csr
 COMPRESSED = (sparse.csr_array, sparse.csr_matrix, sparse.csc_array, sparse.csc_matrix)
 
 
+class Layout(NamedTuple):
+    """A pattern as the user gives it, and how its entries go into a copy."""
+
+    form: tuple[type, Any]  # the type and the shape
+    indptr: Indices
+    indices: Indices
+    sources: Indices | None  # the place of each entry of a copy, unless that is the same
+    copy: Sparse
+
+
 class Copies:
     """Checked copies of what one of the user's functions returns. An operator is not copied.
 
     `check` refuses bad input, and returns an array, a canonical CSR array or an operator. It may
     leave out rows. If the copies are to be `dense`, a sparse matrix becomes an array first.
+    `known` carries the pattern from one run to the next.
     """
 
-    _last: Any  # the latest copy with the known pattern
-
-    def __init__(self, check: Callable[[Any], Any], dense: bool) -> None:
-        self._check, self._dense = check, dense
-        self._form: tuple[type, Any] | None = None  # the type and the shape of the known pattern
+    def __init__(
+        self, check: Callable[[Any], Any], dense: bool, known: dict[Any, Any] | None = None
+    ) -> None:
+        self._check, self._dense, self._known = check, dense, {} if known is None else known
 
     def __call__(self, A: Any) -> Any:
         is_compressed = type(A) in COMPRESSED and A.data.dtype == np.float64
@@ -38,10 +48,10 @@ class Copies:
             if isinstance(A, np.ndarray):
                 return A if is_compressed else A.copy()
             return A if isinstance(A, LinearOperator) else A.toarray()
-        if is_compressed and self._is_known(A) and first_not_finite(A.data) is None:
-            values = A.data.copy() if self._sources is None else A.data.take(self._sources)
-            self._last = csr.with_values(self._last, values)
-            return self._last
+        layout: Any = self._known.get("layout")
+        if is_compressed and _has_layout(A, layout) and first_not_finite(A.data) is None:
+            values = A.data.copy() if layout.sources is None else A.data.take(layout.sources)
+            return csr.with_values(layout.copy, values)
         if isinstance(B := self._check(A), LinearOperator):
             return B
         own = csr.copy(B)
@@ -49,22 +59,23 @@ class Copies:
             self._learn(A, own, is_as_given=np.may_share_memory(A.data, B.data))
         return own
 
-    def _is_known(self, A: Any) -> bool:
-        return (
-            self._form == (type(A), A.shape)
-            and is_same(A.indptr, self._indptr)
-            and is_same(A.indices, self._indices)
-        )
-
     def _learn(self, A: Any, own: Any, is_as_given: bool) -> None:
-        self._form, self._last = (type(A), A.shape), own
-        self._sources: Indices | None = None  # the place in A of each entry of a copy
-        if is_as_given:
-            self._indptr, self._indices = own.indptr, own.indices
-        else:
-            self._indptr, self._indices = A.indptr.copy(), A.indices.copy()
+        places, sources = (own.indptr, own.indices), None
+        if not is_as_given:
+            places = A.indptr.copy(), A.indices.copy()
             numbers = self._check(csr.with_values(A, np.arange(1.0, len(A.data) + 1)))
-            self._sources = numbers.data.astype(np.intp) - 1
+            sources = numbers.data.astype(np.intp) - 1
+        pattern = csr.with_values(own, np.broadcast_to(0.0, own.data.shape))
+        self._known["layout"] = Layout((type(A), A.shape), *places, sources, pattern)
+
+
+def _has_layout(A: Any, layout: Layout | None) -> bool:
+    return (
+        layout is not None
+        and layout.form == (type(A), A.shape)
+        and is_same(A.indptr, layout.indptr)
+        and is_same(A.indices, layout.indices)
+    )
 
 
 class Stacks:

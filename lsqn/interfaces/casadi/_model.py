@@ -21,6 +21,7 @@ from lsqn.interfaces._program import (
 )
 from lsqn.interfaces.casadi._linearity import linear_rows
 from lsqn.linalg.arrays import Array, Mask
+from lsqn.linalg.kernels import csr
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.model.bounds import Box
 from lsqn.model.model import UNSCALED, Factors, Model
@@ -58,7 +59,8 @@ def compiled_transpose(inputs: list[Any], matrix: Any) -> Callable[..., Any]:
     """The function for the transpose of a matrix: CasADi stores columns, and lsqn rows."""
     function, pattern = Compiled(inputs, [matrix]), matrix.sparsity()
     layout = np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
-    return lambda *values: sparse.csr_array((function(*values)[0], *layout), matrix.shape[::-1])
+    empty = sparse.csr_array((np.zeros(pattern.nnz()), *layout), matrix.shape[::-1])
+    return lambda *values: csr.with_values(empty, function(*values)[0])
 
 
 def compiled_jacobian(x: Any, p: Any, g: Any) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn._status import Status
+from lsqn.driver.options import multipliers_alone
 from lsqn.interfaces.casadi._arguments import columns, from_dict, ipopt_options
 from lsqn.interfaces.casadi._function import solver_function
 from lsqn.interfaces.casadi._model import CompiledModel, ca
@@ -79,7 +80,7 @@ class Solves:
         """y, from the inputs of `nlpsol`."""
         (*theta, z, v), started, options = data, (perf_counter(), process_time()), self._options
         if v.any() or z.any():
-            options = options | {"warm_start": {"curvature": None, "success": True, "v": [v, z]}}
+            options = options | {"warm_start": multipliers_alone([v, z], self._model.setup)}
         try:
             result = self._model.solve(
                 x0, *_arguments(theta), options, self._method, self._callback

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
+from lsqn.driver.options import multipliers_alone
 from lsqn.interfaces.casadi._arguments import DEFAULTS, columns, from_dict, ipopt_options
 from lsqn.interfaces.casadi._model import CompiledModel, ca
 from lsqn.linalg.arrays import Array, as_real
@@ -96,7 +97,7 @@ def solve(
     if lam_x0 is not None or lam_g0 is not None:
         pairs = zip(MULTIPLIERS, (lam_g0, lam_x0), strict=True)
         v = [_vector(0.0 if a is None else a, name, sizes.get(name, model.n)) for name, a in pairs]
-        earlier = {**(earlier or {"curvature": None}), "success": True, "v": v}
+        earlier = {**(earlier or multipliers_alone(v)), "success": True, "v": v}
     data = DEFAULTS | {"p": 0.0} | data | given
     data = {name: _vector(value, name, sizes.get(name, model.n)) for name, value in data.items()}
 

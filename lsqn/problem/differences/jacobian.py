@@ -1,7 +1,7 @@
 """A gradient or a Jacobian by differences, with steps that suit each variable and function."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -84,6 +84,11 @@ class Differences:
     ) -> None:
         free = np.delete(np.arange(n), box.fixed) if len(box.fixed) else np.arange(n)
         self._owner, self._pattern = owner, Pattern(free, pattern)
+
+    def for_owner(self, owner: Differentiable) -> Self:
+        """Go on for the same function in another run, with the pattern as it is."""
+        self._owner = owner
+        return self
 
     def __call__(self, task: Task) -> Entries:
         """The derivative."""
