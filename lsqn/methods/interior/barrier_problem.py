@@ -210,6 +210,11 @@ class BarrierProblem:
     def with_new_slacks(self, point: BarrierIterate) -> BarrierIterate:
         """A differentiated point, with the slacks that `at` would give it now."""
         new = self.at(point.x, point.c)
+        return self.with_slacks(point, new.w, new.distances)
+
+    def with_slacks(self, point: BarrierIterate, w: Array, distances: Array) -> BarrierIterate:
+        """A differentiated point, with a w that has the same x."""
+        new = self.point(w, distances, point.c)
         return replace(
             point,
             w=new.w,

@@ -145,7 +145,7 @@ class Interior(Method):
         rounding of x shows in the gradient.
         """
         _clock.begin_update()
-        iteration, direct = self.iteration, self.iteration.kkt.is_direct
+        iteration, direct = self.iteration, self.iteration.is_direct
         point = self._measure_with(*iteration.multipliers(fit=not direct))
         at_end = direct and iteration.mu.value <= iteration.mu.least and point.feasible
         if at_end and point.optimality > self.state.tolerance.optimality:

@@ -1,5 +1,7 @@
 """The primal-dual equations at one iterate, and the directions that their factors give."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,17 +57,27 @@ class Direction(NamedTuple):
 
 
 class NewtonEquations:
-    """The equations at `point`, with multipliers v and z. Their matrix is that of `kkt`."""
+    """The equations at `point`, with multipliers v and z. `system` makes their `kkt`."""
 
-    kkt: KKTSystem
-
-    def __init__(self, problem: BarrierProblem, point: BarrierIterate, v: Array, z: Array) -> None:
-        self.problem, self.point, self.v, self.z = problem, point, v, z
+    def __init__(
+        self,
+        problem: BarrierProblem,
+        point: BarrierIterate,
+        v: Array,
+        z: Array,
+        system: Callable[["NewtonEquations"], KKTSystem],
+    ) -> None:
+        self.problem, self.point, self.v, self.z, self._system = problem, point, v, z, system
         self.tolerance = EXACT_TOLERANCE if problem.n <= EXACT_MAX_VARIABLES else TOLERANCE
         self.residual, self.theta = removable(point), problem.theta(point, point)
         self.proximal = problem.proximal(point)
         self.of_bounds = problem.barrier.multipliers(z)
         self.mean = float(z.dot(point.distances)) / problem.barrier.total  # of the complementarity
+
+    @cached_property
+    def kkt(self) -> KKTSystem:
+        """The inverse of their matrix."""
+        return self._system(self)
 
     def gradient(self, mu: float) -> Array:
         """The gradient of the Lagrangian with the proximal term of μ, but without the bounds."""

@@ -108,7 +108,7 @@ class PrimalDual:
 
     point: BarrierIterate
     equations: NewtonEquations  # at that point
-    kkt: KKTSystem  # the inverse of their matrix
+    _was_direct: bool | None = None
 
     def __init__(
         self, problem: BarrierProblem, hessian: Hessian, least_mu: float, kkt: str = "auto"
@@ -210,12 +210,12 @@ class PrimalDual:
     def _direction(self) -> Direction | None:
         """Steps 2 to 4."""
         mu, mu_before = self.mu, self.mu.value
+        correctors = CORRECTORS * (self.kkt.is_direct or self._is_lbfgs_on_mesh)
         errors = self.errors(0.0)
         error = hypot(*errors)
         # Without bounds μ only sets the proximal terms, and follows the error.
         mean = errors.complementarity if len(self.z) else min(mu.value, error)
         mu.choose_mode(error, mean, lambda: max(self.errors(mu.value)))  # step 2
-        correctors = CORRECTORS * (self.kkt.is_direct or self._is_lbfgs_on_mesh)
         must_descend = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
 
         def solve() -> Direction:
@@ -405,22 +405,36 @@ class PrimalDual:
         self._set_up_equations(point)
 
     def _set_up_equations(self, point: BarrierIterate) -> None:
-        """Step 8. They are factored when a solve first needs that."""
-        problem, mu, W = self.problem, self.mu.value, self.hessian.at(point, self.v)
-        self.is_newton = self.hessian.is_newton(point)
-        equations = NewtonEquations(problem, point, self.v, self.z)
-        sigma = problem.barrier.scatter(self.z / point.distances)
+        """Step 8. W is evaluated when a solve first needs it, which the last point may never do."""
+        matrix = partial(self._system, self.mu.value)
+        self.point = point
+        self.equations = NewtonEquations(self.problem, point, self.v, self.z, matrix)
+
+    def _system(self, mu: float, equations: NewtonEquations) -> KKTSystem:
+        problem, point = self.problem, equations.point
+        W = self.hessian.at(point, equations.v)
+        sigma = problem.barrier.scatter(equations.z / point.distances)
         sigma[problem.slacks.stop :] = problem.elasticity
         if equations.proximal is not None:
             sigma += mu * equations.proximal.curvature
         K = problem.kkt_matrix(point, sigma, W, self.dual.shift(problem, point, mu))
-        self.kkt = equations.kkt = self.choice.system(K)
-        self.point, self.equations = point, equations
+        system = self.choice.system(K)
+        self.is_newton, self._was_direct = self.hessian.is_newton(point), system.is_direct
+        return system
+
+    @property
+    def kkt(self) -> KKTSystem:
+        """The inverse of the matrix of the equations."""
+        return self.equations.kkt
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the latest system was solved directly, or else whether the first will be."""
+        return self.kkt.is_direct if self._was_direct is None else self._was_direct
 
     def free_factors(self) -> None:
         """The iteration has ended."""
-        for name in ("kkt", "equations"):
-            vars(self).pop(name, None)
+        vars(self).pop("equations", None)
         self.choice.free()
 
     def multipliers(self, fit: bool) -> tuple[Array, Array]:

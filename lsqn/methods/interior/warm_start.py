@@ -6,11 +6,12 @@ That is a smoothing Newton method (Chen and Harker, 1993), which changes many li
 """
 
 from collections.abc import Mapping
+from math import log
 from typing import ClassVar
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, Mask, NotFiniteError
+from lsqn.linalg.arrays import Array, Mask, NotFiniteError, is_within
 from lsqn.methods.interior.barrier_problem import BarrierIterate
 from lsqn.methods.interior.line_search import Accepted
 from lsqn.methods.interior.newton import TOLERANCE, Direction
@@ -52,7 +53,13 @@ class WarmStarted(PrimalDual):
         active = z * z > self._ratios(point) * self.mu.value * barrier.weight
         distances = np.where(active, 0.0, np.maximum(barrier.distances(w), 0.0))
         w, distances, self.z = self._onto_path(point, w, distances, z, np.ones(len(z), bool))
-        self.move_to(self._differentiated(w, distances))
+        of_x = barrier.index < problem.n
+        if not is_within(np.log((distances / point.distances)[of_x]), log(2)):
+            self.move_to(self._differentiated(w, distances))
+            return
+        # x is that of an interior solution, so it stays, and keeps its derivatives.
+        w[: problem.n], distances = point.x, np.where(of_x, point.distances, distances)
+        self.move_to(problem.with_slacks(point, w, distances))
 
     def _direction(self) -> Direction | None:
         if not self.warm_steps:
