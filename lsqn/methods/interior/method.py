@@ -117,6 +117,7 @@ class Interior(Method):
         with suppress(NotFiniteError):
             self.iteration.start_warm(point, *multipliers, mu if mu > 0 else inf)
             point = self._measure()
+            self._earlier = [(self.iteration.mu.value, point.v.copy())] * 2
             # The slopes are judged by how far they have fallen, and the earlier run saw that fall.
             progress.note_slope(self.state, problem.gradient_norm(point))
             return True

@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from lsqn.linalg.arrays import Array, Mask, NotFiniteError, is_within
+from lsqn.methods.interior.active_set_changes import with_changes
 from lsqn.methods.interior.barrier_problem import BarrierIterate
 from lsqn.methods.interior.line_search import Accepted
 from lsqn.methods.interior.newton import TOLERANCE, Direction
@@ -66,7 +67,10 @@ class WarmStarted(PrimalDual):
             return super()._direction()
         self.mu.set(mu := self.mu.least)
         target = mu * self.problem.barrier.weight
-        return self._regularized(lambda: self.equations.solve(mu, target, TOLERANCE**2))
+        direction = self._regularized(lambda: self.equations.solve(mu, target, TOLERANCE**2))
+        if direction is None or direction.step == 1 or not self.kkt.is_direct:
+            return direction
+        return with_changes(self.equations, direction, self._ratios(self.point))
 
     def _advance(self, direction: Direction) -> Accepted | None:
         if not self.warm_steps:
