@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from lsqn.driver.options import Setup
 from lsqn.interfaces import _ipopt_options
 from lsqn.linalg.arrays import Array, Indices, as_vector
 from lsqn.linalg.operator import Map
@@ -58,12 +57,16 @@ def solve_model(
     options: Mapping[str, Any],
     method: Any = None,
     callback: Callable[..., Any] | None = None,
-    earlier: Setup | None = None,
 ) -> OptimizeResult:
-    """Solve with lsqn's options. `v` and `constr` of the result have the rows, then the bounds."""
+    """Solve with lsqn's options. `v` and `constr` of the result have the rows, then the bounds.
+
+    The model's cache carries the analysis of the KKT matrix to the next solve.
+    """
     model = replace(model, space=Space.from_options(model.n, options))
     request = Request.of(method, options, None, callback)
-    return solve(model, as_vector(x0, "x0", model.n), request, earlier)
+    result = solve(model, as_vector(x0, "x0", model.n), request, model.cache.get("setup"))
+    model.cache["setup"] = result.setup or model.cache.get("setup")
+    return result
 
 
 def is_dense(product: Map, shape: tuple[int, int]) -> bool:

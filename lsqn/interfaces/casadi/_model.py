@@ -100,7 +100,6 @@ class CompiledModel:
         self._jacobian = compiled_jacobian(x, p, self._g)
         self.linear = linear_rows(x, p, self._g)
         self._hessian: Callable[..., Any] | None = None
-        self.setup: Setup | None = None  # of the last solve
         self._cache: dict[Any, Any] = {}
 
     @cached_property
@@ -121,10 +120,12 @@ class CompiledModel:
     ) -> OptimizeResult:
         """Solve for this p and these limits. The options may be IPOPT's, once `gathered`."""
         model = self.model(x0, p, bounds, limits, options, factors)
-        options = translated(model, x0, options)
-        result = solve_model(model, x0, options, method, callback, self.setup)
-        self.setup = result.setup or self.setup
-        return result
+        return solve_model(model, x0, translated(model, x0, options), method, callback)
+
+    @property
+    def setup(self) -> Setup | None:
+        """That of the last solve."""
+        return self._cache.get("setup")
 
     def model(
         self,

@@ -58,6 +58,7 @@ class Problem:
         self.__factors: Factors = UNSCALED
         self.__options: dict[str, Any] = {}
         self.__run: Run | None = None
+        self.__cache: dict[Any, Any] = {}  # what one solve leaves to the next
 
     def add_option(self, keyword: str | bytes, val: Any) -> None:
         """One of IPOPT's options, or of `lsqn.minimize`, or "method"."""
@@ -92,7 +93,7 @@ class Problem:
                 info = _info.refusal(x0, len(limits[0]), _info.INVALID_PROBLEM, message)
                 return info["x"], info
         try:
-            self.__run = run = Run(owner, boxes[0], boxes[1], options, scaling, x0)
+            self.__run = run = Run(owner, boxes[0], boxes[1], options, scaling, x0, self.__cache)
             info = run.solve(x0, lagrange, zl, zu)
         except NotFiniteError as error:
             info = _info.refusal(x0, len(limits[0]), _info.INVALID_NUMBER, str(error))

@@ -10,6 +10,7 @@ from scipy.optimize import NonlinearConstraint, OptimizeResult
 
 from lsqn._check_derivatives import check_derivatives
 from lsqn._status import MESSAGES, Status
+from lsqn.driver.options import multipliers_alone
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._program import as_model, solve_model, translated
 from lsqn.interfaces.cyipopt import _info
@@ -39,8 +40,9 @@ class Run:
         options: dict[str, Any],
         scaling: Factors,
         x0: Array,
+        cache: dict[Any, Any],
     ) -> None:
-        self._owner, self._options = owner, options
+        self._owner, self._options, self._cache = owner, options, cache
         self._sign = sign = float(np.sign(scaling.objective))
         self.latest: OptimizeResult | None = None
         n, m = len(x0), len(limits.lower)
@@ -73,6 +75,7 @@ class Run:
             jac=jac,
             lagrangian_hess=hess and (lambda x, v, weight: hess(x, v, sign * weight)),
             factors=replace(scaling, objective=abs(scaling.objective)),
+            cache=cache,
         )
 
     def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
@@ -85,7 +88,7 @@ class Run:
         v = [of_size(a if np.size(a) else None, name, size, 0.0) for a, (name, size) in pairs]
         if given.get("warm_start_init_point") == "yes" and any(map(np.any, v)):
             multipliers = [sign * v[0], sign * (v[2] - v[1])]
-            options["warm_start"] = {"curvature": None, "success": True, "v": multipliers}
+            options["warm_start"] = multipliers_alone(multipliers)
         if given.get("derivative_test", "none") != "none":
             self._check_derivatives(self._bounds.clip(x0))
         if not callable(getattr(self._owner, "intermediate", None)):
@@ -142,7 +145,14 @@ class Run:
     def _triplets(self, name: str, shape: tuple[int, int], whole: Callable[[], Any]) -> Triplets:
         structure = getattr(self._owner, f"{name}structure", None)
         places = structure() if callable(structure) and shape[0] else whole()
-        return Triplets(name, places, shape, symmetric=name == "hessian")
+        key, known = (
+            [np.asarray(part).tobytes() for part in places],
+            self._cache.setdefault(name, {}),
+        )
+        if known.get("key") != key:
+            known.update(key=key, triplets=Triplets(name, places, shape, name == "hessian"))
+        triplets: Triplets = known["triplets"]
+        return triplets
 
     def _callback(
         self, name: str, undefined: Callable[[], Any], convert: Callable[[Any], Any]

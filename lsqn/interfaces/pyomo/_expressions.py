@@ -4,9 +4,12 @@ from collections.abc import Callable
 from functools import partial, reduce
 from math import log
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from lsqn.interfaces._extras import require
+from lsqn.linalg.arrays import Array
 
 expr = require("pyomo.core.expr", "pyomo")
 ca = require("casadi", "pyomo")
@@ -49,16 +52,30 @@ OPERATIONS: dict[Any, Any] = {
 }
 
 
-class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-defined]
-    """A visitor that gives a float for a constant, or else an SX, and lists the `variables`.
+class Mutable(NamedTuple):
+    """A part without a free variable, whose value may be another in the next solve."""
 
-    Parameters and fixed variables count with their present values.
+    node: Any
+    value: float
+
+
+class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-defined]
+    """A visitor that gives an SX, or else a float or a `Mutable`, and lists the `variables`.
+
+    If it `is_parametric`, mutable parts become the `parameters`. Otherwise, and in an exponent,
+    they count with their present values.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_parametric: bool) -> None:
         super().__init__()
         self.variables: list[Any] = []
         self.symbols: list[Any] = []
+        self.parameters: list[Any] = []
+        self._is_parametric = is_parametric
+        self._of_parameters: dict[int, tuple[Any, Any]] = {}  # the node and symbol of each
+        self._frozen: list[Mutable] = []
+        self._fixed: list[Any] = []
+        self._named: list[tuple[Any, Any]] = []  # each named expression, and what it stood for
         self._known: dict[int, Any] = {}  # variables and named expressions, by their ids
         self._operations: dict[type, Callable[..., Any] | None] = {}
         self._numbers: dict[float, Any] = {}
@@ -68,6 +85,21 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-define
         """The expression in CasADi's form. `owner` is the component that errors name."""
         self._owner = owner
         return self.walk_expression(expression)
+
+    def current_values(self) -> Array | None:
+        """The values of the `parameters`, or None if the translation no longer holds."""
+        holds = (
+            all(not variable.fixed and variable.is_continuous() for variable in self.variables)
+            and all(variable.fixed for variable in self._fixed)
+            and all(node.arg(0) is before for node, before in self._named)
+        )
+        try:
+            if holds and all(expr.value(node, False) == value for node, value in self._frozen):
+                nodes = (node for node, _ in self._of_parameters.values())
+                return np.array([float(expr.value(node, False)) for node in nodes])
+        except (ArithmeticError, ValueError, TypeError):  # a new translation names the cause
+            pass
+        return None
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
         return self.beforeChild(None, expression, 0)
@@ -86,14 +118,20 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-define
             return False, self._new_variable(child)
         if (value := expr.value(child, exception=False)) is None:
             raise self._error(f"depends on {child.name}, which has no value")
-        return False, float(value)
+        if child.is_variable_type():
+            self._fixed.append(child)
+        return False, float(value) if child.is_constant() else Mutable(child, float(value))
 
     def exitNode(self, node: Any, arguments: list[Any]) -> Any:
         if node.is_named_expression_type():
             self._known[id(node)] = arguments[0]
+            self._named.append((node, node.arg(0)))
             return arguments[0]
-        if all(type(argument) is float for argument in arguments):
-            return self._constant(node, arguments)
+        if not any(type(argument) is ca.SX for argument in arguments):
+            value = self._constant(node, [getattr(a, "value", a) for a in arguments])
+            return Mutable(node, value) if Mutable in map(type, arguments) else value
+        if isinstance(node, expr.PowExpression):  # the slopes of x¹ at zero need the number
+            arguments[1] = self._as_number(arguments[1])
         if (kind := type(node)) not in self._operations:
             matches = (f for base, f in OPERATIONS.items() if isinstance(node, base))
             self._operations[kind] = next(matches, None)
@@ -102,10 +140,22 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[name-define
             operation = None
         if operation is None:
             raise self._error(f"uses {node.getname()}, which lsqn cannot differentiate")
-        return operation(node, *map(self._as_expression, arguments))
+        return operation(node, *map(self.as_expression, arguments))
 
-    def _as_expression(self, value: Any) -> Any:
-        if type(value) is not float:
+    def _as_number(self, value: Any) -> Any:
+        if type(value) is not Mutable:
+            return value
+        self._frozen.append(value)
+        return value.value
+
+    def as_expression(self, value: Any) -> Any:
+        """Any result of a translation as an SX."""
+        if type(value) is Mutable and self._is_parametric:
+            if id(value.node) not in self._of_parameters:
+                self.parameters.append(symbol := ca.SX.sym("p"))
+                self._of_parameters[id(value.node)] = value.node, symbol
+            return self._of_parameters[id(value.node)][1]
+        if type(value := self._as_number(value)) is not float:
             return value
         if value not in self._numbers:
             self._numbers[value] = ca.SX(value)
