@@ -25,7 +25,7 @@ import lsqn.interfaces.jax
 import lsqn.interfaces.pyomo
 from benchmarks import peer_settings, peers
 from benchmarks.report import table
-from lsqn.interfaces._jax_derivatives import Derivative, SecondDerivative, compiled, jax
+from lsqn.interfaces.jax._derivatives import Derivative, SecondDerivative, compiled, jax
 
 
 class Run(NamedTuple):

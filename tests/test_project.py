@@ -26,7 +26,7 @@ PUBLIC = {
     "lsqn.interfaces.casadi": "nlpsol solve",
     "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError INF Problem minimize_ipopt "
     "set_logging_level",
-    "lsqn.interfaces.jax": "minimize",
+    "lsqn.interfaces.jax": "argmin minimize",
     "lsqn.interfaces.pyomo": "Solver",
     "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",
     "lsqn.subproblems": "CDTStep Step cdt dogleg euclidean more_sorensen "

@@ -68,7 +68,9 @@ class Hessians:
         self.nhev += 1
         for part, _ in multipliers:
             part.nhev += 1
-        H = self._call(model.lagrangian_hess, x.copy(), np.concatenate(v), weight, *model.args)
+        H = self._call(
+            model.lagrangian_hess, x.copy(), np.concatenate([np.zeros(0), *v]), weight, *model.args
+        )
         return self._own(H)
 
     def _of_objective(self, x: Array) -> Any:

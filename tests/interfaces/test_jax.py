@@ -11,8 +11,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn import gallery
-from lsqn.interfaces._jax_derivatives import Derivative, SecondDerivative
 from lsqn.interfaces.jax import minimize
+from lsqn.interfaces.jax._derivatives import Derivative, SecondDerivative
 from tests.interfaces import hs71
 from tests.reference import assert_close
 

@@ -9,6 +9,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunction
 
 import lsqn.interfaces.pyomo  # noqa: F401
+from lsqn.interfaces.casadi._model import CompiledModel
 from tests.interfaces import hs71
 
 
@@ -254,3 +255,44 @@ def test_the_suffix_scaling_factor_counts_only_under_user_scaling():
     model.scaling_factor[model.f] = -1
     solve(model)
     assert pyo.value(model.f) == pytest.approx(hs71.F)
+
+
+def tracking():
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    model.target, model.power = (pyo.Param(initialize=2, mutable=True) for _ in range(2))
+    model.miss = pyo.Expression(expr=model.x - pyo.ceil(model.target))
+    model.f = pyo.Objective(expr=model.miss**model.power + model.y**2)
+    model.line = pyo.Constraint(expr=model.x + model.y >= model.target - 1)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("change", "compiles"),
+    [
+        (lambda m: m.target.set_value(-3.5), False),
+        (lambda m: m.x.setub(0.5), False),
+        (lambda m: m.power.set_value(4), True),
+        (lambda m: m.y.fix(-3), True),
+        (lambda m: m.miss.set_value(m.x + 1), True),
+        (lambda m: m.line.set_value(m.x - m.y == 5), True),
+        (lambda m: m.add_component("more", pyo.Constraint(expr=m.y >= 1)), True),
+    ],
+)
+def test_a_changed_model_is_compiled_again_only_if_it_has_to_be(change, compiles, count):
+    solver, model, fresh = pyo.SolverFactory("lsqn"), tracking(), tracking()
+    solver.solve(model)
+    change(model), change(fresh)
+    calls = count(CompiledModel, "__init__")
+    pyo.assert_optimal_termination(solver.solve(model))
+    assert bool(calls) == compiles
+    solve(fresh)
+    assert pyo.value(model.f) == pytest.approx(pyo.value(fresh.f), abs=1e-6)
+
+
+def test_a_parameter_of_zero_removes_an_undefined_term():
+    model = tracking()
+    model.weight = pyo.Param(initialize=0, mutable=True)
+    model.f.expr += model.weight * pyo.log(-1 - model.x**2)
+    pyo.assert_optimal_termination(solve(model))
+    assert model.x.value == pytest.approx(2, abs=1e-5)

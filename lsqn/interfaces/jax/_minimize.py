@@ -12,15 +12,17 @@ from scipy.optimize import OptimizeResult
 
 from lsqn.driver.method import HESSIANS
 from lsqn.interfaces._ipopt_options import uses_hessians
-from lsqn.interfaces._jax_derivatives import (
+from lsqn.interfaces._program import nearby
+from lsqn.interfaces.jax._derivatives import (
     Derivative,
     NotDifferentiableError,
     SecondDerivative,
+    as_vector_function,
     can_trace,
     compiled,
     jax,
+    widened,
 )
-from lsqn.interfaces._program import nearby
 from lsqn.linalg.arrays import Array, as_vector, empty
 from lsqn.model.rows import LinearRows, Rows
 from lsqn.model.scipy_objects import from_scipy
@@ -28,8 +30,6 @@ from lsqn.model.space import Space
 from lsqn.solver.choice import METHODS
 from lsqn.solver.request import Request
 from lsqn.solver.solve import solve
-
-__all__ = ["minimize"]
 
 
 def minimize(
@@ -66,7 +66,7 @@ def minimize(
     space = Space.from_options(len(x0), options)
     model = from_scipy(space, fun, True, bounds=bounds, constraints=constraints)
     request, sample = Request.of(method, options, tol, callback), nearby(x0, model.bounds)
-    objective, size = _as_vector_function(fun, args, "fun", sample)
+    objective, size = _of_x_alone(fun, args, "fun", sample)
     if size != 1:
         raise ValueError(f"fun must return a scalar, but returns {size} values")
     value = _with_gradient(objective, sample)
@@ -87,7 +87,7 @@ def _differentiated(rows: Rows, sample: Array, exact: bool) -> Rows:
     hess, name = rows.hess and _in_double(rows.hess), f"fun of {rows.label}"
     if callable(rows.jac):
         return replace(rows, fun=_in_double(rows.fun), jac=_in_double(rows.jac), hess=hess)
-    function, m = _as_vector_function(rows.fun, rows.args, name, sample)
+    function, m = _of_x_alone(rows.fun, rows.args, name, sample)
     fun, jac = compiled(function), _jacobian(function, sample, m, name)
     fun(sample)
     hess = hess or (_hessian(function, sample, m) if exact else None)
@@ -134,50 +134,8 @@ def _in_double(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _as_vector_function(
-    fun: Any, args: Any, name: str, sample: Array
-) -> tuple[Callable[[Any], Any], int]:
-    """The function of x alone, with all that it returns as one vector, and the length of that."""
-    given = args if isinstance(args, tuple) else (args,)
-    args = tuple(map(_widened, given))
-
-    def function(x: Any) -> Any:
-        parts = [jax.numpy.ravel(part) for part in jax.tree.leaves(fun(x, *args))]
-        return jax.numpy.concatenate([jax.numpy.zeros(0), *parts])
-
-    try:
-        with jax.enable_x64(True):
-            return function, jax.eval_shape(function, sample).size
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"JAX cannot trace {name}: write it with jax.numpy and without an `if` on x, or pass "
-            "it to lsqn.minimize, which takes finite differences"
-        ) from error
-    except TypeError as error:
-        if not _runs_in_single(lambda x: fun(x, *given), sample):
-            raise
-        raise TypeError(
-            f"{name} runs in double precision here, but holds data in single precision: pass "
-            "that in args, keep it in NumPy arrays of float64, or make it inside the function"
-        ) from error
-
-
-def _widened(argument: Any) -> Any:
-    """The argument with its JAX arrays in double precision, since a loop keeps its first type."""
-
-    def is_single(leaf: Any) -> bool:
-        return isinstance(leaf, jax.Array) and leaf.dtype == np.float32
-
-    if not any(map(is_single, jax.tree.leaves(argument))):
-        return argument
-    with jax.enable_x64(True):
-        return jax.tree.map(lambda a: a.astype(np.float64) if is_single(a) else a, argument)
-
-
-def _runs_in_single(function: Callable[[Any], Any], sample: Array) -> bool:
-    try:
-        with jax.enable_x64(False):
-            jax.eval_shape(function, sample)
-    except TypeError:
-        return False
-    return True
+def _of_x_alone(fun: Any, args: Any, name: str, sample: Array) -> tuple[Callable[[Any], Any], int]:
+    """A function with its further arguments filled in, and the number of its values."""
+    args = args if isinstance(args, tuple) else (args,)
+    function, size = as_vector_function(lambda x, args: fun(x, *args), name, sample, args)
+    return partial(function, data=widened(args)), size

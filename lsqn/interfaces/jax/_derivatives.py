@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn.interfaces._extras import require
-from lsqn.interfaces._products import FromProducts, lacks_entries
 from lsqn.interfaces._program import MOST_ENTRIES, MOST_PER_COLUMN, is_dense, longest_short_row
+from lsqn.interfaces.jax._products import FromProducts, lacks_entries
 from lsqn.linalg.arrays import Array, Indices, Sparse
 from lsqn.linalg.operator import SymmetricOperator
 
@@ -50,14 +50,14 @@ class NotDifferentiableError(TypeError):
 
 
 class Derivative:
-    """The m x n Jacobian of `function`(x, v) with respect to x. x and v are where it is sampled.
+    """The m x n Jacobian of `function`(x, v) with respect to x, sampled at x and the pytree v.
 
     The result is sparse, on the pattern that asdex reads from the function. That can lack entries,
     so a product checks it at every point, and once it fails, the pattern comes from probing. With
     too many entries, the derivative is an operator.
     """
 
-    def __init__(self, function: Callable[..., Any], m: int, x: Array, v: Array) -> None:
+    def __init__(self, function: Callable[..., Any], m: int, x: Array, v: Any) -> None:
         def forward(x: Any, v: Any, d: Any) -> Any:
             return jax.jvp(partial(function, v=v), (x,), (d,))[1]
 
@@ -81,18 +81,18 @@ class Derivative:
         elif is_whole and (pattern := self._traced(x, v)) is not None:
             self._use(pattern)
 
-    def __call__(self, x: Array, v: Array) -> Any:
+    def __call__(self, x: Array, v: Any) -> Any:
         """The matrix or the operator."""
         return self._evaluate(x, v)
 
-    def _from_products(self, x: Array, v: Array) -> Any:
+    def _from_products(self, x: Array, v: Any) -> Any:
         times, adjoint = (f and partial(f, x, v) for f in (self._times, self._adjoint))
         if times is None:
             assert adjoint is not None
             return sparse.csr_array(self._probed(adjoint, None)).T
         return self._operator(x, v) if (A := self._probed(times, adjoint)) is None else A
 
-    def _traced(self, x: Array, v: Array) -> Sparse | None:
+    def _traced(self, x: Array, v: Any) -> Sparse | None:
         """The pattern for any x, or None if asdex does not know all operations."""
         try:
             with jax.enable_x64(True):
@@ -112,7 +112,7 @@ class Derivative:
         numbers = sparse.csr_array((np.arange(len(rows)), (rows, columns)), self._shape)
         entries = compiled(lambda x, v: [part[2](x, v) for part in parts])
 
-        def evaluate(x: Array, v: Array) -> Any:
+        def evaluate(x: Array, v: Any) -> Any:
             data = np.concatenate([[], *entries(x, v)])[numbers.data]
             A = sparse.csr_array((data, numbers.indices, numbers.indptr), self._shape)
             if not lacks_entries(A, partial(self._times, x, v), partial(self._adjoint, x, v)):
@@ -147,20 +147,73 @@ class Derivative:
 
         return rows[coloring.sparsity.rows], coloring.sparsity.cols, entries
 
-    def _operator(self, x: Array, v: Array) -> LinearOperator:
-        times, adjoint = (partial(f, x.copy(), v.copy()) for f in (self._times, self._adjoint))
+    def _operator(self, x: Array, v: Any) -> LinearOperator:
+        times, adjoint = (partial(f, *_copies(x, v)) for f in (self._times, self._adjoint))
         products = (lambda d, f=f: f(np.ravel(d).astype(float)).copy() for f in (times, adjoint))
         return LinearOperator(self._shape, *products, dtype=float)
 
 
 class SecondDerivative(Derivative):
-    """Σ vᵢ∇²fᵢ for a `function` f of x."""
+    """Σ vᵢ∇²fᵢ for a `function` f of x, and perhaps of some data."""
 
-    def __init__(self, function: Callable[[Any], Any], x: Array, m: int) -> None:
-        gradient = jax.grad(lambda x, v: v @ function(x))
+    def __init__(self, function: Callable[..., Any], x: Array, m: int, *data: Any) -> None:
+        gradient = jax.grad(lambda x, v: v[0] @ function(x, *v[1:]))
         weights = np.random.default_rng(0).uniform(1, 2, m)
-        super().__init__(lambda x, v: gradient(x, v), len(x), x, weights)
+        super().__init__(lambda x, v: gradient(x, v), len(x), x, (weights, *data))
 
-    def _operator(self, x: Array, v: Array) -> LinearOperator:
-        times = partial(self._times, x.copy(), v.copy())
+    def __call__(self, x: Array, v: Any, *data: Any) -> Any:
+        return super().__call__(x, (v, *data))
+
+    def _operator(self, x: Array, v: Any) -> LinearOperator:
+        times = partial(self._times, *_copies(x, v))
         return SymmetricOperator(len(x), lambda d: times(d).copy())
+
+
+def _copies(*arguments: Any) -> Any:
+    """An operator outlives the arrays that it was given. Those of JAX never change."""
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, arguments)
+
+
+def as_vector_function(fun: Any, name: str, sample: Array, given: Any) -> tuple[Any, int]:
+    """`fun`(x, data) with all that it returns as one vector, and its length for `given` data."""
+
+    def function(x: Any, data: Any) -> Any:
+        parts = [jax.numpy.ravel(part) for part in jax.tree.leaves(fun(x, data))]
+        return jax.numpy.concatenate([jax.numpy.zeros(0), *parts])
+
+    try:
+        with jax.enable_x64(True):
+            return function, jax.eval_shape(partial(function, data=widened(given)), sample).size
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: write it with jax.numpy and without an `if` on x, or pass "
+            "it to lsqn.minimize, which takes finite differences"
+        ) from error
+    except TypeError as error:
+        if not _runs_in_single(lambda x: fun(x, given), sample):
+            raise
+        raise TypeError(
+            f"{name} runs in double precision here, but holds data in single precision: pass "
+            "that in args, keep it in NumPy arrays of float64, or make it inside the function"
+        ) from error
+
+
+def widened(argument: Any) -> Any:
+    """The argument with its JAX arrays in double precision, since a loop keeps its first type."""
+
+    def is_single(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and leaf.dtype == np.float32
+
+    if not any(map(is_single, jax.tree.leaves(argument))):
+        return argument
+    with jax.enable_x64(True):
+        return jax.tree.map(lambda a: a.astype(np.float64) if is_single(a) else a, argument)
+
+
+def _runs_in_single(function: Callable[[Any], Any], sample: Array) -> bool:
+    try:
+        with jax.enable_x64(False):
+            jax.eval_shape(function, sample)
+    except TypeError:
+        return False
+    return True
