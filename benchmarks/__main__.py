@@ -12,6 +12,7 @@ from benchmarks import (
     lalee,
     largest,
     meshes,
+    nist,
     overhead,
     pde,
     planted,
@@ -52,6 +53,7 @@ TABLES = {
     ),
     "specialists": ("Large sparse problems beside a specialist's method", specialists.measure),
     "resolves": ("Solving again", resolves.measure),
+    "fits": ("Nonlinear least squares", nist.measure),
     "bounds": ("Large problems with bounds alone", bounds.measure),
     "topology": ("Evaluations in topology optimization", topology.measure),
     **{

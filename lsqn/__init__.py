@@ -7,6 +7,7 @@ from lsqn._check_derivatives import check_derivatives
 from lsqn._minimize import minimize, scipy_method
 from lsqn._plot import plot_history
 from lsqn._status import Status
+from lsqn.fitting.least_squares import least_squares
 from lsqn.model.linear_equality import LinearEquality
 from lsqn.model.nonlinear_equality import NonlinearEquality
 from lsqn.solver.solver import Solver
@@ -31,6 +32,7 @@ __all__ = [
     "Solver",
     "Status",
     "check_derivatives",
+    "least_squares",
     "minimize",
     "operators",
     "plot_history",

@@ -51,6 +51,11 @@ def cutest_dir():
     return _folder("LSQN_CUTEST_DIR")
 
 
+@pytest.fixture
+def nist_dir():
+    return _folder("LSQN_NIST_DIR")
+
+
 def need_cholmod():
     if cholmod.library() is None:
         pytest.skip("scikit-sparse is not installed")

@@ -22,7 +22,7 @@ LAYERS = [
 
 PUBLIC = {
     "lsqn": "LinearEquality NonlinearEquality Solver Status check_derivatives minimize operators "
-    "plot_history scipy_method subproblems",
+    "least_squares plot_history scipy_method subproblems",
     "lsqn.interfaces.casadi": "nlpsol solve",
     "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError INF Problem minimize_ipopt "
     "set_logging_level",

@@ -202,6 +202,15 @@ def scale_columns(A: Any, d: Array) -> Any:
     return sparse.csr_array((A.data * d[A.indices], A.indices, A.indptr), shape=A.shape)
 
 
+def scale_rows(A: Any, d: Array) -> Any:
+    """diag(d) A, for a matrix or an operator. A sparse A keeps its pattern."""
+    if isinstance(A, LinearOperator | np.ndarray):
+        return scale_columns(A.T, d).T
+    return sparse.csr_array(
+        (A.data * np.repeat(d, np.diff(A.indptr)), A.indices, A.indptr), A.shape
+    )
+
+
 def stack(blocks: list[Any], n: int) -> Any:
     """Matrices and operators of n columns on top of each other: dense if all are."""
     if len(blocks) < 2:

@@ -104,6 +104,10 @@ class Limits:
         slow = last if last > usual else 0.0
         return Corrected(self._distances(q), self._multipliers(np.r_[z, v]), slow, zero)
 
+    def excess(self, point: Iterate, active: Mask) -> Array:
+        """q less its limit, where that is active."""
+        return np.where(active, np.r_[point.x, point.c] - self._limit, 0.0)
+
     def name(self, which: Mask) -> str:
         """The first of these limits, as the user numbers it."""
         k, n = int(which.argmax()), len(self.at.point.x)
@@ -112,7 +116,7 @@ class Limits:
 
     def _step(self, S: Sensitivity, point: Iterate, v: Array) -> tuple[Array, Array, Array]:
         """Newton's step from a point with the multipliers v, and the new v and z."""
-        excess = np.where(S.active, np.r_[point.x, point.c] - self._limit, 0.0)
+        excess = self.excess(point, S.active)
         g, n = self.at.lagrangian.problem.lagrangian_gradient(point, v), len(point.x)
         dx, dv, z = S.with_bounds(g, excess[n:], excess[:n], inf)
         return dx, v + dv, z

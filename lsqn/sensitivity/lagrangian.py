@@ -7,7 +7,7 @@ import numpy as np
 
 from lsqn.hessians.exact import Exact, Shifted
 from lsqn.linalg.arrays import EPS, Array, UnsupportedError, largest
-from lsqn.linalg.jacobian import as_jacobian
+from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.model.model import Model
 from lsqn.problem.iterate import Iterate
@@ -24,6 +24,7 @@ class Lagrangian:
         inner = model.space.inner_product(model.bounds.fixed)
         self.problem, self.sizes = Problem(model, x, UserCode(), inner), np.maximum(abs(x), typical)
         self.problem.refine_derivatives()
+        self._jacobian: Jacobian | None = None  # the latest
         lacking = any(rows.hess is None for rows in model.nonlinear)
         self.is_exact = model.lagrangian_hess is not None or (model.has_hessian and not lacking)
 
@@ -44,7 +45,9 @@ class Lagrangian:
         problem.evaluate_objective(point)
         point.jac = problem.objective_gradient(point, riesz=False)
         point.J = problem.constraints.jacobian(x, point.c)
-        point.jacobian = as_jacobian(point.J)
+        if self._jacobian is None or self._jacobian.A is not point.J:
+            self._jacobian = as_jacobian(point.J)
+        point.jacobian = self._jacobian
         return point
 
     def hessian(self, point: Iterate, v: Array) -> list[Any]:
@@ -70,10 +73,17 @@ class Lagrangian:
 
         def gradient(step: Array) -> Array:
             there = self.at(box.clip(x + step)) if step.any() else point
-            return problem.lagrangian_gradient(there, v)
+            is_curved = problem.constraints.nonlinear
+            return (
+                problem.lagrangian_gradient(there, v) if is_curved else problem.free_part(there.jac)
+            )
 
-        def one_sided(step: Array) -> Array:
-            return 4 * gradient(step) - gradient(2 * step) - 3 * gradient(0 * step)
+        def one_sided(step: Array) -> Array | float:
+            return (
+                4 * gradient(step) - gradient(2 * step) - 3 * gradient(0 * step)
+                if step.any()
+                else 0.0
+            )
 
         step = h * p
         near = np.where(2 * np.abs(step) > nearest, step, 0.0)

@@ -5,14 +5,14 @@ vector q = (x, c): first the bounds, and then the rows.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from lsqn.hessians.exact import Sum
 from lsqn.kkt.choice import KKTChoice
-from lsqn.kkt.system import TOLERANCE, KKTMatrix
-from lsqn.linalg.arrays import EPS, Array, Mask, largest, scale_columns
+from lsqn.kkt.inverse import REFINED_TOLERANCE
+from lsqn.kkt.system import KKTMatrix
+from lsqn.linalg.arrays import EPS, Array, Mask, largest, scale_columns, scale_rows
 from lsqn.linalg.inner_product import EUCLIDEAN
 from lsqn.linalg.operator import SymmetricOperator
 from lsqn.linalg.projection import Projector
@@ -33,7 +33,11 @@ class _Preconditioned(Sum):
         return super().is_diagonal and bool((super().diagonal() >= self.least).all())
 
     def diagonal(self) -> Array:
-        return np.maximum(super().diagonal(), self.least)
+        diagonal = np.maximum(super().diagonal(), self.least)
+        # That of an operator is an estimate, whose logarithms scatter by about a half.
+        logs = np.log(diagonal / self.least)
+        is_even = self.terms is None and logs.std() < 1
+        return self.least * np.exp(logs.mean()) if is_even else diagonal
 
 
 class Linearization:
@@ -82,12 +86,12 @@ class Sensitivity(SymmetricOperator):
         self.rows = np.concatenate([np.zeros(0, np.intp), *places])  # of c, among the user's
         self.at, self.active, self._n = at, active, n
         self._free, self._kept = ~active[:n], active[n:]
-        self._J = J = _with_rows(at.point.J, self._kept)
+        self._J = J = scale_rows(at.point.J, self._kept.astype(float))
         root = at.unit**0.5
         units = np.concatenate([self._free * at.sizes[:n] / root, self._kept * root / at.sizes[n:]])
         K = KKTMatrix(at.W, J, np.zeros(n), lambda: units, problem.inner, held=active[:n])
         self._system = choice.system(K)
-        self._tolerance = max(TOLERANCE, at.lagrangian.accuracy)
+        self._tolerance = max(REFINED_TOLERANCE, at.lagrangian.accuracy)
 
     def solve(self, a: Array, b: Array, negligible: float = 0.0) -> tuple[Array, Array]:
         """dx and dv, for an entry of b in each row of c. Raises `IndefiniteError`.
@@ -128,7 +132,7 @@ class Sensitivity(SymmetricOperator):
             return None
         s, sizes = np.split(self.at.sizes, [self._n])
         b = self._kept * np.random.default_rng(0).uniform(-1, 1, len(sizes))
-        dx = self._solve(0.0 * s, b * sizes)[0]
+        dx = self._free * self._system.correction(b * sizes)
         if largest((self._J @ dx) / sizes + b) <= SINGULAR_RESIDUAL:
             return None
         A = scale_columns(self._J, self._free * s)
@@ -140,12 +144,3 @@ class Sensitivity(SymmetricOperator):
         n, result = self._n, np.zeros(len(X))
         result[:n], result[n + self.rows] = self.solve(X[:n], X[n + self.rows])
         return result
-
-
-def _with_rows(J: Any, kept: Mask) -> Any:
-    """J with zeros in the other rows. A sparse one keeps its pattern, and so its analysis."""
-    if kept.all():
-        return J
-    if hasattr(J, "indptr"):
-        return type(J)((J.data * np.repeat(kept, np.diff(J.indptr)), J.indices, J.indptr), J.shape)
-    return scale_columns(J.T, kept.astype(float)).T

@@ -149,7 +149,7 @@ def adapt_callback(callback: Any, run: Run, monitor: Monitor) -> Callable[[], bo
     method, state, comm = run.method, run.method.state, run.method.inner.comm
     if not comm.any(callback is not None):
         return None
-    names, call = _required_parameters(callback), method.problem.user.call
+    names, call = required_parameters(callback), method.problem.user.call
     detailed = comm.any(names == ["intermediate_result"] or len(names) == 2)
 
     def intermediate_result() -> OptimizeResult:
@@ -179,7 +179,8 @@ def adapt_callback(callback: Any, run: Run, monitor: Monitor) -> Callable[[], bo
     return on_all_ranks
 
 
-def _required_parameters(function: Callable[..., Any]) -> list[str]:
+def required_parameters(function: Callable[..., Any]) -> list[str]:
+    """The names by which SciPy tells its forms of callback apart."""
     try:
         parameters = signature(function).parameters
     except (TypeError, ValueError):  # some built-in functions have no signature

@@ -114,6 +114,8 @@ def colour(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:
 
     This is the method of Curtis, Powell and Reid (1974).
     """
+    if (width := _band(pattern)) is not None:  # then no fewer groups can do
+        return [own for k in range(width) if len(own := columns[columns % width == k])]
     taken = [0] * pattern.shape[0]  # for each row, its groups as bits
     indices, starts = pattern.indices.tolist(), pattern.indptr.tolist()
     groups: dict[int, list[int]] = {}
@@ -127,3 +129,12 @@ def colour(pattern: sparse.csc_array, columns: Indices) -> list[Indices]:
             taken[i] |= bit
         groups.setdefault(bit.bit_length(), []).append(j)
     return [np.array(group) for group in groups.values()]
+
+
+def _band(pattern: sparse.csc_array) -> int | None:
+    """The most entries in a row, if no row has its entries further apart than that."""
+    rows = pattern.tocsr()
+    if not len(filled := np.flatnonzero(counts := np.diff(rows.indptr))):
+        return None
+    spans = rows.indices[rows.indptr[filled + 1] - 1] - rows.indices[rows.indptr[filled]]
+    return int(counts.max()) if spans.max() < counts.max() else None
