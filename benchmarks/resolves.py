@@ -92,21 +92,27 @@ def controllers(quick: bool) -> str:
     return table(["n", "Solver", "Iterations", "ms", "Time over lsqn's", "Sum of f"], rows)
 
 
+def with_more_load(problem: Any, path: Any) -> tuple[Any, Any]:
+    """The limits of a power flow whose loads have all risen by 0.1%."""
+    rows, load = problem.constraints, Network.of(read_case(path)).load
+    change = 1e-3 * np.r_[load.real, load.imag, np.zeros(len(rows.lb) - 2 * len(load))]
+    return rows.lb - change, rows.ub - change
+
+
 def power_flows(quick: bool) -> str:
     rows = []
     for path in race.files("LSQN_PGLIB_DIR", "pglib_opf_*", quick):
-        problem, load = gallery.power_flow(path), Network.of(read_case(path)).load
-        given = {"constraints": (rows_of := problem.constraints), "bounds": problem.bounds}
+        problem = gallery.power_flow(path)
+        given = {"constraints": problem.constraints, "bounds": problem.bounds}
         solver = lsqn.Solver(problem.fun, problem.x0, jac=True, hess=problem.hess, **given)
-        cold, change = solver.solve(), np.zeros(len(rows_of.lb))
-        change[: 2 * len(load)] = 1e-3 * np.r_[load.real, load.imag]
+        cold = solver.solve()
         try:
             S, started = solver.sensitivity(), perf_counter()
-            S @ np.r_[np.zeros(len(cold.x)), change]
+            S @ np.ones(S.shape[0])
             product = f"{(perf_counter() - started) / (cold.execution_time / cold.nit):.2f}"
         except ValueError:
             product = "no derivative"
-        warm = solver.solve(limits=[(rows_of.lb - change, rows_of.ub - change)])
+        warm = solver.solve(limits=[with_more_load(problem, path)])
         steps = [result.nit if result.success else "failed" for result in (cold, warm)]
         ratio = f"{warm.execution_time / cold.execution_time:.2f}"
         rows.append([problem.name.removeprefix("pglib_opf_"), *steps, ratio, product])

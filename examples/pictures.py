@@ -25,6 +25,32 @@ def save_design(name, density):
     print(f"Saved {name}")
 
 
+def save_curves(name, xlabel, panels):
+    """`panels` maps each title to a pair: the values on the x axis, and the curves by label."""
+    figure = Figure(figsize=(4 * len(panels), 3), layout="constrained")
+    for k, (title, (t, curves)) in enumerate(panels.items()):
+        axes = figure.add_subplot(1, len(panels), k + 1, title=title, xlabel=xlabel)
+        for label, values in curves.items():
+            axes.plot(t, values, label=label)
+        axes.legend()
+    figure.savefig(name, dpi=80)
+    print(f"Saved {name}")
+
+
+def save_fit(name, t, data, curve, errors, amounts, deviations):
+    """The data with the fitted curve and its band, and the parameters with their error bars."""
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(2, 1))
+    left.plot(t, data, ".", color="0.5")
+    left.plot(t, curve)
+    left.fill_between(t, curve - 2 * errors, curve + 2 * errors, alpha=0.4)
+    left.set(xlabel="Time", title="The fit, within two standard errors")
+    right.bar(list(amounts), list(amounts.values()), yerr=2 * deviations, capsize=4)
+    right.set(title="Shares")
+    figure.savefig(name, dpi=80)
+    print(f"Saved {name}")
+
+
 def save_plan(name, t, supply, demand, plan):
     """The two distributions, and how much the plan moves from each place to each other."""
     figure = Figure(figsize=(8, 3), layout="constrained")

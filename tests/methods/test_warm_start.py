@@ -9,10 +9,12 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from benchmarks import judge
+import lsqn
+from benchmarks import judge, resolves
 from lsqn import gallery
 from lsqn.gallery._nonlinear_problem import quadratic
 from lsqn.linalg.solvers.protocol import Analysis
+from lsqn.methods.interior.active_set_changes import complementary
 from tests.reference import assert_close
 
 
@@ -91,3 +93,22 @@ def test_a_result_serves_without_its_large_entries():
     first = solve(braking(5.0))
     del first["curvature"], first["setup"]
     assert solve(braking(5.005), first).nit <= 2
+
+
+@pytest.mark.parametrize("name", ["300_ieee", "793_goc", "2869_pegase"])
+def test_a_power_flow_takes_a_fifth_of_the_steps_after_its_loads_change(pglib_dir, name):
+    p = gallery.power_flow(path := pglib_dir / f"pglib_opf_case{name}.m.gz")
+    given = {"jac": True, "hess": p.hess, "constraints": p.constraints, "bounds": p.bounds}
+    solver, limits = lsqn.Solver(p.fun, p.x0, **given), resolves.with_more_load(p, path)
+    cold, warm = solver.solve(), solver.solve(limits=[limits])
+    assert warm.success
+    assert 5 * warm.nit <= cold.nit
+    assert warm.fun == pytest.approx(solver.solve(p.x0).fun, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_monotone_complementarity_problem_is_solved(seed):
+    rng = np.random.default_rng(seed)
+    R, S, q = rng.standard_normal((12, 12)), rng.standard_normal((12, 12)), rng.standard_normal(12)
+    u = complementary(M := R @ R.T + S - S.T, q)
+    assert np.abs(np.minimum(u, q + M @ u)).max() < 1e-6

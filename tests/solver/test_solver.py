@@ -10,7 +10,9 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 import lsqn
 from lsqn import Status, gallery
 from lsqn.linalg.projection import Projector
+from lsqn.linalg.solvers.protocol import Analysis
 from lsqn.model import space
+from lsqn.problem.differences.sparsity import Pattern
 from tests.reference import assert_close
 
 N = 30
@@ -213,3 +215,15 @@ def test_a_warning_points_to_the_callers_line():
     with pytest.warns(Warning, match="Unknown solver options") as caught:
         solver_for(options={"colour": 1}).solve()
     assert caught[0].filename == __file__
+
+
+def test_a_second_solve_looks_for_no_pattern_and_analyses_nothing(count):
+    n, target = 400, np.zeros(399)
+    rows = NonlinearConstraint(lambda x: x[1:] ** 3 + x[1:] - 0.5 * x[:-1] - target, 0, 0)
+    solver = lsqn.Solver(lambda x: (x @ x, 2 * x), np.ones(n), jac=True, constraints=rows)
+    assert solver.solve().success
+    count(Pattern, "search")
+    calls = count(Analysis, "__init__")
+    target += 0.1
+    assert solver.solve().success
+    assert not calls
