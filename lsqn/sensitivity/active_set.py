@@ -133,6 +133,8 @@ def _regular(limits: Limits, choice: KKTChoice) -> Sensitivity:
     active, was_dropped = limits.guess, np.zeros(len(limits.guess), bool)
     for _ in range(ROUNDS):
         found = limits.corrected(S := Sensitivity(limits.at, active, choice))
+        if not found.zero < SMALL_PART:  # the steps are as long as x itself
+            _refuse(SINGULAR)
         dropped = active & ~limits.is_equal & (found.multipliers <= found.zero)
         added = ~active & ~was_dropped & (found.distances < -found.zero)
         if not (dropped.any() or added.any()):
