@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from inspect import signature
 from numbers import Real
 from typing import Any
 
@@ -116,7 +117,11 @@ def as_nonlinear(given: Any, label: str, limits: bool = True) -> NonlinearRows:
         if kind == "ineq":
             sides = Box(np.zeros(1), np.full(1, np.inf))
         fun, jac, args = given.get("fun"), given.get("jac"), given.get("args", ())
-        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        # SciPy unpacks an array too. A function that cannot take its entries gets it whole.
+        is_unpacked = (
+            isinstance(args, np.ndarray | range) and np.ndim(args) and takes(fun, 1 + len(args))
+        )
+        args = tuple(args) if isinstance(args, tuple | list) or is_unpacked else (args,)
     elif isinstance(given, NonlinearEquality):
         fun, jac, hess = given.fun, given.jac, given.hess
     else:
@@ -132,6 +137,15 @@ def as_nonlinear(given: Any, label: str, limits: bool = True) -> NonlinearRows:
         raise ValueError(f"jac of {label} must be callable or one of {SCHEMES}, but is {shown}")
     step = getattr(given, "finite_diff_rel_step", None)
     return NonlinearRows(label, fun, jac, sides, hess, args, pattern, step)
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether a function is known to take so many positional arguments."""
+    try:
+        signature(function).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _is_derivative(jac: Any) -> bool:

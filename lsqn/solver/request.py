@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeWarning
 from lsqn._warnings import warn
 from lsqn.driver.options import Options
 from lsqn.model import space
+from lsqn.model.scipy_objects import takes
 from lsqn.solver import scipy_names
 from lsqn.solver.choice import METHODS
 
@@ -36,6 +37,7 @@ class Request:
     options: Options
     others: Mapping[str, Any]
     callback: Callable[..., Any] | None = None
+    spent: float = 0.0  # the seconds of `maxtime` that an interface has used for its set-up
 
     @classmethod
     def of(cls, method: Any, options: Any, tol: Any = None, callback: Any = None) -> "Request":
@@ -48,6 +50,8 @@ class Request:
         known = record(**{key: given.pop(key) for key in _names(record) if key in given})
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be callable, but is {type(callback).__name__}")
+        if str(method).lower() == "trust-constr" and takes(callback, 2):
+            callback = _with_state(callback)
         others = {key: value for key, value in given.items() if key not in space.OPTIONS}
         return cls(name, known, others, callback)
 
@@ -65,6 +69,11 @@ class Request:
             repr(key) + _hint(str(key), names) for key in self.others if key not in names
         ]:
             warn(f"Unknown solver options are ignored: {', '.join(unknown)}", OptimizeWarning)
+
+
+def _with_state(callback: Any) -> Callable[[Any, Any], Any]:
+    """trust-constr passes its state even to a callback that could do without."""
+    return lambda x, state: callback(x, state)
 
 
 def _method_name(method: Any) -> str | None:

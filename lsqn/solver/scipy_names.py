@@ -51,12 +51,16 @@ def translate(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def slsqp_multipliers(model: Model, v: list[Array]) -> Array:
-    """In SLSQP's signs: those of the equalities, then of each block's lower and upper limits."""
-    equalities, inequalities = [np.zeros(0)], []
+    """In SLSQP's signs: those of the equalities, then of each block's lower and upper limits.
+
+    The inequalities of a block that also has equalities come after all others.
+    """
+    equalities, inequalities, last = [np.zeros(0)], list[Array](), list[Array]()
     for rows, own in zip(model.constraints, v, strict=False):
         sides = rows.sides.select(slice(None), len(own)) if len(own) else UNBOUNDED
         lower, upper = sides.lower, sides.upper
         equalities.append(-own[lower == upper])
         for side, sign in ((lower, -1.0), (upper, 1.0)):
-            inequalities.append(np.maximum(sign * own[np.isfinite(side) & (lower < upper)], 0.0))
-    return np.concatenate(equalities + inequalities)
+            found = np.maximum(sign * own[np.isfinite(side) & (lower < upper)], 0.0)
+            (last if len(equalities[-1]) else inequalities).append(found)
+    return np.concatenate(equalities + inequalities + last)

@@ -49,7 +49,7 @@ def solve(
         require_agreement(model, request.method, options)
         stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
         model = with_usable_hessians(model, request.method, stored)
-        user.clock.set_deadline(started, options.maxtime, comm)
+        user.clock.set_deadline(started - request.spent, options.maxtime, comm)
         try:
             with user.clock.running():
                 is_second = stored.get(SECOND_ATTEMPT) is True
