@@ -6,8 +6,8 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-# Assumed where the system does not say.
-ASSUMED = 8 * 2**30
+# Assumed where the system does not say. No machine has this size, so it also marks that case.
+ASSUMED = 8 * 10**9 + 1
 
 # The limit of a container, under both versions of Linux's control groups.
 LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -34,7 +34,7 @@ def total_bytes() -> int:
 
 
 def require_room(entries: float, what: str, advice: str) -> None:
-    """Refuse `what`, if this many floats would not fit."""
-    if 8 * entries > (total := total_bytes()):
+    """Refuse `what`, if this many floats are known not to fit."""
+    if 8 * entries > (total := total_bytes()) != ASSUMED:
         sizes = f"{8 * entries / 1e9:,.0f} GB of memory, and there are {total / 1e9:.0f} GB"
         raise TooLargeError(f"{what} needs about {sizes}; {advice}")

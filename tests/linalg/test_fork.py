@@ -44,21 +44,6 @@ def test_after_each_ldl(missing):
     assert in_both(setup, "dtoc6(5000).solve(exact=True, options={'kkt': 'ldl', 'maxiter': 2})")
 
 
-def test_while_another_thread_holds_the_lock_of_the_limits():
-    need_cholmod()
-    code = """
-import os, signal
-from lsqn import gallery
-from lsqn.linalg.solvers import thread_pools
-thread_pools._lock.acquire()
-if not os.fork():
-    signal.alarm(120)
-    os._exit(gallery.network_flow(500).solve(solver="cholmod").status)
-print(os.wait()[1])
-"""
-    assert run_python(code) == ["0"]
-
-
 def test_after_threaded_multifrontal_factors():
     pytest.importorskip("feral")
     setup = "from lsqn.linalg.solvers import feral; feral.LARGE_FRONT = 0"

@@ -40,7 +40,7 @@ print(len(os.listdir("/proc/self/task")) - before)
     assert run_python(code, OMP_NUM_THREADS="2") == ["0"]
 
 
-def test_of_two_overlapping_limits_the_last_to_end_restores(monkeypatch):
+def test_two_overlapping_limits_leave_the_count_as_it_was(monkeypatch):
     from threadpoolctl import ThreadpoolController
 
     blas = ThreadpoolController().select(user_api="blas")
@@ -54,4 +54,4 @@ def test_of_two_overlapping_limits_the_last_to_end_restores(monkeypatch):
         for limit in (first, second):
             limit.__exit__(None, None, None)
             counts.append({library.num_threads for library in blas.lib_controllers})
-    assert counts == [{1}, {2}]
+    assert counts == [{2}, {2}]

@@ -5,8 +5,10 @@ the other, those would take as long as the products.
 """
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
@@ -37,16 +39,18 @@ def each_block(work: Callable[[slice], T], n: int) -> list[T]:
     """Call `work` on slices that cover range(n), and return its results in their order."""
     if n <= BLOCK:
         return [work(WHOLE)]
-    starts = iter(range(0, n, BLOCK))  # shared: a thread that gets less time takes fewer pieces
+    starts = deque(range(0, n, BLOCK))  # shared: a thread that gets less time takes fewer pieces
     results: dict[int, T] = {}
 
     def share() -> None:
         with np.errstate(all="ignore"):  # the setting is per thread
-            for start in starts:
+            while (start := _next(starts)) is not None:
                 results[start] = work(slice(start, start + BLOCK))
 
     helpers = thread_count() - 1 if n >= THREADED else 0
-    others = [_pool(os.getpid()).submit(share) for _ in range(helpers)]
+    others = []
+    with suppress(RuntimeError):  # a pool takes no work once the main thread has ended
+        others += [_pool(os.getpid()).submit(share) for _ in range(helpers)]
     try:
         share()
     finally:
@@ -55,6 +59,14 @@ def each_block(work: Callable[[slice], T], n: int) -> list[T]:
     for other in others:
         other.result()
     return [results[start] for start in sorted(results)]
+
+
+def _next(starts: deque[int]) -> int | None:
+    """Unlike an iterator, a deque can be shared by threads that do not hold one lock."""
+    try:
+        return starts.popleft()
+    except IndexError:
+        return None
 
 
 def add(a: Array, b: Array, out: Array | None = None) -> Array:

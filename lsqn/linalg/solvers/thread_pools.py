@@ -6,9 +6,7 @@ of GNU OpenMP do not survive a fork: a child that needs them waits for ever.
 """
 
 import ctypes
-import os
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -19,9 +17,6 @@ from lsqn.linalg.kernels.vector import thread_count
 
 # A matrix with this many entries keeps the threads of its BLAS, if there are this many.
 THREADED_MIN_ENTRIES, MANY_THREADS = 1_000_000, 4
-
-_lock = threading.Lock()
-_limits, _users = ExitStack(), 0
 
 
 @contextmanager
@@ -35,37 +30,13 @@ def serial(entries: int = 0) -> Iterator[None]:
             stack.callback(library.omp_set_max_active_levels, levels)
             library.omp_set_max_active_levels(0)
         if entries < THREADED_MIN_ENTRIES or thread_count() < MANY_THREADS:
-            stack.enter_context(_serial_blas())
+            # The limit may hold for the whole process, but only the thread that has set it can
+            # undo it. So a thread that finds it set leaves it alone.
+            for library in _libraries("blas"):
+                if (count := library.num_threads) != 1:
+                    stack.callback(library.set_num_threads, count)
+                    library.set_num_threads(1)
         yield
-
-
-@contextmanager
-def _serial_blas() -> Iterator[None]:
-    """The limit holds for the whole process, so the last thread to leave puts it back."""
-    global _users
-    with _lock:
-        for library in () if _users else _libraries("blas"):
-            _limits.callback(library.set_num_threads, library.num_threads)
-            library.set_num_threads(1)
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limits.close()
-
-
-def _after_fork() -> None:
-    """Other threads, which the child lacks, may have held the lock or the limit."""
-    global _lock, _users
-    _lock, _users = threading.Lock(), 0
-    _limits.close()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
 
 
 @cache
@@ -85,6 +56,6 @@ def _libraries(kind: str) -> list[Any]:
     """The libraries that are loaded, without the ones in NumPy's and SciPy's wheels."""
     try:
         loaded = import_module("threadpoolctl").ThreadpoolController().select(user_api=kind)
-    except ImportError:
+    except (ImportError, AttributeError):  # version 2 has no controller
         return []
     return [library for library in loaded.lib_controllers if "scipy" not in library.prefix]
