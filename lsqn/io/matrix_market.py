@@ -17,6 +17,7 @@ BANNER = re.compile(r"(?im)^[ \t]*%%matrixmarket(.*)")
 COMMENT = re.compile(r"(?m)^[ \t]*+(?:[%#].*+)?+\n")
 
 VALUES = {"real": text.NUMBER, "double": text.NUMBER, "integer": r"[-+]?+[0-9]++", "pattern": ""}
+VALUES["unsigned-integer"] = r"\+?+[0-9]++"  # as SciPy writes it
 
 # What an entry is multiplied by on the other side of the diagonal.
 MIRRORS = {"general": 0.0, "symmetric": 1.0, "hermitian": 1.0, "skew-symmetric": -1.0}

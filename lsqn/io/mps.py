@@ -4,6 +4,7 @@ HiGHS skips, pads or adds what it cannot place, and often says nothing.
 """
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 
 from lsqn.io import text
@@ -17,6 +18,9 @@ UNSUPPORTED = (
     *("DELAYEDROWS", "MODELCUTS"),
 )
 SECTIONS = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME", *ROWS, "COLUMNS", *OF_PROBLEM, *UNSUPPORTED)
+
+# Files of MIPLIB have these after ENDATA. They guide a search for integers, and change no problem.
+AFTER_THE_END = ("IMPORTANCES", "PRIORITIES", "BRANCH", "DIRECTIONS")
 
 SENSES = {"MIN": "MIN", "MINIMIZE": "MIN", "MINIMISE": "MIN"}
 SENSES |= {"MAX": "MAX", "MAXIMIZE": "MAX", "MAXIMISE": "MAX"}
@@ -44,6 +48,8 @@ class Normalizer:
         self._column = ""
         self._sets: dict[str, str] = {}  # the name of the vector in each section
         self._ranges: list[str] = []  # held back, since HiGHS adds one to the side it has so far
+        self._has_lower: set[str] = set()  # the columns with a lower bound of their own,
+        self._below_zero: list[str] = []  # and those with a negative upper bound
         self._pairs: dict[tuple[str, str], float] = {}
 
     def lines(self, given: Iterable[tuple[int, str]]) -> Iterator[str]:
@@ -63,6 +69,8 @@ class Normalizer:
             begins = name in SECTIONS and (len(words) == 1 or self._may_have_more(name, is_flush))
             if not (begins or self._section):
                 break
+            if ended and is_flush and name in AFTER_THE_END:
+                break
             try:
                 if ended and not (begins and name in ("NAME", *QUADRATIC)):
                     raise ValueError("it follows ENDATA")
@@ -81,6 +89,10 @@ class Normalizer:
             raise ValueError(
                 f"it is truncated: there is no {'COLUMNS' if ended else 'ENDATA'} line"
             )
+        if lifted := [name for name in self._below_zero if name not in self._has_lower]:
+            message = f"{lifted[0]} has a negative upper bound alone, so its lower bound is not 0"
+            warnings.warn(f"{message}, but minus infinity", stacklevel=6)
+            yield from ["BOUNDS", *(f" MI bound c.{name}" for name in lifted)]
         yield from ["RANGES", *self._ranges] if self._ranges else ()
         yield from self._quadratic_part()
         yield "ENDATA"
@@ -141,10 +153,11 @@ class Normalizer:
 
     def _data(self, line: str, words: list[str]) -> Iterator[str]:
         section = self._section
+        if "$" in line:
+            line, words = self._without_comment(line)
         self._is_fixed |= section in ROWS and len(words) > 2 and len(line.rstrip()) <= FIELDS[1][1]
         if self._is_fixed and line:
             words = [w.replace(" ", "·") for a, b in FIELDS if (w := line[a:b].strip())]
-        words = words[: next((k for k, w in enumerate(words) if k > 1 and w == "$"), None)]
         if section == "NAME":
             raise ValueError("a section has to begin")
         if section.startswith("OBJ") and len(words) != 1:
@@ -165,6 +178,14 @@ class Normalizer:
             self._ranges.extend(self._side_lines(words))
         elif self._whole:
             yield from self._bound_lines(words) if section == "BOUNDS" else self._side_lines(words)
+
+    def _without_comment(self, line: str) -> tuple[str, list[str]]:
+        """From the third field on, a $ begins a comment, unless it begins the name of something."""
+        for k, word in enumerate(re.finditer(r"\S+", line)):
+            is_known = word[0] in self._rows or word[0] in self._columns
+            if k > 1 and word[0][0] == "$" and not is_known:
+                return line[: word.start()], line[: word.start()].split()
+        return line, line.split()
 
     def _add_row(self, words: list[str]) -> None:
         if len(words) != 2 or words[0].upper() not in ("N", "E", "L", "G") or self._columns:
@@ -204,7 +225,11 @@ class Normalizer:
             raise ValueError("a bound needs a kind, a column and perhaps a value")
         value = _number(words[-1]) if BOUNDS[kind] else ""
         self._require_one_set(names[0] if len(names) == 2 else "")
-        yield f" {kind} bound c.{self._known_column(names[-1])} {value}"
+        yield f" {kind} bound c.{(column := self._known_column(names[-1]))} {value}"
+        if kind not in ("UP", "UI", "PL"):
+            self._has_lower.add(column)
+        elif value and float(value) < 0:
+            self._below_zero.append(column)
 
     def _add_pairs(self, words: list[str]) -> None:
         if len(words) not in (3, 5):
