@@ -3,13 +3,17 @@
 import re
 from pathlib import Path
 
+from lsqn.io.access import MIB, reading, require_size
+
 # A word in quotes, a comment, or a plain word.
 WORD = re.compile(r'"([^"]*)"|#.*|(\S+)')
 
 
 def read_option_file(path: Path) -> dict[str, str]:
     """Read names and values in turn, on any lines. Of two values for a name, the first counts."""
-    content = path.read_text("utf-8-sig", "replace")
+    with reading(path, may_be_empty=True):
+        require_size(path.stat().st_size, MIB)
+        content = path.read_text("utf-8-sig", "replace")
     words = [found[found.lastindex] for found in WORD.finditer(content) if found.lastindex]
     if len(words) % 2:
         raise ValueError(

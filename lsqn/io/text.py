@@ -1,21 +1,20 @@
 """Text as people save it, decoded as it is read."""
 
-import codecs
 import re
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from io import TextIOWrapper
+from math import inf
 from typing import IO
+
+from charset_normalizer import from_bytes
 
 from lsqn.io.access import peek, pieces
 
-# Longer marks come first, since that of UTF-32 begins with that of UTF-16.
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The encoding is one of these, and is told from so many bytes. Legacy code pages differ only in
+# names, and not in numbers, so one of them stands for all.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+SAMPLE_BYTES = 2**16
 
 # The most characters in a line: of any format, and of a table, which may be one long row.
 LONGEST_LINE = 2**22
@@ -43,7 +42,10 @@ def with_e(numbers: str) -> str:
 
 def blocks(stream: IO[bytes], longest: int = LONGEST_LINE) -> Generator[str, None, None]:
     """The text in blocks of whole lines, each of which ends in LF."""
-    text = TextIOWrapper(stream, _encoding(peek(stream, 64)), _LEGACY)
+    found = from_bytes(peek(stream, SAMPLE_BYTES), cp_isolation=ENCODINGS, threshold=inf)
+    # Numbers have no language to judge by, and what is valid UTF-8 is never meant as a code page.
+    best = next((m for m in found if m.encoding == "utf_8" and "\0" not in str(m)), found.best())
+    text = TextIOWrapper(stream, best.encoding if best else "utf_8", "surrogateescape")
     pending: list[str] = []
     is_empty = True
     try:
@@ -89,26 +91,3 @@ def lines(stream: IO[bytes], longest: int = LONGEST_LINE) -> Iterator[tuple[int,
 def quoted(line: str) -> str:
     """The start of a line, for a message."""
     return repr(line.strip()[:60])
-
-
-def _encoding(start: bytes) -> str:
-    for mark, encoding in BYTE_ORDER_MARKS:
-        if start.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero half of each Latin character.
-    for own, other, encoding in ((0, 1, "utf-16-le"), (1, 0, "utf-16-be")):
-        if 0 not in start[own::2] and 4 * start[other::2].count(0) > len(start):
-            return encoding
-    return "utf-8"
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Decode what is not UTF-8. Legacy code pages differ only in names, and not in numbers."""
-    assert isinstance(error, UnicodeDecodeError)
-    if error.encoding != "utf-8":
-        raise error
-    part = bytes(error.object[error.start : error.end])
-    return "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in part), error.end
-
-
-codecs.register_error(_LEGACY := "lsqn.legacy", _as_windows_1252)

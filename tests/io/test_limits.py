@@ -11,16 +11,19 @@ from tests.reference import python_after
 
 BANNER = b"%%MatrixMarket matrix coordinate real general\n"
 
-# Members of a gzip may follow each other. These unpack to 4 GiB.
-ENTRIES = gzip.compress(b"1 1 1.0\n" * 2**20) * 512
+# Members of a gzip may follow each other. All but the first unpack to 4 GiB.
+SOME_ENTRIES = gzip.compress(b"1 1 1.0\n" * 2**20) * 64
+ENTRIES = SOME_ENTRIES * 8
 ONE_LINE = gzip.compress(b"1" * 2**23) * 512
 
 FILES = {
     "over the limit.mtx.gz": (gzip.compress(BANNER + b"900000000 2 1\n") + ENTRIES, "too large"),
     "more than declared.mtx.gz": (gzip.compress(BANNER + b"2 2 1\n") + ENTRIES, "declares 1 entr"),
     "one line.mtx.gz": (gzip.compress(BANNER) + ONE_LINE, "a line of more than"),
-    "not a problem.mps.gz": (ENTRIES, "not an MPS file"),
-    "not a problem.lp.gz": (ENTRIES, "not in the LP format"),
+    "not a problem.mps.gz": (SOME_ENTRIES, "not an MPS file"),
+    "not a problem.lp.gz": (SOME_ENTRIES, "not in the LP format"),
+    "over the limit.mps.gz": (ENTRIES, "the limit of 1 GiB"),
+    "over the limit.nl.gz": (ENTRIES, "the limit of 1 GiB"),
     "not an array.npy.gz": (ENTRIES, "not in NumPy's"),
     "tall.mtx": (BANNER + b"90000000 3 1\n2 2 5\n", "only 1 entries"),
     "wide.mtx": (BANNER + b"3 90000000 1\n2 2 5\n", "only 1 entries"),
