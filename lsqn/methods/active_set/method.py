@@ -206,7 +206,12 @@ class ActiveSet(Method):
         progress.note_value(self.state, f)
 
     def begin(self, radius: float | None) -> None:
-        state, r = self.state, self._face.gradient
+        state, point = self.state, self.state.point
+        if self.feasible.rows is not None and self.problem.scaling.size < 1:
+            # The first face was found before the size of x was known, on which it depends.
+            point.v = self.feasible.multipliers(point.x, point.jac, point.v)
+            self._find_face(point.jac)
+        r = self._face.gradient
         state.radius = radius or self.problem.first_radius(state.point.x)
         if self.B is not None:
             self.B.reset(first_curvature(self.inner.dot(r, r), state.radius))

@@ -150,3 +150,11 @@ def test_a_function_with_a_special_value_on_its_bound():
     result = lsqn.minimize(fun, [1.0], bounds=(0, None))
     assert (result.success, result.method) == (True, "interior")
     assert_close(result.x, 0.01, 1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-15, 1e-42])
+def test_a_start_that_misses_a_vertex_at_the_origin_by_a_trace(size):
+    rows = LinearConstraint([[1, -1], [1, 1]], 0, np.inf)
+    result = lsqn.minimize(lambda x: x[0], [size, 0], jac=lambda x: [1.0, 0], constraints=rows)
+    assert result.success
+    assert abs(result.x).max() <= 1e-6 * size
