@@ -74,6 +74,10 @@ class BarrierParameter:
         self.value = max(mu, self.least)
         self.largest = max(self.largest, self.value)
 
+    def cap(self, times: int) -> None:
+        """Lower μ and its largest value, since the barrier may push x to where f is undefined."""
+        self.value = self.largest = max(self.value * MU_DECREASE**times, self.least)
+
     def choose_mode(self, error: float, mean: float, barrier_error: Callable[[], float]) -> None:
         """Choose the mode by the optimality `error`, and in monotone mode μ too.
 

@@ -335,10 +335,12 @@ class BarrierProblem:
         return self.inequalities, -np.ones(len(self.inequalities))
 
 
-def push_inside(w: Array, box: Box, sizes: Array | float, margin: Array | float = 0.0) -> Array:
-    """The nearest point that keeps clear of the bounds, by `margin` if there is room."""
+def push_inside(
+    w: Array, box: Box, sizes: Array | float, margin: Array | float = 0.0, part: float = BOUND_PUSH
+) -> Array:
+    """The nearest point clear of the bounds by a `part` of its sizes, or by `margin` if it can."""
     sides = np.array((box.lower, box.upper))
     most = (box.upper - box.lower) * np.where(np.greater(margin, 0), 0.25, BOUND_PUSH)
-    pushes = np.minimum(np.maximum(BOUND_PUSH * np.maximum(sizes, np.abs(sides)), margin), most)
+    pushes = np.minimum(np.maximum(part * np.maximum(sizes, np.abs(sides)), margin), most)
     below, above = np.where(pushes < np.inf, pushes, 0.0)
     return Box(box.lower + below, box.upper - above).clip(w)

@@ -29,6 +29,7 @@ class Accepted(NamedTuple):
     point: BarrierIterate
     alpha: float
     backtracked: float = 1.0
+    undefined: int = 0  # the trials before it at which a function had no value
 
 
 class LineSearch:
@@ -53,17 +54,20 @@ class LineSearch:
         is_sure = self.equations.kkt.is_direct or (relative_step <= NOISE and mu > self.mu.least)
         alpha_max = to_boundary(point.distances, direction.distances, self.tau)
         alpha = first = min(alpha_max, radius / longest)
+        undefined = 0
         for trials in range(MAX_TRIALS):
             trial = problem.trial_at(point, alpha * direction.w)
             if trials and is_same(trial.w, point.w):
                 break
             new_theta, new_phi = problem.theta(trial, point), inf
+            undefined += not new_theta < inf
             if not trials and problem.constraints.nonlinear and theta < new_theta:
                 expected = point.residual - alpha * direction.removed
                 trial, new_theta = self._corrected(trial, new_theta, expected, radius)
             if new_theta <= self.filter.ceiling and not problem.leaves_kept(trial, point):
                 problem.evaluate_objective(trial)
                 new_phi = problem.phi(trial, mu)
+                undefined += not new_phi < inf
             if self.filter.admits(here, (new_theta, new_phi), slope, alpha, noise, self.unit):
                 try:
                     problem.differentiate(trial)
@@ -73,7 +77,7 @@ class LineSearch:
                     clear = phi - new_phi > noise or new_theta < theta
                     if clear or is_sure or self._confirmed_by_gradients(trial, phi - new_phi):
                         self.filter.accept(here, slope, alpha, self.unit)
-                        return Accepted(trial, alpha, alpha / first)
+                        return Accepted(trial, alpha, alpha / first, undefined)
             risen = slope < 0 and new_phi > phi
             alpha *= shrink_factor(alpha * slope, phi - new_phi) if risen else 0.5
         return None

@@ -187,6 +187,9 @@ class PrimalDual:
             return False
         new, is_large = found.point, has_large_multipliers(self.problem, self.point, self.v)
         self.blocked = self._is_blocked(found, direction)
+        if found.undefined and len(self.z):
+            self.mu.cap(found.undefined)
+            self.filter.clear()
         is_stalled = (
             self.is_newton and old_length > 0 and max(old_length, self.step_length) < STALLED_STEP
         )
