@@ -82,7 +82,12 @@ class Loop:
     def _start(self) -> None:
         method, state = self.method, self.state
         where, failure = method.first_point()
-        self.problem.constraints.require_finite(state.point.c, where)
+        try:
+            self.problem.constraints.require_finite(state.point.c, where)
+        except NotFiniteError as error:
+            if not len(self.problem.fixed):
+                raise
+            self._refuse_start(error)  # fixing a variable may have moved the start onto a pole
         try:
             method.evaluate()
         except NotFiniteError as error:
@@ -101,7 +106,7 @@ class Loop:
         self.monitor.record(state)
 
     def _refuse_start(self, error: NotFiniteError) -> NoReturn:
-        """A derivative is not finite at the start. If that is so nearby too, the input is wrong."""
+        """Something is not finite at the start. If that is so nearby too, the input is wrong."""
         if self.may_move_start:
             raise Halt(Status.STALLED, headline=f"Stalled: {error}.", cause=Cause.START) from None
         raise error from None
