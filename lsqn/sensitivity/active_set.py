@@ -156,10 +156,11 @@ def _require_derivative(S: Sensitivity, limits: Limits, found: Corrected) -> Non
     if (weak := ~S.active & (found.distances <= found.zero) & is_moved).any():
         _refuse(f"{limits.name(weak)} is weakly active: it holds, but its multiplier is zero")
     left = largest(free * (a + image + at.point.J.T @ dv) * s / at.unit)
+    precision = at.lagrangian.precision
     is_flat = reach > 1 and dx @ image <= accuracy / SMALL_PART * (dx * dx / s) @ at.stiffness
-    is_slow = found.slow_step > max(at.lagrangian.precision * reach / SMALL_PART, EPS**0.5)
+    is_slow = found.slow_step > max(precision * reach / SMALL_PART, precision ** (2 / 3), EPS**0.5)
     if not left <= SINGULAR_RESIDUAL + accuracy * reach or is_flat or is_slow:
-        _refuse(SINGULAR)
+        _refuse(SINGULAR + ", as far as differences can tell; give hess" * (accuracy > EPS))
 
 
 def _refuse(cause: str) -> NoReturn:

@@ -1,5 +1,6 @@
 """The Lagrangian of a model near a solution, with second derivatives that are never a guess."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,9 @@ from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import Problem
 from lsqn.problem.user_code import UserCode
 
+# Steps of differences are shortened by this factor at a time, and by a million at most.
+SHORTER, MOST_SHORTENINGS = 0.25, 10
+
 
 class Lagrangian:
     """f + vᵀc, on the user's own rows and variables. `typical` is the size of each variable."""
@@ -24,6 +28,9 @@ class Lagrangian:
         inner = model.space.inner_product(model.bounds.fixed)
         self.problem, self.sizes = Problem(model, x, UserCode(), inner), np.maximum(abs(x), typical)
         self.problem.refine_derivatives()
+        for function in self.problem.differenced:  # x near zero must not pass for small units
+            function.sizes = np.minimum(self.sizes, 1.0)
+        self._lengths = self.sizes  # over which the curvature changes little
         self._jacobian: Jacobian | None = None  # the latest
         lacking = any(rows.hess is None for rows in model.nonlinear)
         self.is_exact = model.lagrangian_hess is not None or (model.has_hessian and not lacking)
@@ -55,10 +62,33 @@ class Lagrangian:
         if self.is_exact:
             return Exact(self.problem).terms(point, v)
         n, product = len(point.x), partial(self._change, point, v)
+        self._shorten(product)
         if n > Shifted.FORMED:
             return [SymmetricOperator(n, product)]
         H = np.array([product(unit) for unit in np.eye(n)])
         return [(H + H.T) / 2]
+
+    def _shorten(self, product: Callable[[Array], Array]) -> None:
+        """Shorten the steps of the variables whose entries of a product have a truncation error.
+
+        That error falls with the square of the step, whereas the rounding error rises.
+        """
+        u = np.random.default_rng(0).uniform(0.5, 1, len(self.sizes))
+
+        def with_steps(lengths: Array, part: float) -> Array:
+            self._lengths = lengths * part
+            return product(u * lengths)
+
+        for _ in range(MOST_SHORTENINGS):
+            lengths = self._lengths
+            first, second = with_steps(lengths, 1.0), with_steps(lengths, SHORTER)
+            error = np.abs(first - second)
+            if (is_off := error > self.accuracy**0.5 * np.abs(first)).any():
+                is_off &= SHORTER * error > np.abs(second - with_steps(lengths, SHORTER**2))
+            self._lengths = np.where(is_off, SHORTER * lengths, lengths)
+            if not is_off.any():
+                return
+        self._lengths = np.where(is_off, self.sizes, self._lengths)  # their curvature is zero
 
     def _change(self, point: Iterate, v: Array, p: Array) -> Array:
         """Wp to second order: by central differences, or from one side where a bound is near."""
@@ -68,8 +98,10 @@ class Lagrangian:
         below, above = x - box.lower, box.upper - x
         # Near a bound, as of x log x, the curvature may change on the scale of the distance.
         nearest = np.minimum(below, above)
-        lengths = np.where(nearest > EPS**0.25 * self.sizes, nearest, np.maximum(below, above))
-        h = self.precision ** (1 / 3) / largest(np.where(p, p / np.minimum(self.sizes, lengths), 0))
+        lengths = np.where(nearest > EPS**0.25 * self._lengths, nearest, np.maximum(below, above))
+        h = self.precision ** (1 / 3) / largest(
+            np.where(p, p / np.minimum(self._lengths, lengths), 0)
+        )
 
         def gradient(step: Array) -> Array:
             there = self.at(box.clip(x + step)) if step.any() else point

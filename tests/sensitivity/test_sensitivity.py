@@ -201,3 +201,18 @@ def test_a_state_and_a_metric_make_no_difference():
     change = np.random.default_rng(0).standard_normal(sum(p.A.shape))
     expected = plain.sensitivity() @ change
     assert np.abs(reduced.sensitivity() @ change - expected).max() < 1e-5 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac", "x0", "hessian"),
+    [
+        (lambda x: x @ x + x[0] * x[1], None, [0.3, 2], [[2, 1], [1, 2]]),
+        (lambda x: np.cosh(x[0] - 1e6), lambda x: np.sinh(x - 1e6), [1e6 + 1], [[1]]),
+        (lambda x: np.exp(1e4 * x[0]) - 2e4 * x[0], None, [0.0], [[2e8]]),
+    ],
+)
+def test_differences_suit_the_scale_of_the_curvature(fun, jac, x0, hessian):
+    solver = lsqn.Solver(fun, x0, jac=jac)
+    with np.errstate(over="ignore"):
+        solver.solve()
+    assert solver.sensitivity() @ np.array(hessian) == pytest.approx(-np.eye(len(x0)), abs=1e-4)
