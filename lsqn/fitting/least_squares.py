@@ -16,11 +16,19 @@ from lsqn.fitting.covariance import Covariance
 from lsqn.fitting.levenberg_marquardt import Ending, LevenbergMarquardt, Settings
 from lsqn.fitting.losses import as_loss
 from lsqn.fitting.residuals import Point, Residuals
-from lsqn.linalg.arrays import Array, as_vector, first_not_finite, largest, not_finite
+from lsqn.linalg.arrays import (
+    Array,
+    NotFiniteError,
+    as_vector,
+    first_not_finite,
+    largest,
+    not_finite,
+)
 from lsqn.linalg.selection import DENSE_LIMIT
+from lsqn.methods.interior.barrier_problem import push_inside
 from lsqn.model.bounds import Box
 from lsqn.model.model import Model
-from lsqn.model.scipy_objects import as_args, as_box, as_nonlinear, labelled
+from lsqn.model.scipy_objects import as_box, as_nonlinear, labelled, unpacked_args
 from lsqn.model.space import Space
 from lsqn.solver.result import required_parameters
 
@@ -102,17 +110,18 @@ def least_squares(
     _require_choice("tr_solver", tr_solver, (None, "exact", "lsmr"))
     _require_choice("verbose", verbose, (0, 1, 2))
     settings = _settings(len(x), ftol, xtol, gtol, max_nfev, x_scale)
+    f_scale = np.asarray(f_scale).item() if np.ndim(f_scale) == 0 else f_scale
     if not (isinstance(f_scale, Real) and 0 < float(f_scale) < inf):
         raise ValueError(f"f_scale must be a positive number, but is {f_scale!r}")
 
     def with_args(function: Any) -> Any:
-        own = as_args(args) if not isinstance(args, list) else args
+        own = unpacked_args(args, fun)
         return (lambda x: function(x, *own, **(kwargs or {}))) if callable(function) else function
 
     given = NonlinearConstraint(with_args(fun), 0, 0, with_args(jac))
     given.finite_diff_rel_step, given.finite_diff_jac_sparsity = diff_step, jac_sparsity
     model = Model(Space(len(x)), None, True, (), _box(bounds, x), (as_nonlinear(given, "fun"),))
-    residuals = Residuals(model, as_loss(loss), f_scale)
+    residuals = Residuals(model, as_loss(loss), float(f_scale))
     residuals.function.take_steps(None, None, len(x))
     with np.errstate(all="ignore"):
         found = _fit(residuals, x, constraints, settings, _reporter(residuals, callback, verbose))
@@ -125,12 +134,21 @@ def least_squares(
 def _fit(residuals: Residuals, x: Array, constraints: Any, settings: Settings, report: Any) -> Fit:
     if labelled(constraints):
         return constrained.fit(residuals, x, constraints, settings, report)
+    try:
+        with residuals.user.silencing_warnings():
+            point = _start(residuals, x)
+    except NotFiniteError:  # a function may be undefined on a bound
+        point = _start(residuals, push_inside(x, residuals.box, 1.0))
+    ending = (method := LevenbergMarquardt(residuals, point, settings)).run(report)
+    return Fit(method.point, ending, method.free)
+
+
+def _start(residuals: Residuals, x: Array) -> Point:
     point = residuals.at(x)
     if (index := first_not_finite(point.r)) is not None:
         raise not_finite("the residuals", point.r[index], f"x0, in entry {index[0]}")
     residuals.differentiate(point)
-    ending = (method := LevenbergMarquardt(residuals, point, settings)).run(report)
-    return Fit(method.point, ending, method.free)
+    return point
 
 
 def _result(residuals: Residuals, found: Fit, may_be_dense: bool) -> OptimizeResult:
@@ -138,7 +156,8 @@ def _result(residuals: Residuals, found: Fit, may_be_dense: bool) -> OptimizeRes
     J, x, success = residuals.modified_jacobian(point), point.x, found.ending > 0
     if may_be_dense and sparse.issparse(J) and np.prod(J.shape) <= DENSE_LIMIT:
         J = J.toarray()  # as SciPy gives it
-    message = MESSAGES[found.ending] if solution is None else solution.message
+    is_own = found.ending is Ending.MAX_NFEV
+    message = MESSAGES[found.ending] if solution is None or is_own else solution.message
     sides = np.where(x - box.lower <= box.upper - x, -1, 1)
     is_active = ~found.free | (x == box.lower) | (x == box.upper)
     result = OptimizeResult(

@@ -17,7 +17,7 @@ from lsqn.driver.verdict.certificate import ACCURACY, ROUNDING_ERRORS
 from lsqn.fitting.linear import LinearFit, column_lengths
 from lsqn.fitting.residuals import Point, Residuals
 from lsqn.globalization.trust_region import POOR_RATIO, shrink_factor
-from lsqn.linalg.arrays import Array, Mask, NotFiniteError, is_within, largest
+from lsqn.linalg.arrays import EPS, Array, Mask, NotFiniteError, is_within, largest
 from lsqn.linalg.backends.backend import Symbolic
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.subproblems._secular import newton_change, norm
@@ -72,7 +72,9 @@ class LevenbergMarquardt:
         self._box, self._symbolic, self._damping = residuals.box, Symbolic(), 0.0
         self._longest = column_lengths(point.J)  # of each column so far
         self._first_size = norm(point.x / self.scales)
-        self._radius = self._first_size or inf  # a start at zero says nothing of the size of x
+        # A start so near zero that the cost cannot tell says nothing of the size of x.
+        is_zero = self._first_size * norm(self.scales * point.g) <= EPS**0.5 * point.cost
+        self._radius = inf if is_zero else self._first_size
 
     @property
     def scales(self) -> Array:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from lsqn._warnings import warn
-from lsqn.linalg.arrays import ONE_CALL_MAX_SIZE, Indices, as_matrix
+from lsqn.linalg.arrays import ONE_CALL_MAX_SIZE, Indices, as_matrix, as_real
 from lsqn.model.bounds import UNBOUNDED, Box, as_sides
 from lsqn.model.linear_equality import LinearEquality
 from lsqn.model.model import SCHEMES, Model
@@ -116,12 +116,8 @@ def as_nonlinear(given: Any, label: str, limits: bool = True) -> NonlinearRows:
             raise ValueError(f"{label} has type {given.get('type')!r}, not 'eq' or 'ineq'")
         if kind == "ineq":
             sides = Box(np.zeros(1), np.full(1, np.inf))
-        fun, jac, args = given.get("fun"), given.get("jac"), given.get("args", ())
-        # SciPy unpacks an array too. A function that cannot take its entries gets it whole.
-        is_unpacked = (
-            isinstance(args, np.ndarray | range) and np.ndim(args) and takes(fun, 1 + len(args))
-        )
-        args = tuple(args) if isinstance(args, tuple | list) or is_unpacked else (args,)
+        fun, jac = given.get("fun"), given.get("jac")
+        args = unpacked_args(given.get("args", ()), fun)
     elif isinstance(given, NonlinearEquality):
         fun, jac, hess = given.fun, given.jac, given.hess
     else:
@@ -137,6 +133,12 @@ def as_nonlinear(given: Any, label: str, limits: bool = True) -> NonlinearRows:
         raise ValueError(f"jac of {label} must be callable or one of {SCHEMES}, but is {shown}")
     step = getattr(given, "finite_diff_rel_step", None)
     return NonlinearRows(label, fun, jac, sides, hess, args, pattern, step)
+
+
+def unpacked_args(args: Any, fun: Any) -> tuple[Any, ...]:
+    """Arguments that SciPy unpacks, even from an array. If `fun` cannot take that, it is one."""
+    is_array = isinstance(args, np.ndarray | range) and np.ndim(args) and takes(fun, 1 + len(args))
+    return tuple(args) if isinstance(args, tuple | list) or is_array else (args,)
 
 
 def takes(function: Any, count: int) -> bool:
@@ -172,7 +174,7 @@ def _as_rows(given: Any, label: str, n: int) -> Rows:
     return rows
 
 
-def as_box(bounds: Any, n: int) -> Box:
+def as_box(bounds: Any, n: int, nan_is_none: bool = False) -> Box:
     """Check the bounds of n variables. As in SciPy, one pair serves all of them."""
     if bounds is None:
         return UNBOUNDED
@@ -184,7 +186,10 @@ def as_box(bounds: Any, n: int) -> Box:
             bounds = Bounds(*np.array(sides, dtype=float).reshape(-1, 2).T)
         except (TypeError, ValueError):
             raise ValueError("bounds must be a Bounds object or pairs (lower, upper)") from None
-    box = as_sides(bounds.lb, bounds.ub, "bounds", "index")
+    lb, ub = bounds.lb, bounds.ub
+    if nan_is_none:
+        lb, ub = np.fmax(as_real(lb, "lb"), -np.inf), np.fmin(as_real(ub, "ub"), np.inf)
+    box = as_sides(lb, ub, "bounds", "index")
     if box.lower.size not in (1, n):
         raise ValueError(f"bounds has {box.lower.size} entries, but x0 has shape ({n},)")
     if box.lower.size == n <= ONE_CALL_MAX_SIZE:

@@ -163,3 +163,18 @@ def test_a_callback_sees_each_step_and_can_stop_the_run():
 def test_bad_input_is_named(given, message):
     with pytest.raises(ValueError, match=message):
         least_squares(decay, [1, 1, 1], **given)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "given", "x"),
+    [
+        (lambda p: np.log(p) - 1, 0.0, {"bounds": (0, np.inf)}, np.e),
+        (lambda p: p - 1, 1e-20, {"jac": lambda p: [[1.0]]}, 1),
+        (lambda p, t, y: p * t - y, 1, {"args": np.array([T, 2 * T])}, 2),
+        (lambda p: p - T, 1, {"loss": "huber", "f_scale": np.float32(0.1)}, 2),
+    ],
+)
+def test_unusual_starts_and_arguments(fun, x0, given, x):
+    result = least_squares(fun, x0, **given)
+    assert result.success
+    assert result.x == pytest.approx([x])
