@@ -102,3 +102,19 @@ def test_a_solution_without_a_derivative_is_not_differentiated():
     solve = argmin(distance, 1.0, bounds=(0, None))
     with pytest.raises(ValueError, match="weakly active"):
         jax.grad(solve)(0.0)
+
+
+def test_numpy_data_in_single_precision_stay_usable():
+    weights, p = np.array([1.0, 3.0]), jnp.array([1.0, 2.0])
+    row = LinearConstraint([[1, 1]], 1, 1)
+    solve = argmin(lambda x, p: weights @ (x - p) ** 2, [0.0, 0.0], constraints=row)
+    assert jax.jacrev(solve)(p) == pytest.approx(np.array([[1, -3], [-1, 3]]) / 4)
+    assert p * weights == pytest.approx([1, 6])
+
+
+def test_a_random_key_a_traced_start_and_the_args_of_a_dict():
+    def solve(p, key):
+        row = {"type": "eq", "fun": lambda x, p, key, c: x - c * p, "args": (3.0,)}
+        return argmin(lambda x, p, key: x * jax.random.normal(key), 2 * p, None, row)(p, key)
+
+    assert jax.grad(solve)(1.0, jax.random.key(0)) == pytest.approx(3)

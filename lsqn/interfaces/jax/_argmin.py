@@ -38,7 +38,7 @@ def argmin(
         The start. x and the result have its form.
     bounds : optional
         As for `lsqn.minimize`, on the entries of x in the order of its leaves. A `Bounds` may
-        also hold two pytrees like x0.
+        also hold two dicts like x0.
     constraints : optional
         As for `lsqn.minimize`. Their functions take `(x, *args)`, and need no derivatives.
     options : dict, optional
@@ -67,37 +67,40 @@ def argmin(
         given, form = jax.tree.flatten(args)
         static = tuple(None if _is_data(leaf) else (type(leaf), leaf) for leaf in given)
         data = [leaf for leaf in given if _is_data(leaf)]
+        keys = tuple(jax.random.key_impl(a) if _is_key(a) else None for a in data)
+        data = [jax.random.key_data(a) if _is_key(a) else a for a in data]
 
         def with_args(function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
             def of_data(x: Any, data: Any) -> Any:
-                rest = iter(data)
+                pairs = zip(data, keys, strict=True)
+                rest = (jax.random.wrap_key_data(a, impl=kind) if kind else a for a, kind in pairs)
                 own = form.unflatten(next(rest) if leaf is None else leaf[1] for leaf in static)
                 return function(unflatten(x), *own)
 
             return of_data
 
-        key = form, static, *((np.shape(a), jnp.result_type(a).kind) for a in data)
+        key = form, static, keys, *((np.shape(a), jnp.result_type(a).kind) for a in data)
         if key not in problems:
             n = sum(leaf.size for leaf in leaves)
             problem = Parametric(fun, n, bounds, constraints, options, with_args, data)
-            problems[key] = _differentiable(problem, leaves)
-        return unflatten(problems[key](data))
+            problems[key] = _differentiable(problem)
+        return unflatten(problems[key](leaves, data))
 
     return solve
 
 
-def _differentiable(problem: Parametric, start: list[Any]) -> Callable[[Any], Any]:
-    """x as a function of the data."""
+def _differentiable(problem: Parametric) -> Callable[[Any, Any], Any]:
+    """x as a function of the start, with which it does not change, and of the data."""
     n, size = problem.n, problem.n + problem.m
 
-    def primal(data: Any) -> tuple[Any, Any]:
+    def primal(start: Any, data: Any) -> tuple[Any, Any]:
         """y = (x, v), and its bits, which reach the sensitivity whole even in single precision."""
         shapes = _real(size), jax.ShapeDtypeStruct((2 * (size + n),), np.uint32)
         y, bits = _in_python(problem.solve, shapes, start, data)
         return y, bits
 
-    def derivative(given: tuple[Any], changes: tuple[Any]) -> tuple[Any, Any]:
-        (y, bits), (data,) = solution(*given), given
+    def derivative(given: tuple[Any, Any], changes: tuple[Any, Any]) -> tuple[Any, Any]:
+        (y, bits), data = solution(*given), given[1]
         where = bits, jax.lax.stop_gradient(data)
         is_unknown = _in_python(problem.unknowns, jax.ShapeDtypeStruct((size,), bool), *where)
 
@@ -112,13 +115,13 @@ def _differentiable(problem: Parametric, start: list[Any]) -> Callable[[Any], An
         def inverse(_: Any, r: Any) -> Any:
             return jnp.where(is_unknown, _in_python(problem.times, _real(size), *where, r), -r)
 
-        change = jax.jvp(partial(conditions, y), given, changes)[1]
+        change = jax.jvp(partial(conditions, y), (data,), changes[1:])[1]
         dy = jax.lax.custom_linear_solve(times, change, inverse, symmetric=True)
         return (y, bits), (dy, np.zeros(bits.shape, jax.dtypes.float0))
 
     solution = jax.custom_jvp(primal)
     solution.defjvp(derivative)
-    return lambda data: solution(data)[0][:n]
+    return lambda start, data: solution(start, data)[0][:n]
 
 
 def _in_python(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
@@ -141,6 +144,11 @@ def _real(size: int) -> Any:
 def _is_data(leaf: Any) -> bool:
     """Arrays and floats may change between solves. Anything else is compiled in."""
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | float)
+
+
+def _is_key(leaf: Any) -> bool:
+    """Keys for random numbers reach Python as their integers."""
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _is_numbers(node: Any) -> bool:

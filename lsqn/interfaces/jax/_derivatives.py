@@ -178,7 +178,7 @@ def as_vector_function(fun: Any, name: str, sample: Array, given: Any) -> tuple[
     """`fun`(x, data) with all that it returns as one vector, and its length for `given` data."""
 
     def function(x: Any, data: Any) -> Any:
-        parts = [jax.numpy.ravel(part) for part in jax.tree.leaves(fun(x, data))]
+        parts = [jax.numpy.ravel(part) for part in _on_own_constants(lambda: fun(x, data))]
         return jax.numpy.concatenate([jax.numpy.zeros(0), *parts])
 
     try:
@@ -196,6 +196,16 @@ def as_vector_function(fun: Any, name: str, sample: Array, given: Any) -> tuple[
             f"{name} runs in double precision here, but holds data in single precision: pass "
             "that in args, keep it in NumPy arrays of float64, or make it inside the function"
         ) from error
+
+
+def _on_own_constants(function: Callable[[], Any]) -> Any:
+    """The leaves of what a function returns, computed from copies of its NumPy arrays.
+
+    As long as a trace holds such an array, JAX gives it that trace's precision in all other code.
+    """
+    traced = jax.make_jaxpr(function)()
+    copies = [np.array(a) if isinstance(a, np.ndarray) else a for a in traced.consts]
+    return jax.core.eval_jaxpr(traced.jaxpr, copies)
 
 
 def widened(argument: Any) -> Any:

@@ -133,9 +133,10 @@ class Parametric:
 def _function_of(rows: Rows, with_args: Any, shapes: Any) -> tuple[Function, int]:
     """A block as a `Function`, and its number of rows."""
     if not isinstance(rows, LinearRows):
-        return as_vector_function(with_args(rows.fun), f"fun of {rows.label}", *shapes)
+        function = with_args(lambda x, *args: rows.fun(x, *args, *(rows.args or ())))
+        return as_vector_function(function, f"fun of {rows.label}", *shapes)
     if not (sparse.issparse(rows.A) or isinstance(rows.A, np.ndarray)):
         raise TypeError("argmin needs each A as a matrix; write an operator as a function in JAX")
     A = sparse.coo_array(rows.A)
     total = partial(jax.ops.segment_sum, segment_ids=A.row, num_segments=rows.size)
-    return lambda x, data: total(A.data * x[A.col]), rows.size
+    return as_vector_function(lambda x, data: total(A.data * x[A.col]), "A", *shapes)
