@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -57,13 +58,16 @@ def solve_model(
     options: Mapping[str, Any],
     method: Any = None,
     callback: Callable[..., Any] | None = None,
+    started: float | None = None,
 ) -> OptimizeResult:
     """Solve with lsqn's options. `v` and `constr` of the result have the rows, then the bounds.
 
-    The model's cache carries the analysis of the KKT matrix to the next solve.
+    The model's cache carries the analysis of the KKT matrix to the next solve. `maxtime` counts
+    from the `perf_counter` at which the caller has `started`.
     """
     model = replace(model, space=Space.from_options(model.n, options))
     request = Request.of(method, options, None, callback)
+    request = replace(request, spent=0.0 if started is None else perf_counter() - started)
     result = solve(model, as_vector(x0, "x0", model.n), request, model.cache.get("setup"))
     model.cache["setup"] = result.setup or model.cache.get("setup")
     return result

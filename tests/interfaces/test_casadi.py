@@ -1,11 +1,15 @@
 """CasADi's models, against a published solution and against its own IPOPT."""
 
+import signal
+import time
+
 import casadi as ca
 import numpy as np
 import pytest
 
 from lsqn import Status
 from lsqn.interfaces.casadi import _model, solve
+from lsqn.interfaces.casadi._model import Compiled, CompiledModel
 from tests.interfaces import hs71
 from tests.reference import assert_close
 
@@ -318,3 +322,57 @@ def test_other_kinds_of_problem_are_refused():
         solve(opti)
     with pytest.raises(ValueError, match="asks for integers"):
         solve(as_dict(ca.SX), p=25, options={"discrete": [True, False, False, False]})
+
+
+def test_value_keeps_the_parameters_of_its_solve():
+    opti = ca.Opti()
+    x, price = opti.variable(), opti.parameter()
+    opti.minimize((x - 1) ** 2)
+    opti.set_value(price, 7)
+    result = solve(opti)
+    opti.set_value(price, 100)
+    assert result.value(price * x) == pytest.approx(7)
+
+
+def test_empty_arguments_are_defaults():
+    x = ca.MX.sym("x", 2)
+    result = solve({"x": x, "f": ca.sumsqr(x - 1), "g": x[0]}, x0=[], lbg=ca.DM(), lam_g0=[])
+    assert result.x == pytest.approx([1, 1])
+
+
+def oscillator(x):
+    z, u = ca.SX.sym("z", 2), ca.SX.sym("u")
+    ode = {"x": z, "p": u, "ode": ca.vertcat(z[1], -u * z[0])}
+    end = ca.integrator("end", "cvodes", ode, 0, 3000, {"max_num_steps": 10**7})
+    return end(x0=x[:2], p=1 + x[2] ** 2)["xf"]
+
+
+@pytest.mark.parametrize(
+    ("part", "kind"),
+    [(ca.sin, ca.SX), (lambda x: ca.DM.ones(50, 3) @ x, ca.MX), (oscillator, ca.MX)],
+)
+def test_large_products_and_integrators_are_not_expanded(part, kind):
+    x = ca.MX.sym("x", 3)
+    model = CompiledModel(x, ca.MX(0, 1), ca.sumsqr(part(x)), ca.MX(0, 1))
+    assert model.function.is_a(f"{kind.__name__}Function")
+
+
+def test_maxtime_counts_the_set_up(monkeypatch):
+    x, now = ca.MX.sym("x", 2), time.perf_counter()
+    monkeypatch.setattr("lsqn.interfaces.casadi._solve.perf_counter", lambda: now - 100)
+    result = solve({"x": x, "f": ca.sum1(ca.cosh(x - 3))}, options={"maxtime": 50})
+    assert (result.status.name, result.nit) == ("MAX_TIME", 0)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs the timers of Unix")
+def test_ctrl_c_inside_an_integrator_is_no_failure_of_the_model():
+    x = ca.MX.sym("x", 3)
+    function = Compiled([x], [oscillator(x)])
+    usual = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0.005)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            [function(np.ones(3)) for _ in range(100)]
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, usual)

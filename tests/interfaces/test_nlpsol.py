@@ -1,6 +1,7 @@
 """The stand-in for `nlpsol`, against CasADi's IPOPT, closed forms and differences of solves."""
 
 import gc
+from copy import deepcopy
 
 import casadi as ca
 import numpy as np
@@ -101,3 +102,19 @@ def test_a_controller_follows_ipopts_with_fewer_steps_and_one_analysis(count):
     assert ours[2] == pytest.approx(theirs[2], rel=1e-6)
     assert ours[1] < theirs[1]
     assert calls["front_of"] == 1
+
+
+def test_a_matrix_of_parameters_and_a_copy():
+    x, P = ca.MX.sym("x", 2), ca.MX.sym("P", 2, 2)
+    solver = deepcopy(nlpsol("s", "ipopt", {"x": x, "p": P, "f": ca.sumsqr(P @ x - 1)}))
+    assert solver(p=ca.DM([[1, 0], [2, 3]]))["x"].full().ravel() == pytest.approx([1, -1 / 3])
+
+
+def test_the_derivative_of_a_maximum():
+    x, p = ca.MX.sym("x", 2), ca.MX.sym("p")
+    nlp = {"x": x, "p": p, "f": -ca.sumsqr(x - p)}
+    found = nlpsol("s", "ipopt", nlp, {"ipopt.obj_scaling_factor": -1})(
+        p=p, ubx=ca.vertcat(9, p / 2)
+    )
+    slopes = ca.Function("slopes", [p], [ca.jacobian(found["x"], p)])
+    assert slopes(2).full().ravel() == pytest.approx([1, 0.5])

@@ -46,8 +46,8 @@ def from_dict(problem: Any) -> tuple[list[Any], dict[str, Any]]:
 
 
 def columns(symbols: list[Any]) -> tuple[Any, Any, Any, Any]:
-    """x, p, f and g as columns."""
-    x, p, f, g = map(ca.vec, symbols)
+    """x, f and g as columns. p keeps its shape."""
+    (x, _, f, g), p = map(ca.vec, symbols), symbols[1]
     if f.numel() > 1:
         raise ValueError(f"f must be a scalar, but has shape {symbols[2].shape}")
     return x, p, f if f.numel() else type(x)(0), g

@@ -90,11 +90,11 @@ def map_columns(function: Callable[[Any], Any], B: Any) -> list[Any]:
 
 
 def solver_function(
-    name: str, model: Any, solve: Callable[..., Array], times: Callable[..., Array]
+    name: str, model: Any, solve: Callable[..., Array], times: Callable[..., Array], sign: float
 ) -> Any:
     """The function with the inputs and outputs of `nlpsol`, for a `model` from x and p to f and g.
 
-    `solve` maps those inputs to y. `times` maps y, θ and r to Sr.
+    `solve` maps those inputs to y. `times` maps y, θ and r to Sr. A negative `sign` maximizes.
     """
     n, m, parameters = model.nnz_in(0), model.nnz_out(1), model.sparsity_in(1)
     theta, size = [parameters.nnz(), n, n, m, m], 2 * n + m
@@ -109,7 +109,10 @@ def solver_function(
     def conditions(y: Any, p: Any, lbx: Any, ubx: Any, lbg: Any, ubg: Any) -> Any:
         x, v, z = ca.vertsplit(y, [0, n, n + m, size])
         g, gradient = of_x(x, ca.MX(parameters, p), 1, v)
-        rows, bounds = g - ca.if_else(v > 0, ubg, lbg), x - ca.if_else(z > 0, ubx, lbx)
+        rows, bounds = (
+            g - ca.if_else(sign * v > 0, ubg, lbg),
+            x - ca.if_else(sign * z > 0, ubx, lbx),
+        )
         return ca.vertcat(gradient + z, rows, bounds)
 
     def linearized(u: Any, y: Any, *others: Any) -> Any:

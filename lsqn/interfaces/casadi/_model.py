@@ -1,7 +1,9 @@
 """The functions and sparse derivatives of a CasADi model, on NumPy's arrays."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,10 @@ ca = require("casadi", "casadi")
 # variables, as one that a loop has built does.
 VARIABLES_PER_NODE = 20
 
+# It is not if its matrix products have more terms than this for each node. From there on, the
+# derivatives of the scalar graph take longer to build than a solve saves.
+TERMS_PER_NODE = 3
+
 
 class Compiled:
     """A function from vectors to the stored entries of its `outputs`, without CasADi's copies."""
@@ -48,11 +54,21 @@ class Compiled:
             self._buffer.set_arg(k, array.data)
         for k, array in enumerate(outputs):
             self._buffer.set_res(k, array.data)
+        if (failure := self._failure()) is None:
+            return [np.nan * output for output in outputs] if self._buffer.ret() else outputs
+        # SUNDIALS reports Ctrl-C as a failure of its own, but one that does not repeat.
+        is_of_sundials = re.search(r"\b(CV|IDA)_", failure)
+        if "KeyboardInterrupt" in failure or (is_of_sundials and self._failure() is None):
+            raise KeyboardInterrupt
+        return [np.nan * output for output in outputs]
+
+    def _failure(self) -> str | None:
+        """Evaluate. An integrator or a root finder may fail at a point."""
         try:
             self._evaluate()
-        except RuntimeError:  # an integrator or a root finder has failed at this point
-            return [np.nan * output for output in outputs]
-        return [np.nan * output for output in outputs] if self._buffer.ret() else outputs
+        except RuntimeError as error:
+            return str(error)
+        return None
 
 
 def compiled_transpose(inputs: list[Any], matrix: Any) -> Callable[..., Any]:
@@ -78,6 +94,24 @@ def compiled_jacobian(x: Any, p: Any, g: Any) -> Callable[..., Any]:
     parts = (ca.jacobian(g[rows.tolist()], x).T for rows in (short, long))
     stacked, order = compiled_transpose([x, p], ca.horzcat(*parts)), np.argsort(np.r_[short, long])
     return lambda x, p: stacked(x, p)[order]
+
+
+def _gains_by_expansion(whole: Any) -> bool:
+    """Whether a graph has many small nodes, and neither large products nor integrators."""
+    if VARIABLES_PER_NODE * whole.n_instructions() < whole.nnz_in(0):
+        return False
+    for part in (whole, *whole.find_functions(-1)):
+        if part.name_out()[:1] == ca.integrator_out()[:1]:
+            return False
+        if part.is_a("MXFunction"):
+            nodes = range(part.n_instructions())
+            products = (
+                part.instruction_MX(k) for k in nodes if part.instruction_id(k) == ca.OP_MTIMES
+            )
+            terms = sum(c.dep(1).nnz() * c.dep(2).nnz() / c.dep(2).size1() for c in products)
+            if terms > TERMS_PER_NODE * len(nodes):
+                return False
+    return True
 
 
 class CompiledModel:
@@ -117,10 +151,12 @@ class CompiledModel:
         method: Any = None,
         callback: Any = None,
         factors: Factors = UNSCALED,
+        started: float | None = None,
     ) -> OptimizeResult:
         """Solve for this p and these limits. The options may be IPOPT's, once `gathered`."""
+        started = perf_counter() if started is None else started
         model = self.model(x0, p, bounds, limits, options, factors)
-        return solve_model(model, x0, translated(model, x0, options), method, callback)
+        return solve_model(model, x0, translated(model, x0, options), method, callback, started)
 
     @property
     def setup(self) -> Setup | None:
@@ -177,7 +213,7 @@ class CompiledModel:
         return Compiled([self._x, self._p, v], [ca.densify(gradient)])
 
     def _expanded(self, whole: Any, expand: bool | None) -> tuple[Any, ...] | None:
-        if expand is None and VARIABLES_PER_NODE * whole.n_instructions() < self.n:
+        if expand is None and not _gains_by_expansion(whole):
             return None
         try:
             scalar = whole.expand()

@@ -1,6 +1,7 @@
 """CasADi's `nlpsol`: its options, its statistics, and the solves behind its `Function`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from time import perf_counter, process_time
 from typing import Any
 
@@ -14,6 +15,7 @@ from lsqn.interfaces.casadi._function import solver_function
 from lsqn.interfaces.casadi._model import CompiledModel, ca
 from lsqn.linalg.arrays import Array, NotFiniteError
 from lsqn.model.bounds import Box
+from lsqn.model.model import UNSCALED, Model
 from lsqn.sensitivity.active_set import NoDerivativeError, sensitivity
 from lsqn.sensitivity.operator import Sensitivity
 
@@ -72,6 +74,7 @@ class Solves:
     def __init__(self, model: CompiledModel, options: Mapping[str, Any]) -> None:
         self._model, self._given, self._options = model, dict(options), ipopt_options(options)
         self._method = self._options.pop("method", None)
+        self.sign = float(np.sign(self._options.get("obj_scaling_factor", 1.0)))
         self.stats: dict[str, Any] = {}
         self._failed: set[int] = set()  # the hashes of the inputs and outputs of failed solves
         self._known: tuple[bytes, Sensitivity] | None = None
@@ -102,16 +105,16 @@ class Solves:
             raise NoDerivativeError("the solve has failed, so there is no derivative")
         if self._known is None or self._known[0] != key:
             x, *v = np.split(y, [n, n + m])
-            model = self._model.model(
-                x, *_arguments(theta), self._options | {"hessian_approximation": "exact"}
-            )
+            options = self._options | {"hessian_approximation": "exact"}
+            model, v = self._model.model(x, *_arguments(theta), options), [self.sign * a for a in v]
+            model = model if self.sign > 0 else _negated(model)
             result = OptimizeResult(x=x, v=v, success=True, setup=self._model.setup)
             self._known = key, sensitivity(model, result)
         S, (a, b, e) = self._known[1], np.split(r, [n, n + m])
         with np.errstate(all="ignore"):
-            dx, dv, dz = S.with_bounds(a, b[S.rows], e)
-        u = np.concatenate([dx, np.zeros(m), dz])
-        u[n + S.rows] = dv
+            dx, dv, dz = S.with_bounds(self.sign * a, b[S.rows], e)
+        u = np.concatenate([dx, np.zeros(m), self.sign * dz])
+        u[n + S.rows] = self.sign * dv
         return u
 
     @property
@@ -133,11 +136,30 @@ class Solver(ca.Function):
 
     def __init__(self, name: str, model: CompiledModel, options: Mapping[str, Any]) -> None:
         self._solves = solves = Solves(model, options)
-        super().__init__(solver_function(name, model.function, solves.solve, solves.times))
+        super().__init__(
+            solver_function(name, model.function, solves.solve, solves.times, solves.sign)
+        )
 
     def stats(self, *_: Any) -> dict[str, Any]:
         """As from IPOPT's solver. "message" has lsqn's own account."""
         return dict(self._solves.stats)
+
+    def __deepcopy__(self, *_: Any) -> "Solver":
+        return self  # as with CasADi's own functions, a copy is the same solver
+
+    __copy__ = __deepcopy__
+
+
+def _negated(model: Model) -> Model:
+    """The model that minimizes −f."""
+    hess: Any = model.lagrangian_hess
+    return replace(
+        model,
+        fun=lambda x, p: -model.fun(x, p),
+        jac=lambda x, p: -model.jac(x, p),
+        lagrangian_hess=lambda x, v, weight, p: hess(x, v, -weight, p),
+        factors=UNSCALED,
+    )
 
 
 def _arguments(theta: list[Array]) -> tuple[Array, Box, Box]:

@@ -76,7 +76,8 @@ def solve(
     earlier = options.get("warm_start") if warm_start is None else warm_start
     before = None if earlier is None else earlier.get("value")
     given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
-    given = {name: value for name, value in given.items() if value is not None}
+    given = {name: value for name, value in given.items() if _is_given(value)}
+    lam_g0, lam_x0 = (value if _is_given(value) else None for value in (lam_g0, lam_x0))
     if isinstance(problem, ca.Opti):
         symbols, data = _from_opti(problem, given)
         # An Opti stacks these anew after any change, even of a value.
@@ -105,7 +106,7 @@ def solve(
     boxes = Box(data["lbx"], data["ubx"]), Box(data["lbg"], data["ubg"])
     if (factors := _factors(problem)) is not UNSCALED:
         options["nlp_scaling_method"] = "user-scaling"
-    result = model.solve(data["x0"], data["p"], *boxes, options, method, callback, factors)
+    result = model.solve(data["x0"], data["p"], *boxes, options, method, callback, factors, started)
     result.update(f=result.fun, g=result.constr[0], lam_g=result.v[0], lam_x=result.v[1])
     result.lam_p = -model.sensitivity(result.x, data["p"], result.lam_g)
     values = [result.x.copy(), data["p"], result.lam_g.copy()]
@@ -128,6 +129,7 @@ class Evaluator:
     def __post_init__(self) -> None:
         if isinstance(self.problem, ca.Opti):
             self.symbols.append(self.problem.lam_g)
+            self.problem = self.problem.copy()  # with the values of its parameters as they are now
 
     def __call__(self, expression: Any) -> Any:
         """A number, a vector or a matrix, as `OptiSol.value` gives it."""
@@ -162,6 +164,12 @@ def _inherited(
         if len(values) != sizes.get(name, n):
             raise ValueError(f"{name} of warm_start does not fit this problem, so give it anew")
     return kept
+
+
+def _is_given(value: Any) -> bool:
+    """As for CasADi, an empty argument stands for the default."""
+    is_empty_list = isinstance(value, list | tuple) and not value
+    return not (value is None or is_empty_list or 0 in getattr(value, "shape", ()))
 
 
 def _is_same(a: Any, b: Any) -> bool:
