@@ -296,3 +296,25 @@ def test_a_parameter_of_zero_removes_an_undefined_term():
     model.f.expr += model.weight * pyo.log(-1 - model.x**2)
     pyo.assert_optimal_termination(solve(model))
     assert model.x.value == pytest.approx(2, abs=1e-5)
+
+
+def nearest_to_three():
+    model = pyo.ConcreteModel()
+    model.x, model.zero = pyo.Var(initialize=1), pyo.Param(initialize=0, mutable=True)
+    model.cost = pyo.Objective(expr=(model.x - 3) ** 2 + model.zero**model.x)
+    return model
+
+
+def test_zero_to_a_power_and_the_keywords_of_the_writer():
+    model = nearest_to_three()
+    results = solve(model, file_determinism=10, skip_trivial_constraints=True)
+    model.solutions.store_to(results)
+    assert results.solution(0).variable["x"]["Value"] == pytest.approx(3)
+
+
+def test_a_row_of_fixed_variables_may_miss_by_rounding():
+    model = nearest_to_three()
+    model.y = pyo.Var()
+    model.y.fix(1e9 / 3)
+    model.row = pyo.Constraint(expr=model.y * 1.1 * 3 == model.y * 3.3)
+    assert pyo.check_optimal_termination(solve(model))

@@ -1,4 +1,4 @@
-"""Importing this module registers `SolverFactory("lsqn")`.
+"""Importing this module registers `SolverFactory("lsqn")`, in both of Pyomo's interfaces.
 
 Examples
 --------
@@ -12,6 +12,12 @@ optimal
 0.5
 """
 
+from importlib import import_module
+
 from lsqn.interfaces.pyomo._solver import Solver
+
+# Earlier versions have another form of `pyomo.contrib.solver`.
+if import_module("pyomo.version").version_info >= (6, 11):
+    import_module("lsqn.interfaces.pyomo._contrib")
 
 __all__ = ["Solver"]

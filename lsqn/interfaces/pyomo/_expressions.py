@@ -32,6 +32,11 @@ def _function(node: Any, a: Any) -> Any:
     return unary(FUNCTIONS[node.getname()], a)
 
 
+def _power(node: Any, a: Any, b: Any) -> Any:
+    """The slope of 0ᵇ is zero, but the rule for powers would take the logarithm of 0."""
+    return (b == 0) / (b >= 0) if a.is_zero() else binary(ca.OP_POW, a, b)
+
+
 def _range(node: Any, lower: Any, body: Any, upper: Any) -> Any:
     below, above = (ca.OP_LT if strict else ca.OP_LE for strict in node.strict)
     return binary(ca.OP_AND, binary(below, lower, body), binary(above, body, upper))
@@ -42,7 +47,7 @@ OPERATIONS: dict[Any, Any] = {
     expr.SumExpression: lambda node, *terms: reduce(partial(binary, ca.OP_ADD), terms),
     expr.ProductExpression: lambda node, a, b: binary(ca.OP_MUL, a, b),
     expr.DivisionExpression: lambda node, a, b: binary(ca.OP_DIV, a, b),
-    expr.PowExpression: lambda node, a, b: binary(ca.OP_POW, a, b),
+    expr.PowExpression: _power,
     expr.NegationExpression: lambda node, a: unary(ca.OP_NEG, a),
     expr.UnaryFunctionExpression: _function,
     expr.Expr_ifExpression: lambda node, *parts: ca.if_else(*parts),

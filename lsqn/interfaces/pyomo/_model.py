@@ -10,10 +10,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn._status import MESSAGES, Status
+from lsqn.driver.verdict.certificate import ROUNDING_ERRORS
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
-from lsqn.interfaces.pyomo._expressions import Translator, ca
-from lsqn.linalg.arrays import Array, NotFiniteError
+from lsqn.interfaces.pyomo._expressions import Translator, ca, expr
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError
 from lsqn.methods.interior.barrier_problem import push_inside
 from lsqn.model.bounds import Box
 from lsqn.model.model import Factors
@@ -27,7 +28,7 @@ CompiledModel = require("lsqn.interfaces.casadi._model", "pyomo").CompiledModel
 # The kinds of active component that a model may have.
 KINDS = {pyo.Block, pyo.Objective, pyo.Constraint, pyo.Suffix}
 
-# A constraint without free variables may be violated by this much.
+# A constraint without free variables may be violated by this much, beyond rounding.
 CTOL = 1e-8
 
 
@@ -78,7 +79,7 @@ class Flattened:
 
     def __init__(self, model: Any, earlier: Translation | None = None) -> None:
         _require_supported(model)
-        self._objectives = objectives = [*model.component_data_objects(pyo.Objective, active=True)]
+        self.objectives = objectives = [*model.component_data_objects(pyo.Objective, active=True)]
         if len(objectives) > 1:
             names = ", ".join(objective.name for objective in objectives)
             raise ValueError(f"the model has several active objectives: {names}")
@@ -96,11 +97,11 @@ class Flattened:
         self._factors = Factors(of_f.prod(), of_x, of_rows)
         self._direction = 1.0  # of the last solve: a negative factor on f reverses it
 
-    def solve(self, method: Any, options: Mapping[str, Any]) -> OptimizeResult:
-        """A variable without a value starts at zero."""
+    def solve(self, method: Any, options: Mapping[str, Any], started: float) -> OptimizeResult:
+        """A variable without a value starts at zero. `maxtime` counts from `started`."""
         if not self.variables:
             v = [np.zeros(len(self.constraints)), np.zeros(0)]
-            f = self.sign * sum(pyo.value(objective) for objective in self._objectives)
+            f = self.sign * sum(pyo.value(objective) for objective in self.objectives)
             ending = {"status": Status.SOLVED, "message": MESSAGES[Status.SOLVED], "success": True}
             return OptimizeResult(x=v[1], fun=f, v=v, nit=0, execution_time=0.0, **ending)
         x0 = np.array([variable.value or 0.0 for variable in self.variables], float)
@@ -108,14 +109,16 @@ class Flattened:
         model, p = self.translation.compiled, self.translation.translator.current_values()
         try:
             boxes = self.bounds, self.limits
-            return model.solve(x0, p, *boxes, options, method, factors=self._factors)
+            return model.solve(
+                x0, p, *boxes, options, method, factors=self._factors, started=started
+            )
         except NotFiniteError as error:
             if p is not None and len(p):  # as a number, a factor of zero removes an undefined term
-                plain = Translation(self._owners, len(self._objectives), is_parametric=False)
+                plain = Translation(self._owners, len(self.objectives), is_parametric=False)
                 self.translation = plain
-                return self.solve(method, options)
+                return self.solve(method, options, started)
             f, rows = model.not_finite(push_inside(x0, self.bounds, 1.0), p)
-            failed = [*compress(self._objectives, [f]), *compress(self.constraints, rows)]
+            failed = [*compress(self.objectives, [f]), *compress(self.constraints, rows)]
             if not failed:
                 raise
             names = ", ".join(component.name for component in failed[:MOST_NAMED])
@@ -180,7 +183,9 @@ def _limits(constraint: Any, row: Any) -> tuple[float, float]:
     sides = _sides(lower, upper, constraint)
     if isinstance(row, ca.SX):
         return sides
-    if not sides[0] - CTOL <= (value := pyo.value(body)) <= sides[1] + CTOL:
+    terms = body.args if isinstance(body, expr.SumExpression) else [body]
+    allowed = CTOL + ROUNDING_ERRORS * EPS * sum(abs(pyo.value(term)) for term in terms)
+    if not sides[0] - allowed <= (value := pyo.value(body)) <= sides[1] + allowed:
         raise InfeasibleConstraintError(
             f"constraint {constraint.name} is infeasible: it has no free variable, and its "
             f"value {value:g} is outside [{sides[0]:g}, {sides[1]:g}]"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from time import perf_counter
 from typing import Any, Self
 
 from scipy.optimize import OptimizeResult
@@ -15,6 +16,7 @@ from lsqn.interfaces.pyomo._model import Flattened, Translation
 pyo = require("pyomo.environ", "pyomo")
 opt = require("pyomo.opt", "pyomo")
 Bunch = require("pyomo.common.collections", "pyomo").Bunch
+ModelSolution = require("pyomo.core.base.PyomoModel", "pyomo").ModelSolution
 
 # Pyomo's termination condition, and its status of the solver.
 ENDINGS = {
@@ -32,12 +34,10 @@ ENDINGS = {
 
 # Arguments of Pyomo's `solve` about files, of which lsqn writes none.
 ABOUT_FILES = {
-    "suffixes",
-    "keepfiles",
-    "symbolic_solver_labels",
-    "logfile",
-    "report_timing",
-    "io_options",
+    *("suffixes", "keepfiles", "symbolic_solver_labels", "logfile", "solnfile", "report_timing"),
+    *("io_options", "file_determinism", "skip_trivial_constraints", "show_section_timing"),
+    *("export_nonlinear_variables", "export_defined_variables", "row_order", "column_order"),
+    *("output_fixed_variable_bounds", "include_all_variable_bounds", "linear_presolve"),
 }
 
 
@@ -71,12 +71,13 @@ class Solver:
         """
         if unknown := others.keys() - ABOUT_FILES:
             raise TypeError(f"solve got the unexpected argument {unknown.pop()!r}")
-        given = _with_file({**self.options, **_parsed(options_string), **(options or {})})
+        given = with_file({**self.options, **_parsed(options_string), **(options or {})})
         given |= {"disp": tee} | ({} if timelimit is None else {"maxtime": timelimit})
+        started = perf_counter()
         flat = Flattened(model, self._translation)
         if warmstart and self.result is not None and len(self.result.x) == len(flat.variables):
             given["warm_start"] = self.result
-        self.result = result = flat.solve(given.pop("method", None), given)
+        self.result = result = flat.solve(given.pop("method", None), given, started)
         self._translation = flat.translation
         results = _results(flat, result)
         if load_solutions:
@@ -122,7 +123,7 @@ def _parsed(options: str) -> dict[str, str]:
     return {name: value.strip("\"'") for name, value in pairs}
 
 
-def _with_file(options: Mapping[str, Any]) -> dict[str, Any]:
+def with_file(options: Mapping[str, Any]) -> dict[str, Any]:
     """For Pyomo, options that begin with OF_ are the option file, in place of ipopt.opt."""
     filed = {name[3:]: value for name, value in options.items() if name.startswith("OF_")}
     others = {name: value for name, value in options.items() if not name.startswith("OF_")}
@@ -151,6 +152,12 @@ def _load(model: Any, flat: Flattened, result: OptimizeResult) -> None:
         if isinstance(suffix, pyo.Suffix) and suffix.active and suffix.import_enabled():
             suffix.clear()
             suffix.update(zip(components, values.tolist(), strict=True))
+    if hasattr(model, "solutions"):  # their `store_to` takes the values from the model
+        solution = ModelSolution()
+        solution.status = opt.SolutionStatus["optimal" if result.success else "other"]
+        solution.gap, solution.message = None, flat.message(result)
+        model.solutions.clear()
+        model.solutions.solutions.append(solution)
 
 
 def _solution(flat: Flattened, result: OptimizeResult) -> Any:
