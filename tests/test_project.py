@@ -25,7 +25,7 @@ PUBLIC = {
     "least_squares plot_history scipy_method subproblems",
     "lsqn.interfaces.casadi": "nlpsol solve",
     "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError INF Problem minimize_ipopt "
-    "set_logging_level",
+    "IPOPT_VERSION IpoptProblemWrapper set_logging_level",
     "lsqn.interfaces.jax": "argmin minimize",
     "lsqn.interfaces.pyomo": "Solver",
     "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",

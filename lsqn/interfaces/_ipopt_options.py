@@ -53,7 +53,7 @@ NUMBERS = (
     *RENAMED,
     *("tol", "acceptable_tol", "compl_inf_tol", "constr_viol_tol", "dual_inf_tol", "print_level"),
     *("nlp_lower_bound_inf", "nlp_upper_bound_inf", "obj_scaling_factor"),
-    *("nlp_scaling_max_gradient", "nlp_scaling_min_value"),
+    *("nlp_scaling_max_gradient", "nlp_scaling_min_value", "bound_push"),
 )
 
 # IPOPT reads this file from the current folder, unless `option_file_name` names another.

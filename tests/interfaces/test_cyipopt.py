@@ -220,17 +220,66 @@ def test_an_unknown_option_is_mentioned():
 
 
 @pytest.mark.parametrize(
-    ("callbacks", "message"),
+    ("callbacks", "message", "status"),
     [
-        ({"jacobian": lambda self, x: x}, "jacobian returned 4 values, but its structure has 8"),
-        ({"jacobianstructure": lambda self: ([2], [0])}, r"place \(2, 0\), outside"),
-        ({"hessianstructure": lambda self: ([0, 1], [1, 0])}, "only the lower triangle"),
-        ({"gradient": None}, "callback gradient is not defined"),
+        ({"jacobian": lambda self, x: x}, "jacobian returned 4 values, but its structure has", -13),
+        ({"jacobianstructure": lambda self: ([2], [0])}, r"place \(2, 0\), outside", -100),
+        ({"hessianstructure": lambda self: ([0, 1], [1, 0])}, "only the lower triangle", -12),
     ],
 )
-def test_a_wrong_callback_is_named(callbacks, message):
-    with pytest.raises(ValueError, match=message):
-        make(ours, type("Wrong", (Dense,), callbacks)()).solve(hs71.X0)
+def test_a_wrong_callback_is_named(callbacks, message, status):
+    with pytest.warns(OptimizeWarning, match=message):
+        info = make(ours, type("Wrong", (Dense,), callbacks)()).solve(hs71.X0)[1]
+    assert info["status"] == status
+
+
+def test_a_missing_callback_is_named():
+    with pytest.raises(ValueError, match="callback gradient is not defined"):
+        make(ours, type("Wrong", (Dense,), {"gradient": None})())
+
+
+def test_an_objective_that_is_undefined_near_the_start():
+    class Walled(Dense):
+        def objective(self, x):
+            if x[0] > 1.1:
+                raise ours.CyIpoptEvaluationError
+            return hs71.objective(x)
+
+    x, info = make(ours, Walled()).solve(np.reshape(hs71.X0, (4, 1)))
+    assert info["status"] == 0
+    assert x == pytest.approx(hs71.X, abs=1e-6)
+
+
+def test_bound_push_sets_the_first_point():
+    seen = []
+
+    class Watched(Dense):
+        def intermediate(self, *_):
+            seen.append(problem.get_current_iterate()["x"])
+
+    (problem := make(ours, Watched(), {"bound_push": 1e-9})).solve(hs71.X0)
+    assert seen[0] == pytest.approx(hs71.X0, abs=1e-8)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_functions_in_a_wrapper(exact):
+    row = {"type": "eq", "fun": lambda x: x @ x - 2}
+    row |= {"jac": lambda x: 2 * x, "hess": lambda x, v: 2 * v[0] * np.eye(2)} if exact else {}
+    given = {"jac": np.ones_like, "hess": lambda x: np.zeros((2, 2))} if exact else {}
+    wrapper = ours.IpoptProblemWrapper(np.sum, constraints=row, **given)
+    x, _ = ours.Problem(2, 1, wrapper, cl=[0], cu=[0]).solve([-2.0, -0.5])
+    assert x == pytest.approx([-1, -1], abs=1e-5)
+    assert hasattr(wrapper, "hessian") == exact
+    assert ours.IPOPT_VERSION >= (3, 14)
+
+
+@pytest.mark.parametrize("method", [None, "nelder-mead"])
+def test_nan_is_no_bound_and_scipy_has_the_methods_without_derivatives(method):
+    bounds = [(None, 1), (0, None)] if method else np.array([(None, 1), (0, None)], float)
+    result = ours.minimize_ipopt(
+        lambda x: sum((x - 3) ** 2), [0.5, 1], (), None, method, bounds=bounds
+    )
+    assert result.x == pytest.approx([1, 3], abs=1e-3)
 
 
 def ball(x, radius, centre):

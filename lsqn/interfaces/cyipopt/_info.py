@@ -7,20 +7,24 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn._status import Status
+from lsqn.interfaces._triplets import TripletError
 from lsqn.linalg.arrays import Array
 
 # Members of IPOPT's ApplicationReturnStatus.
 ACCEPTABLE = 1
+USER_STOP = 5
 WALL_TIME_EXCEEDED = -5
 INVALID_PROBLEM = -11
+INVALID_OPTION = -12
 INVALID_NUMBER = -13
+UNRECOVERABLE_EXCEPTION = -100
 NUMBERS = {
     Status.SOLVED: 0,
     Status.INFEASIBLE: 2,
     Status.STALLED: 3,
     Status.UNBOUNDED: 4,
-    Status.CALLBACK: 5,
-    Status.INTERRUPTED: 5,
+    Status.CALLBACK: USER_STOP,
+    Status.INTERRUPTED: USER_STOP,
     Status.MAX_ITERATIONS: -1,
     Status.MAX_EVALUATIONS: -1,
     Status.ILL_CONDITIONED: -3,
@@ -45,7 +49,15 @@ def ending(result: OptimizeResult, options: Mapping[str, Any], sign: float = 1.0
         number = ACCEPTABLE if max(errors) <= options.get("acceptable_tol", ACCEPTABLE_TOL) else 3
     if result.status is Status.MAX_TIME and "max_cpu_time" not in options:
         number = WALL_TIME_EXCEEDED
-    return {"obj_val": sign * result.fun, "status": number, "status_msg": result.message.encode()}
+    message = result.message + " This is a premature termination." * (number == USER_STOP)
+    return {"obj_val": sign * result.fun, "status": number, "status_msg": message.encode()}
+
+
+def number_of(error: TripletError) -> int:
+    """The status with which IPOPT ends if a callback has such a fault."""
+    if not error.is_of_structure:
+        return INVALID_NUMBER
+    return INVALID_OPTION if error.callback == "hessian" else UNRECOVERABLE_EXCEPTION
 
 
 def refusal(x: Array, m: int, number: int, message: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.optimize import NonlinearConstraint, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
@@ -16,6 +16,7 @@ from lsqn.interfaces.cyipopt._run import is_evaluation_error
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
 from lsqn.model.bounds import UNBOUNDED
 from lsqn.model.scipy_objects import as_box, labelled
+from lsqn.solver.scipy_names import DERIVATIVE_FREE
 
 
 def minimize_ipopt(
@@ -48,11 +49,16 @@ def minimize_ipopt(
     given = {_info.decoded(k): _info.decoded(v) for k, v in (options or {}).items()}
     if method is None:
         given = _ipopt_options.gathered({"tol": tol} | _in_ipopts_names(given))
-    fun, jac, hess, hessp = (_bound(f, args, kwargs) for f in (fun, jac, hess, hessp))
-    x0, objects = as_vector(x0, "x0"), [_as_object(c) for _, c in labelled(constraints)]
+    fun, jac, hess, hessp = (bound(f, args, kwargs) for f in (fun, jac, hess, hessp))
+    if str(method).lower() in DERIVATIVE_FREE:  # as cyipopt does, this leaves them to SciPy
+        rows = [_with_kwargs(c) for _, c in labelled(constraints)]
+        return optimize.minimize(
+            fun, x0, (), method, jac, hess, hessp, bounds, rows, tol, callback, given
+        )
+    x0, objects = as_vector(x0, "x0"), [as_object(c) for _, c in labelled(constraints)]
     box = UNBOUNDED
     if bounds is not None:
-        box = as_box(bounds, len(x0))
+        box = as_box(bounds, len(x0), nan_is_none=True)
         box = _ipopt_options.with_infinities(box.lower, box.upper, given)
         bounds = np.c_[box.lower, box.upper]
     if method is not None:
@@ -94,7 +100,7 @@ def _in_ipopts_names(given: dict[str, Any]) -> dict[str, Any]:
     return given | dict.fromkeys(names) | {new: given[k] for k, new in names.items() if k in given}
 
 
-def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
+def bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
     """The function with its further arguments, and with NaN for a `CyIpoptEvaluationError`."""
     args, latest = args if isinstance(args, tuple) else (args,), None
 
@@ -136,20 +142,28 @@ def _from_triangle(hess: Any) -> Any:
     return whole if callable(hess) else hess
 
 
-def _as_object(given: Any) -> Any:
+def as_object(given: Any) -> Any:
     """A dict as a `NonlinearConstraint`, which can hold its Hessian."""
     if isinstance(given, NonlinearConstraint):
         given = copy(given)
-        given.fun, given.jac = (_bound(f, (), None) for f in (given.fun, given.jac))
+        given.fun, given.jac = (bound(f, (), None) for f in (given.fun, given.jac))
     if not isinstance(given, Mapping) or given.get("type") not in ("eq", "ineq"):
         return given
     extra = tuple(given.get("args", ())), given.get("kwargs")
-    fun, jac, hess = (_bound(given.get(name), *extra) for name in ("fun", "jac", "hess"))
+    fun, jac, hess = (bound(given.get(name), *extra) for name in ("fun", "jac", "hess"))
     if jac is True:
         both = fun
         fun, jac = (lambda x: both(x)[0]), (lambda x: both(x)[1])
     upper = 0.0 if given["type"] == "eq" else np.inf
     return NonlinearConstraint(fun, 0.0, upper, jac or "2-point", _from_triangle(hess))
+
+
+def _with_kwargs(given: Any) -> Any:
+    """A dict whose function has its further arguments, since SciPy knows no "kwargs"."""
+    if not isinstance(given, Mapping):
+        return given
+    fun = bound(given.get("fun"), tuple(given.get("args", ())), given.get("kwargs"))
+    return {"type": given.get("type"), "fun": fun}
 
 
 def _rows(objects: list[Any], result: OptimizeResult) -> tuple[Array, Array]:

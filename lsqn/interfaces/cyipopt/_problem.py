@@ -4,8 +4,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
+from lsqn._warnings import warn
 from lsqn.interfaces import _ipopt_options
+from lsqn.interfaces._triplets import TripletError
 from lsqn.interfaces.cyipopt import _info
 from lsqn.interfaces.cyipopt._run import Run, of_size
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
@@ -84,7 +87,7 @@ class Problem:
     ) -> tuple[Array, dict[str, Any]]:
         """The solution and `info`. Starting multipliers need the option `warm_start_init_point`."""
         (owner, bounds, limits), options = self.__given, _ipopt_options.gathered(self.__options)
-        x0 = as_vector(x, "x", len(bounds[0]))
+        x0 = as_vector(np.ravel(x), "x", len(bounds[0]))
         scaling = _ipopt_options.scaling(options, self.__factors)
         boxes = [_ipopt_options.with_infinities(a, b, options) for a, b in (bounds, limits)]
         for box, name in zip(boxes, ("variable", "constraint"), strict=True):
@@ -97,6 +100,9 @@ class Problem:
             info = run.solve(x0, lagrange, zl, zu)
         except NotFiniteError as error:
             info = _info.refusal(x0, len(limits[0]), _info.INVALID_NUMBER, str(error))
+        except TripletError as error:  # cyipopt logs it, and returns a status
+            warn(str(error), OptimizeWarning)
+            info = _info.refusal(x0, len(limits[0]), _info.number_of(error), str(error))
         finally:
             self.__run = None
         return info["x"], info
@@ -116,5 +122,7 @@ class Problem:
 
     def __running(self) -> Run:
         if self.__run is None or self.__run.latest is None:
-            raise RuntimeError("the current iterate is known only inside intermediate")
+            raise RuntimeError(
+                "this can only be called during a call to solve, and only inside intermediate"
+            )
         return self.__run

@@ -13,9 +13,10 @@ from lsqn._status import MESSAGES, Status
 from lsqn.driver.options import multipliers_alone
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._program import as_model, solve_model, translated
+from lsqn.interfaces._triplets import Triplets
 from lsqn.interfaces.cyipopt import _info
-from lsqn.interfaces.cyipopt._triplets import Triplets
 from lsqn.linalg.arrays import Array, as_real, largest
+from lsqn.methods.interior.barrier_problem import push_inside
 from lsqn.model.bounds import Box
 from lsqn.model.model import Factors
 
@@ -81,6 +82,8 @@ class Run:
     def solve(self, x0: Array, lagrange: Any, zl: Any, zu: Any) -> dict[str, Any]:
         """Solve from x0 and these multipliers, and return cyipopt's `info`."""
         model, given, sign = self._model, self._options, self._sign
+        if "bound_push" in given:
+            x0 = push_inside(x0, self._bounds, 1.0, part=given["bound_push"])
         options = translated(model, x0, given)
         method, n, m = options.pop("method", None), len(x0), len(self._limits.lower)
         sizes = {"lagrange": m, "zl": n, "zu": n}

@@ -8,6 +8,14 @@ from scipy import sparse
 from lsqn.linalg.arrays import Sparse, as_real
 
 
+class TripletError(ValueError):
+    """The structure or the values of a `callback` do not fit."""
+
+    def __init__(self, callback: str, fault: str, is_of_structure: bool = True) -> None:
+        super().__init__(f"{callback}{'structure' * is_of_structure} {fault}")
+        self.callback, self.is_of_structure = callback, is_of_structure
+
+
 class Triplets:
     """The places of the values of the callback `name`. Values in the same place add up.
 
@@ -17,11 +25,11 @@ class Triplets:
     def __init__(self, name: str, places: Any, shape: tuple[int, int], symmetric: bool) -> None:
         rows, columns = (np.ravel(indices).astype(np.int64) for indices in places)
         if len(rows) != len(columns):
-            raise ValueError(f"{name}structure has {len(rows)} rows, but {len(columns)} columns")
+            raise TripletError(name, f"has {len(rows)} rows, but {len(columns)} columns")
         outside = (np.minimum(rows, columns) < 0) | (rows >= shape[0]) | (columns >= shape[1])
         for k in np.flatnonzero(outside)[:1]:
             place = int(rows[k]), int(columns[k])
-            raise ValueError(f"{name}structure has the place {place}, outside the shape {shape}")
+            raise TripletError(name, f"has the place {place}, outside the shape {shape}")
         self._name, self._count, self._sources = name, len(rows), np.arange(len(rows))
         if symmetric:
             if (rows < columns).any() and (rows > columns).any():
@@ -36,9 +44,8 @@ class Triplets:
         """The matrix with these values."""
         values, P = np.ravel(as_real(values, f"the result of {self._name}")), self.pattern
         if len(values) != self._count:
-            raise ValueError(
-                f"{self._name} returned {len(values)} values, but its structure has {self._count}"
-            )
+            fault = f"returned {len(values)} values, but its structure has {self._count}"
+            raise TripletError(self._name, fault, is_of_structure=False)
         data = np.bincount(self._targets, values[self._sources], P.nnz).astype(float, copy=False)
         return sparse.csr_array((data, P.indices, P.indptr), P.shape)
 
@@ -50,7 +57,8 @@ class Triplets:
 def _require_one_triangle(rows: Any, columns: Any, n: int) -> None:
     above = rows < columns
     for k in np.flatnonzero(above & np.isin(columns * n + rows, rows * n + columns))[:1]:
-        raise ValueError(
-            f"hessianstructure has both ({rows[k]}, {columns[k]}) and ({columns[k]}, {rows[k]}), "
-            "but must have only the lower triangle"
+        raise TripletError(
+            "hessian",
+            f"has both ({rows[k]}, {columns[k]}) and ({columns[k]}, {rows[k]}), "
+            "but must have only the lower triangle",
         )
