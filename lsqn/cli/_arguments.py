@@ -25,13 +25,18 @@ def count(text: str) -> int:
 
 def parser() -> argparse.ArgumentParser:
     """The parser of ``lsqn solve``."""
-    top = argparse.ArgumentParser(prog="lsqn", description="Minimize f(x) under constraints.")
+    top = argparse.ArgumentParser(
+        prog="lsqn",
+        description="Minimize f(x) under constraints.",
+        epilog="As a solver for AMPL: lsqn STUB -AMPL [NAME=VALUE ...]. lsqn -= lists the names.",
+    )
     top.add_argument("--version", action="version", version=f"lsqn {__version__}")
     solve = top.add_subparsers(dest="command", required=True).add_parser(
         "solve",
         help="solve a problem from the gallery, from netlib or from a file",
         description="Minimize f(x) subject to Ax = b, or to the rows and bounds of an MPS or LP "
-        "file. Unless you give them, f is Rosenbrock's function and b is random.",
+        "file. Unless you give them, f is Rosenbrock's function and b is random. An .nl file "
+        "has the whole problem.",
         epilog=EPILOG,
         allow_abbrev=False,
     )
@@ -39,8 +44,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "problem",
         metavar="PROBLEM",
-        help=f"a gallery name ({', '.join(GENERATED)}), a netlib name such as scsd8, or a file "
-        f"with A: {FORMATS}",
+        help=f"a gallery name ({', '.join(GENERATED)}), a netlib name such as scsd8, a model in "
+        f"AMPL's .nl format, or a file with A: {FORMATS}",
     )
 
     add = solve.add_argument_group("the problem").add_argument

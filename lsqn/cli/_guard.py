@@ -24,8 +24,8 @@ class Guarded:
     The solver's arrays are thus never caught half updated. A second Ctrl-C does not wait.
     """
 
-    def __init__(self, fun: Callable[[Array], Any]) -> None:
-        self._fun = fun
+    def __init__(self, fun: Callable[[Array], Any], has_gradient: bool = True) -> None:
+        self._fun, self._has_gradient = fun, has_gradient
         self._calls = 0
         self._inside = self._requested = False
         self._first_value: list[Any] = []
@@ -49,7 +49,7 @@ class Guarded:
                 f"{frame.lineno}: {error}"
             ) from error
         self._calls += 1
-        if self._calls == 1 and not isinstance(value, tuple | list):
+        if self._calls == 1 and self._has_gradient and not isinstance(value, tuple | list):
             self._first_value.append(value)
             raise NoGradient
         return value

@@ -5,7 +5,7 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import reduce
 from importlib import import_module
@@ -19,7 +19,9 @@ from lsqn import LinearEquality, gallery
 from lsqn.driver.checkpoint.file import stored_facts
 from lsqn.gallery import _rosenbrock
 from lsqn.gallery._bounded.linear_rows import read_model
-from lsqn.io.access import MAX_DIMENSION
+from lsqn.interfaces.ampl import _model as ampl
+from lsqn.interfaces.ampl._nl import read_nl
+from lsqn.io.access import MAX_DIMENSION, suffix_of
 from lsqn.io.readers import read_vector, vectors_beside
 from lsqn.linalg.arrays import Array
 from lsqn.model.model import Model
@@ -45,14 +47,22 @@ class Job:
     """What the command solves. `supplied` tells what is not from the user's files."""
 
     name: str
-    model: Model  # with one block of linear rows
+    model: Model  # with one block of rows
     x0: Array
     supplied: str = ""
+    sign: float = 1.0  # the user's objective is that of the model times this
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+def is_nl(arguments: Namespace) -> bool:
+    """Whether PROBLEM is a model in AMPL's format."""
+    return suffix_of(Path(arguments.problem).name) == ".nl"
 
 
 def load_job(arguments: Namespace) -> Job:
     """PROBLEM, with the parts that flags replace."""
-    job = _with_limits(arguments) if arguments.limits else _with_equalities(arguments)
+    load = _with_limits if arguments.limits else _with_equalities
+    job = _from_nl(arguments) if is_nl(arguments) else load(arguments)
     if arguments.x0:
         job = replace(job, x0=_read(arguments.x0, "x0", len(job.x0), "columns"))
     if arguments.objective not in (None, COST):
@@ -73,18 +83,35 @@ def _with_equalities(arguments: Namespace) -> Job:
     return Job(problem.name, model, x0, _supplied(arguments, has_b=bool(rhs)))
 
 
+def _from_nl(arguments: Namespace) -> Job:
+    _refuse_flags(arguments, "an .nl file, which has the whole problem", "objective")
+    file = read_nl(path := Path(arguments.problem).expanduser())
+    approximation = "limited-memory" if _is_by_lbfgs(arguments) else "exact"
+    model = ampl.as_model(file, {"hessian_approximation": approximation})
+    start = {} if arguments.x0 else ampl.warm_start(file, {})
+    return Job(path.name, model, np.array(file.functions.x0, float), "", file.sign, start)
+
+
+def _refuse_flags(arguments: Namespace, cause: str, *more: str) -> None:
+    for flag in ("rhs", "size", "solver", *more):
+        if getattr(arguments, flag) not in (None, "auto", COST):
+            raise ValueError(f"--{flag} does not go with {cause}")
+
+
+def _is_by_lbfgs(arguments: Namespace) -> bool:
+    saved = stored_facts(arguments.checkpoint) if arguments.checkpoint else {}
+    memory = arguments.memory or saved.get("memory")
+    return bool(memory) or arguments.method not in (None, "interior")
+
+
 def _with_limits(arguments: Namespace) -> Job:
-    for flag in ("rhs", "size", "solver"):
-        if getattr(arguments, flag) not in (None, "auto"):
-            raise ValueError(f"--{flag} does not go with --limits")
+    _refuse_flags(arguments, "--limits")
     name, model = read_model(arguments.problem)
     if arguments.objective == COST:
         fun, hess = model.fun, model.hess or (lambda x: sparse.csr_array((len(x), len(x))))
     else:
         fun, hess = _rosenbrock.objective, _rosenbrock.hessian
-    saved = stored_facts(arguments.checkpoint) if arguments.checkpoint else {}
-    by_lbfgs = arguments.memory or saved.get("memory") or arguments.method not in (None, "interior")
-    model = replace(model, fun=fun, hess=None if by_lbfgs else hess)
+    model = replace(model, fun=fun, hess=None if _is_by_lbfgs(arguments) else hess)
     return Job(name, model, np.zeros(model.n), _supplied(arguments, has_b=True))
 
 

@@ -12,10 +12,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn import Status, _startup, plot_history
+from lsqn.cli import _ampl
 from lsqn.cli import _outputs as outputs
 from lsqn.cli._arguments import parser
 from lsqn.cli._guard import Guarded, NoGradient, output_to_stderr
-from lsqn.cli._inputs import Job, load_job
+from lsqn.cli._inputs import Job, is_nl, load_job
 from lsqn.io.atomic import write_atomically
 from lsqn.linalg.arrays import as_vector
 from lsqn.model.rows import LinearRows
@@ -37,19 +38,20 @@ OPTIONS = ("gtol", "ctol", "maxiter", "maxfun", "maxtime", "memory", "checkpoint
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else argv
+    arguments = None if _ampl.is_called(argv) else parser().parse_args(argv)
     try:
         _startup.end()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            return _run(arguments)
+            return _run(arguments) if arguments else _ampl.run(argv)
     except KeyboardInterrupt:
         _say(_startup.NO_REPORT)
         return INTERRUPTED
     except MemoryError as error:
         message = f"the problem does not fit in memory. {error}".strip()
         _say(f"error: {message}")
-        if arguments.json:
+        if arguments and arguments.json:
             failure = {"message": message.replace("the", "The", 1), "success": False}
             print(outputs.as_json(dict.fromkeys(REPORTED.split()) | failure))
     except (ValueError, OSError, ImportError) as error:
@@ -61,7 +63,7 @@ def _run(arguments: Namespace) -> int:
     outputs.check(arguments)
     with output_to_stderr():
         job = load_job(arguments)
-    objective = Guarded(job.model.fun)
+    objective = Guarded(job.model.fun, job.model.jac is True)
     with objective.catching_interrupts():
         with output_to_stderr():
             result, report = _solve(job, objective, arguments)
@@ -84,21 +86,24 @@ def _solve(
     job: Job, objective: Guarded, arguments: Namespace
 ) -> tuple[OptimizeResult, dict[str, Any]]:
     options = {name: getattr(arguments, name) for name in OPTIONS}
+    options["disp"] = arguments.verbose or "bar"
     started = perf_counter()
-    request = Request.of(arguments.method, {**options, "disp": arguments.verbose or "bar"})
+    request = Request.of(arguments.method, options | job.options)
     model, x0 = replace(job.model, fun=objective), as_vector(job.x0, "x0")
     try:
         result = solve(model, x0, request)
     except NoGradient:
         result = solve(replace(model, jac="2-point"), x0, request)
-    (rows,) = model.constraints
-    assert isinstance(rows, LinearRows)
+    (rows,), solver = model.constraints, "auto"
+    if isinstance(rows, LinearRows) and not (arguments.limits or is_nl(arguments)):
+        solver = rows.equality.projector.solver
     report = {
         "problem": job.name,
         "n": model.n,
-        "m": rows.size,
+        "m": rows.size if isinstance(rows, LinearRows) else len(rows.sides.lower),
         **{key: result[key] for key in REPORTED.split()},
-        "solver": "auto" if arguments.limits else rows.equality.projector.solver,
+        "fun": job.sign * result.fun,
+        "solver": solver,
         "seconds": perf_counter() - started,
     }
     return result, report

@@ -83,13 +83,13 @@ def unpacked(path: Path) -> Iterator[tuple[IO[bytes], str]]:
     """
     with reading(path), ExitStack() as stack:
         stream: IO[bytes] = stack.enter_context(path.open("rb"))
-        if (suffix := _suffix(path.name)) in (".xlsx", ".xls", ".ods"):
+        if (suffix := suffix_of(path.name)) in (".xlsx", ".xls", ".ods"):
             raise ValueError("it is a spreadsheet; save it as CSV")
         if not stream.seekable():  # a pipe
             stream = _copy(stream, suffix, stack)
         if (suffix != ".npz" or path.suffix.lower() == ".zip") and peek(stream, 4) == b"PK\x03\x04":
             member, name = _only_member(stack.enter_context(zipfile.ZipFile(stream)))
-            suffix = _suffix(name) or suffix
+            suffix = suffix_of(name) or suffix
             stream = _copy(stack.enter_context(member), suffix, stack)
         # Without a name, xopen goes by the content.
         stream = stack.enter_context(open(stream.fileno(), "rb", closefd=False))
@@ -107,7 +107,8 @@ def require_size(size: int, limit: int) -> None:
         raise ValueError(f"it unpacks to more than the limit of {shown} for its format")
 
 
-def _suffix(name: str) -> str:
+def suffix_of(name: str) -> str:
+    """The extension in lower case, apart from any compression."""
     path = PurePosixPath(name.lower())
     return (path.with_suffix("") if path.suffix in COMPRESSED_SUFFIXES else path).suffix
 
