@@ -58,7 +58,9 @@ def lower_point(method: Method, point: Iterate) -> Lower | None:
     if np.all(method.convex_with * problem.scaling.sizes(point.x) ** 2 <= margin):
         return None
     with _clock.auxiliary(), suppress(NotFiniteError):
-        W = Sum(problem, hessian.latest or hessian.terms(point, point.v))
+        # The interior method evaluates W only for a step, so its latest is of another point.
+        latest = None if isinstance(hessian, Shifted) else hessian.latest
+        W = Sum(problem, latest or hessian.terms(point, point.v))
         # Products are costly, and a trust region has followed any curvature that they have shown.
         if isinstance(hessian, Shifted) or W.terms is not None:
             choice = method.choice or KKTChoice("auto", problem.constraints.solver, problem.fixed)
