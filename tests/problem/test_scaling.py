@@ -199,7 +199,8 @@ def test_curvature_over_ten_decades_is_scaled_away_and_resumes_exactly(
     assert whole.nfev < 1000
     options = {"checkpoint": tmp_path / "run"}
     early = uneven(method, constraints=constraints, options=options | {"maxiter": whole.nit - 3})
-    assert early.curvature.scales is not None
+    # The interior method sees that f is separable, and takes Newton's steps without scales.
+    assert (early.curvature.scales is None) == (method == "interior")
     np.testing.assert_array_equal(
         uneven(method, constraints=constraints, options=options).x, whole.x
     )
