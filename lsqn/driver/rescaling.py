@@ -72,6 +72,8 @@ def choose_units(problem: Problem, point: Iterate) -> None:
     if point.J is not None and len(point.c):
         scales, J = problem.inner.scales, point.jacobian
         lengths = (J if scales is None else as_jacobian(scale_columns(J.A, scales))).lengths
+        if scales is not None and J.comm.size > 1:
+            lengths = np.sqrt(J.comm.sum(lengths**2))
         units.weights = scaling.weights_for(problem.size_of(point.x) * lengths)
 
 
@@ -92,7 +94,8 @@ def _first_scales(method: Method) -> Array | None:
             return None
     sizes = problem.free_part(scaling.given_sizes(x0, box))
     scales = scaling.from_start(sizes, gradient, point.J, comm)
-    if scales is not None and point.excess.any() and not isinstance(point.J, LinearOperator):
+    is_whole = comm.size == 1 and not isinstance(point.J, LinearOperator)
+    if scales is not None and point.excess.any() and is_whole:
         sizes = np.maximum(sizes, _newton_step(problem, point))
         scales = scaling.from_start(sizes, gradient, point.J, comm)
     return scales if scales is not None and _suit_curvature(scales, method) else None

@@ -57,7 +57,8 @@ class Constraints:
         self._solver, self._stack, self._model = solver, Stacks(model.n), model
         self._symbolic = model.cache.setdefault("symbolic", Symbolic())
         self._is_serial = not model.space.uses_mpi
-        self.has_inequalities, self.scaling = model.has_inequalities, Scaling()
+        self.has_inequalities = model.space.comm.any(model.has_inequalities)
+        self.scaling = Scaling()
 
     @cached_property
     def bounds(self) -> Box:
@@ -159,7 +160,9 @@ class Constraints:
 
     def values(self, x: Array) -> Array:
         """c(x)."""
-        parts = self.parts
+        parts, comm = self.parts, self._model.space.comm
+        if comm.size > 1 and parts and isinstance(rows := parts[0], LinearRows):
+            return np.asarray(comm.sum(rows.matrix.residual(x, 0.0 * rows.targets)) - rows.targets)
         return parts[0].values(x) if len(parts) == 1 else _join([part.values(x) for part in parts])
 
     def jacobian(self, x: Array, c: Array) -> Any:

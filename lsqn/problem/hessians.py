@@ -81,7 +81,9 @@ class Hessians:
 
         def product(p: Array) -> Array:
             self.nhev += 1
-            return as_product(self._call(model.hessp, fresh(x), fresh(p), *model.args), "hessp", p)
+            with model.space.comm.sharing_errors():
+                image = self._call(model.hessp, fresh(x), fresh(p), *model.args)
+                return as_product(image, "hessp", p)
 
         return SymmetricOperator(len(x), product)
 

@@ -62,8 +62,10 @@ def suits_line_search(model: Model, options: Options) -> bool:
 
 
 def _default(given: Model, seen: Model, inner: InnerProduct) -> str:
-    if given.space.uses_mpi and inner.comm.any(seen.bounds.has_limits) and not seen.nonlinear:
-        return "active-set"
+    if given.space.uses_mpi and not seen.nonlinear:
+        needs_faces = inner.comm.any(seen.has_inequalities or seen.bounds.has_limits)
+        if needs_faces or seen.has_hessian:
+            return "active-set"
     if seen.has_inequalities:
         return "active-set" if by_default.suits(seen, inner) else "interior"
     if seen.nonlinear or len(seen.bounds.fixed) or seen.has_hessian:

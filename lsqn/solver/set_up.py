@@ -18,6 +18,7 @@ from lsqn.hessians.exact import as_preconditioner
 from lsqn.linalg import metric
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
+from lsqn.methods.active_set.by_default import FEW_ROWS
 from lsqn.model.factors import Scaled
 from lsqn.model.model import Model, Transformation
 from lsqn.model.presolve import Presolve
@@ -114,8 +115,8 @@ def with_usable_hessians(model: Model, method: str | None, stored: Facts) -> Mod
     unused = f"lsqn does not use {given[0]}, because"
     if method is not None and HESSIANS not in METHODS[method].TAKES:
         message = f"method {method!r} does not use {' and '.join(given)}"
-    elif model.space.uses_mpi:
-        message = f"{unused} Hessians are not supported with comm"
+    elif model.space.uses_mpi and method != "active-set" and not _suits_faces(model, stored):
+        message = f"{unused} with comm it needs at most {FEW_ROWS} rows, and a vector as metric"
     elif bare := [rows.label for rows in lacking if not callable(rows.jac)]:
         message = f"{unused} {bare[0]} has neither a hess nor a jac"
     elif lacking and stored.get("memory"):
@@ -124,6 +125,15 @@ def with_usable_hessians(model: Model, method: str | None, stored: Facts) -> Mod
         return model
     warn(message, RuntimeWarning)
     return replace(model, hess=None, hessp=None, lagrangian_hess=None)
+
+
+def _suits_faces(model: Model, stored: Facts) -> bool:
+    """Whether the active-set method can run, which alone takes Hessians under MPI."""
+    metric, rows = model.space.metric, sum(len(block.active) for block in model.linear)
+    is_diagonal = metric is None or len(np.shape(metric)) == 1
+    return not model.space.comm.any(
+        not is_diagonal or rows > FEW_ROWS or bool(stored.get("memory"))
+    )
 
 
 def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) -> Run:

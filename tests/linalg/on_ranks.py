@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import sparse
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, LinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lsqn
@@ -62,6 +62,45 @@ def assert_agreed(result):
     assert len(set(WORLD.allgather((result.status, result.nit, result.nfev, result.fun)))) == 1
 
 
+def volume(folder):
+    """Bounds with a few rows give the point and the multipliers of one rank."""
+    rows = np.array([np.ones(N), np.sin(np.arange(N)), np.arange(N) < 50])
+    cases = [(40, 40), ([30, -np.inf, 9], [30, -5, 20]), (-np.inf, 20), (400, 400)]
+    newton = {"hessp": lambda x, p: WEIGHTS[OWN] * np.cosh(x - CENTRE[OWN]) * p}
+    trials = list(product(cases, [{}, newton], [None, WEIGHTS[OWN]]))
+    for (lower, upper), given, metric in trials[:: 1 if WORLD.size < 3 else 5]:  # fewer if crowded
+        whole = rows[: np.size(lower)]
+        expected = lsqn.minimize(
+            serial,
+            np.zeros(N),
+            (),
+            None,
+            True,
+            None,
+            None,
+            (0, 1),
+            LinearConstraint(whole, lower, upper),
+        )
+        result = lsqn.minimize(
+            fun,
+            np.zeros(N)[OWN],
+            jac=True,
+            bounds=[(0, 1)] * len(CENTRE[OWN]),
+            constraints=LinearConstraint(whole[:, OWN], lower, upper),
+            options={"comm": WORLD, "metric": metric},
+            **given,
+        )
+        assert result.status is expected.status, result.message
+        assert (result.nhev > 0) == (bool(given) and result.success)
+        assert result.x == pytest.approx(expected.x[OWN], abs=1e-4)
+        if result.success:
+            assert_agreed(result)
+            assert result.v[0] == pytest.approx(expected.v[0], abs=1e-4)
+    result = lsqn.minimize(fun, np.zeros(N)[OWN], jac=True, options={"comm": WORLD}, **newton)
+    assert result.x == pytest.approx(CENTRE[OWN], abs=1e-6)
+    assert result.nhev > 0
+
+
 def answers(folder):
     inverse, part = aslinearoperator(np.linalg.pinv(A @ A.T, 1e-12)), A[:, OWN]
     forms = [(part, "auto"), (sparse.csr_array(part), "auto"), (sparse.csr_array(part), "splu")]
@@ -103,8 +142,7 @@ def bounds(folder):
     solve(checkpoint=folder / "run", maxiter=5, **given)
     np.testing.assert_array_equal(solve(checkpoint=folder / "run", **given).x, solve(**given).x)
     assert solve(bounds=(0.1, 1) if LAST else None, callback=lambda x, state: None).success
-    with pytest.raises(ValueError, match="takes bounds but no constraints"):
-        solve(constraints=lsqn.LinearEquality(A[:, OWN], 1), **given)
+    assert solve(constraints=lsqn.LinearEquality(A[:, OWN], 1), **given).success
 
 
 def units(folder):

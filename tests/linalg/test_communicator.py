@@ -23,7 +23,7 @@ def mpiexec(ranks, *arguments):
 @pytest.mark.parametrize(
     ("check", "ranks"),
     [
-        *((check, ranks) for check in ("answers", "bounds") for ranks in (1, 2, 3)),
+        *((check, ranks) for check in ("answers", "bounds", "volume") for ranks in (1, 2, 3)),
         ("units", 3),
         ("repeated", 2),
         *((check, 2) for check in ("collectives", "single", "decisions", "errors", "checkpoints")),

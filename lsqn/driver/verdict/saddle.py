@@ -52,7 +52,7 @@ class Lower(NamedTuple):
 def lower_point(method: Method, point: Iterate) -> Lower | None:
     """A better point beside a saddle, or None if the Hessian shows none."""
     problem, hessian = method.problem, method.hessian
-    if not isinstance(hessian, Exact) or problem.penalty is not None:
+    if not isinstance(hessian, Exact) or problem.penalty is not None or problem.inner.comm.size > 1:
         return None
     margin = _margin(problem, point)
     if np.all(method.convex_with * problem.scaling.sizes(point.x) ** 2 <= margin):

@@ -9,7 +9,7 @@ import numpy as np
 from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, Mask, empty, largest
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.jacobian import Jacobian, as_jacobian
+from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
 from lsqn.linalg.kernels import small_dense
 from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.kernels.vector import each_block, mask
@@ -71,8 +71,13 @@ class FeasibleSet:
         )
         self._rows: Rows | None = None
         if (equality := constraints.equality) is not None:
-            A = Jacobian(as_jacobian(equality.A).dense())
+            A = self._over_ranks(as_jacobian(equality.A).dense())
             self._rows = Rows(A, equality.b, constraints.limits, problem.diagonal)
+
+    def _over_ranks(self, A: Array) -> Jacobian:
+        comm = self._problem.inner.comm
+        local = Jacobian(A)
+        return local if comm.size == 1 else InnerProductJacobian(local, InnerProduct(None, comm))
 
     @property
     def rows(self) -> Rows | None:
@@ -92,9 +97,10 @@ class FeasibleSet:
         """The point of the box that minimizes the violation of rows which it cannot meet."""
         rows = self.rows
         assert rows is not None
-        m, n = rows.A.shape
+        (count, n), has_elastics = rows.A.shape, rows.A.comm.rank == 0
+        m = count * has_elastics
         size = PROXIMAL_WEIGHT * (rows.A.lengths.max() or 1.0) ** 2
-        elastic = Jacobian(np.hstack([rows.A.dense(), np.eye(m)]))
+        elastic = self._over_ranks(np.hstack([rows.A.dense(), np.eye(count, m)]))
         box = Box(np.r_[self.box.lower, np.full(m, -inf)], np.r_[self.box.upper, np.full(m, inf)])
         mass = np.r_[np.full(n, size), np.ones(m)]
         for _ in range(PROXIMAL_STEPS):
@@ -135,7 +141,7 @@ class FeasibleSet:
         A = rows.A.dense()[active]
         normals = A * (free / rows.mass)
         if len(A):
-            normals = small_dense.inverse_root(normals @ A.T, DEPENDENT) @ normals
+            normals = small_dense.inverse_root(inner.comm.sum(normals @ A.T), DEPENDENT) @ normals
         return Face(free, out, inner, v, active, normals)
 
     def move(self, x: Array, d: Array, face: Face, out: Array) -> Correction | None:
@@ -189,15 +195,16 @@ class FeasibleSet:
         At a degenerate vertex it is the rows that take a variable to its bound, up to rounding.
         """
         bound = np.where(x - self.box.lower < self.box.upper - x, self.box.lower, self.box.upper)
-        gaps = np.abs(x - bound)
-        if not len(near := ((gaps > 0) & (gaps < NEAR_BOUND * largest(x))).nonzero()[0]):
+        gaps, comm = np.abs(x - bound), rows.A.comm
+        near = ((gaps > 0) & (gaps < NEAR_BOUND * comm.max(largest(x)))).nonzero()[0]
+        if not comm.any(len(near) > 0):
             return x
         rounding = rows.rounding(x)
         A = rows.A.dense()[:, near]
         near = near[
             ((np.abs(A) * gaps[near] <= SNAP_ERRORS * rounding[:, None]) & (A != 0)).any(axis=0)
         ]
-        if not len(near):
+        if not comm.any(len(near) > 0):
             return x
         new = x.copy()
         new[near] = bound[near]

@@ -80,7 +80,7 @@ class ActiveSet(Method):
         rows = self.feasible.rows
         self.model: NewtonModel | QuasiNewtonModel
         if problem.has_hessian:
-            if options.kkt == "ldl":
+            if options.kkt == "ldl" and self.inner.comm.size == 1:
                 self.choice = KKTChoice("ldl", "auto", problem.fixed)
             A = np.zeros((0, n)) if rows is None else rows.A.dense()
             self.model = NewtonModel(problem, A, self.choice)
@@ -297,12 +297,10 @@ class ActiveSet(Method):
 def _require_supported(problem: Problem) -> None:
     uses_mpi = problem.model.space.uses_mpi
     m, metric = sum(len(part.b) for part in problem.constraints.linear), problem.inner.metric
-    if m and uses_mpi:
-        raise UnsupportedError("with comm, method 'active-set' takes bounds but no constraints")
     if m > MOST_ROWS:
         raise UnsupportedError(
-            f"method 'active-set' takes at most {MOST_ROWS} linear constraints, but there are {m}; "
-            "leave it out, or use 'interior'"
+            f"method 'active-set' takes at most {MOST_ROWS} linear constraints, but there are {m}"
+            + "; leave it out, or use 'interior'" * (not uses_mpi)
         )
     if not (metric is None or metric.is_diagonal):
         raise UnsupportedError(

@@ -5,7 +5,7 @@ and piecewise quadratic, and has as many variables as A has rows. Newton's metho
 search finds its maximum in a few steps, each of O(m²n) work.
 """
 
-from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 
 from lsqn import _clock
 from lsqn.linalg.arrays import EPS, Array, Mask, largest
+from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.kernels import small_dense
 from lsqn.model.bounds import Box
@@ -43,7 +44,10 @@ class Nearest(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """`limits` on Ax − b, for a dense A, in the metric with the diagonal `mass`."""
+    """`limits` on Ax − b, for a dense A, in the metric with the diagonal `mass`.
+
+    Under MPI, A has this rank's columns, and sums its products over the ranks.
+    """
 
     A: Jacobian
     b: Array
@@ -87,8 +91,8 @@ class Rows:
             new_x = box.clip(new_p := p - t * w)
             new_c, change = self.A.residual(new_x, self.b), new_x - x
             end_slope = t * abs(slope + dv.dot(new_c - c))
-            if not end_slope < MAX_END_SLOPE * change.dot(self.mass * change):
-                t = _line_search(p, w, box, self.mass, slope, longest)
+            if not end_slope < MAX_END_SLOPE * self.A.comm.dot(change, self.mass * change):
+                t = _line_search(p, w, box, self.mass, slope, longest, self.A.comm)
                 if not t > 0:
                     break
                 new_x = box.clip(new_p := p - t * w)
@@ -98,11 +102,12 @@ class Rows:
 
     def _newton(self, free: Mask, residual: Array, working: Mask, at_zero: Mask) -> Array:
         """The change of v. A multiplier `at_zero` may only take the sign of its residual."""
-        A = self.A.dense()
-        H = (A * (free / self.mass)).dot(A.T)
+        A, comm = self.A.dense(), self.A.comm
+        H = comm.sum((A * (free / self.mass)).dot(A.T))
         lengths = np.sqrt(H.diagonal())
         if np.count_nonzero(lengths) < len(A):
-            lengths = np.where(lengths > 0, lengths, 1 / (self.A.scale * np.sqrt(self.mass.mean())))
+            mean = comm.sum(self.mass.sum()) / comm.sum(len(self.mass))
+            lengths = np.where(lengths > 0, lengths, 1 / (self.A.scale * np.sqrt(mean)))
         H = H / lengths / lengths[:, None]
         H.flat[:: len(A) + 1] += REGULARIZATION
         while True:
@@ -114,7 +119,9 @@ class Rows:
             working = working & ~wrong
 
 
-def _line_search(p: Array, w: Array, box: Box, mass: Array, slope: float, longest: float) -> float:
+def _line_search(
+    p: Array, w: Array, box: Box, mass: Array, slope: float, longest: float, comm: Communicator
+) -> float:
     """The t ≤ `longest` at which the dual function is greatest along p − tw.
 
     Its slope starts at `slope`, and falls at the rate Σ massᵢ wᵢ² over the variables that are
@@ -124,13 +131,27 @@ def _line_search(p: Array, w: Array, box: Box, mass: Array, slope: float, longes
     enter, leave = np.maximum(np.minimum(*ends), 0.0), np.maximum(*ends)
     inside = np.flatnonzero((leave > enter) & (w != 0))
     enter, leave, rates = enter[inside], leave[inside], (mass * w * w)[inside]
-    knots = np.sort(np.concatenate([[0.0], enter[enter > 0], leave[leave < inf]]))
+    knots = np.sort(np.concatenate([enter[enter > 0], leave[leave < inf]]))
 
     def fall(t: float) -> float:
-        return float(rates @ (np.clip(t, enter, leave) - enter))
+        return comm.dot(rates, np.clip(t, enter, leave) - enter)
 
-    start = float(knots[max(bisect_left(knots, slope, key=fall) - 1, 0)])
-    rate = float(rates @ ((enter <= start) & (start < leave)))
+    start = _last_with(lambda t: fall(t) < slope, knots, comm)
+    rate = float(comm.sum(rates @ ((enter <= start) & (start < leave))))
     if rate > 0:
         return min(start + (slope - fall(start)) / rate, longest)
     return longest if longest < inf else start
+
+
+def _last_with(holds: Callable[[float], bool], knots: Array, comm: Communicator) -> float:
+    """The greatest of all ranks' sorted knots at which something still holds, or else zero.
+
+    It is a bisection at the median of the ranks' medians.
+    """
+    last = 0.0
+    while medians := sorted(filter(None, comm.gather(knots[len(knots) // 2 :][:1].tolist()))):
+        if holds(t := medians[len(medians) // 2][0]):
+            last, knots = t, knots[knots.searchsorted(t, "right") :]
+        else:
+            knots = knots[: knots.searchsorted(t)]
+    return last
