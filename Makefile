@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # A small solve leaves the compiled kernels in numba's cache.
 COMPILE := from lsqn import gallery; gallery.network_flow(8000).solve(options={"compiled": True})
 
-.PHONY: run test bench lint clean environment
+.PHONY: run test test-petsc bench lint clean environment
 
 run: environment
 	@echo "Solving $$PROBLEM" >&2
@@ -15,6 +15,24 @@ run: environment
 
 test: environment $(VENV)/group-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
+	@echo "The tests with PETSc were not run: make test-petsc has them." >&2
+
+# PETSc and FEniCSx come from conda-forge, into an environment of their own.
+PETSC := $(VENV)/petsc
+WITH_PETSC := OMP_NUM_THREADS=1 PYTHONPATH=. MPIEXEC_TIMEOUT=300 micromamba run --prefix "$(CURDIR)/$(PETSC)"
+PETSC_TESTS := python -m pytest --quiet --noconftest -p no:cacheprovider tests/petsc/test_tao.py
+
+test-petsc: $(PETSC)/installed
+	$(WITH_PETSC) $(PETSC_TESTS)
+	$(WITH_PETSC) mpiexec -n 2 $(PETSC_TESTS)
+	$(WITH_PETSC) mpiexec -n 2 python examples/petsc/fenicsx_control.py
+
+$(PETSC)/installed: pyproject.toml
+	rm -rf $(PETSC)
+	micromamba create --yes --quiet --prefix "$(CURDIR)/$(PETSC)" --channel conda-forge \
+		python=3.12 petsc4py fenics-dolfinx mpich scipy pytest pip
+	$(PETSC)/bin/python -m pip install --quiet --editable .
+	@touch $@
 
 bench: environment $(VENV)/group-bench
 	$(BIN)/python -m benchmarks $(if $(QUICK),--quick) $(ARGS)

@@ -1,0 +1,75 @@
+"""The context of a TAO solver of type "python". TAO's own test decides when a run has converged."""
+
+from functools import partial
+from math import inf
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lsqn._minimize import minimize
+from lsqn._status import Status
+from lsqn.interfaces.petsc._objects import PETSc
+from lsqn.interfaces.petsc._problem import Problem
+from lsqn.io.text import is_number
+from lsqn.linalg.arrays import TINY
+
+REASONS = {
+    Status.SOLVED: "CONVERGED_GATOL",
+    Status.MAX_ITERATIONS: "DIVERGED_MAXITS",
+    Status.MAX_EVALUATIONS: "DIVERGED_MAXFCN",
+    Status.STALLED: "DIVERGED_TR_REDUCTION",
+}
+
+PREFIX = "tao_lsqn_"
+
+
+class Tao:
+    """`options` are those of `lsqn.minimize`, "method", and "linear_constraints".
+
+    `setFromOptions` adds those that begin with ``-tao_lsqn_``. `result` is that of the last solve.
+    """
+
+    def __init__(self) -> None:
+        self.options: dict[str, Any] = {}
+        self.result: OptimizeResult | None = None
+
+    def setFromOptions(self, tao: Any) -> None:
+        """Read lsqn's options from PETSc's database."""
+        database = PETSc.Options((tao.getOptionsPrefix() or "") + PREFIX)
+        for name in database.getAll():
+            self.options[name] = _value(database.getString(name))
+
+    def solve(self, tao: Any) -> None:
+        """Minimize from TAO's solution vector, which gets the last point."""
+        problem, options = Problem(tao), dict(self.options)
+        method, is_linear = options.pop("method", None), options.pop("linear_constraints", False)
+        x0, comm = np.array(problem.x.array_r), tao.getComm().tompi4py()
+        limit, ctol = tao.getMaximumFunctionEvaluations(), tao.getConstraintTolerances()[0]
+        own = {"gtol": TINY, "ctol": ctol or None, "maxfun": limit if limit > 0 else inf}
+        own |= {"maxiter": inf, "metric": problem.metric(), "comm": comm if comm.size > 1 else None}
+        run = partial(
+            minimize,
+            problem.value_and_gradient,
+            x0,
+            method=method,
+            jac=True,
+            hessp=problem.hessp if tao.getHessian()[0] else None,
+            bounds=problem.bounds,
+            constraints=problem.constraints(x0, is_linear),
+        )
+        # TAO also tests its start, which a callback of `minimize` does not get.
+        result = run(options=own | options | {"maxiter": 0, "disp": False, "checkpoint": None})
+        if not problem.has_ended(result):
+            result = run(options=own | options, callback=lambda x, now: problem.has_ended(now))
+        self.result, problem.x.array[:] = result, result.x
+        if not tao.getConvergedReason():
+            reason = REASONS.get(result.status, "DIVERGED_USER")
+            tao.setConvergedReason(getattr(PETSc.TAO.ConvergedReason, reason))
+
+
+def _value(text: str) -> Any:
+    """An option without a value is a switch that is on."""
+    if is_number(text):
+        return int(text) if text.isdecimal() else float(text)
+    return {"": True, "true": True, "false": False}.get(text.lower(), text)
