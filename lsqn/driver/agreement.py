@@ -22,6 +22,9 @@ def require_agreement(model: Model, method: str | None, options: Options) -> Non
     own = {
         "method": method,
         "b": [crc32(part.b.tobytes()) for part in linear],
+        "lb and ub": [
+            crc32(r.limits.lower.tobytes() + r.limits.upper.tobytes()) for r in model.linear
+        ],
         "solver": [part.solver if isinstance(part.solver, str) else "" for part in linear],
         "state": any(rows.state is not None for rows in model.constraints),
         **{name: getattr(options, name) for name in SAME_ON_ALL_RANKS},

@@ -55,7 +55,8 @@ def truncated_cg(
 ) -> Step:
     """Minimize gᵀs + ½sᵀBs subject to ‖Cs‖ ≤ `radius`, in the range of the `projector`."""
     dot, s, passes = inner.dot, np.zeros(len(g)), passes_for(len(g))
-    size = inner.max_norm(g) if len(g) else 0.0
+    n = inner.comm.sum(len(g))  # all ranks must take the same number of steps
+    size = inner.max_norm(g) if n else 0.0
     if size == 0:
         return Step(s, 0.0, 0.0)
     radius = max(radius / size, TINY)  # the step scales with both, and ‖g‖² must stay in range
@@ -65,7 +66,7 @@ def truncated_cg(
         raise ValueError("the preconditioner must be positive definite")
     goal, predicted, ss, iterations = tol * tol * directions.rt, 0.0, 0.0, 0
     Cs = s if C is None else np.zeros(C.shape[0])
-    limit = LEAST_ITERATIONS + ITERATIONS_PER_UNKNOWN * len(g) if maxiter is None else maxiter
+    limit = LEAST_ITERATIONS + ITERATIONS_PER_UNKNOWN * n if maxiter is None else maxiter
     while (rt := directions.rt) > goal and iterations < limit:
         _clock.check()
         iterations, p = iterations + 1, directions.p

@@ -68,7 +68,8 @@ def volume(folder):
     cases = [(40, 40), ([30, -np.inf, 9], [30, -5, 20]), (-np.inf, 20), (400, 400)]
     newton = {"hessp": lambda x, p: WEIGHTS[OWN] * np.cosh(x - CENTRE[OWN]) * p}
     trials = list(product(cases, [{}, newton], [None, WEIGHTS[OWN]]))
-    for (lower, upper), given, metric in trials[:: 1 if WORLD.size < 3 else 5]:  # fewer if crowded
+    # Three ranks may have to share two cores, which makes each collective call slow.
+    for (lower, upper), given, metric in trials[:: 1 if WORLD.size < 3 else 5]:
         whole = rows[: np.size(lower)]
         expected = lsqn.minimize(
             serial,
