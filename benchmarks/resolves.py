@@ -10,7 +10,6 @@ import numpy as np
 
 import lsqn
 from benchmarks.report import table
-from benchmarks.sparse import race
 from lsqn import gallery
 from lsqn.gallery._bounded.power_flow import Network
 from lsqn.interfaces.casadi import nlpsol
@@ -100,6 +99,8 @@ def with_more_load(problem: Any, path: Any) -> tuple[Any, Any]:
 
 
 def power_flows(quick: bool) -> str:
+    from benchmarks.sparse import race  # it needs the peers, which the tests do without
+
     rows = []
     for path in race.files("LSQN_PGLIB_DIR", "pglib_opf_*", quick):
         problem = gallery.power_flow(path)
