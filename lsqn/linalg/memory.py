@@ -4,10 +4,8 @@ import os
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from math import inf
 from pathlib import Path
-
-# Assumed where the system does not say. No machine has this size, so it also marks that case.
-ASSUMED = 8 * 10**9 + 1
 
 # The limit of a container, under both versions of Linux's control groups.
 LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -18,9 +16,12 @@ class TooLargeError(MemoryError, ValueError):
 
 
 @cache
-def total_bytes() -> int:
-    """The physical memory, or the share of it that the container or the process may use."""
-    total = ASSUMED
+def total_bytes() -> float:
+    """The physical memory, or the share of it that the container or the process may use.
+
+    It is infinite where the system does not say.
+    """
+    total = inf
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for path in LIMITS:
@@ -35,6 +36,6 @@ def total_bytes() -> int:
 
 def require_room(entries: float, what: str, advice: str) -> None:
     """Refuse `what`, if this many floats are known not to fit."""
-    if 8 * entries > (total := total_bytes()) != ASSUMED:
+    if 8 * entries > (total := total_bytes()):
         sizes = f"{8 * entries / 1e9:,.0f} GB of memory, and there are {total / 1e9:.0f} GB"
         raise TooLargeError(f"{what} needs about {sizes}; {advice}")

@@ -5,7 +5,7 @@ A fill-reducing order tells more, but finding it has a cost of its own.
 """
 
 from collections.abc import Callable
-from math import isqrt
+from math import inf, isqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,9 @@ DENSE_MIN_FILL = 0.25
 # One iteration of conjugate gradients costs about this many operations for each stored entry.
 CG_WORK = 20.0
 
+# The bytes of memory that are assumed where the system does not say.
+ASSUMED_MEMORY = 8 * 2**30
+
 # The operations of a second, on one core.
 RATE = 1e9
 
@@ -53,7 +56,7 @@ class Cost(NamedTuple):
     @property
     def fits(self) -> bool:
         """Whether it leaves half of the memory free, and is within the time limit."""
-        return 2 * self.memory <= total_bytes() and _clock.allows(self.work / RATE)
+        return 2 * self.memory <= _memory() and _clock.allows(self.work / RATE)
 
     def is_below(self, work: float) -> bool:
         """Whether it `fits`, and takes no more than this work."""
@@ -91,7 +94,7 @@ def of_front(pattern: sparse.csc_array, front: int) -> Cost:
 
 def costly_separator() -> float:
     """The separator from which factors are costly. On a small machine it is less."""
-    entries = min(COSTLY_ENTRIES, total_bytes() / (5 * BYTES_PER_ENTRY))
+    entries = min(COSTLY_ENTRIES, _memory() / (5 * BYTES_PER_ENTRY))
     return float((entries / FILL_PER_LEVEL) ** 0.5)
 
 
@@ -114,6 +117,10 @@ def separator(B: Sparse, negligible: float = 0.0) -> int:
     start = csgraph.breadth_first_order(graph, int(owner[B.nnz // 2]), False, False)[-1]
     levels = csgraph.dijkstra(graph, False, start, unweighted=True)
     return int(np.bincount(levels[np.isfinite(levels)].astype(int)).max())
+
+
+def _memory() -> float:
+    return total if (total := total_bytes()) < inf else ASSUMED_MEMORY
 
 
 def _largest_front(pattern: sparse.csc_array, order: Indices) -> int:
