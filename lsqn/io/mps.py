@@ -4,9 +4,9 @@ HiGHS skips, pads or adds what it cannot place, and often says nothing.
 """
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 
+from lsqn._warnings import warn
 from lsqn.io import text
 
 # The sections that state the matrix, and those that state the rest of a problem.
@@ -91,7 +91,7 @@ class Normalizer:
             )
         if lifted := [name for name in self._below_zero if name not in self._has_lower]:
             message = f"{lifted[0]} has a negative upper bound alone, so its lower bound is not 0"
-            warnings.warn(f"{message}, but minus infinity", stacklevel=6)
+            warn(f"{message}, but minus infinity", UserWarning)
             yield from ["BOUNDS", *(f" MI bound c.{name}" for name in lifted)]
         yield from ["RANGES", *self._ranges] if self._ranges else ()
         yield from self._quadratic_part()

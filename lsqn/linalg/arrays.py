@@ -206,9 +206,9 @@ def scale_rows(A: Any, d: Array) -> Any:
     """diag(d) A, for a matrix or an operator. A sparse A keeps its pattern."""
     if isinstance(A, LinearOperator | np.ndarray):
         return scale_columns(A.T, d).T
-    return sparse.csr_array(
-        (A.data * np.repeat(d, np.diff(A.indptr)), A.indices, A.indptr), A.shape
-    )
+    data = np.repeat(d, np.diff(A.indptr))
+    data *= A.data
+    return sparse.csr_array((data, A.indices, A.indptr), A.shape)
 
 
 def stack(blocks: list[Any], n: int) -> Any:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn import _clock
-from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse, scale_columns
+from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse, scale_columns, scale_rows
 from lsqn.linalg.communicator import SERIAL
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import csr, passes
@@ -141,9 +141,7 @@ class Jacobian:
     def scaled(self) -> Sparse:
         """Â as a new sparse matrix."""
         A = sparse.csr_array(self.A) if isinstance(self.A, np.ndarray) else self.A
-        data = np.repeat(self.scale, np.diff(A.indptr))
-        data *= A.data
-        return sparse.csr_array((data, A.indices, A.indptr), shape=self.shape)
+        return scale_rows(A, self.scale)
 
     @cached_property
     def _rows_by_columns(self) -> csr.RowsByColumns:

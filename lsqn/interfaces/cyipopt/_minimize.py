@@ -15,7 +15,7 @@ from lsqn.interfaces.cyipopt import _info
 from lsqn.interfaces.cyipopt._run import is_evaluation_error
 from lsqn.linalg.arrays import Array, NotFiniteError, as_vector
 from lsqn.model.bounds import UNBOUNDED
-from lsqn.model.scipy_objects import as_box, labelled
+from lsqn.model.scipy_objects import as_args, as_box, labelled
 from lsqn.solver.scipy_names import DERIVATIVE_FREE
 
 
@@ -102,7 +102,7 @@ def _in_ipopts_names(given: dict[str, Any]) -> dict[str, Any]:
 
 def bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
     """The function with its further arguments, and with NaN for a `CyIpoptEvaluationError`."""
-    args, latest = args if isinstance(args, tuple) else (args,), None
+    args, latest = as_args(args), None
 
     def call(*own: Any) -> Any:
         nonlocal latest

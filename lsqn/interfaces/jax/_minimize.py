@@ -25,7 +25,7 @@ from lsqn.interfaces.jax._derivatives import (
 )
 from lsqn.linalg.arrays import Array, as_vector, empty
 from lsqn.model.rows import LinearRows, Rows
-from lsqn.model.scipy_objects import from_scipy
+from lsqn.model.scipy_objects import as_args, from_scipy
 from lsqn.model.space import Space
 from lsqn.solver.choice import METHODS
 from lsqn.solver.request import Request
@@ -136,6 +136,6 @@ def _in_double(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _of_x_alone(fun: Any, args: Any, name: str, sample: Array) -> tuple[Callable[[Any], Any], int]:
     """A function with its further arguments filled in, and the number of its values."""
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     function, size = as_vector_function(lambda x, args: fun(x, *args), name, sample, args)
     return partial(function, data=widened(args)), size
