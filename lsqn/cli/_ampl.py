@@ -47,7 +47,8 @@ OPTIONS = {
 SYNONYMS = {"maxit": "max_iter", "outlev": "print_level"}
 WITHOUT_EFFECT = ("halt_on_ampl_error", "wantsol")
 
-VALUE = r"""("[^"]*"|'[^']*'|[^\s=]\S*)"""
+# The name of an option, and its value, which may be in quotes.
+PAIR = re.compile(r"""([A-Za-z_]\w*)(?:\s*=\s*|\s+)("[^"]*"|'[^']*'|[^\s=]\S*)""")
 
 
 def is_called(argv: Sequence[str]) -> bool:
@@ -74,10 +75,9 @@ def _options(words: Sequence[str]) -> dict[str, Any]:
     quoted = (re.sub(r"^(\w+)=([^\"'].*\s.*)$", r'\1="\2"', word) for word in words)
     given: dict[str, str] = {}
     for line in (os.environ.get("lsqn_options", ""), " ".join(quoted)):  # noqa: SIM112
-        pair = re.compile(rf"([A-Za-z_]\w*)(?:\s*=\s*|\s+){VALUE}")
-        if rest := pair.sub("", line).strip():
+        if rest := PAIR.sub("", line).strip():
             raise ValueError(f"an option has the form name=value, which {rest!r} has not")
-        given |= {SYNONYMS.get(k, k): value.strip("\"'") for k, value in pair.findall(line)}
+        given |= {SYNONYMS.get(k, k): value.strip("\"'") for k, value in PAIR.findall(line)}
     return _ipopt_options.gathered({k: v for k, v in given.items() if k not in WITHOUT_EFFECT})
 
 

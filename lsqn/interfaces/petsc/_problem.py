@@ -19,6 +19,7 @@ class Problem:
         self._g, self._riesz = tao.getGradient()[0] or self.x.duplicate(), tao.getGradientNorm()
         self._f, self._f_at, self._hessian_at = 0.0, np.full(1, np.nan), np.full(1, np.nan)
         self._times = on_arrays(H.mult, self.x) if (H := tao.getHessian()[0]) else None
+        self._riesz_times = on_arrays(self._riesz.mult, self.x) if self._riesz else None
         self.bounds = None
         if (sides := tao.getVariableBounds())[0]:
             tao.computeVariableBounds(*sides)
@@ -57,7 +58,7 @@ class Problem:
     def has_ended(self, now: OptimizeResult) -> bool:
         """Report an iterate to TAO's monitors, and apply its test."""
         tao, g = self._tao, now.lagrangian_grad
-        image = on_arrays(self._riesz.mult, self.x)(g) if self._riesz else g
+        image = g if self._riesz_times is None else self._riesz_times(g)
         residual = max(sqrt(self._comm.allreduce(g @ image)), now.complementarity)
         self.x.array[:] = now.x
         tao.setIterationNumber(now.nit)
