@@ -70,7 +70,7 @@ class Monitor:
         f = self.problem.objective.recheck(point.x, point.fun)
         if not abs(f - point.fun) <= REPRODUCIBLE * (abs(point.fun) + REPRODUCIBLE * scale):
             self.checkpoint.refuse(f"the value of fun ({point.fun:.9g} there, {f:.9g} here)")
-        if len(scales := method.problem.scaling.variables):
+        if self.problem.comm.any(len(scales := method.problem.scaling.variables)):
             method.use_scales(scales)
         if (difference := method.resume()) is not None:
             self.checkpoint.refuse(difference)
@@ -100,7 +100,7 @@ class Monitor:
         self.mark_resumable()
         if self.checkpoint is not None:
             self.checkpoint.save_if_due()
-        if state.nit and self.callback and self.callback():
+        if self.callback and self.callback():
             raise Halt(Status.CALLBACK)
 
     def close(self) -> None:

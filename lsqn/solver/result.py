@@ -1,6 +1,7 @@
 """The way back up: a method's state as the user sees it, in the result and in callbacks."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from inspect import Parameter, signature
 from math import isfinite, nan
 from typing import Any
@@ -144,6 +145,16 @@ def _restored(run: Run, result: OptimizeResult) -> OptimizeResult:
     return result
 
 
+@dataclass(frozen=True)
+class FromStart:
+    """A callback of the result so far that also gets the start, as those of IPOPT and TAO do."""
+
+    stops: Callable[[OptimizeResult], bool]
+
+    def __call__(self, x: Array, result: OptimizeResult) -> bool:
+        return self.stops(result)
+
+
 def adapt_callback(callback: Any, run: Run, monitor: Monitor) -> Callable[[], bool] | None:
     """Any of SciPy's three forms of callback, as a function that returns whether to stop."""
     method, state, comm = run.method, run.method.state, run.method.inner.comm
@@ -169,6 +180,8 @@ def adapt_callback(callback: Any, run: Run, monitor: Monitor) -> Callable[[], bo
         return False
 
     def on_all_ranks() -> bool:
+        if not (state.nit or isinstance(callback, FromStart)):
+            return False
         result = intermediate_result() if detailed else None
         if comm.size == 1:
             return ask(result)

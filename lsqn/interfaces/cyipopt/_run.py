@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.optimize import NonlinearConstraint, OptimizeResult
 
 from lsqn._check_derivatives import check_derivatives
-from lsqn._status import MESSAGES, Status
 from lsqn.driver.options import multipliers_alone
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._program import as_model, solve_model, translated
@@ -19,6 +18,7 @@ from lsqn.linalg.arrays import Array, as_real, largest
 from lsqn.methods.interior.barrier_problem import push_inside
 from lsqn.model.bounds import Box
 from lsqn.model.model import Factors
+from lsqn.solver.result import FromStart
 
 
 class CyIpoptEvaluationError(ArithmeticError):
@@ -94,15 +94,10 @@ class Run:
             options["warm_start"] = multipliers_alone(multipliers)
         if given.get("derivative_test", "none") != "none":
             self._check_derivatives(self._bounds.clip(x0))
-        if not callable(getattr(self._owner, "intermediate", None)):
-            result = solve_model(model, x0, options, method)
-        else:
-            # IPOPT reports its start too, which a callback of `minimize` does not get.
-            at_start = {"maxiter": 0, "disp": False, "checkpoint": None}
-            if self._stops(result := solve_model(model, x0, options | at_start, method)):
-                result.update(status=Status.CALLBACK, message=MESSAGES[Status.CALLBACK])
-            else:
-                result = solve_model(model, x0, options, method, self._after_step)
+        reports = callable(getattr(self._owner, "intermediate", None))
+        result = solve_model(
+            model, x0, options, method, FromStart(self._stops) if reports else None
+        )
         return self._in_ipopts_terms(result) | _info.ending(result, given, sign)
 
     def _check_derivatives(self, x: Array) -> None:
@@ -133,9 +128,6 @@ class Run:
 
     def _in_ipopts_terms(self, result: Any) -> dict[str, Any]:
         return _info.iterate(result.x, result.constr[0], result.v[0], result.v[1], self._sign)
-
-    def _after_step(self, x: Array, result: OptimizeResult) -> bool:
-        return self._stops(result)
 
     def _stops(self, now: OptimizeResult) -> bool:
         """Call `intermediate`. lsqn has no counterpart of its shift and its step lengths."""
