@@ -14,20 +14,20 @@ SAME_ON_ALL_RANKS = ("gtol", "ctol", "maxiter", "maxfun", "memory", "initial_rad
 def require_agreement(model: Model, method: str | None, options: Options) -> None:
     """Refuse a problem without variables, or one in which the ranks would part ways."""
     comm, metric = model.space.comm, model.space.metric
-    if comm.sum(model.n) == 0:
+    if model.space.total == 0:
         raise ValueError("x0 has shape (0,), but must hold at least one variable")
     if comm.size == 1:
         return
-    linear = [rows.equality for rows in model.linear]
+    shared = [rows for rows in model.constraints if rows.state is None]
+    linear = [rows for rows in model.linear if rows.state is None]
     own = {
         "method": method,
-        "b": [crc32(part.b.tobytes()) for part in linear],
-        "lb and ub": [
-            crc32(r.limits.lower.tobytes() + r.limits.upper.tobytes()) for r in model.linear
-        ],
-        "solver": [part.solver if isinstance(part.solver, str) else "" for part in linear],
-        "state": any(rows.state is not None for rows in model.constraints),
+        "the kinds of the constraints": [(type(r), r.state is None) for r in model.constraints],
+        "b": [crc32(rows.targets.tobytes()) for rows in linear],
+        "lb and ub": [crc32(r.sides.lower.tobytes() + r.sides.upper.tobytes()) for r in shared],
+        "solver": [s if isinstance(s := r.equality.solver, str) else "" for r in model.linear],
         **{name: getattr(options, name) for name in SAME_ON_ALL_RANKS},
+        "whether there is a Hessian": model.has_hessian,
         "whether there is a metric": metric is None,
         "whether there is a checkpoint": options.checkpoint is None,
         "whether metric is an operator": isinstance(metric, LinearOperator),
@@ -39,5 +39,7 @@ def require_agreement(model: Model, method: str | None, options: Options) -> Non
             raise ValueError(
                 f"{name} must be the same on all ranks, but differs on ranks 0 and {rank}"
             )
-    if own["state"]:
-        raise UnsupportedError("state is not supported with comm")
+    for rows in (rows for rows in model.nonlinear if not callable(rows.jac)):
+        raise UnsupportedError(
+            f"finite differences are not supported with comm; pass jac for {rows.label}"
+        )

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from math import inf, isfinite, isnan
 from typing import NoReturn
 
-import numpy as np
-
 from lsqn import _clock
 from lsqn._status import Cause, Halt, Status
 from lsqn.driver import progress, rescaling, tolerance
@@ -85,7 +83,7 @@ class Loop:
         try:
             self.problem.constraints.require_finite(state.point.c, where)
         except NotFiniteError as error:
-            if not len(self.problem.fixed):
+            if not self.problem.model.has_fixed:
                 raise
             self._refuse_start(error)  # fixing a variable may have moved the start onto a pole
         try:
@@ -322,7 +320,7 @@ class Loop:
         state = self.state
         progress.note_feasibility(state, self.problem)
         self.judge.forget()
-        if self.problem.inner.comm.any(not np.array_equal(state.point.x, before)):
+        if not self.problem.comm.equal(state.point.x, before):
             state.nit += 1
             state.step_norm = self.problem.inner.norm(state.point.x - before)
             self.monitor.record(state)

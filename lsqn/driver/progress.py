@@ -7,7 +7,6 @@ import numpy as np
 from lsqn.driver.state import Progress, Secant, State
 from lsqn.driver.verdict.certificate import GTOL
 from lsqn.globalization.reduction import ROUNDING
-from lsqn.linalg.arrays import largest
 from lsqn.problem.problem import ALLOWED_TERMS, Problem
 from lsqn.problem.reduced_space.augmented_lagrangian import Goal
 
@@ -132,7 +131,7 @@ def note_step(state: State, problem: Problem) -> None:
         way = (progress.feasible_fun - state.point.fun) / progress.steepest
         if way > progress.first_size and np.ndim(problem.scaling.allowance):
             scaling, lengths = problem.scaling, state.point.jacobian.lengths
-            way *= largest(scaling.variables) or 1.0
+            way *= problem.comm.largest(scaling.variables) or 1.0
             scaling.allowance = np.maximum(scaling.allowance, ALLOWED_TERMS * way * lengths)
     step = state.step_norm / VISIBLE_STEP
     if step > progress.path or step > problem.inner.scaled_max(state.point.x):

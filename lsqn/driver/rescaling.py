@@ -8,7 +8,7 @@ from lsqn.driver.method import Method
 from lsqn.driver.probe import allowed_step, gradient_change
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE
 from lsqn.linalg.arrays import EPS, Array, largest, length, scale_columns
-from lsqn.linalg.jacobian import as_jacobian
+from lsqn.linalg.jacobian import as_jacobian, over_ranks
 from lsqn.linalg.projection import Projector
 from lsqn.problem import scaling
 from lsqn.problem.iterate import Iterate
@@ -71,10 +71,9 @@ def choose_units(problem: Problem, point: Iterate) -> None:
     units.fun = slope * problem.size_of(point.x) or abs(point.fun) or 1.0
     if point.J is not None and len(point.c):
         scales, J = problem.inner.scales, point.jacobian
-        lengths = (J if scales is None else as_jacobian(scale_columns(J.A, scales))).lengths
-        if scales is not None and J.comm.size > 1:
-            lengths = np.sqrt(J.comm.sum(lengths**2))
-        units.weights = scaling.weights_for(problem.size_of(point.x) * lengths)
+        if scales is not None:
+            J = over_ranks(as_jacobian(scale_columns(J.A, scales)), J.comm)
+        units.weights = scaling.weights_for(problem.size_of(point.x) * J.lengths)
 
 
 def _first_scales(method: Method) -> Array | None:
@@ -123,7 +122,7 @@ def _suit_curvature(scales: Array, method: Method) -> bool:
     in one region and rough in another, which looks like a difference in units.
     """
     problem, point, inner = method.problem, method.state.point, method.inner
-    if point.J is not None or inner.comm.sum(problem.n) <= UNCHECKED_MAX_VARIABLES:
+    if point.J is not None or problem.model.space.total <= UNCHECKED_MAX_VARIABLES:
         return True
     size = RANDOM_STEP * (inner.max_norm(point.x / scales) or 1.0)
     step = size * scales * np.random.default_rng(0).choice([-1.0, 1.0], problem.n)
@@ -201,7 +200,8 @@ def _equal_scales(method: Method, S: Array, Y: Array) -> Array | None:
 def _has_large_null_space(method: Method) -> bool:
     """Whether there are many variables, and fewer equalities, whose Jacobian can be factored."""
     problem, J = method.problem, method.state.point.J
-    if problem.n <= UNCHECKED_MAX_VARIABLES or isinstance(J, LinearOperator | None):
+    is_whole = problem.comm.size == 1 and not isinstance(J, LinearOperator | None)
+    if problem.n <= UNCHECKED_MAX_VARIABLES or not is_whole:
         return False
     equalities, free = len(problem.constraints.limits.fixed), problem.n - len(problem.fixed)
     return 0 < equalities < free and problem.constraints.can_be_refactored

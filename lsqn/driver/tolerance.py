@@ -149,7 +149,7 @@ def _for_accurate_x(
 ) -> float:
     """The slope at which x is accurate. `to_user` is the optimality over the slope."""
     progress, inner = state.progress, problem.inner
-    few = inner.comm.sum(problem.n) <= FEW_VARIABLES
+    few = problem.model.space.total <= FEW_VARIABLES
     accuracy = ACCURACY_IN_METRIC if inner.has_own_metric else ACCURACY_IF_FEW if few else ACCURACY
     terms = gradient + progress.most_curvature * size
     if not progress.path:  # only a probe has shown the curvature

@@ -66,7 +66,7 @@ class Exact(Hessian):
     def terms(self, point: Iterate, v: Array) -> list[Any]:
         """The matrices and operators whose sum is W."""
         # Without an objective v stays zero, and W needs no room for the terms of the constraints.
-        is_idle = not (np.count_nonzero(v) or np.count_nonzero(point.jac))
+        is_idle = not (np.count_nonzero(v) or self._problem.comm.any(np.count_nonzero(point.jac)))
         blocks = {} if is_idle else self._blocks
 
         def missing(part: Nonlinear, own: Array) -> Any:
@@ -82,22 +82,25 @@ class Exact(Hessian):
         return {part: span for part, span in spans if isinstance(part, Nonlinear)}
 
     def _by_differences(self, part: Nonlinear, x: Array, c: Array, v: Array) -> Any:
-        problem, box = self._problem, self._problem.constraints.box
+        problem, constraints = self._problem, self._problem.constraints
+        box, bounds = constraints.box, constraints.bounds
         here, size = np.array(part.jacobian(x, c).T @ v), problem.size_of(x)
 
         def change(step: Array) -> Any:
-            return part.jacobian(box.clip(x + step), c).T @ v - here if step.any() else 0.0 * here
+            if not problem.comm.any(step.any()):
+                return 0.0 * here
+            return part.jacobian(box.clip(x + step), c).T @ v - here
 
         def product(p: Array) -> Array:
             h = sqrt(EPS) * size / (problem.inner.scaled_max(p) or 1.0)
             step = h * problem.free_part(p)
-            if not len(box.limited):
+            if not problem.comm.any(len(box.limited)):
                 return np.asarray(change(step) / h)
             # Where a bound is in the way, that part of the step is taken backwards.
-            backwards = np.where(box.excess(x + 2 * step) != 0, step, 0.0)
+            backwards = np.where(bounds.excess(x + 2 * step) != 0, step, 0.0)
             return np.asarray((change(step - backwards) - change(-backwards)) / h)
 
-        if len(x) > self.FORMED:
+        if len(x) > self.FORMED or problem.comm.size > 1:
             return SymmetricOperator(len(x), product)
         H = np.array([product(unit) for unit in np.eye(len(x))])
         return (H + H.T) / 2
@@ -142,7 +145,7 @@ class Shifted(Exact):
 
     def shorten(self, part: float, curvature: float) -> None:
         """Add the shift that would have cut the step as much, as Fletcher (1971) does."""
-        if self._problem.inner.coupled_matrix is None:  # else a diagonal has quite another scale
+        if not self._problem.inner.is_coupled:  # else a diagonal has quite another scale
             self._shift = max(self._shift, (1 / part - 1) * (curvature + self._shift / SHIFT_DECAY))
 
     def relax(self) -> None:
@@ -159,7 +162,7 @@ class Sum(HessianOperator):
     def __init__(self, problem: Problem, terms: list[Any], shift: Array | float = 0.0) -> None:
         super().__init__(problem.n)
         self._problem, self._terms, self.shift = problem, terms, shift
-        if MATRIX_TYPES.issuperset(map(type, terms)):
+        if problem.comm.size == 1 and MATRIX_TYPES.issuperset(map(type, terms)):
             self.terms = terms
 
     @property
@@ -169,6 +172,10 @@ class Sum(HessianOperator):
     @cached_property
     def _entries(self) -> Array | None:
         """The diagonal of the sum, if no entry is negative, and none is stored elsewhere."""
+        own = self._own_entries()
+        return own if self._problem.comm.all(own is not None) else None
+
+    def _own_entries(self) -> Array | None:
         total = np.zeros(n := self.shape[0])
         for term in self._terms:
             if type(term) is not Sparse or term.nnz > n:
@@ -176,7 +183,7 @@ class Sum(HessianOperator):
             if np.count_nonzero(own := term.diagonal()) < np.count_nonzero(term.data):
                 return None
             total += own
-        return self._problem.free_part(total) if total.min() >= 0 else None
+        return self._problem.free_part(total) if total.min(initial=0.0) >= 0 else None
 
     def shifted(self, shift: Array) -> "Sum":
         """The same terms with another shift."""
@@ -193,21 +200,23 @@ class Sum(HessianOperator):
             rows = csr.times(W, free, W.data**2) if type(W) is Sparse else np.square(W).dot(free)
             squares = problem.free_part(rows)
         else:
-            probes = np.random.default_rng(0).standard_normal((PROBES, n))
+            probes = np.random.default_rng(problem.comm.rank).standard_normal((PROBES, n))
             squares = np.mean([self._unshifted(d * p) ** 2 for p in probes], axis=0)
         return np.asarray(np.sqrt(squares) / d + self.shift)
 
     def multiple_of_metric(self) -> float:
         """The curvature along a random vector, which is too rough for the low-rank part to show."""
         problem = self._problem
-        p = problem.free_part(np.random.default_rng(0).standard_normal(problem.n))
+        p = problem.free_part(np.random.default_rng(problem.comm.rank).standard_normal(problem.n))
         p /= np.sqrt(problem.diagonal)
-        along = abs(p @ self._unshifted(p)) + p @ (self.shift * p)
+        along = abs(problem.comm.dot(p, self._unshifted(p))) + problem.comm.dot(p, self.shift * p)
         return float(along / problem.inner.dot(p, p)) or 1.0
 
     def riesz(self) -> LinearOperator:
         n, inner = self._problem.n, self._problem.inner
-        return self if inner.plain else SymmetricOperator(n, lambda p: inner.riesz(self @ p))
+        return (
+            self if inner.metric is None else SymmetricOperator(n, lambda p: inner.riesz(self @ p))
+        )
 
     def _product(self, X: Array) -> Array:
         product = self._unshifted(X)

@@ -114,7 +114,7 @@ class QuasiNewton(Hessian):
         B, dot, s, y = self.B, self.B.inner.dot, pair.s, pair.y
         if not (ss := dot(s, s)) > 0:
             return
-        if not np.count_nonzero(y):
+        if not B.inner.comm.any(np.count_nonzero(y)):
             B.reset(max(FLATTEN * B.gamma, pair.least_curvature, 1e-150))
             return
         if B.count == 0 and in_range(gamma := abs(dot(s, y)) / ss):
@@ -145,8 +145,7 @@ class _Operator(HessianOperator):
 
     @property
     def compact(self) -> LBFGS | None:
-        metric = self._B.inner.metric
-        return self._B if metric is None or metric.is_diagonal else None
+        return None if self._B.inner.is_coupled else self._B
 
     def diagonal(self) -> Array:
         return self._B.gamma * self._problem.diagonal

@@ -32,7 +32,7 @@ def may_be_separable(problem: Problem) -> bool:
     objective, constraints = problem.objective, problem.constraints
     is_plain = type(objective) is Objective and not isinstance(objective.jac, str)
     is_free = not (constraints.nonlinear or constraints.kept or problem.inner.has_own_metric)
-    return problem.n >= MIN_VARIABLES and is_plain and is_free
+    return problem.comm.size == 1 and problem.n >= MIN_VARIABLES and is_plain and is_free
 
 
 class _Diagonal(Sum):

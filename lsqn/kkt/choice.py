@@ -15,7 +15,7 @@ from lsqn.kkt.dense import DenseSystem
 from lsqn.kkt.dense_inverse import DenseKKTInverse
 from lsqn.kkt.inverse import RefinedInverse
 from lsqn.kkt.low_rank import LowRankSystem
-from lsqn.kkt.normal import NormalSystem, diagonal_scaling, scaled_constraints
+from lsqn.kkt.normal import MetricSystem, NormalSystem, diagonal_scaling, scaled_constraints
 from lsqn.kkt.regularized import RegularizedSystem
 from lsqn.kkt.sparse_inverse import SparseKKTInverse, Structure
 from lsqn.kkt.system import KKTMatrix, KKTSystem
@@ -97,18 +97,21 @@ class KKTChoice:
     def _form(self, K: KKTMatrix, iterations: int) -> KKTSystem:
         if K.W.terms is not None:
             return self._for_matrices(K, iterations)
+        is_whole = K.inner.comm.size == 1  # only the normal form works on slices
         B, M = K.W.compact, K.inner.coupled_matrix
         if M is not None and (inverse := self._inverse_for([M], K.J, iterations)):
             base, riesz = PreconditionedSystem(K, inverse), K.W.riesz()
             return LowRankSystem(base, riesz) if isinstance(riesz, LBFGS) else base
         if B is None:
-            return NormalSystem(K, self._fixed, self._factor)
-        small = max(len(K.sigma), K.J.shape[0]) <= DENSE_MAX_SIZE
+            kind = MetricSystem if K.inner.is_coupled else NormalSystem
+            return kind(K, self._fixed, self._factor)
+        small = is_whole and max(len(K.sigma), K.J.shape[0]) <= DENSE_MAX_SIZE
         if small and self._solver == "auto" and not isinstance(K.J, LinearOperator):
             K = K._replace(J=K.J.toarray()) if sparse.issparse(K.J) else K
             with suppress(FactorizationError):
                 return DenseSystem(K, self._fixed)
-        if _normal_equations_cost_more(K.J) and (inverse := self._inverse_for([], K.J, iterations)):
+        suits_augmented = is_whole and _normal_equations_cost_more(K.J)
+        if suits_augmented and (inverse := self._inverse_for([], K.J, iterations)):
             return LowRankSystem(PreconditionedSystem(K, inverse), B)
         normal = NormalSystem(K, self._fixed, self._factor)
         has_factors = normal.projector.backend.least_squares is None

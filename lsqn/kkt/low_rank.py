@@ -38,8 +38,10 @@ class LowRankSystem(KKTSystem):
         of_pairs = np.zeros(len(g))  # (W − γM)d, for the d that solves the whole equations
         of_pairs[:n] = B.inner.dual(B.combine(-gamma * weights))
         d, v = self.approximate(g + of_pairs, c)
-        curvature = d @ self.K.times(d)
-        assumed = d @ (self.K.sigma * d + of_pairs) + gamma * B.inner.dot(d[:n], d[:n])
+        curvature = B.inner.comm.dot(d, self.K.times(d))
+        assumed = B.inner.comm.dot(d, self.K.sigma * d + of_pairs) + gamma * B.inner.dot(
+            d[:n], d[:n]
+        )
         if not abs(curvature - assumed) <= MAX_CURVATURE_ERROR * curvature:
             d, v = self._base.solve(g, c, tol)
             self.iterations = self._base.iterations

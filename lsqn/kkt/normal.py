@@ -15,9 +15,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn import _clock
+from lsqn.kkt.augmented import CG_MIN_TOLERANCE
 from lsqn.kkt.system import TOLERANCE, KKTMatrix, KKTSystem
 from lsqn.linalg.arrays import Array, Indices, length, scale_columns, stack
-from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.operator import Map, SymmetricOperator
 from lsqn.linalg.projection import Projector
 from lsqn.subproblems._truncated_cg import truncated_cg
 
@@ -30,6 +31,8 @@ DENSE_MAX_ROWS = 500
 
 class NormalSystem(KKTSystem):
     """`factor` makes the `projector` of AD. The `fixed` variables are zero in every solution."""
+
+    _preconditioner: LinearOperator | None = None  # in the scaled unknowns
 
     def __init__(self, K: KKTMatrix, fixed: Indices, factor: Callable[[Any], Projector]) -> None:
         super().__init__(K)
@@ -45,9 +48,14 @@ class NormalSystem(KKTSystem):
     def solve(self, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
         if self.is_direct:
             return self.approximate(g, c, max(tol * tol, TOLERANCE))
-        D, P, u = self._D, self.projector, self._normal_step(c)
-        H, g = SymmetricOperator(len(g), lambda p: D * self.K.times(D * p)), D * g
-        found = truncated_cg(H, g + H @ u if u.any() else g, inf, tol, projector=P)
+        return self._iterate(self.K.times, g, c, tol)
+
+    def _iterate(self, times: Map, g: Array, c: Array, tol: float) -> tuple[Array, Array]:
+        """`solve`, by conjugate gradients on the matrix that has this product."""
+        D, P, u, M = self._D, self.projector, self._normal_step(c), self._preconditioner
+        H, g = SymmetricOperator(len(g), lambda p: D * times(D * p)), D * g
+        residual = g + H @ u if P.inner.comm.any(u.any()) else g
+        found = truncated_cg(H, residual, inf, tol, projector=P, preconditioner=M, inner=P.inner)
         self.iterations += found.iterations
         u = u + found.step
         return D * u, P.project(g + H @ u, None, TOLERANCE).multipliers
@@ -81,6 +89,38 @@ class NormalSystem(KKTSystem):
                 self.is_inexact |= not is_met
                 self._latest = c.copy(), u
                 return u
+
+
+class MetricSystem(NormalSystem):
+    """G has γM in the place of W, for a coupled metric M whose entries are not all at hand.
+
+    Solves with G then take conjugate gradients too. PETSc's matrices bring a preconditioner.
+    """
+
+    def __init__(self, K: KKTMatrix, fixed: Indices, factor: Callable[[Any], Projector]) -> None:
+        super().__init__(K, fixed, factor)
+        self._gamma, n, metric = K.W.multiple_of_metric(), K.W.shape[0], K.inner.metric
+        if metric is None or metric.preconditioner is None:
+            return
+        inverse, D = metric.preconditioner(self._gamma, K.sigma[:n]), self._D[:n]
+        unscaled = np.divide(1.0, D, out=np.zeros(n), where=D > 0)
+
+        def precondition(r: Array) -> Array:
+            return np.concatenate([unscaled * inverse(unscaled * r[:n]), r[n:]])
+
+        self._preconditioner = SymmetricOperator(len(self._D), precondition)
+
+    def approximate(self, g: Array, c: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
+        K, n = self.K, self.K.W.shape[0]
+
+        def times(d: Array) -> Array:
+            image = K.sigma * d
+            image[:n] += self._gamma * K.inner.dual(d[:n])
+            return image
+
+        if self.is_direct:
+            return super().approximate(g, c, tol)
+        return self._iterate(times, g, c, max(tol, CG_MIN_TOLERANCE))
 
 
 def diagonal_scaling(K: KKTMatrix, fixed: Indices) -> Array:

@@ -18,9 +18,9 @@ class RegularizedSystem(KKTSystem):
     def __init__(self, K: KKTMatrix, form: Callable[[KKTMatrix], KKTSystem]) -> None:
         super().__init__(K)
         assert K.dual_shift is not None
-        m = K.J.shape[0]
+        m = 0 if K.inner.comm.rank else K.J.shape[0]  # the first rank holds all slacks
         wider = K._replace(
-            sigma=np.concatenate((K.sigma, 1 / K.dual_shift)),
+            sigma=np.concatenate((K.sigma, 1 / K.dual_shift[:m])),
             slack_rows=np.concatenate((K.slack_rows, np.arange(m))),
             slack_entries=np.concatenate((K.slack_entries, np.full(m, -1.0))),
             dual_shift=None,

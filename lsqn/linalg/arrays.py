@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from lsqn.linalg.solvers import petsc
+
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -78,7 +80,8 @@ def as_product(product: Any, name: str, p: Array) -> Array:
 
 
 def adopted(A: Any) -> Any:
-    """An operator of another library, such as PyLops, as a `LinearOperator`. Else A itself."""
+    """An object of another library, such as PyLops or PETSc, as one of SciPy's. Else A itself."""
+    A = petsc.own_block(A)
     if not hasattr(A, "matvec") or isinstance(A, LinearOperator) or not hasattr(A, "shape"):
         return A
     operator = aslinearoperator(A)
@@ -100,24 +103,29 @@ def as_operator(A: Any, name: str) -> LinearOperator:
     return A
 
 
-def as_constraint_matrix(A: Any) -> "Matrix | LinearOperator":
-    """Return A by `as_matrix`, or an operator after a test of its two products."""
+def as_constraint_matrix(A: Any, test: bool = True) -> "Matrix | LinearOperator":
+    """Return A by `as_matrix`, or an operator, after any `test` of its two products."""
     if not isinstance(A := adopted(A), LinearOperator):
         return as_matrix(A)
-    require_adjoint(as_operator(A, "A"), "A")
+    if test:
+        require_adjoint(as_operator(A, "A"), "A")
     return A
 
 
-def require_adjoint(A: LinearOperator, name: str) -> None:
-    """Refuse an operator whose `rmatvec` is not the transpose of its `matvec`."""
+def require_adjoint(A: LinearOperator, name: str, total: Callable[[Any], Any] = np.asarray) -> None:
+    """Refuse an operator whose `rmatvec` is not the transpose of its `matvec`.
+
+    `total` sums over the ranks, if the operator may communicate.
+    """
     rng = np.random.default_rng(0)
     x, w = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0])
     forward, backward = w * A.matvec(x.copy()), x * A.rmatvec(w.copy())
     size = np.linalg.norm(forward) + np.linalg.norm(backward)
+    size, there, back = total(np.array([size, forward.sum(), backward.sum()]))
     if not np.isfinite(size):
         raise NotFiniteError(f"the products of {name} must be finite")
-    if abs(forward.sum() - backward.sum()) > ADJOINT_ERROR * size:
-        sums = f"wᵀ(Ax) is {forward.sum():.6g}, but xᵀ(Aᵀw) is {backward.sum():.6g}"
+    if abs(there - back) > ADJOINT_ERROR * size:
+        sums = f"wᵀ(Ax) is {there:.6g}, but xᵀ(Aᵀw) is {back:.6g}"
         raise ValueError(f"rmatvec of {name} is not the adjoint of its matvec: {sums}")
 
 
@@ -135,7 +143,7 @@ def as_square(B: Any, name: str, n: int) -> "Matrix | LinearOperator":
 def as_matrix(A: Any, name: str = "A") -> Matrix:
     """Return A as a finite float64 array or canonical CSR array. A itself is never changed."""
     if not (type(A) is np.ndarray and A.ndim == 2 and A.dtype == np.float64):
-        if isinstance(adopted(A), LinearOperator):
+        if isinstance(A := adopted(A), LinearOperator):
             raise UnsupportedError(
                 f"{name} is a LinearOperator, but must be a dense or sparse matrix here"
             )

@@ -2,14 +2,15 @@
 
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from time import perf_counter, sleep
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array
 
 
@@ -22,12 +23,19 @@ class Communicator:
     rank, size = 0, 1
     mpi_comm: Any = None
 
+    # These reduce each rank's number, truth value or slice. One process needs no call of its own.
+    max: Callable[[float], float] = float
+    any: Callable[[Any], bool] = bool
+    all: Callable[[Any], bool] = bool
+    largest: Callable[[Array], float] = staticmethod(arrays.largest)
+    length: Callable[[Array], float] = staticmethod(arrays.length)
+    equal: Callable[[Array, Array], bool] = staticmethod(np.array_equal)
+    dot: Callable[[Array, Array], float] = cast(Any, staticmethod(np.ndarray.dot))
+    # This gives the array of rank 0. Those of the others only have to have its shape.
+    of_first: Callable[[Any], Array] = staticmethod(np.asarray)
+
     def sum(self, local: Any) -> Any:
         """The sum of each rank's number or array."""
-        return local
-
-    def max(self, local: float) -> float:
-        """The largest of each rank's number."""
         return local
 
     def sum_and_max(self, terms: Array, local: float) -> tuple[Array, float]:
@@ -38,21 +46,12 @@ class Communicator:
         """Each rank's object, by rank."""
         return [local]
 
-    def dot(self, u: Array, w: Array) -> float:
-        """uᵀw, for vectors that are held in slices."""
-        return float(self.sum(u @ w))
-
-    def any(self, holds: bool) -> bool:
-        """Whether something holds for any rank."""
-        return bool(holds if self.size == 1 else self.max(float(holds)))
-
-    @contextmanager
-    def sharing_errors(self) -> Iterator[list[float]]:
+    def sharing_errors(self) -> AbstractContextManager[list[float]]:
         """Make an error of one rank an error of all.
 
         Numbers put in the list, at most four, are replaced by their largest over the ranks.
         """
-        yield []
+        return nullcontext([])
 
     @contextmanager
     def connected(self) -> Iterator[None]:
@@ -73,13 +72,24 @@ FORWARDING = 1.0
 
 MOST_MAXIMA = 4
 
+# At the start, the ranks' values of a function may differ by this part.
+AGREEMENT = 1e-8
+
+
+def agree(ours: Any, theirs: Any) -> bool:
+    """Whether two ranks have the same values of a function, apart from rounding."""
+    same_shape = np.shape(ours) == np.shape(theirs)
+    return same_shape and np.allclose(ours, theirs, AGREEMENT, 0.0, equal_nan=True)
+
 
 class MPICommunicator(Communicator):
     """All ranks of `comm`. Errors can be shared only while it is `connected`."""
 
-    _slowest, _failed = 0.0, False
+    _slowest = 0.0
+    _shared: BaseException | None = None  # the latest error that all ranks have heard of
 
     def __init__(self, comm: Any) -> None:
+        comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm  # PETSc's own
         if not all(hasattr(comm, name) for name in ("Allreduce", "allgather", "Dup")):
             raise TypeError(f"comm must be an mpi4py communicator, but is {type(comm).__name__}")
         self._comm, self._mpi = comm, import_module("mpi4py.MPI")
@@ -95,13 +105,36 @@ class MPICommunicator(Communicator):
         return float(self._reduce(np.array([own], dtype=float), self._mpi.MAX)[0])
 
     def sum_and_max(self, terms: Array, local: float) -> tuple[Array, float]:
-        slots = np.zeros(self.size)  # a sum in which each rank has its own entry is a gather
-        slots[self.rank] = local
-        result = self.sum(np.concatenate([terms, slots]))
+        result = self.sum(np.concatenate([terms, self._in_own_place(local)]))
         return result[: len(terms)], float(result[len(terms) :].max())
 
     def gather(self, local: Any) -> list[Any]:
         return list(self._comm.allgather(local))
+
+    def of_first(self, local: Any) -> Array:
+        return np.asarray(self.sum(np.zeros(local.shape) if self.rank else local))
+
+    def length(self, v: Array) -> float:
+        return arrays.length(self.sum(self._in_own_place(arrays.length(v))))
+
+    def largest(self, v: Array) -> float:
+        return self.max(arrays.largest(v))
+
+    def dot(self, u: Array, w: Array) -> float:
+        return float(self.sum(u.dot(w)))
+
+    def any(self, holds: Any) -> bool:
+        return bool(self.max(float(bool(holds))))
+
+    def all(self, holds: Any) -> bool:
+        return not self.any(not holds)
+
+    def equal(self, u: Array, w: Array) -> bool:
+        return self.all(np.array_equal(u, w))
+
+    def _in_own_place(self, local: float) -> Array:
+        """An entry for each rank. The sum of such vectors is a gather."""
+        return np.where(np.arange(self.size) == self.rank, local, 0.0)
 
     @contextmanager
     def sharing_errors(self) -> Iterator[list[float]]:
@@ -110,7 +143,7 @@ class MPICommunicator(Communicator):
         try:
             yield maxima
         except BaseException as error:
-            if not self._failed:  # otherwise all have heard of it, in a block inside this one
+            if error is not self._shared:  # otherwise a block inside this one has shared it
                 self._signal([], error)
             raise
         self._slowest = max(self._slowest, perf_counter() - started)
@@ -119,11 +152,12 @@ class MPICommunicator(Communicator):
     @contextmanager
     def connected(self) -> Iterator[None]:
         self._signals = self._comm.Dup()  # so that no error is matched with a user's collective
-        self._slowest, self._failed = 0.0, False
+        self._slowest = 0.0
         try:
             with self.sharing_errors():
                 yield
         finally:
+            self._shared = None
             self._signals.Free()
 
     def _reduce(self, local: Array, operation: Any) -> Array:
@@ -140,12 +174,14 @@ class MPICommunicator(Communicator):
         else:
             self._wait_or_abort(request, error)
         if result[0]:
-            self._failed = True
-            report = error and (isinstance(error, ValueError), f"{type(error).__name__}: {error}")
+            report = error and (_kind_to_share(error), f"{type(error).__name__}: {error}")
             reports = self._signals.allgather(report)
-            if error is None:
-                rank, (bad_input, text) = next((k, r) for k, r in enumerate(reports) if r)
-                raise (ValueError if bad_input else RuntimeError)(f"rank {rank} raised {text}")
+            rank, (kind, text) = next((k, r) for k, r in enumerate(reports) if r)
+            # Some of lsqn's errors are caught, so every rank must raise the same kind.
+            self._shared = error
+            if error is None or _kind_to_share(error) is not kind:
+                self._shared = shared = kind(f"rank {rank} raised {text}")
+                raise shared
         return [float(value) for value in result[1 : 1 + len(maxima)]]
 
     def _wait_or_abort(self, request: Any, error: BaseException) -> None:
@@ -159,3 +195,9 @@ class MPICommunicator(Communicator):
                 sleep(FORWARDING)
                 self._comm.Abort(1)
             sleep(1e-3)
+
+
+def _kind_to_share(error: BaseException) -> type[Exception]:
+    if not isinstance(error, ValueError):
+        return RuntimeError
+    return type(error) if type(error).__module__.startswith("lsqn.") else ValueError

@@ -1,5 +1,6 @@
 """The one place where vectors of length n are reduced to numbers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, sqrt
 
@@ -21,11 +22,9 @@ class Metric:
     diagonal: Array  # for an operator, a positive vector of about that size
     matrix: Sparse | None = None  # None for an operator
     consistent: "Metric | None" = None  # the user's matrix, if this is a diagonal in its place
-
-    @property
-    def is_diagonal(self) -> bool:
-        """Whether M is known to be `diagonal` alone."""
-        return self.matrix is not None and self.matrix.nnz == len(self.diagonal)
+    is_coupled: bool = False  # true if the block of any rank is more than its diagonal
+    # For γ and a diagonal Σ, it returns an approximate inverse of γM + Σ.
+    preconditioner: Callable[[float, Array], Map] | None = None
 
 
 class InnerProduct:
@@ -48,9 +47,20 @@ class InnerProduct:
         return self.metric is not None and self.scales is None
 
     @property
+    def is_coupled(self) -> bool:
+        """Whether M is more than its diagonal."""
+        return self.metric is not None and self.metric.is_coupled
+
+    @property
     def coupled_matrix(self) -> Sparse | None:
-        """M, if it is a matrix and not a diagonal one."""
-        return None if self.metric is None or self.metric.is_diagonal else self.metric.matrix
+        """M, if it is one matrix on one rank, and not a diagonal one."""
+        is_whole = self.is_coupled and self.comm.size == 1
+        return self.metric.matrix if self.metric is not None and is_whole else None
+
+    @property
+    def euclidean(self) -> "InnerProduct":
+        """The inner product of the same slices, without a metric."""
+        return EUCLIDEAN if self.comm.size == 1 else InnerProduct(None, self.comm)
 
     def same_as(self, other: "InnerProduct") -> bool:
         """Whether both are known to have the same inner product."""
@@ -112,7 +122,7 @@ class InnerProduct:
         """The `measure` of a gradient, in the user's own matrix if a diagonal stands in for it."""
         if self.metric is None or self.metric.consistent is None or not 0 < measure < inf:
             return measure
-        return sqrt((r := self.dual(gradient)) @ self.metric.consistent.solve(r))
+        return sqrt(self.comm.dot(r := self.dual(gradient), self.metric.consistent.solve(r)))
 
     def magnitude(self, v: Array) -> float:
         """`measure`, but in the scaled variables, and of a step as well as of a gradient."""

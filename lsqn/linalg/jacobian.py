@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn import _clock
 from lsqn.linalg.arrays import EPS, TINY, Array, Indices, Matrix, Sparse, scale_columns, scale_rows
-from lsqn.linalg.communicator import SERIAL
+from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.kernels import csr, passes
 from lsqn.linalg.kernels.choice import passes_for
@@ -57,6 +57,11 @@ class Jacobian:
         else:
             own, whole = Jacobian(scale_columns(A, free)).lengths, Jacobian(A).lengths
             self._set_lengths(np.where(own > 0, own, np.minimum(whole, 1.0)))
+
+    @property
+    def local(self) -> "Jacobian":
+        """The columns of this rank, whose products are not summed over the ranks."""
+        return self
 
     def _set_lengths(self, lengths: Array) -> None:
         self.lengths, self.scale = lengths, 1.0 / np.where(lengths < TINY, 1.0, lengths)
@@ -229,7 +234,7 @@ class OperatorJacobian(Jacobian):
 
     def dense(self) -> Array:
         m, n = self.shape
-        return np.asarray(self.A @ np.eye(n) if n < m else (self.A.T @ np.eye(m)).T)
+        return np.asarray(self.A @ np.eye(n) if 0 < n < m else (self.A.T @ np.eye(m)).T)
 
     def _weighted_lengths(self, weights: Array | float) -> Array:
         rng, lengths = np.random.default_rng(0), np.zeros(self.shape[0])
@@ -255,6 +260,10 @@ class InnerProductJacobian(Jacobian):
         self.counts = self.comm.sum(local.counts)
         alone = self.comm.size == 1
         self._set_lengths(local.lengths if alone else np.sqrt(self.comm.sum(local.lengths**2)))
+
+    @property
+    def local(self) -> Jacobian:
+        return self._local
 
     def times(self, x: Array) -> Array:
         return np.asarray(self.comm.sum(self._local.times(x)))
@@ -283,3 +292,8 @@ class InnerProductJacobian(Jacobian):
 
     def dense(self) -> Array:
         return self._local.dense()
+
+
+def over_ranks(local: Jacobian, comm: Communicator) -> Jacobian:
+    """The matrix of which each rank has the `local` columns."""
+    return local if comm.size == 1 else InnerProductJacobian(local, InnerProduct(None, comm))

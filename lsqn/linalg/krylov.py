@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn import _clock
-from lsqn.linalg.arrays import Array, largest, length
+from lsqn.linalg.arrays import Array, largest
 from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.operator import Map
@@ -97,21 +97,21 @@ class ConjugateResiduals:
     once for each step.
     """
 
-    def __init__(self, A: Map, precondition: Map) -> None:
-        self._A, self._precondition = A, precondition
+    def __init__(self, A: Map, precondition: Map, comm: Communicator = SERIAL) -> None:
+        self._A, self._precondition, self._comm = A, precondition, comm
         self._directions: list[tuple[Array, Array]] = []
 
     def step(self, r: Array) -> tuple[Array, Array] | None:
         """The step s for the residual r, and As. None if there is no new direction."""
         Ap = self._A(p := self._precondition(r))
         for q, Aq in self._directions:
-            beta = Aq.dot(Ap)
+            beta = self._comm.dot(Aq, Ap)
             p, Ap = p - beta * q, Ap - beta * Aq
-        if not 0 < (size := length(Ap)) < inf:
+        if not 0 < (size := self._comm.length(Ap)) < inf:
             return None
         p, Ap = p / size, Ap / size
         self._directions.append((p, Ap))
-        alpha = Ap.dot(r)
+        alpha = self._comm.dot(Ap, r)
         return alpha * p, alpha * Ap
 
 
@@ -135,17 +135,19 @@ def timed(A: LinearOperator) -> LinearOperator:
     return LinearOperator(A.shape, _clock.checking(A.matvec), A.rmatvec, dtype=float)
 
 
-def extreme_eigenvalues(times: Map, n: int, steps: int) -> tuple[float, float]:
+def extreme_eigenvalues(
+    times: Map, n: int, steps: int, comm: Communicator = SERIAL
+) -> tuple[float, float]:
     """The least and greatest eigenvalue of a symmetric matrix, as Lanczos steps estimate them."""
-    q, before = np.random.default_rng(0).standard_normal(n), np.zeros(n)
-    q /= length(q)
+    q, before = np.random.default_rng(comm.rank).standard_normal(n), np.zeros(n)
+    q /= comm.length(q)
     diagonal, beside = [], [0.0]
     for _ in range(steps):
         _clock.check()
         r = times(q) - beside[-1] * before
-        diagonal.append(float(q @ r))
+        diagonal.append(comm.dot(q, r))
         r -= diagonal[-1] * q
-        beside.append(length(r))
+        beside.append(comm.length(r))
         if not beside[-1] > 1e-8 * abs(diagonal[-1]):  # the subspace is invariant
             break
         q, before = r / beside[-1], q

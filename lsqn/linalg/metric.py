@@ -24,6 +24,7 @@ from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.inner_product import InnerProduct, Metric
 from lsqn.linalg.krylov import ConvergenceError, conjugate_gradients, extreme_eigenvalues
 from lsqn.linalg.operator import Map, SymmetricOperator
+from lsqn.linalg.solvers import petsc
 
 # Conjugate gradients solve with M to this accuracy.
 TOLERANCE = 1e-13
@@ -58,24 +59,34 @@ def as_metric(
     `lump` says, for each, whether a mass matrix should give way to a diagonal one.
     Under MPI, a matrix is this rank's block. An operator may couple the ranks.
     """
-    given = adopted(given)
+    with comm.sharing_errors():
+        M = _checked(adopted(given), n)
+
+    def prepare(group: Indices | None, lumps: bool) -> Metric:
+        if isinstance(M, LinearOperator):
+            metric = _of_operator(M, np.arange(n) if group is None else group, comm)
+            return (lumps and metric.is_coupled and _lumped(metric, comm)) or metric
+        return _of_block(M if group is None else M[group][:, group], lumps, comm)
+
+    return [prepare(*pair) for pair in zip_longest(groups or [None], lump)]
+
+
+def _checked(given: Any, n: int) -> Any:
     if not (sparse.issparse(given) or isinstance(given, LinearOperator)) and np.ndim(given) < 2:
         given = sparse.diags_array(as_vector(given, "metric", n))
-    M = as_square(given, "metric", n)
-    if isinstance(M, LinearOperator):
-        return [_of_operator(M, group, comm) for group in groups or [np.arange(n)]]
+    if isinstance(M := as_square(given, "metric", n), LinearOperator):
+        return M
     M = sparse.csr_array(M, copy=True)  # a kept factorization is checked against it later
     if not is_symmetric(M):
         raise ValueError(NOT_DEFINITE + "is not symmetric")
     for i in np.flatnonzero(M.diagonal() <= 0)[:1]:
         raise ValueError(NOT_DEFINITE + f"has {M[i, i]} on its diagonal, at index {i}")
-    blocks = zip_longest([M[group][:, group] for group in groups] or [M], lump)
-    return [(lumps and _lumped(block)) or _of_matrix(block) for block, lumps in blocks]
+    return M
 
 
 def scaled_inner_product(scales: Array, comm: Communicator) -> InnerProduct:
     """The Euclidean inner product of the variables x / `scales`."""
-    inner = InnerProduct(_of_matrix(sparse.diags_array(scales**-2.0, format="csr")), comm)
+    inner = InnerProduct(_of_diagonal(scales**-2.0), comm)
     inner.scales = scales
     return inner
 
@@ -98,49 +109,71 @@ def embedded(block: Metric, where: Indices, n: int) -> Metric:
         matrix = sparse.csr_array(E.T @ block.matrix @ E + sparse.diags_array(diagonal))
     diagonal[where] = block.diagonal
     consistent = block.consistent and embedded(block.consistent, where, n)
-    return Metric(spread(block.times), spread(block.solve), diagonal, matrix, consistent)
+    times, solve = spread(block.times), spread(block.solve)
+    inverse = block.preconditioner
+    preconditioner = inverse and (lambda gamma, sigma: spread(inverse(gamma, sigma[where])))
+    return Metric(times, solve, diagonal, matrix, consistent, block.is_coupled, preconditioner)
 
 
-def _lumped(M: Sparse) -> Metric | None:
+def _of_block(M: Sparse, lumps: bool, comm: Communicator) -> Metric:
+    d = M.diagonal()
+    if comm.all(np.count_nonzero(M.data) == len(d)):
+        return _of_diagonal(d)
+    if lumps and (lumped := _lumped(Metric(M.dot, np.copy, d, M, is_coupled=True), comm)):
+        assert lumped.consistent is not None
+        solve = _iterative(M.dot, lambda r: r / d, len(d), comm)  # which needs no factors
+        return replace(lumped, consistent=replace(lumped.consistent, solve=solve))
+
+    def preconditioner(gamma: float, sigma: Array) -> Map:
+        G = sparse.csr_array(gamma * M + sparse.diags_array(sigma))
+        return (selection.for_metric(G)[0] if len(d) else None) or np.copy
+
+    with comm.sharing_errors():
+        solve = _solver(M) if len(d) else np.copy
+    return Metric(M.dot, solve, d, M, is_coupled=True, preconditioner=preconditioner)
+
+
+def _of_diagonal(d: Array) -> Metric:
+    return Metric(lambda v: d * v, lambda v: v / d, d, sparse.diags_array(d, format="csr"))
+
+
+def _lumped(M: Metric, comm: Communicator) -> Metric | None:
     """A multiple of the diagonal, if M is large and near that.
 
     It is below M, so that no gradient is shorter in its dual norm than in that of M.
     """
-    d = M.diagonal()
-    if len(d) <= LUMPED_MIN_SIZE or np.count_nonzero(M.data) == len(d):
+    if comm.sum(n := len(M.diagonal)) <= LUMPED_MIN_SIZE:
         return None
-    root = d**-0.5
-    least, greatest = extreme_eigenvalues(lambda v: root * (M @ (root * v)), len(d), LANCZOS_STEPS)
+    root = M.diagonal**-0.5
+    least, greatest = extreme_eigenvalues(
+        lambda v: root * M.times(root * v), n, LANCZOS_STEPS, comm
+    )
     if not greatest <= NEAR_DIAGONAL * least:
         return None
     factor = float(f"{LANCZOS_SAFETY * least:.2g}")  # so that any machine resumes a checkpoint
-    consistent = Metric(M.dot, _iterative(M.dot, lambda r: r / d, len(d), SERIAL), d, M)
-    return replace(_of_matrix(sparse.diags_array(factor * d, format="csr")), consistent=consistent)
+    return replace(_of_diagonal(factor * M.diagonal), consistent=M)
 
 
-def _of_matrix(M: Sparse) -> Metric:
-    d = M.diagonal()
-    if np.count_nonzero(M.data) == len(d):
-        return Metric(lambda v: d * v, lambda v: v / d, d, sparse.diags_array(d, format="csr"))
+def _solver(M: Sparse) -> Map:
     solve, exact = selection.for_metric(M)
     if solve is None:
         raise ValueError(NOT_POSITIVE)
     if not exact:
-        return Metric(M.dot, _iterative(M.dot, solve, len(d), SERIAL), d, M)
-    probe = np.random.default_rng(0).standard_normal(len(d))
-    if not np.abs(M @ solve(d**0.5 * probe) / d**0.5 - probe).max() < SINGULAR_RESIDUAL:
+        return _iterative(M.dot, solve, M.shape[0], SERIAL)
+    probe, root = np.random.default_rng(0).standard_normal(M.shape[0]), M.diagonal() ** 0.5
+    if not np.abs(M @ solve(root * probe) / root - probe).max() < SINGULAR_RESIDUAL:
         raise ValueError(NOT_DEFINITE + "is singular to working precision")
-    return Metric(M.dot, solve, d, M)
+    return solve
 
 
 def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metric:
-    def on_group(apply: Map) -> Map:
-        def group_apply(v: Array) -> Array:
-            whole = np.zeros(M.shape[0])
-            whole[group] = v
-            return np.asarray(apply(whole), dtype=float).reshape(M.shape[0])[group]
+    def spread(v: Array) -> Array:
+        whole = np.zeros(M.shape[0])
+        whole[group] = v
+        return whole
 
-        return group_apply
+    def on_group(apply: Map) -> Map:
+        return lambda v: np.asarray(apply(spread(v)), dtype=float).reshape(M.shape[0])[group]
 
     n, times, dot = len(group), on_group(M.matvec), comm.dot
     a, b = np.random.default_rng(comm.rank).standard_normal((2, n))
@@ -152,17 +185,23 @@ def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metri
     diagonal = times(np.ones(n))  # the lumped mass, if this is a mass matrix
     if comm.any(not (diagonal > OPERATOR_TOLERANCE * np.abs(Ma)).all()):
         diagonal = np.full(n, energy / size)
-    if comm.size == 1 and np.allclose(Ma, diagonal * a, rtol=ASYMMETRY, atol=0.0):
-        return _of_matrix(sparse.diags_array(diagonal, format="csr"))
-    if not hasattr(M, "solve"):
-        return Metric(times, _iterative(times, lambda r: r / diagonal, n, comm), diagonal)
-    solve = on_group(M.solve)
-    if not dot(miss := solve(Ma) - a, miss) <= OPERATOR_TOLERANCE**2 * size:
-        return Metric(times, _iterative(times, solve, n, comm), diagonal)
-    # A short search for negative curvature.
+    if comm.all(np.allclose(Ma, diagonal * a, rtol=ASYMMETRY, atol=0.0)):
+        return _of_diagonal(diagonal)
     jacobi = SymmetricOperator(n, lambda r: r / diagonal)
-    conjugate_gradients(_watched(times, n, comm), a, jacobi, OPERATOR_TOLERANCE, 50, comm)
-    return Metric(times, solve, diagonal)
+    solve = on_group(M.solve) if hasattr(M, "solve") else jacobi.dot
+    if dot(miss := solve(Ma) - a, miss) <= OPERATOR_TOLERANCE**2 * size:
+        # A short search for negative curvature.
+        conjugate_gradients(_watched(times, n, comm), a, jacobi, OPERATOR_TOLERANCE, 50, comm)
+    else:
+        solve = _iterative(times, solve, n, comm)
+
+    def preconditioner(gamma: float, sigma: Array) -> Map:
+        if isinstance(M, petsc.Operator) and M.is_stored:
+            return on_group(M.preconditioner(gamma, spread(sigma)))
+        return lambda r: r / (gamma * stretch * diagonal + sigma)
+
+    stretch = dot(a, Ma) / dot(a, diagonal * a)  # from the row sums to the diagonal of M
+    return Metric(times, solve, diagonal, is_coupled=True, preconditioner=preconditioner)
 
 
 def _watched(times: Map, n: int, comm: Communicator) -> LinearOperator:

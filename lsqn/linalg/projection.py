@@ -179,10 +179,12 @@ class Projector(SymmetricOperator):
 
     def gram(self, U: Array) -> Array:
         """UPUᵀ, by one sweep and without a metric. Its error is relative to UUᵀ."""
-        A, gram = self.jacobian, U @ U.T
+        A, total = self.jacobian.local, self.jacobian.comm.sum
+        gram = total(U @ U.T)
         if not (m := A.shape[0]):
             return np.asarray(gram)
-        R = (U @ A.A.T if isinstance(A.A, np.ndarray) else np.array([*map(A.times, U)])) * A.scale
+        R = total(U @ A.A.T if isinstance(A.A, np.ndarray) else np.array([*map(A.times, U)]))
+        R *= self.jacobian.scale
         if m < len(U):  # then the inverse takes fewer solves
             return np.asarray(gram - R @ np.array([*map(self.backend.solve, np.eye(m))]) @ R.T)
         for i in np.flatnonzero(R.any(axis=1)):

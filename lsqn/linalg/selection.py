@@ -13,9 +13,9 @@ from lsqn.linalg.arrays import Array, Matrix, Sparse, UnsupportedError
 from lsqn.linalg.backends import augmented, dense, iterative, marching, normal_equations
 from lsqn.linalg.backends.backend import Backend, SingularBlockError, Solve, Symbolic
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
+from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian, over_ranks
 from lsqn.linalg.operator import Map
-from lsqn.linalg.solvers import amg, cholmod, cost, superlu
+from lsqn.linalg.solvers import amg, cholmod, cost, petsc, superlu
 from lsqn.linalg.solvers.protocol import FactorizationError, Kind
 from lsqn.linalg.solvers.table import LIBRARIES, library_for
 
@@ -95,14 +95,13 @@ def for_projections(
 
     # With its columns scaled by the diagonal of M, A has an ordinary factorization.
     d = metric.diagonal**-0.5
-    scaled = Jacobian(arrays.scale_columns(A, d))
-    scaled = scaled if comm.size == 1 else InnerProductJacobian(scaled, InnerProduct(None, comm))
+    scaled = over_ranks(Jacobian(arrays.scale_columns(A, d)), comm)
 
     def unscaled(make: Candidate) -> Candidate:
         return lambda original: make(scaled).rescaled(scaled.scale / original.scale, d)
 
     candidates = [unscaled(make) for make in _for_matrix(scaled, solver, symbolic)]
-    if not comm.any(not metric.is_diagonal):
+    if not metric.is_coupled:
         return jacobian, candidates
     if metric.matrix is None or comm.size > 1 or solver not in ("auto", "augmented"):
         return jacobian, [partial(_as_preconditioner, make) for make in candidates]
@@ -126,6 +125,8 @@ def for_square(
     """
     if not isinstance(solver, str):
         return "user", *_given_pair(solver)
+    if not B.shape[0]:  # the slice of a rank may be empty
+        return "none", *_given_pair((np.copy, np.copy))
     if solver == "lsqr" or isinstance(B, LinearOperator):
         return "lsqr", iterative.square_by_lsqr(B), iterative.square_by_lsqr(B.T)
     signs = np.where(B.diagonal() < 0, -1.0, 1.0)
@@ -260,8 +261,10 @@ def _at_any_tolerance(solve: Map) -> Solve:
 
 
 def _given_pair(solver: Any) -> tuple[Solve, Solve]:
-    """An operator, a pair of functions, or factors such as SuperLU's."""
-    if isinstance(solver, LinearOperator):
+    """An operator, a pair of functions, PETSc's KSP, or factors such as SuperLU's."""
+    if petsc.is_a(solver, "KSP"):
+        solver = petsc.solves(solver)
+    elif isinstance(solver, LinearOperator):
         solver = (solver.matvec, arrays.as_operator(solver, "solver").rmatvec)
     elif hasattr(solver, "aspreconditioner"):  # pyamg's levels, for a symmetric block
         solver = (solver.aspreconditioner().matvec,) * 2

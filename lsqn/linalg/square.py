@@ -9,8 +9,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn import _clock
 from lsqn.linalg import selection
-from lsqn.linalg.arrays import EPS, Array, length
+from lsqn.linalg.arrays import EPS, Array, UnsupportedError
 from lsqn.linalg.backends.backend import SingularBlockError, Solve, Symbolic
+from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.jacobian import as_jacobian
 from lsqn.linalg.krylov import ConjugateResiduals, ConvergenceError
 from lsqn.linalg.solvers.refinement import Approximation, Limits, refine
@@ -49,16 +50,20 @@ STALE_MAX_RATE = 0.6
 
 
 class Square:
-    """B, a sparse matrix or an operator, with the back end `name` or the user's own `solver`."""
+    """B, a sparse matrix or an operator, with the back end `name` or the user's own `solver`.
+
+    Under MPI, a matrix is this rank's diagonal block. An operator and its solver may communicate.
+    """
 
     _symbolic: Symbolic | None = None  # an analysis is kept only if B will be factored again
 
-    def __init__(self, B: Any, solver: Any, label: str) -> None:
-        self._B, self._label = (B, B.T), label
+    def __init__(self, B: Any, solver: Any, label: str, comm: Communicator = SERIAL) -> None:
+        self._B, self._label, self.comm, length = (B, B.T), label, comm, comm.length
         self.name, *self._solves = self._set_up(solver)
-        noise = np.random.default_rng(0).standard_normal(B.shape[0])
-        self.exact = self.name not in ("amg", "lsqr")  # whether one solve is accurate to rounding
-        for side in (0,) if self.name == "cholmod" else (0, 1):
+        noise = np.random.default_rng(comm.rank).standard_normal(B.shape[0])
+        # This says whether one solve is accurate to rounding.
+        self.exact = comm.all(self.name not in ("amg", "lsqr"))
+        for side in (0,) if comm.all(self.name == "cholmod") else (0, 1):
             probe = noise / (weight := self._weights[side][0])
             with np.errstate(all="ignore"):
                 image = self._B[side] @ self._solves[side](probe, PROBE_GOAL / 100)
@@ -71,7 +76,10 @@ class Square:
         # Residuals and solutions are weighed as if the rows had unit length.
         self.scale = as_jacobian(self._B[0]).scale
         self._weights = ((self.scale, 1.0), (1.0, 1.0 / self.scale))
-        return selection.for_square(self._B[0], solver, self.scale, self._label, self._symbolic)
+        if self.comm.size > 1 and isinstance(solver, str) and not sparse.issparse(self._B[0]):
+            raise UnsupportedError(f"with comm, {self._label} needs a solver, such as PETSc's KSP")
+        with self.comm.sharing_errors():
+            return selection.for_square(self._B[0], solver, self.scale, self._label, self._symbolic)
 
     def times(self, x: Array, transpose: bool = False) -> Array:
         """Bx or Bᵀx."""
@@ -84,7 +92,7 @@ class Square:
         B, solve = self._B[transpose], self._solves[transpose]
         if self.exact:
             return solve(right, tol)
-        weight, gain = self._weights[transpose]
+        (weight, gain), length = self._weights[transpose], self.comm.length
         x, r = (np.zeros(len(right)), right) if guess is None else (guess, right - B @ guess)
         if not np.isfinite(first := length(weight * r)):
             return np.full(len(r), np.nan)
@@ -122,11 +130,11 @@ class ChangingSquare(Square):
     `solver` may also be a function that makes the user's own from B.
     """
 
-    def __init__(self, B: Any, solver: Any, label: str) -> None:
+    def __init__(self, B: Any, solver: Any, label: str, comm: Communicator = SERIAL) -> None:
         self._solver, self._symbolic = solver, Symbolic()
         self._is_maker = self.is_maker(solver)
         self._direct = True  # whether the back end has solved with its own B in one iteration
-        super().__init__(B, solver, label)
+        super().__init__(B, solver, label, comm)
         self.exact = False
 
     @staticmethod
@@ -139,7 +147,8 @@ class ChangingSquare(Square):
     def change(self, B: Any) -> None:
         """Solve with this B from now on."""
         old, self._B = self._B[0], (B, B.T)
-        if (self._is_maker or isinstance(self._solver, str)) and not _are_equal(old, B):
+        follows_B = self._is_maker or isinstance(self._solver, str)
+        if follows_B and not self.comm.all(_are_equal(old, B)):
             self._is_current = False
             if isinstance(B, LinearOperator) or self.name == "lsqr":
                 self.renew()
@@ -150,18 +159,21 @@ class ChangingSquare(Square):
             self._set_up("amg" if self.name == "amg" else self._solver)
 
     def _set_up(self, solver: Any) -> tuple[str, Solve, Solve]:
-        if self._is_maker:
-            solver = solver(self._B[0])
-        selection.check_block_solver(solver, self._B[0])
+        with self.comm.sharing_errors():
+            solver = solver(self._B[0]) if self._is_maker else solver
+            selection.check_block_solver(solver, self._B[0])
         name, *self._inverses = super()._set_up(solver)
         self._is_current, self._spent = True, 0
-        self._direct &= name not in ("amg", "lsqr")
+        self._direct &= self.comm.all(name not in ("amg", "lsqr"))
         return name, partial(self._iterate, 0), partial(self._iterate, 1)
 
     def _iterate(self, side: int, r: Array, tol: float) -> Array:
         B, inverse, weight = self._B[side], self._inverses[side], self._weights[side][0]
-        first, x, asked = length(b := weight * r), 0.0 * r, tol if self._is_current else STALE_TOL
-        gcr = ConjugateResiduals(lambda p: weight * (B @ p), lambda w: inverse(w / weight, asked))
+        length, asked = self.comm.length, tol if self._is_current else STALE_TOL
+        first, x = length(b := weight * r), 0.0 * r
+        gcr = ConjugateResiduals(
+            lambda p: weight * (B @ p), lambda w: inverse(w / weight, asked), self.comm
+        )
         for count in range(1, RESTART + 1):
             _clock.check()
             if (step := gcr.step(b)) is None:

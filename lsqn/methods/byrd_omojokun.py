@@ -101,7 +101,7 @@ class ByrdOmojokun(EqualityMethod):
     """A composite step, judged by the merit function f + μ‖c‖."""
 
     OPTIONS = ByrdOmojokunOptions
-    TAKES = (NONLINEAR, FIXED, HESSIANS, "metric", "preconditioner")
+    TAKES = (NONLINEAR, FIXED, HESSIANS, "metric", "preconditioner", "comm")
     SAVED: ClassVar[Mapping[str, str]] = {
         **EqualityMethod.SAVED,
         "byrd_omojokun.inside": "inside",
@@ -125,6 +125,7 @@ class ByrdOmojokun(EqualityMethod):
         given = {
             "metric": self.inner.has_own_metric,
             "preconditioner": options.preconditioner is not None,
+            "comm": problem.comm.size > 1,
         }
         if options.horizontal.startswith("reduced") and (
             name := next(filter(given.get, given), None)
@@ -160,7 +161,7 @@ class ByrdOmojokun(EqualityMethod):
             )  # Algorithm 4.2
             merit = self.merit(model, penalty, self.level)
             promising = merit.predicted > 0 or model.lagrangian > 0
-            if not (promising and model.norm > 0) or np.array_equal(point.x + d, point.x):
+            if not (promising and model.norm > 0) or problem.comm.equal(point.x + d, point.x):
                 break
             trial = self.trial_point(d)
             ratio = -inf if trial is None else merit.ratio(trial)  # (4.15) over (4.13)

@@ -186,7 +186,7 @@ class EqualityMethod(Method):
         return max(
             size,
             RADIUS_PER_NEWTON_STEP
-            * vertical.at(LONGEST_NEWTON_STEP * size * sqrt(len(point.x))).norm,
+            * vertical.at(LONGEST_NEWTON_STEP * size * sqrt(self.problem.model.space.total)).norm,
         )
 
 

@@ -19,7 +19,7 @@ from lsqn.driver.method import Method
 from lsqn.driver.monitor import Monitor
 from lsqn.driver.progress import GAIN, note_restoration
 from lsqn.driver.verdict.certificate import STATIONARY
-from lsqn.linalg.arrays import Array, NotFiniteError, largest, length
+from lsqn.linalg.arrays import Array, NotFiniteError, largest
 from lsqn.methods.ltr import LTROptions, ShapeChangingLTR
 from lsqn.model.model import Model
 from lsqn.model.space import Space
@@ -63,7 +63,7 @@ def restore(
         violation = inf
     with _clock.auxiliary():
         found = least_violated(method.problem, descend, state.point.x if start is None else start)
-    elsewhere = not np.array_equal(found.x, state.point.x)
+    elsewhere = not method.problem.comm.equal(found.x, state.point.x)
     if elsewhere and (found.violation < violation or found.stationary):
         method.move_to(found.x)
     method.restart()
@@ -84,7 +84,8 @@ def least_violated(problem: Problem, descend: Callable[[Array], Descent], x: Arr
         best = descend(further.x)
         if not best.stationary:
             return best
-    move = problem.scaling.sizes(best.x) * np.random.default_rng(0).standard_normal(problem.n)
+    noise = np.random.default_rng(problem.comm.rank).standard_normal(problem.n)
+    move = problem.scaling.sizes(best.x) * noise
     for size in (PERTURBATION, -PERTURBATION):
         other = descend(best.x + size * problem.free_part(move))
         if other.violation < ESCAPE * best.violation:
@@ -101,7 +102,9 @@ def _far_downhill(problem: Problem, found: Descent) -> Descent:
     with suppress(NotFiniteError):
         excess = constraints.limits.excess(c := constraints.values(x))
         g = problem.free_part(constraints.jacobian(x, c).T @ (weights**2 * excess))
-        step = -g / (largest(g) or 1.0) * largest(problem.scaling.sizes(x))
+        step = (
+            -g / (problem.comm.largest(g) or 1.0) * problem.comm.largest(problem.scaling.sizes(x))
+        )
         while True:
             _clock.check()
             trial = constraints.box.clip(x + step)
@@ -123,13 +126,13 @@ def descend_by_ltr(problem: Problem, point: Iterate, part: float, start: Array) 
         return Descent(point.x, size)
     # This is the unit of the gradient of ‖c‖.
     steepness = largest(squares * point.c / point.jacobian.scale) / size
-    steepness = max(steepness, size / largest(problem.scaling.sizes(point.x)))
+    steepness = max(steepness, size / problem.comm.largest(problem.scaling.sizes(point.x)))
 
     def fun(x: Array) -> float:
         nonlocal latest
         latest = problem.at(x)
         if latest.infeasibility <= part * size or point.tolerates(latest.c):
-            raise _Reached
+            raise _Reached  # on every rank, since they all have the same c
         return 0.5 * latest.infeasibility * (latest.infeasibility / size)
 
     def jac(x: Array) -> Array:
@@ -139,10 +142,11 @@ def descend_by_ltr(problem: Problem, point: Iterate, part: float, start: Array) 
         return np.full(len(x), nan)
 
     options = LTROptions(gtol=TOLERANCE * VIOLATION_REDUCTION * steepness, maxiter=MAX_ITERATIONS)
-    violation = Problem(Model(Space(problem.n), fun, jac), start, UserCode(), problem.inner)
+    model = Model(Space(problem.n, None, problem.comm), fun, jac)
+    violation = Problem(model, start, UserCode(), problem.inner)
     method = ShapeChangingLTR(violation, options)
     try:
-        if not (fun(start.copy()) < inf and length(jac(start.copy())) < 1e150):
+        if not (fun(start.copy()) < inf and problem.comm.length(jac(start.copy())) < 1e150):
             return Descent(point.x, size)
         Loop(method, Monitor(method)).run()
     except _Reached:

@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from lsqn.linalg.arrays import EPS, Array, Indices, NotFiniteError, Sparse, as_real, not_finite
+from lsqn.linalg.arrays import EPS, Array, Indices, NotFiniteError, as_real, not_finite
+from lsqn.linalg.jacobian import Jacobian
 
 # Limits that are closer than this part of their size count as equal.
 NARROWEST = 64 * EPS
@@ -32,11 +34,6 @@ class Box:
         """The other variables that have a bound."""
         finite = np.isfinite(self.lower) | np.isfinite(self.upper)
         return (finite & (self.lower < self.upper)).nonzero()[0]
-
-    @property
-    def has_limits(self) -> bool:
-        """Whether any entry has a finite limit."""
-        return bool(len(self.limited) or len(self.fixed))
 
     def select(self, which: Indices | slice, size: int) -> "Box":
         """Some entries of a box that has `size` entries, or one for all."""
@@ -136,7 +133,7 @@ def as_sides(lb: Any, ub: Any, label: str, entry: str = "row") -> Box:
 class Kept:
     """Linear inequalities with `keep_feasible`: `limits` on Ax that no evaluation leaves."""
 
-    A: Sparse
+    A: Jacobian
     limits: Box
 
     def has_inside(self, x: Array) -> bool:
@@ -145,12 +142,12 @@ class Kept:
 
     def part_allowed(self, x: Array, step: Array) -> float:
         """The part of a step, up to all of it, that goes half of the way to the nearest limit."""
-        (below, above), change = self._gaps(x), self.A @ step
+        (below, above), change = self._gaps(x), self.A.times(step)
         return float(np.nanmin(np.where(change > 0, above, below) / np.abs(2 * change), initial=1))
 
     def room(self, x: Array, box: Box, size: float) -> Box:
         """How far each variable can move alone. One that is held on both sides gets its `box`."""
-        entries, (below, above) = self.A.tocoo(), self._gaps(x)
+        entries, (below, above) = sparse.coo_array(self.A.A), self._gaps(x)
         (rows, columns), rising = entries.coords, entries.data > 0
         down, up = (
             (x - box.lower, box.upper - x) if len(box.lower) else np.full((2, len(x)), np.inf)
@@ -170,5 +167,5 @@ class Kept:
         )
 
     def _gaps(self, x: Array) -> tuple[Array, Array]:
-        values = self.A @ x
+        values = self.A.times(x)
         return np.maximum(values - self.limits.lower, 0), np.maximum(self.limits.upper - values, 0)

@@ -5,11 +5,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
-from lsqn.linalg.arrays import Array, Indices, as_constraint_matrix, as_vector, stack
+from lsqn.linalg.arrays import (
+    Array,
+    Indices,
+    as_constraint_matrix,
+    as_operator,
+    as_vector,
+    require_adjoint,
+    stack,
+)
+from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.linalg.projection import Projector
 from lsqn.linalg.selection import check_block_solver, check_solver
+from lsqn.linalg.solvers import petsc
 from lsqn.operators import NullSpaceBasis, NullSpaceProjector
 from lsqn.operators._basis import as_columns
 
@@ -19,14 +30,14 @@ class LinearEquality:
 
     Parameters
     ----------
-    A : array_like, sparse matrix or LinearOperator, shape (m, n)
+    A : array_like, sparse matrix, LinearOperator or PETSc's Mat, shape (m, n)
         Its rows may be dependent, empty, badly scaled, or more than n. It is not copied, so do
         not change it afterwards. An operator needs `rmatvec`.
     b : array_like, shape (m,), or a number for all rows
         It can be assigned later, at no cost for the factorization.
     solver : {"auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr"} or an operator
         The back end. ``"auto"`` takes the fastest one that proves accurate on A. An operator
-        stands for (AAᵀ)⁻¹, or with `state` for the inverse of that block.
+        stands for (AAᵀ)⁻¹, or with `state` for the inverse of that block, as PETSc's KSP does.
     state : m integers, a slice or a mask, optional
         The columns of a nonsingular block of A, such as the stiffness matrix of a PDE. Only that
         block is then solved with, and the other variables determine those of the state.
@@ -43,7 +54,12 @@ class LinearEquality:
     _stacked: "tuple[Any, LinearEquality, Any] | None" = None
 
     def __init__(self, A: Any, b: Any, *, solver: Any = "auto", state: Any = None) -> None:
-        self._A, self._solver = as_constraint_matrix(A), solver
+        if state is None and petsc.is_a(solver, "KSP"):
+            raise ValueError("a KSP as solver is for the block of a state, so state is needed too")
+        # An operator that may communicate is tested once the ranks are known.
+        is_local = state is None and not petsc.is_a(A, "Mat")
+        A = A if state is not None else petsc.own_columns(A)
+        self._A, self._solver = as_constraint_matrix(A, test=is_local), solver
         self._state = None if state is None else as_columns(state, "state", *self._A.shape)
         (check_solver if state is None else check_block_solver)(solver, self._A)
         self.b = b
@@ -65,6 +81,7 @@ class LinearEquality:
 
     @b.setter
     def b(self, b: Any) -> None:
+        b = petsc.whole(b) if self._state is None else b
         m, vector = self._A.shape[0], as_vector(b, "b")
         if np.ndim(b) and vector.size != m:
             raise ValueError(f"b has shape {vector.shape}, but A has shape {self._A.shape}")
@@ -85,7 +102,15 @@ class LinearEquality:
         """A basis of the null space of A. The first use factors the state block, or finds one."""
         if self._state is None:
             return NullSpaceBasis(self._A)
-        return NullSpaceBasis(self._A, self._state, self._solver)
+        return self.basis_on(SERIAL)
+
+    def basis_on(self, comm: Communicator) -> NullSpaceBasis:
+        """`basis`, for a `state` whose rows are divided among these ranks."""
+        if "basis" not in vars(self) or self.basis.block.comm.size != comm.size:
+            if isinstance(self._A, LinearOperator):
+                require_adjoint(as_operator(self._A, "A"), "A", comm.sum)
+            self.basis = NullSpaceBasis(self._A, self._state, self._solver, _comm=comm)
+        return self.basis
 
     @property
     def projection_solver(self) -> Any:

@@ -65,8 +65,9 @@ class Model:
 
     @property
     def linear(self) -> list[LinearRows]:
-        """The linear blocks that have a row with a limit."""
-        return [r for r in self.constraints if isinstance(r, LinearRows) and len(r.active)]
+        """The linear blocks that have a row with a limit, here or on another rank."""
+        blocks = (r for r in self.constraints if isinstance(r, LinearRows))
+        return [r for r in blocks if len(r.active) or self.space.rows_of(r).size > 1]
 
     @property
     def nonlinear(self) -> list[NonlinearRows]:
@@ -80,9 +81,14 @@ class Model:
 
     @cached_property
     def has_inequalities(self) -> bool:
-        """Whether any row or variable has room between its limits."""
+        """Whether any row or variable has room between its limits, on any rank."""
         boxes = (self.bounds, *(rows.limits for rows in self.constraints))
-        return any(len(box.limited) for box in boxes)
+        return self.space.comm.any(any(len(box.limited) for box in boxes))
+
+    @cached_property
+    def has_fixed(self) -> bool:
+        """Whether any variable has equal bounds."""
+        return self.space.comm.any(len(self.bounds.fixed))
 
     @cached_property
     def has_hessian(self) -> bool:

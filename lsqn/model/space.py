@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from lsqn.linalg.arrays import Indices
 from lsqn.linalg.communicator import SERIAL, Communicator, MPICommunicator
 from lsqn.linalg.inner_product import InnerProduct, Metric
 from lsqn.linalg.metric import as_metric, embedded
+from lsqn.linalg.solvers import petsc
 
 # The options of `minimize` that describe the space.
 OPTIONS = ("metric", "comm")
@@ -29,16 +31,29 @@ class Space:
     _prepared: dict[Any, list[Metric]] = field(default_factory=dict, init=False)
 
     @classmethod
-    def from_options(cls, n: int, options: Any) -> "Space":
-        """The space of n variables that the user's options describe."""
+    def from_options(cls, n: int, options: Any, x0: Any = None) -> "Space":
+        """The space of n variables that the user's options describe. A `Vec` has its own ranks."""
         given = options if isinstance(options, Mapping) else {}
-        comm = SERIAL if given.get("comm") is None else MPICommunicator(given["comm"])
-        return cls(n, given.get("metric"), comm)
+        comm = petsc.communicator(x0) if given.get("comm") is None else given["comm"]
+        return cls(n, given.get("metric"), SERIAL if comm is None else MPICommunicator(comm))
 
     @property
     def uses_mpi(self) -> bool:
         """Whether the user has given a communicator, even one of a single rank."""
         return self.comm is not SERIAL
+
+    @cached_property
+    def total(self) -> int:
+        """The number of variables on all ranks."""
+        return int(self.comm.sum(self.n))
+
+    def rows_of(self, block: Any) -> Communicator:
+        """The ranks that divide the rows of a block. Only those of a state equation are divided."""
+        return SERIAL if block.state is None else self.comm
+
+    def columns_of(self, block: Any) -> Communicator:
+        """The ranks over which the products with a block are summed."""
+        return self.comm if block.state is None else SERIAL
 
     def inner_product(self, fixed: Indices, lump: bool = False) -> InnerProduct:
         """The inner product in which the `fixed` variables are not coupled to the others.
@@ -56,12 +71,12 @@ class Space:
     ) -> tuple[Metric | None, "Space"]:
         """The metric on a state, and the space of the `free` variables. `fixed` indexes those."""
         if self.metric is None:
-            return None, Space(len(free))
+            return None, Space(len(free), None, self.comm)
         moving = np.delete(np.arange(len(free)), fixed)
         on_state, on_free = self._blocks([state, free[moving]], [True, lump])
         on_free = embedded(on_free, moving, len(free)) if len(fixed) else on_free
         # The few solves on the state need no factors, so they take the user's own matrix.
-        return on_state.consistent or on_state, Space(len(free), on_free)
+        return on_state.consistent or on_state, Space(len(free), on_free, self.comm)
 
     def _blocks(self, groups: list[Indices], lump: list[bool]) -> list[Metric]:
         key = (*(group.tobytes() for group in groups), *lump)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lsqn import _clock
 from lsqn.linalg.arrays import Array, Indices, adopted, as_matrix, as_operator, as_real
+from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.elimination import nonsingular_block
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.operator import Operator
@@ -47,7 +48,9 @@ class NullSpaceBasis(Operator):
     (array([2]), array([ 2.,  1., -1.]))
     """
 
-    def __init__(self, A: Any, basic: Any = None, solver: Any = "splu") -> None:
+    def __init__(
+        self, A: Any, basic: Any = None, solver: Any = "splu", *, _comm: Communicator = SERIAL
+    ) -> None:
         if basic is None:
             A = Jacobian(as_matrix(A)).scaled()
             independent, self.basic = nonsingular_block(A)
@@ -61,7 +64,7 @@ class NullSpaceBasis(Operator):
         self.free = np.delete(np.arange(A.shape[1]), self.basic)
         super().__init__(np.dtype(np.float64), (A.shape[1], len(self.free)))
         self.N = take_columns(A, self.free)
-        self.block = Square(take_columns(A, self.basic), solver, "the state block of A")
+        self.block = Square(take_columns(A, self.basic), solver, "the state block of A", _comm)
         self.solver, self._gains = self.block.name, (inf, 0.0)
 
     @property

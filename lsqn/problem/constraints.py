@@ -21,6 +21,7 @@ from lsqn.linalg.arrays import (
 from lsqn.linalg.backends.backend import Symbolic
 from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.inner_product import InnerProduct
+from lsqn.linalg.jacobian import Jacobian, over_ranks
 from lsqn.linalg.projection import Projector
 from lsqn.model.bounds import Box, Kept
 from lsqn.model.linear_equality import LinearEquality
@@ -56,8 +57,8 @@ class Constraints:
         self.nonlinear = [o for o in self.objects if isinstance(o, Nonlinear)]
         self._solver, self._stack, self._model = solver, Stacks(model.n), model
         self._symbolic = model.cache.setdefault("symbolic", Symbolic())
-        self._is_serial = not model.space.uses_mpi
-        self.has_inequalities = model.space.comm.any(model.has_inequalities)
+        self.space, self.comm = model.space, model.space.comm
+        self.has_inequalities = model.has_inequalities
         self.scaling = Scaling()
 
     @cached_property
@@ -84,7 +85,8 @@ class Constraints:
     def can_be_refactored(self) -> bool:
         """Whether the back end works just as well when the columns are scaled."""
         direct = isinstance(self.solver, str) and self.solver not in ("lsqr", "amg")
-        return direct and not any(isinstance(part.A, LinearOperator) for part in self.linear)
+        are_matrices = not any(isinstance(part.A, LinearOperator) for part in self.linear)
+        return self.comm.all(direct and are_matrices)
 
     @cached_property
     def equality(self) -> LinearEquality | None:
@@ -103,7 +105,7 @@ class Constraints:
             return None
         A = sparse.vstack([sparse.csr_array(o.equality.A)[o.keep] for o in parts], format="csr")
         sides = ([o.limits.lower[o.keep] for o in parts], [o.limits.upper[o.keep] for o in parts])
-        return Kept(A, Box(*map(_join, sides)))
+        return Kept(over_ranks(Jacobian(A), self.comm), Box(*map(_join, sides)))
 
     @cached_property
     def kept_rows(self) -> Indices:
@@ -147,9 +149,14 @@ class Constraints:
         return Box(_join([box.lower for box in boxes]), _join([box.upper for box in boxes]))
 
     @cached_property
+    def slack_rows(self) -> Indices:
+        """The inequalities whose slacks this rank holds. The first rank holds them all."""
+        return self.limits.limited[: 0 if self.comm.rank else None]
+
+    @cached_property
     def box_with_slacks(self) -> Box:
-        """The bounds of x, followed by the limits of the inequalities."""
-        x, c, rows = self.bounds, self.limits, self.limits.limited
+        """The bounds of x, followed by the limits of the slacks."""
+        x, c, rows = self.bounds, self.limits, self.slack_rows
         return Box(_join([x.lower, c.lower[rows]]), _join([x.upper, c.upper[rows]]))
 
     @cached_property
@@ -160,20 +167,23 @@ class Constraints:
 
     def values(self, x: Array) -> Array:
         """c(x)."""
-        parts, comm = self.parts, self._model.space.comm
-        if comm.size > 1 and parts and isinstance(rows := parts[0], LinearRows):
-            return np.asarray(comm.sum(rows.matrix.residual(x, 0.0 * rows.targets)) - rows.targets)
-        return parts[0].values(x) if len(parts) == 1 else _join([part.values(x) for part in parts])
+        if len(parts := self.parts) == self.comm.size == 1:
+            return parts[0].values(x)
+        return _join([values_of(part, x, self.comm) for part in parts])
 
     def jacobian(self, x: Array, c: Array) -> Any:
         """J(x), where c = c(x). Raises `NotFiniteError`."""
-        return self._stack([evaluate(x, c) for evaluate in self._jacobians])
+        blocks = []
+        for evaluate in self._jacobians:
+            with self.comm.sharing_errors():
+                blocks.append(evaluate(x, c))
+        return self._stack(blocks)
 
     @cached_property
     def is_small(self) -> bool:
         """Whether the matrices of this run are held as dense ones, however they are given."""
         size = self.n + sum(len(part.active) for part in self.parts)
-        return size <= DENSE_MAX_ORDER and self._is_serial and self.solver == "auto"
+        return size <= DENSE_MAX_ORDER and self.comm.size == 1 and self.solver == "auto"
 
     @cached_property
     def _jacobians(self) -> list[Callable[[Array, Array], Any]]:
@@ -277,15 +287,15 @@ class Constraints:
         v = _join([part[o.active] for part, o in zip(parts, self.objects, strict=False)])
         return v, parts[-1] if self.has_bounds else np.zeros(self.n)
 
-    def each_value(self, x: Array, c: Array, comm: Communicator) -> list[Array]:
+    def each_value(self, x: Array, c: Array) -> list[Array]:
         """The values of each object, with NaN where it has no limit, and x for the bounds."""
-        spans, values = {id(part): span for part, span in self.spans}, []
+        spans, values = dict(self.spans) if self.nonlinear else {}, []
         for part in self.objects:
             values.append(np.full(part.size, np.nan))
             if isinstance(part, Nonlinear):
-                values[-1][part.active] = c[spans[id(part)]] + part.targets
-            elif part.active.size:
-                values[-1][part.active] = comm.sum(part.matrix.times(x))
+                values[-1][part.active] = c[spans[part]] + part.targets
+            elif part.active.size or part.state is not None:
+                values[-1][part.active] = self.space.columns_of(part).sum(part.matrix.times(x))
         return [*values, x] if self.has_bounds else values
 
     def counts(self) -> dict[str, list[int]]:
@@ -317,6 +327,13 @@ class Constraints:
         more = f" and {len(which) - MOST_NAMED} more" if len(which) > MOST_NAMED else ""
         names = self.name(which[:MOST_NAMED])
         return f"The violation is up to {point.violation:.3g}, in {names}{more}."
+
+
+def values_of(part: Block, x: Array, comm: Communicator) -> Array:
+    """The values of one block, less its targets. `comm` has the other columns of a linear one."""
+    if comm.size == 1 or isinstance(part, Nonlinear):
+        return part.values(x)
+    return np.asarray(comm.sum(part.matrix.residual(x, 0.0 * part.targets)) - part.targets)
 
 
 def _join(vectors: list[Array]) -> Array:

@@ -49,7 +49,7 @@ class Equalities:
         J, equality = constraints.jacobian(x, c) if J is None else J, constraints.equality
         # Differences make dependent rows look independent, so tiny singular values mean nothing.
         rough = any(part.is_differenced for part in constraints.nonlinear)
-        if len(problem.fixed):
+        if problem.model.has_fixed:
             free = scale_columns(J, problem.free_part(np.ones(problem.n)))
             projector = constraints.factor(free, inner, rough)
         elif equality is not None and equality.projection_solver == constraints.solver:
@@ -75,6 +75,6 @@ class Equalities:
         point.J, point.projector, point.jacobian = J, projector, projector.jacobian
         point.stationarity = problem.lagrangian_gradient(point, point.v)
         point.optimality = problem.inner.measure(point.stationarity)
-        if len(problem.fixed):
+        if problem.model.has_fixed:
             point.z = problem.fixed_multipliers(point.jac + J.T @ point.v)
         problem.estimate_rounding(point)

@@ -77,7 +77,8 @@ class Hessians:
         model = self._model
         if model.hess is not None:
             self.nhev += 1
-            return self._own(self._call(model.hess, x.copy(), *model.args))
+            with model.space.comm.sharing_errors():
+                return self._own(self._call(model.hess, x.copy(), *model.args))
 
         def product(p: Array) -> Array:
             self.nhev += 1

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from lsqn.linalg import arrays
 from lsqn.linalg.arrays import Array, Indices, Matrix, adopted, as_matrix, as_operator, as_real
+from lsqn.linalg.communicator import agree
+from lsqn.linalg.solvers import petsc
 from lsqn.model.bounds import Box, repeated
 from lsqn.model.model import Model
 from lsqn.model.rows import NonlinearRows, around_targets
@@ -35,7 +37,8 @@ class Nonlinear(Differentiable):
     def __init__(self, rows: NonlinearRows, model: Model, user: UserCode) -> None:
         self.rows, self.user, self.box, self.args = rows, user, model.bounds, model.args_of(rows)
         self.label, self.jac, self.relative_step = rows.label, rows.jac, rows.relative_step
-        self._n = model.n
+        self._n, self.state, self._comm = model.n, rows.state, model.space.comm
+        self._sharing = model.space.columns_of(rows)  # the ranks that all have the same values
         self.target, self.limits = around_targets(rows.sides)
         self.size = -1  # the number of values, which the first call of `fun` settles
         self.active: Indices = np.zeros(0, np.intp)  # the rows with a limit
@@ -46,12 +49,26 @@ class Nonlinear(Differentiable):
 
     def values(self, x: Array) -> Array:
         """The active entries of c(x) − `target`."""
-        values: Array = self.call(x.copy())
+        values: Array = self.call(x.copy()) if self._comm.size == 1 else self._on_all_ranks(x)
         return (values if len(self.active) == self.size else values[self.active]) - self.targets
+
+    def _on_all_ranks(self, x: Array) -> Array:
+        """`call`, with its errors shared. Rank 0 has the say on the last digits of the values."""
+        with self._comm.sharing_errors():
+            values: Array = self.call(x.copy())
+        if self.nfev == 1:
+            first, *others = self._sharing.gather(values)
+            if not all(agree(first, other) for other in others):
+                raise ValueError(
+                    f"{self.label} must return the same global values on every rank; sum them "
+                    "with comm.allreduce"
+                )
+        return self._sharing.of_first(values)
 
     def jacobian(self, x: Array, residual: Array) -> Any:
         """`jac`(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
-        return self.checked_jacobian(self.call_jac(x))
+        with self._comm.sharing_errors():
+            return self.checked_jacobian(self.call_jac(x))
 
     def call_jac(self, x: Array) -> Any:
         """`jac`(x), as it is."""
@@ -61,6 +78,7 @@ class Nonlinear(Differentiable):
     def checked_jacobian(self, J: Any) -> Any:
         """The active rows of what `jac` has returned. Raises `NotFiniteError`."""
         name, n = f"jac of {self.label}", self._n
+        J = petsc.own_columns(J) if self.state is None else J
         if isinstance(J := adopted(J), np.ndarray) or not (
             isinstance(J, LinearOperator) or sparse.issparse(J)
         ):
@@ -75,7 +93,7 @@ class Nonlinear(Differentiable):
         J = as_operator(J, name) if isinstance(J, LinearOperator) else as_matrix(J, name)
         if isinstance(J, LinearOperator) and self.test_adjoint:
             self.test_adjoint = False
-            arrays.require_adjoint(J, name)
+            arrays.require_adjoint(J, name, self._comm.sum)
         if len(self.active) == self.size:
             return J
         if not isinstance(J, LinearOperator):
@@ -93,7 +111,8 @@ class Nonlinear(Differentiable):
     def hessian(self, x: Array, v: Array) -> Any:
         """Σ vᵢ∇²cᵢ(x), as `hess` returns it."""
         self.nhev += 1
-        return self.user.call(self.rows.hess, x.copy(), self.spread(v))
+        with self._comm.sharing_errors():
+            return self.user.call(self.rows.hess, x.copy(), self.spread(v))
 
     def call(self, x: Any) -> Any:
         """All values of `fun`, checked."""
@@ -107,7 +126,7 @@ class Nonlinear(Differentiable):
 
     def _checked(self, result: Any, x: Any) -> Any:
         name = f"the value of {self.label}"
-        self.note_precision(result)
+        self.note_precision(result := petsc.whole(result) if self.state is None else result)
         if (is_complex := x.dtype.kind == "c") and not np.iscomplexobj(result):
             raise ValueError(f"jac='cs' needs {self.label} to be complex for a complex x")
         values = np.atleast_1d(result if is_complex else as_real(result, name))

@@ -8,6 +8,7 @@ import numpy as np
 
 from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import EPS, Array, UnsupportedError, as_real
+from lsqn.linalg.communicator import agree
 from lsqn.linalg.inner_product import EUCLIDEAN, InnerProduct
 from lsqn.model.bounds import Box
 from lsqn.model.model import Model
@@ -168,10 +169,6 @@ def _as_number(value: Any) -> float:
     return float(array.item())
 
 
-# At the start, the ranks' values of f may differ by this part.
-RANK_AGREEMENT = 1e-8
-
-
 class DistributedObjective(Objective):
     """One exchange after each call spreads its errors, its value and the reading of the clock."""
 
@@ -196,7 +193,7 @@ class DistributedObjective(Objective):
         most, minus_least, self._late = maxima[0], maxima[1], bool(maxima[2])
         if most == inf:
             return nan
-        if self.nfev == 1 and most + minus_least > RANK_AGREEMENT * abs(most):
+        if self.nfev == 1 and not agree(-minus_least, most):
             raise ValueError(
                 f"fun must return the global value on every rank, but its values range from "
                 f"{-minus_least:.9g} to {most:.9g}; sum them with comm.allreduce"

@@ -58,6 +58,7 @@ class Problem:
             self.objective = kind(model, user, inner, maxfun)
             self.objective.room = self.constraints.room
         self.model, self.n, self.user, self.inner = model, model.n, user, inner
+        self.comm = inner.comm
         self.fixed = model.bounds.fixed  # the variables that no step may move
         self.has_hessian, self.scaling = model.has_hessian, self.constraints.scaling
         self.x0 = self.origin = x0  # `origin` is the start of the solve, before any fallback
@@ -75,7 +76,7 @@ class Problem:
     @cached_property
     def total_mass(self) -> float:
         """The sum of the `mass`."""
-        return float(self.mass.sum())
+        return float(self.comm.sum(self.mass.sum()))
 
     @property
     def diagonal(self) -> Array:
@@ -105,6 +106,10 @@ class Problem:
             vector[self.fixed] = 0.0
         return vector
 
+    def has_slope(self, point: Iterate) -> bool:
+        """Whether f depends on any variable that can move, to first order."""
+        return self.comm.any(np.count_nonzero(self.free_part(point.jac)))
+
     def at(self, x: Array) -> Iterate:
         """The point x, with the values of constraints that are all equalities."""
         c = self.constraints.values(x)
@@ -121,8 +126,9 @@ class Problem:
             raise not_finite("the objective fun", point.fun, "x")
         function = self.objective.gradient if riesz else self.objective.derivative
         jac = function(point.x.copy, point.fun).copy()
-        if (index := first_not_finite(g := self.free_part(jac))) is not None:
-            raise not_finite("the gradient jac", g[index], f"index {index[0]}")
+        with self.comm.sharing_errors():
+            if (index := first_not_finite(g := self.free_part(jac))) is not None:
+                raise not_finite("the gradient jac", g[index], f"index {index[0]}")
         return jac
 
     def lagrangian_gradient(self, point: Iterate, v: Array) -> Array:
@@ -168,10 +174,13 @@ class Problem:
         if len(limits.limited):
             products = limits.products(v, point.c, point.rounding)
             point.complementarity, point.gap = largest(products), float(np.add.reduce(products))
-        if len(box.limited):
+        if len(box.limited) or self.comm.size > 1:
             products = box.products(z, point.x)
-            point.complementarity = max(point.complementarity, largest(products / self.mass))
-            point.gap += float(np.add.reduce(products))
+            gap, worst = self.comm.sum_and_max(
+                np.add.reduce(products, keepdims=True), largest(products / self.mass)
+            )
+            point.complementarity = max(point.complementarity, worst)
+            point.gap += gap.item()
 
     def slope(self, point: Iterate) -> float:
         """The optimality in the scaled variables."""

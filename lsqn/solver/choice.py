@@ -44,7 +44,7 @@ def choose(
         return name, MonotoneInterior
     if name == "interior" and not seen.has_inequalities:
         return name, ByrdOmojokun
-    if name == "active-set" and requested is None and not given.space.uses_mpi:
+    if name == "active-set" and requested is None and inner.comm.size == 1:
         return name, by_default.ActiveSetByDefault
     return name, METHODS[name]
 
@@ -58,17 +58,14 @@ def suits_line_search(model: Model, options: Options) -> bool:
         model.hess is not None and all(rows.hess is not None for rows in model.nonlinear)
     )
     is_plain = model.space.metric is None and options.preconditioner is None
-    return bool(model.nonlinear) and has_matrices and is_plain and options.kkt != "cg"
+    may_factor = options.kkt != "cg" and model.space.comm.size == 1
+    return bool(model.nonlinear) and has_matrices and is_plain and may_factor
 
 
 def _default(given: Model, seen: Model, inner: InnerProduct) -> str:
-    if given.space.uses_mpi and not seen.nonlinear:
-        needs_faces = inner.comm.any(seen.has_inequalities or seen.bounds.has_limits)
-        if needs_faces or seen.has_hessian:
-            return "active-set"
     if seen.has_inequalities:
         return "active-set" if by_default.suits(seen, inner) else "interior"
-    if seen.nonlinear or len(seen.bounds.fixed) or seen.has_hessian:
+    if seen.nonlinear or seen.has_fixed or seen.has_hessian:
         return "interior" if given.has_inequalities else "byrd-omojokun"
     return "ltr-sc"
 
@@ -78,7 +75,7 @@ def require_supported(name: str, given: Model, eliminates: bool) -> None:
     needs = {
         INEQUALITIES: given.has_inequalities,
         NONLINEAR: bool(given.nonlinear) and not eliminates,
-        FIXED: len(given.bounds.fixed) > 0,
+        FIXED: given.has_fixed,
     }
     for need in (need for need in needs if needs[need] and need not in METHODS[name].TAKES):
         other = "interior" if given.has_inequalities else "byrd-omojokun"

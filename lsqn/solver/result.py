@@ -130,7 +130,7 @@ def _report(run: Run, point: Iterate, gtol: float, monitor: Monitor) -> Optimize
         gtol=gtol,
         grad=jac,
         niter=state.nit,
-        constr=constraints.each_value(x, point.c, inner.comm),
+        constr=constraints.each_value(x, point.c),
         **constraints.counts(),
         tr_radius=state.radius,
         execution_time=monitor.seconds,

@@ -18,7 +18,6 @@ from lsqn.hessians.exact import as_preconditioner
 from lsqn.linalg import metric
 from lsqn.linalg.arrays import Array
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.methods.active_set.by_default import FEW_ROWS
 from lsqn.model.factors import Scaled
 from lsqn.model.model import Model, Transformation
 from lsqn.model.presolve import Presolve
@@ -115,25 +114,14 @@ def with_usable_hessians(model: Model, method: str | None, stored: Facts) -> Mod
     unused = f"lsqn does not use {given[0]}, because"
     if method is not None and HESSIANS not in METHODS[method].TAKES:
         message = f"method {method!r} does not use {' and '.join(given)}"
-    elif model.space.uses_mpi and method != "active-set" and not _suits_faces(model, stored):
-        message = f"{unused} with comm it needs at most {FEW_ROWS} rows, and a vector as metric"
     elif bare := [rows.label for rows in lacking if not callable(rows.jac)]:
         message = f"{unused} {bare[0]} has neither a hess nor a jac"
-    elif lacking and stored.get("memory"):
+    elif (lacking or model.space.uses_mpi) and stored.get("memory"):
         message = f"{unused} the checkpoint is from a run without it"
     else:
         return model
     warn(message, RuntimeWarning)
     return replace(model, hess=None, hessp=None, lagrangian_hess=None)
-
-
-def _suits_faces(model: Model, stored: Facts) -> bool:
-    """Whether the active-set method can run, which alone takes Hessians under MPI."""
-    metric, rows = model.space.metric, sum(len(block.active) for block in model.linear)
-    is_diagonal = metric is None or len(np.shape(metric)) == 1
-    return not model.space.comm.any(
-        not is_diagonal or rows > FEW_ROWS or bool(stored.get("memory"))
-    )
 
 
 def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) -> Run:
@@ -162,7 +150,8 @@ def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) ->
         inner = model.space.inner_product(model.bounds.fixed, lump)
 
     was_interior = stored.get("method") == "interior" and given.has_inequalities
-    requested = attempt.method or ("interior" if was_interior else None)
+    keeps_method = was_interior or given.space.comm.size > 1
+    requested = attempt.method or (stored.get("method") if keeps_method else None)
     line_search = _takes_line_search(attempt, model, request, stored)
     name, kind = choose(requested, given, model, inner, line_search, attempt.is_second)
     require_space(name, given)
@@ -176,7 +165,8 @@ def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) ->
         options = kind.OPTIONS(**vars(named) | {"warm_start": warm_start})
     is_reduced = reduction is not None or _is_reduced_by_hand(model, inner)
     if is_reduced and options.memory is None and name in WITH_PAIRS:
-        fitting = min(MEMORY_WITH_STATE, max(5, BYTES_OF_PAIRS // (16 * model.n)))
+        longest = int(inner.comm.max(model.n))
+        fitting = min(MEMORY_WITH_STATE, max(5, BYTES_OF_PAIRS // (16 * longest)))
         options = replace(options, memory=stored.get("memory") or fitting)
 
     with given.space.comm.sharing_errors():
@@ -208,7 +198,7 @@ def _presolves_matrices(attempt: Attempt, stored: Facts) -> bool:
     model = attempt.model
     # Finite differences would not find the multiplier of a row that fixes a variable.
     exact = model.has_hessian and not isinstance(model.jac, str) and model.space.metric is None
-    if not (
+    if model.space.comm.size > 1 or not (
         exact
         and (attempt.method == "interior" or (attempt.method is None and model.has_inequalities))
     ):
@@ -220,28 +210,28 @@ def _plan_elimination(
     model: Model, attempt: Attempt, options: Options, stored: Facts
 ) -> Elimination | None:
     """How to eliminate a state, if any. An earlier run in all variables goes on in them all."""
-    if attempt.eliminates is False or stored.get("the number of variables") == model.n:
+    comm = model.space.comm
+    if attempt.eliminates is False or comm.all(stored.get("the number of variables") == model.n):
         return None
     may_factor = attempt.method not in (None, "active-set") and not attempt.eliminates
     plan, pairs = eliminated(model, may_factor), options.earlier_pairs
-    if plan is not None and plan.has_penalty and pairs and pairs.rows.shape[1] == model.n:
+    if plan is not None and plan.has_penalty and pairs and comm.all(pairs.rows.shape[1] == model.n):
         return None
     return plan
 
 
 def _may_lump(model: Model, stored: Facts) -> bool:
     """Whether a diagonal may stand in for a mass matrix. Only constraints make that cheaper."""
-    if model.space.metric is None or model.space.uses_mpi:
+    if model.space.metric is None:
         return False
-    pays = bool(model.constraints) or model.bounds.has_limits
+    pays = bool(model.constraints) or model.has_inequalities or model.has_fixed
     return pays and bool(stored.get("the lumping of the metric", True))
 
 
 def _is_reduced_by_hand(model: Model, inner: InnerProduct) -> bool:
     """Whether the user has eliminated a state, to judge by the metric."""
-    is_coupled = inner.metric is not None and not inner.metric.is_diagonal
-    on_a_mesh = is_coupled and model.n > metric.LUMPED_MIN_SIZE
-    return on_a_mesh and not model.constraints and inner.comm.size == 1
+    on_a_mesh = inner.is_coupled and model.space.total > metric.LUMPED_MIN_SIZE
+    return on_a_mesh and not model.constraints
 
 
 def _start(x: Array, transformations: list[Transformation]) -> Array:

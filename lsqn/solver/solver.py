@@ -169,7 +169,7 @@ def checked(
     options: Any,
 ) -> tuple[Model, Array, Request]:
     """The arguments of `minimize`, as those of `solve`. They share the user's arrays."""
-    space = Space.from_options(0, options)
+    space = Space.from_options(0, options, x0)
     with space.comm.connected():
         x = as_vector(x0, "x0")
         space = replace(space, n=len(x))

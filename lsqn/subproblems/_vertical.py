@@ -90,7 +90,7 @@ class Vertical:
         def product(p: Array) -> Array:
             return self._J.plus_transpose_times(self._zero, self._weights**2 * self._J.times(p))
 
-        limit = maxiter or 100 + 10 * min(self._J.shape)
+        limit = maxiter or 100 + 10 * min(self._J.shape[0], self._inner.comm.sum(self._J.shape[1]))
         normal = SymmetricOperator(len(self._g), product)
         found = truncated_cg(normal, self._g, radius, STEIHAUG_TOLERANCE, limit, inner=self._inner)
         return self._measure(found.step)

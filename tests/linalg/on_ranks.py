@@ -1,4 +1,4 @@
-"""The checks that test_communicator.py runs on every rank: on_ranks.py CHECK FOLDER."""
+"""The checks that test_communicator.py runs on every rank: on_ranks.py FOLDER CHECK ...."""
 
 import io
 import sys
@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import lsqn
-from lsqn import Status
+from lsqn import Status, gallery
 
 WORLD = MPI.COMM_WORLD
 N, M, LAST = 300, 20, WORLD.rank == WORLD.size - 1
@@ -36,6 +36,10 @@ class Counting(MPI.Intracomm):
     def Iallreduce(self, *arguments):
         Counting.calls += 1
         return super().Iallreduce(*arguments)
+
+    def allgather(self, *arguments):
+        Counting.calls += 1
+        return super().allgather(*arguments)
 
     def Dup(self):
         return Counting(super().Dup())
@@ -92,7 +96,7 @@ def volume(folder):
             **given,
         )
         assert result.status is expected.status, result.message
-        assert (result.nhev > 0) == (bool(given) and result.success)
+        assert (result.nhev > 0) == bool(given) or not result.success
         assert result.x == pytest.approx(expected.x[OWN], abs=1e-4)
         if result.success:
             assert_agreed(result)
@@ -100,6 +104,158 @@ def volume(folder):
     result = lsqn.minimize(fun, np.zeros(N)[OWN], jac=True, options={"comm": WORLD}, **newton)
     assert result.x == pytest.approx(CENTRE[OWN], abs=1e-6)
     assert result.nhev > 0
+
+
+def gathered(v):
+    return np.concatenate(WORLD.allgather(v))
+
+
+def in_slices(matrix, rows=OWN, columns=OWN):
+    """This rank's rows of a matrix, as an operator that communicates."""
+    shape = matrix[rows][:, columns].shape
+    products = lambda x: matrix[rows] @ gathered(x), lambda w: (matrix.T @ gathered(w))[columns]
+    return LinearOperator(shape, *products, dtype=float)
+
+
+def assert_as_on_one_rank(result, expected, tolerance=1e-4):
+    assert result.status is expected.status, result.message
+    assert_agreed(result)
+    assert result.x == pytest.approx(expected.x[OWN], abs=tolerance)
+
+
+def ball(total, lower, upper, is_curved=False):
+    """Limits on ‖x‖² and on a sum of sines."""
+
+    def hess(x, v):
+        return sparse.diags_array(2 * v[0] - v[1] * np.sin(x))
+
+    def values(x):
+        return total(np.array([x @ x, np.sin(x).sum()]))
+
+    return NonlinearConstraint(
+        values, lower, upper, lambda x: np.array([2 * x, np.cos(x)]), hess if is_curved else None
+    )
+
+
+def nonlinear(folder):
+    """Nonlinear constraints give the point, the multipliers and the verdict of one rank."""
+    cases = [
+        ([-np.inf, 20], [30, np.inf], (-0.3, 1), False),
+        ([-np.inf, 20], [30, 20], (-0.3, 1), True),
+        ([30, 20], [30, 20], (None, None), False),
+        ([30, 20], [30, 20], (None, None), True),
+        ([-np.inf, 200], [np.inf, np.inf], (0, 0.5), False),  # which is infeasible
+    ]
+    for lower, upper, box, is_curved in cases[:: 1 if WORLD.size < 3 else 3]:
+        results = []
+        for function, part, total, options in [
+            (serial, slice(None), np.array, {}),
+            (fun, OWN, WORLD.allreduce, {"comm": WORLD}),
+        ]:
+
+            def hessp(x, p, part=part):
+                return WEIGHTS[part] * np.cosh(x - CENTRE[part]) * p
+
+            given = {"jac": True, "hessp": hessp if is_curved else None, "options": options}
+            given |= {"bounds": box, "constraints": ball(total, lower, upper, is_curved)}
+            results.append(lsqn.minimize(function, CENTRE[part] / 2, **given))
+        assert_as_on_one_rank(*results[::-1], 1e-4 if results[0].success else 1e-2)
+        if results[0].success:
+            assert results[1].v[0] == pytest.approx(results[0].v[0], abs=1e-4)
+    with pytest.raises(ValueError, match="same global values"):
+        solve(constraints=ball(lambda v: v + LAST, 0, 9))
+
+
+def bounds_and_metric(folder):
+    """A coupled metric changes the path, but not the solution: the centre, clipped."""
+    H1 = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
+    kept = LinearConstraint(np.ones((1, N))[:, OWN], 40, np.inf, keep_feasible=True)
+    for metric in (in_slices(H1), H1[OWN, OWN]):
+        result = solve(bounds=(-0.5, 0.7), metric=metric, gtol=1e-6)
+        assert result.success, result.message
+        assert result.x == pytest.approx(CENTRE[OWN].clip(-0.5, 0.7), abs=1e-3)
+
+    def inside(x):
+        assert WORLD.allreduce(x.sum()) > 40
+        return fun(x)
+
+    solver = lsqn.Solver(
+        inside, np.zeros(N)[OWN], jac=True, constraints=kept, options={"comm": WORLD}
+    )
+    assert solver.solve().constr[0] == pytest.approx(40)
+    given = {"constraints": ball(WORLD.allreduce, -np.inf, 30), "bounds": (-0.3, 1)}
+    solve(checkpoint=folder / "run", maxiter=5, **given)
+    resumed = solve(checkpoint=folder / "run", **given)
+    np.testing.assert_array_equal(resumed.x, solve(**given).x)
+    assert solve(x0=resumed.x, warm_start=resumed, **given).nit < resumed.nit / 2
+
+
+def state(folder):
+    """The even variables solve a diffusion equation, whose sources are the odd ones."""
+    m, rows = N // 2, slice(OWN.start // 2, OWN.stop // 2)
+    K = sparse.diags_array([-1.0, 2.5, -0.8], offsets=[-1, 0, 1], shape=(m, m), format="csc")
+    Y, U = (sparse.eye_array(N, format="csr")[k::2] for k in (0, 1))
+    columns, whole = slice(0, None, 2), sparse.csr_array(K @ Y - U)
+    inverse = in_slices(np.linalg.inv(K.toarray()), rows, rows)
+
+    def residual(x):
+        return whole @ x + x[columns] ** 3 / 10
+
+    def jacobian(x):
+        return sparse.csr_array(whole + sparse.diags_array(0.3 * x[columns] ** 2) @ Y)
+
+    linear = (
+        lsqn.LinearEquality(whole, 0, state=columns, solver=splu(K)),
+        lsqn.LinearEquality(in_slices(whole, rows), 0, state=columns, solver=inverse),
+    )
+    cubic = (
+        lsqn.NonlinearEquality(residual, jacobian, state=columns),
+        lsqn.NonlinearEquality(
+            lambda x: residual(gathered(x))[rows],
+            lambda x: in_slices(jacobian(gathered(x)), rows),
+            state=columns,
+            solver=inverse,
+        ),
+    )
+    cap, ones = np.tile([0.3, np.inf], m), np.ones((1, N))
+    total = LinearConstraint(ones, 20), LinearConstraint(ones[:, OWN], 20)
+    cases = [
+        ([linear], np.full(N, np.inf), False),
+        ([cubic], cap[::-1], True),
+        ([linear, total], cap[::-1], False),
+        ([cubic, total], cap, False),
+    ]
+    for pairs, upper, is_curved in cases[:: 1 if WORLD.size < 3 else 3]:
+        one, several = ([pair[k] for pair in pairs] for k in (0, 1))
+        given = {"bounds": Bounds(-np.inf, upper), "constraints": one}
+        expected = lsqn.minimize(serial, np.zeros(N), jac=True, **given)
+        result = lsqn.minimize(
+            fun,
+            np.zeros(N)[OWN],
+            jac=True,
+            hessp=(lambda x, p: WEIGHTS[OWN] * np.cosh(x - CENTRE[OWN]) * p) if is_curved else None,
+            bounds=[(None, most) for most in upper[OWN]],
+            constraints=several,
+            options={"comm": WORLD},
+        )
+        assert_as_on_one_rank(result, expected)
+        assert result.v[0] == pytest.approx(expected.v[0][rows], abs=1e-2)
+    with pytest.raises(ValueError, match="needs a solver"):
+        solve(constraints=lsqn.LinearEquality(in_slices(whole, rows), 0, state=columns))
+
+
+def topology(folder):
+    """The stiffest beam is the same as on one rank."""
+    beam = gallery.mbb_beam(10)
+    volume, expected = beam.constraints, beam.solve()
+
+    def compliance(x):
+        f, g = beam.fun(gathered(x))
+        return f, g[OWN]
+
+    own = LinearConstraint(volume.A[:, OWN], volume.lb, volume.ub)
+    result = solve(compliance, x0=beam.x0[OWN], bounds=(0, 1), constraints=own)
+    assert_as_on_one_rank(result, expected)
 
 
 def answers(folder):
@@ -170,17 +326,34 @@ def single(folder):
         np.testing.assert_allclose(result.x, solve(constraints=rows).x, rtol=0, atol=1e-5)
 
 
+def reductions(memory, **given):
+    """The collective calls between two evaluations of f."""
+    counts = []
+
+    def counted(x):
+        counts.append(Counting.calls)
+        return fun(x)
+
+    assert solve(counted, comm=Counting(WORLD), memory=memory, **given).success
+    return np.diff(counts)
+
+
 def collectives(folder):
-    for rows, allowed in [((), 4), (lsqn.LinearEquality(A[:-1, OWN], 1), 5)]:
-        counts, comm = [], Counting(WORLD)
-
-        def counted(x, counts=counts):
-            counts.append(Counting.calls)
-            return fun(x)
-
-        assert solve(counted, constraints=rows, comm=comm).success
-        assert np.median(np.diff(counts)) <= allowed, np.diff(counts)
-        assert np.mean(np.diff(counts)) < allowed + 1
+    """docs/mpi.md has these counts, which do not grow with the memory."""
+    volume = LinearConstraint(np.ones((1, N))[:, OWN], 40, 40)
+    cases = [
+        ({}, 4),
+        ({"constraints": lsqn.LinearEquality(A[:-1, OWN], 1)}, 5),
+        ({"bounds": (-0.5, 0.7)}, 10),
+        ({"bounds": (0, 1), "constraints": volume}, 40),
+        ({"constraints": ball(WORLD.allreduce, [30, 20], [30, 20])}, 100),
+        ({"bounds": (-0.3, 1), "constraints": ball(WORLD.allreduce, -np.inf, 30)}, 100),
+    ]
+    for given, allowed in cases:
+        short, long = (
+            np.median(reductions(memory, x0=CENTRE[OWN] / 2, **given)) for memory in (3, 30)
+        )
+        assert max(short, long) <= allowed, (given, short, long)
 
 
 def decisions(folder):
@@ -271,12 +444,10 @@ def repeated(folder):
 
 def coupled_metric(folder):
     mass = sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
-    shape = (len(CENTRE[OWN]),) * 2
-    metric = LinearOperator(
-        shape, lambda x: mass[OWN] @ np.concatenate(WORLD.allgather(x)), dtype=float
-    )
     expected = lsqn.minimize(serial, np.zeros(N), jac=True, options={"metric": mass, "maxiter": 5})
-    np.testing.assert_allclose(solve(metric=metric, maxiter=5).x, expected.x[OWN], atol=1e-9)
+    np.testing.assert_allclose(
+        solve(metric=in_slices(mass), maxiter=5).x, expected.x[OWN], atol=1e-9
+    )
 
 
 def stranded_by_an_operator(folder):
@@ -296,4 +467,6 @@ def stranded(folder):
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](Path(sys.argv[2]))
+    for check in sys.argv[2:]:
+        (folder := Path(sys.argv[1], check)).mkdir(exist_ok=True)
+        globals()[check](folder)

@@ -21,23 +21,25 @@ def mpiexec(ranks, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("check", "ranks"),
+    ("ranks", "checks"),
     [
-        *((check, ranks) for check in ("answers", "bounds", "volume") for ranks in (1, 2, 3)),
-        ("units", 3),
-        ("repeated", 2),
-        *((check, 2) for check in ("collectives", "single", "decisions", "errors", "checkpoints")),
-        *((check, 3) for check in ("errors", "checkpoints", "coupled_metric")),
+        (1, "answers bounds volume"),
+        (2, "answers bounds volume topology repeated"),
+        (2, "collectives single decisions errors checkpoints"),
+        (2, "nonlinear bounds_and_metric"),
+        (2, "state"),
+        (3, "answers bounds volume units errors checkpoints coupled_metric"),
+        (3, "nonlinear state"),
     ],
 )
-def test_on_every_rank(check, ranks, tmp_path):
-    done = mpiexec(ranks, HERE / "on_ranks.py", check, tmp_path)
+def test_on_every_rank(ranks, checks, tmp_path):
+    done = mpiexec(ranks, HERE / "on_ranks.py", tmp_path, *checks.split())
     assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("check", ["stranded", "stranded_by_an_operator"])
 def test_an_error_that_cannot_be_passed_on_ends_all_ranks(check, tmp_path):
-    done = mpiexec(2, HERE / "on_ranks.py", check, tmp_path)
+    done = mpiexec(2, HERE / "on_ranks.py", tmp_path, check)
     assert done.returncode != 0
     assert "ZeroDivisionError" in done.stderr
     assert "rank 1 failed" in done.stderr

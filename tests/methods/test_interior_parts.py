@@ -7,8 +7,11 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint
 
 import lsqn
-from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra, to_boundary
+from lsqn.linalg.communicator import SERIAL
+from lsqn.methods.interior.barrier_parameter import BarrierParameter, mehrotra
+from lsqn.methods.interior.barrier_problem import Barrier
 from lsqn.methods.interior.method import Interior
+from lsqn.model.bounds import Box
 from tests.reference import assert_acts_as, small_problem
 
 
@@ -19,8 +22,9 @@ def test_the_rule_of_mehrotra(after, expected):
 
 def test_a_step_keeps_a_part_of_every_distance():
     distances = np.array([1.0, 2.0, 4.0])
-    assert to_boundary(distances, np.array([5.0, -8.0, -8.0]), 0.9) == pytest.approx(0.225)
-    assert to_boundary(distances, np.array([5.0, -1.0, 0.0]), 0.9) == 1
+    longest = Barrier(Box(np.zeros(3), np.full(3, np.inf)), np.ones(3), SERIAL).longest
+    assert longest(np.array([5.0, -8.0, -8.0]) / distances, 0.9) == pytest.approx(0.225)
+    assert longest(np.array([5.0, -1.0, 0.0]) / distances, 0.9) == 1
 
 
 def test_mu_is_monotone_while_the_error_does_not_fall():

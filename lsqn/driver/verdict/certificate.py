@@ -228,7 +228,7 @@ def violation_slope(problem: Problem, point: Iterate, weights: Array | float) ->
         # The Gauss–Newton step is long where the gradient of a row vanishes.
         # A small x may be a trace that has far to go, so it counts as at least one.
         steepness = largest(pull / point.jacobian.scale)
-        move = min(size / steepness, max(largest(problem.scaling.sizes(x)), 1.0))
+        move = min(size / steepness, max(problem.comm.largest(problem.scaling.sizes(x)), 1.0))
     if len(box.lower):
         move = np.minimum(move, np.where(g > 0, x - box.lower, box.upper - x))
     return point.jacobian.comm.max(largest(g * (move / size))) if size < inf else inf

@@ -11,7 +11,7 @@ from lsqn.driver.method import Method
 from lsqn.driver.monitor import History
 from lsqn.driver.verdict import certificate, diagnosis, evidence, multipliers, rays
 from lsqn.driver.verdict.certificate import GTOL, Assessment
-from lsqn.linalg.arrays import Array, largest
+from lsqn.linalg.arrays import Array
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.problem import ALLOWED_CTOLS
 
@@ -69,7 +69,8 @@ class Judge:
             self._probes += 1
             self.probe(None if method.inner.has_own_metric and point.optimality else self._probes)
             found = assess(point)
-        if not found.is_solved and len(point.c) and not isinstance(point.J, LinearOperator):
+        may_fit = not found.is_solved and len(point.c)
+        if may_fit and not problem.comm.any(isinstance(point.jacobian.A, LinearOperator)):
             for other in multipliers.fits(problem, point, evidence.sizes(self._state, problem)):
                 if (again := assess(other)).is_solved:
                     break
@@ -164,9 +165,10 @@ class Judge:
 
     def divergence(self) -> Halt:
         """The end of a run whose x has diverged, although f is not shown to be unbounded."""
+        size = self._problem.comm.largest(self._state.point.x)
         return Halt(
             Status.STALLED,
             "Bound the variables that f hardly depends on.",
-            f"Stalled: x has grown to {largest(self._state.point.x):.0e}, but f does not keep "
+            f"Stalled: x has grown to {size:.0e}, but f does not keep "
             "falling along feasible points.",
         )

@@ -31,7 +31,8 @@ def fits(problem: Problem, point: Iterate, sizes: Array) -> Iterator[Iterate]:
     gradient, box = point.derivative(problem.inner), problem.constraints.bounds
     g, limits, squares = problem.free_part(gradient), problem.constraints.limits, J * J
     below, above = point.c - limits.lower, limits.upper - point.c
-    changes = np.sqrt(squares @ sizes**2)
+    comm, m = problem.comm, 0 if problem.comm.rank else len(point.c)  # the rows' weights held here
+    changes = np.sqrt(comm.sum(squares @ sizes**2))
     changes[changes == 0] = 1.0
 
     def room(v: Array) -> Array:
@@ -44,15 +45,17 @@ def fits(problem: Problem, point: Iterate, sizes: Array) -> Iterator[Iterate]:
         _clock.check()
         of_x = room(v)
         gaps = np.where(v == 0, np.minimum(below, above), np.where(v > 0, above, below))
-        least = REGULARIZATION * np.sqrt(squares @ of_x**2) + EPS * changes
+        least = REGULARIZATION * np.sqrt(comm.sum(squares @ of_x**2)) + EPS * changes
         of_rows = np.clip(gaps, least, changes / REGULARIZATION)
-        if np.array_equal(weights, weights := np.r_[of_x, of_rows]):
+        if comm.equal(weights, weights := np.r_[of_x, of_rows]):
             break
-        A = sparse.hstack([scale_columns(J, of_x), sparse.diags_array(of_rows)], format="csr")
-        P = Projector(A, "auto", rough=True)  # any v will do, since its residuals are measured
+        columns = sparse.diags_array(of_rows, format="csr")[:, :m]
+        A = sparse.hstack([scale_columns(J, of_x), columns], format="csr")
+        # Any v will do, since its residuals are measured.
+        P = Projector(A, "auto", problem.inner.euclidean, rough=True)
         while not P.accurate and P.improve():
             pass
-        v = P.project(np.r_[of_x * g, np.zeros(len(v))]).multipliers
+        v = P.project(np.r_[of_x * g, np.zeros(m)]).multipliers
         signed, new = limits.with_possible_signs(v), copy(point)
         left = gradient + J.T @ signed
         problem.set_multipliers(new, left, signed, np.where(room(signed) < sizes, -left, 0.0))

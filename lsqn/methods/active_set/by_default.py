@@ -34,7 +34,7 @@ def suits(model: Model, inner: InnerProduct) -> bool:
         and not any(rows.keep.any() for rows in model.linear)  # rounding can break an active row
         and all(rows.equality.projection_solver == "auto" for rows in model.linear)
         and sum(len(rows.active) for rows in model.linear) <= FEW_ROWS
-        and (inner.metric is None or inner.metric.is_diagonal)
+        and not inner.is_coupled
     )
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lsqn import _clock
-from lsqn.linalg.arrays import Array, Indices, Mask, empty, largest
+from lsqn.linalg.arrays import Array, Indices, Mask, empty
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.jacobian import InnerProductJacobian, Jacobian, as_jacobian
+from lsqn.linalg.jacobian import Jacobian, as_jacobian, over_ranks
 from lsqn.linalg.kernels import small_dense
 from lsqn.linalg.kernels.choice import passes_for
 from lsqn.linalg.kernels.vector import each_block, mask
@@ -75,9 +75,7 @@ class FeasibleSet:
             self._rows = Rows(A, equality.b, constraints.limits, problem.diagonal)
 
     def _over_ranks(self, A: Array) -> Jacobian:
-        comm = self._problem.inner.comm
-        local = Jacobian(A)
-        return local if comm.size == 1 else InnerProductJacobian(local, InnerProduct(None, comm))
+        return over_ranks(Jacobian(A), self._problem.comm)
 
     @property
     def rows(self) -> Rows | None:
@@ -196,7 +194,7 @@ class FeasibleSet:
         """
         bound = np.where(x - self.box.lower < self.box.upper - x, self.box.lower, self.box.upper)
         gaps, comm = np.abs(x - bound), rows.A.comm
-        near = ((gaps > 0) & (gaps < NEAR_BOUND * comm.max(largest(x)))).nonzero()[0]
+        near = ((gaps > 0) & (gaps < NEAR_BOUND * comm.largest(x))).nonzero()[0]
         if not comm.any(len(near) > 0):
             return x
         rounding = rows.rounding(x)

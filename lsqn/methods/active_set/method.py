@@ -73,8 +73,7 @@ class ActiveSet(Method):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
-        with self.inner.comm.sharing_errors():
-            _require_supported(problem)
+        _require_supported(problem)
         n, point = problem.n, self.state.point
         self.feasible = FeasibleSet(problem)
         rows = self.feasible.rows
@@ -295,15 +294,14 @@ class ActiveSet(Method):
 
 
 def _require_supported(problem: Problem) -> None:
-    uses_mpi = problem.model.space.uses_mpi
-    m, metric = sum(len(part.b) for part in problem.constraints.linear), problem.inner.metric
+    m = sum(len(part.b) for part in problem.constraints.linear)
     if m > MOST_ROWS:
         raise UnsupportedError(
             f"method 'active-set' takes at most {MOST_ROWS} linear constraints, but there are {m}"
-            + "; leave it out, or use 'interior'" * (not uses_mpi)
+            "; leave it out, or use 'interior'"
         )
-    if not (metric is None or metric.is_diagonal):
+    if problem.inner.is_coupled:
         raise UnsupportedError(
             "method 'active-set' needs a diagonal metric, such as a lumped mass matrix"
-            + "; or leave the method out" * (not uses_mpi)
+            "; or leave the method out"
         )

@@ -49,7 +49,7 @@ class NewtonModel(Model):
     def __init__(self, problem: Problem, A: Array, choice: KKTChoice | None) -> None:
         self._A, self._choice = A, choice
         self.hessian, self.gradient, self._problem = Exact(problem), np.empty(problem.n), problem
-        is_small = problem.inner.comm.sum(problem.n) <= EXACT_MAX_VARIABLES
+        is_small = problem.model.space.total <= EXACT_MAX_VARIABLES
         self._forcing = EXACT_FORCING if is_small else FORCING
         self._Ws, self._goal = np.zeros(problem.n), 0.0
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from lsqn import _clock
 from lsqn.linalg.arrays import EPS, Array, Indices
-from lsqn.methods.interior.barrier_parameter import longest
 from lsqn.methods.interior.newton import TOLERANCE, Direction, NewtonEquations
 
 # More changes than this are not followed. Their solves would cost as much as several steps.
@@ -57,6 +56,7 @@ def with_changes(equations: NewtonEquations, direction: Direction, kappa: Array)
         return direction
     added = response(bounds[u > 0], u[u > 0])
     d, changes, z_change, v = (a + b for a, b in zip(direction[:4], added[:4], strict=True))
+    longest = equations.problem.barrier.longest
     lengths = longest(changes / distances), longest(z_change / z)
     return Direction(d, changes, z_change, v, direction.removed, *lengths)
 

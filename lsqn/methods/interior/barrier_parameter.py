@@ -8,8 +8,6 @@ The two modes and their constants are those of Nocedal, Wächter and Waltz (2009
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from lsqn.linalg.arrays import Array
-
 # In adaptive mode, the error has to fall below the worst of this many before it.
 MEMORY = 4
 
@@ -41,17 +39,6 @@ LEAST_LEFT = 1e-8
 def mehrotra(mean: float, mean_after_affine_step: float, least: float = SIGMA_MIN) -> float:
     """μ = σ times the mean complementarity, with σ from what a step towards μ = 0 would leave."""
     return mean * max(min(mean_after_affine_step / (mean or 1.0), 1.0) ** 3, least)
-
-
-def to_boundary(values: Array, changes: Array, tau: float = 1.0) -> float:
-    """The longest α ≤ 1 that takes no more than the part τ off any of the positive values."""
-    return longest(changes / values, tau) if len(values) else 1.0
-
-
-def longest(growth: Array, tau: float = 1.0) -> float:
-    """`to_boundary`, from the changes in parts of the values."""
-    worst = -growth.item(growth.argmin())
-    return 1.0 if worst <= tau else tau / worst
 
 
 @dataclass

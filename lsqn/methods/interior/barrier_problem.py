@@ -12,8 +12,9 @@ import numpy as np
 
 from lsqn.kkt.system import KKTMatrix
 from lsqn.linalg.arrays import EPS, Array, Indices, empty, largest
+from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.inner_product import InnerProduct
-from lsqn.linalg.jacobian import Jacobian, as_jacobian
+from lsqn.linalg.jacobian import Jacobian, as_jacobian, over_ranks
 from lsqn.model.bounds import Box
 from lsqn.operators._hessian import HessianOperator
 from lsqn.problem.iterate import Iterate
@@ -78,15 +79,16 @@ class Barrier:
     `weight` is the diagonal of the metric, which keeps the barrier independent of a mesh.
     """
 
-    def __init__(self, box: Box, mass: Array) -> None:
-        self.box, room = box, box.lower < box.upper
+    def __init__(self, box: Box, mass: Array, comm: Communicator) -> None:
+        self.box, self.comm, room = box, comm, box.lower < box.upper
         below, above = ((np.isfinite(side) & room).nonzero()[0] for side in (box.lower, box.upper))
         self.index: Indices = np.concatenate([below, above])
         self.sign: Array = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self.limit: Array = np.concatenate([box.lower[below], box.upper[above]])
         self.size = len(box.lower)
         self.weight = np.concatenate((mass, np.ones(self.size - len(mass))))[self.index]
-        self.total = float(self.weight.sum()) or 1.0  # a constraint may turn out to be empty
+        self.count = int(comm.sum(len(self.index)))  # on all ranks
+        self.total = float(comm.sum(self.weight.sum())) if self.count else 1.0
         self._outward, self._narrow = -self.sign, TRACKED_DISTANCE * np.abs(self.limit)
 
     def scatter(self, values: Array) -> Array:
@@ -105,10 +107,22 @@ class Barrier:
         """What a step d adds to the distances."""
         return self.sign * d[self.index]
 
+    def mean(self, z: Array, distances: Array) -> float:
+        """The mean complementarity."""
+        return self.comm.dot(z, distances) / self.total
+
+    def longest(self, growth: Array, tau: float = 1.0) -> float:
+        """The longest α ≤ 1 that takes no more than the part τ off any distance, or off any z.
+
+        `growth` has their changes in parts of their values.
+        """
+        worst = self.comm.max(-growth.item(growth.argmin()) if len(growth) else 0.0)
+        return 1.0 if worst <= tau else tau / worst
+
     def has_distances(self, w: Array, distances: Array) -> bool:
         """Whether these are the distances of w from the bounds, up to rounding."""
         error = 1e3 * EPS * (np.abs(w[self.index]) + np.abs(self.limit) + EPS)
-        return bool((np.abs(self.distances(w) - distances) <= error).all())
+        return self.comm.all((np.abs(self.distances(w) - distances) <= error).all())
 
     def move(self, point: BarrierIterate, d: Array) -> tuple[Array, Array]:
         """w + d, which stays inside despite rounding, and its distances."""
@@ -133,10 +147,10 @@ class BarrierProblem:
     _jacobian: Jacobian | None = None  # the latest
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.n = problem, problem.n
+        self.problem, self.n, self.comm = problem, problem.n, problem.comm
         self.constraints, self.bounds = problem.constraints, problem.constraints.bounds
         self._free = problem.free_part(np.ones(self.n)) if len(problem.fixed) else None
-        self.centre = empty()  # of the proximal term
+        self.centre = empty()  # of the proximal term, if there is one
         self._curvature = empty(), empty()  # a centre, and the Hessian of its term
         self.norm = problem.scaling.norm  # of a vector with an entry for each constraint
 
@@ -148,8 +162,8 @@ class BarrierProblem:
 
     @cached_property
     def inequalities(self) -> Indices:
-        """The constraints that have a slack."""
-        return self.constraints.limits.limited
+        """The constraints that have a slack on this rank."""
+        return self.constraints.slack_rows
 
     @cached_property
     def slacks(self) -> slice:
@@ -159,7 +173,7 @@ class BarrierProblem:
     @cached_property
     def barrier(self) -> Barrier:
         """The bounds of w."""
-        return Barrier(self.constraints.box_with_slacks, self.problem.mass)
+        return Barrier(self.constraints.box_with_slacks, self.problem.mass, self.comm)
 
     @property
     def unit(self) -> float:
@@ -180,10 +194,10 @@ class BarrierProblem:
         """x0, in which the variables that are not strictly inside their bounds are moved there."""
         box = self.bounds
         distances = np.minimum(x0 - box.lower, box.upper - x0)
-        if np.count_nonzero(is_inside := distances > ON_BOUND * np.abs(x0)) == self.n:
+        if self.comm.all((is_inside := distances > ON_BOUND * np.abs(x0)).all()):
             return x0.copy()
         nearest = np.abs(box.clip(x0))
-        sizes = np.where(nearest > 0, 0.0, min(1.0, largest(x0) or 1.0))
+        sizes = np.where(nearest > 0, 0.0, min(1.0, self.comm.largest(x0) or 1.0))
         return np.where(is_inside, x0, push_inside(x0, box, sizes))
 
     def at(self, x: Array, c: Array | None = None) -> BarrierIterate:
@@ -247,9 +261,10 @@ class BarrierProblem:
     def point(self, w: Array, distances: Array, c: Array) -> BarrierIterate:
         """The point with these parts, still without f."""
         residual = excess = c
-        if len(rows := self.inequalities):
-            residual, excess = c.copy(), self.constraints.limits.excess(c)
-            residual[rows] -= w[self.slacks]
+        if len((limits := self.constraints.limits).limited):
+            residual, excess = c.copy(), limits.excess(c)
+            residual[self.inequalities] -= w[self.slacks]
+            residual = self.comm.of_first(residual)
         measures = (c, excess, largest(excess), self.norm(residual))
         x, ctol = w[: self.n], self.problem.wanted_violation
         return BarrierIterate(x, ctol, *measures, w=w, distances=distances, residual=residual)
@@ -267,7 +282,8 @@ class BarrierProblem:
         """Add J, and the tolerances that follow from it. Raises `NotFiniteError`."""
         if self.constraints.nonlinear or self._jacobian is None:
             J = self.constraints.jacobian(point.x, point.c)
-            self._jacobian = as_jacobian(J, self._free, self._jacobian)
+            earlier = self._jacobian and self._jacobian.local
+            self._jacobian = over_ranks(as_jacobian(J, self._free, earlier), self.comm)
         point.J, point.jacobian = self._jacobian.A, self._jacobian
         self.problem.estimate_rounding(point)
         allowed = RESIDUAL_TOLERANCE * point.ctol / np.maximum(point.jacobian.scale, 1.0)
@@ -295,7 +311,7 @@ class BarrierProblem:
 
         Without it, the barrier would push x along any ray on which f is flat.
         """
-        if not len(centre := self.centre):
+        if not self.comm.any(len(centre := self.centre)):
             return None
         if self._curvature[0] is not centre:
             sizes, curvature = self.problem.scaling.sizes(centre), np.zeros(len(point.w))
@@ -303,13 +319,13 @@ class BarrierProblem:
             self._curvature = centre, curvature
         move, curvature = point.w.copy(), self._curvature[1]
         move[: self.n] -= centre
-        return Term(0.5 * float(move.dot(gradient := curvature * move)), gradient, curvature)
+        return Term(0.5 * self.comm.dot(move, gradient := curvature * move), gradient, curvature)
 
     def phi(self, point: BarrierIterate, mu: float) -> float:
         """φ, the barrier function."""
         of_mu = 0.0 if (term := self.proximal(point)) is None else term.value
-        if len(point.distances):
-            of_mu -= float(self.barrier.weight.dot(np.log(point.distances)))
+        if self.barrier.count:
+            of_mu -= self.comm.dot(self.barrier.weight, np.log(point.distances))
         return point.fun + mu * of_mu
 
     def theta(self, trial: BarrierIterate, point: BarrierIterate) -> float:

@@ -42,9 +42,10 @@ class ElasticProblem(BarrierProblem):
         super().__init__(original.problem)
         self.centre, self.proximal_weight = start, original.restoration_weight
         self.elasticity = 1 / size
-        box, free = original.barrier.box, np.full(len(self.weights), inf)
+        self._rows = np.arange(0 if self.comm.rank else len(self.weights))  # whose r is held here
+        box, free = original.barrier.box, np.full(len(self._rows), inf)
         wider = Box(np.r_[box.lower, -free], np.r_[box.upper, free])
-        self.barrier = Barrier(wider, self.problem.mass)
+        self.barrier = Barrier(wider, self.problem.mass, self.comm)
         self._r = slice(self.slacks.stop, None)
 
     @property
@@ -55,11 +56,14 @@ class ElasticProblem(BarrierProblem):
         point = super().point(w, distances, c)
         r = true = self.weights * point.residual
         if not self.monotone:
-            r = np.where(np.abs(w[self._r]) < np.abs(true), w[self._r], true)
-        w[self._r], point.residual = r, (true - r) / self.weights
+            r = np.where(np.abs(old := self._all_r(w)) < np.abs(true), old, true)
+        w[self._r], point.residual = r[self._rows], (true - r) / self.weights
         point.fun = 0.5 * self.elasticity * float(r @ r)
         point.infeasibility = self.norm(point.residual)
         return point
+
+    def _all_r(self, w: Array) -> Array:
+        return self.comm.of_first(np.bincount(self._rows, w[self._r], len(self.weights)))
 
     def evaluate_objective(self, point: BarrierIterate) -> None:
         """`point` has done so."""
@@ -71,16 +75,16 @@ class ElasticProblem(BarrierProblem):
         self.linearize(point)
 
     def first_multipliers(self, point: BarrierIterate) -> Array:
-        return np.asarray(self.elasticity * self.weights * point.w[self._r])
+        return np.asarray(self.elasticity * self.weights * self._all_r(point.w))
 
     def gradient(self, point: BarrierIterate, v: Array) -> Array:
-        of_r = self.elasticity * point.w[self._r] - v / self.weights
+        of_r = self.elasticity * point.w[self._r] - (v / self.weights)[self._rows]
         return np.concatenate([super().gradient(point, v), of_r])
 
     @cached_property
     def further_columns(self) -> tuple[Indices, Array]:
-        rows = np.r_[self.inequalities, np.arange(len(self.weights))]
-        return rows, -1 / np.r_[np.ones(len(self.inequalities)), self.weights]
+        rows = np.r_[self.inequalities, self._rows]
+        return rows, -1 / np.r_[np.ones(len(self.inequalities)), self.weights[self._rows]]
 
 
 def descend(problem: BarrierProblem, kkt: str, goal: float, start: Array) -> Descent:

@@ -8,8 +8,8 @@ import numpy as np
 from lsqn.globalization.filter import Filter
 from lsqn.globalization.reduction import below_noise, hiding_noise
 from lsqn.globalization.trust_region import shrink_factor
-from lsqn.linalg.arrays import EPS, Array, NotFiniteError, is_same, length
-from lsqn.methods.interior.barrier_parameter import BarrierParameter, to_boundary
+from lsqn.linalg.arrays import EPS, Array, NotFiniteError, is_same
+from lsqn.methods.interior.barrier_parameter import BarrierParameter
 from lsqn.methods.interior.barrier_problem import BarrierIterate
 from lsqn.methods.interior.newton import Direction, NewtonEquations
 
@@ -52,12 +52,12 @@ class LineSearch:
         noise = self._noise(phi, slope, largest_fun, relative_step)
         # Newton's step needs no check by gradients. Nor does one that only takes z to a lower μ.
         is_sure = self.equations.kkt.is_direct or (relative_step <= NOISE and mu > self.mu.least)
-        alpha_max = to_boundary(point.distances, direction.distances, self.tau)
+        alpha_max = problem.barrier.longest(direction.distances / point.distances, self.tau)
         alpha = first = min(alpha_max, radius / longest)
         undefined = 0
         for trials in range(MAX_TRIALS):
             trial = problem.trial_at(point, alpha * direction.w)
-            if trials and is_same(trial.w, point.w):
+            if trials and problem.comm.all(is_same(trial.w, point.w)):
                 break
             new_theta, new_phi = problem.theta(trial, point), inf
             undefined += not new_theta < inf
@@ -93,9 +93,9 @@ class LineSearch:
             step = trial.w - point.w + kkt.correction(trial.residual - expected)
             if not problem.problem.inner.scaled_max(step[: problem.n]) <= radius:
                 break
-            distance_changes = problem.barrier.distance_changes(step)
-            if to_boundary(point.distances, distance_changes, 1 - 0.1 * (1 - tau)) < 1:
-                step *= to_boundary(point.distances, distance_changes, tau)
+            growth = problem.barrier.distance_changes(step) / point.distances
+            if problem.barrier.longest(growth, 1 - 0.1 * (1 - tau)) < 1:
+                step *= problem.barrier.longest(growth, tau)
             corrected = problem.trial_at(point, step)
             if not (lower := problem.theta(corrected, point)) < reached:
                 break
@@ -114,14 +114,17 @@ class LineSearch:
 
     def _confirmed_by_gradients(self, trial: BarrierIterate, by_values: float) -> bool:
         """Whether the slopes of the Lagrangian vouch for a step whose decrease is lost in noise."""
-        problem, point = self.problem, self.point
+        problem, point, comm = self.problem, self.point, self.problem.comm
         step = trial.w - point.w
         of_barrier = self.mu.value * problem.barrier.weight * (trial.distances - point.distances)
-        slope = float(point.gradient @ step - np.sum(of_barrier / point.distances))
-        new_slope = float(
-            problem.gradient(trial, self.equations.v) @ step - np.sum(of_barrier / trial.distances)
+        slope, new_slope = (
+            float(comm.sum(gradient @ step - np.sum(of_barrier / distances)))
+            for gradient, distances in (
+                (point.gradient, point.distances),
+                (problem.gradient(trial, self.equations.v), trial.distances),
+            )
         )
         if not slope < 0:  # the step serves the multipliers, or the constraints
             return True
-        relative_step = length(step[: problem.n]) / max(length(point.x), 1e-300)
+        relative_step = comm.length(step[: problem.n]) / max(comm.length(point.x), 1e-300)
         return below_noise(min(by_values, 0.0), slope, new_slope, relative_step) > 0

@@ -56,7 +56,7 @@ MOST_SCALED = 200
 class Interior(Method):
     """`PrimalDual` on the barrier problem."""
 
-    TAKES = (NONLINEAR, FIXED, INEQUALITIES, HESSIANS, "metric")
+    TAKES = (NONLINEAR, FIXED, INEQUALITIES, HESSIANS, "metric", "comm")
     MOST_BLOCKED = 15
     SAVED: ClassVar[Mapping[str, str]] = {
         "interior.w": "point.w",
@@ -87,6 +87,11 @@ class Interior(Method):
         assert isinstance(self.state.point, BarrierIterate)
         return self.state.point
 
+    @property
+    def _has_z(self) -> bool:
+        """Whether there are bounds, and the iteration has started."""
+        return self.problem.comm.any(len(self.iteration.z))
+
     def step(self) -> bool:
         state, before = self.state, self.point.x
         self._limit_mu()
@@ -111,7 +116,8 @@ class Interior(Method):
         problem, earlier = self.problem, self.options.warm_start
         if problem.constraints.kept is not None or earlier is None or not earlier.get("success"):
             return False
-        if (multipliers := problem.constraints.join(earlier.get("v", ()))) is None:
+        multipliers = problem.constraints.join(earlier.get("v", ()))
+        if problem.comm.any(multipliers is None) or multipliers is None:
             return False
         mu = earlier.get("barrier_parameter", inf)
         with suppress(NotFiniteError):
@@ -158,7 +164,7 @@ class Interior(Method):
         problem, point, box = self.problem, self.iteration.point, self.barrier_problem.bounds
         limits = problem.constraints.limits
         v, z = limits.with_possible_signs(v), box.with_possible_signs(z[: problem.n])
-        if not np.count_nonzero(problem.free_part(point.jac)):  # then none at all fit best
+        if not problem.has_slope(point):  # then none at all fit best
             v, z = 0.0 * v, 0.0 * z
         problem.set_multipliers(point, point.jacobian.stationarity(point.jac, v), v, z)
         self.state.point, self.state.radius = point, self.iteration.radius
@@ -172,7 +178,7 @@ class Interior(Method):
         if not np.isfinite(self.point.c).all() and self.problem.constraints.kept is None:
             # The push is a part of |x|, which is far too long if that is mostly an offset.
             self.state.point = self.barrier_problem.at(x := nearest + SHORTER_PUSH * (x - nearest))
-        return "x0" if np.array_equal(x, x0) else "x0, moved inside the bounds", None
+        return "x0" if self.problem.comm.equal(x, x0) else "x0, moved inside the bounds", None
 
     def evaluate(self, x: Array | None = None) -> None:
         problem, point, first = self.barrier_problem, self.point, self.point.J is None
@@ -194,7 +200,7 @@ class Interior(Method):
 
     def begin(self, radius: float | None) -> None:
         point, self._restart_at = self._restart_at or self.point, None
-        if not len(self.iteration.z):  # the slacks of the first point were set without the weights
+        if not self._has_z:  # the slacks of the first point were set without the weights
             point = self.barrier_problem.with_new_slacks(point)
             gtol = self.options.gtol
             gtol = GTOL * min(1.0, self.problem.scaling.fun) if gtol is None else gtol
@@ -215,20 +221,21 @@ class Interior(Method):
 
     @property
     def can_rescale(self) -> bool:
-        by_chance = self.B is None and self.problem.n > MOST_SCALED
+        by_chance = self.B is None and self.problem.model.space.total > MOST_SCALED
         return not (self.inner.has_own_metric or by_chance or self.iteration.is_monotone)
 
     def carry_over(self, convert: Map) -> None:
         if self.B is not None and self.B.count:
             self.B.convert(convert)
-        if len(self.iteration.z):  # before that, the point has nothing but derivatives
+        if self._has_z:  # before that, the point has nothing but derivatives
             self.iteration.move_to(self.point)
             self._measure()
 
     def resume(self) -> str | None:
         problem, saved = self.barrier_problem, self.point
         c = problem.constraints.values(saved.x)
-        if c.shape != saved.c.shape or len(problem.barrier.index) != len(saved.distances):
+        fits = c.shape == saved.c.shape and len(problem.barrier.index) == len(saved.distances)
+        if not problem.comm.all(fits):
             return "the number of constraints"
         if not problem.barrier.has_distances(saved.w, saved.distances):
             return "the bounds, or the limits of the constraints"
@@ -260,7 +267,8 @@ class Interior(Method):
         problem, point = self.problem, self.point
         g, sizes = problem.free_part(point.jac), problem.scaling.sizes(point.x)
         growing = point.v * (np.abs(point.v) > 2 * np.abs(self._earlier[0][1]))
-        is_huge = largest(growing * point.jacobian.lengths) > HUGE_MULTIPLIERS * largest(g) > 0
+        steepest = problem.comm.largest(g)
+        is_huge = largest(growing * point.jacobian.lengths) > HUGE_MULTIPLIERS * steepest > 0
         if self._has_looked or not (is_huge and problem.constraints.nonlinear):
             return None
         if problem.constraints.kept is not None:  # the step might leave those limits
@@ -270,7 +278,7 @@ class Interior(Method):
             x = self._descend(0.0, point.x + step).x
         if point.tolerates((trial := self.barrier_problem.at(x)).excess):
             problem.evaluate_objective(trial)
-            if trial.fun < point.fun - largest(g * step) / 2:
+            if trial.fun < point.fun - problem.comm.largest(g * step) / 2:
                 return x
         if problem.differenced:  # their errors have to be those of the iterate again
             self.move_to(None)

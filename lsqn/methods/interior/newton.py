@@ -9,7 +9,6 @@ import numpy as np
 from lsqn import _clock
 from lsqn.kkt.system import KKTSystem
 from lsqn.linalg.arrays import Array, largest
-from lsqn.methods.interior.barrier_parameter import longest
 from lsqn.methods.interior.barrier_problem import (
     BarrierIterate,
     BarrierProblem,
@@ -68,11 +67,12 @@ class NewtonEquations:
         system: Callable[["NewtonEquations"], KKTSystem],
     ) -> None:
         self.problem, self.point, self.v, self.z, self._system = problem, point, v, z, system
-        self.tolerance = EXACT_TOLERANCE if problem.n <= EXACT_MAX_VARIABLES else TOLERANCE
+        is_small = problem.problem.model.space.total <= EXACT_MAX_VARIABLES
+        self.tolerance = EXACT_TOLERANCE if is_small else TOLERANCE
         self.residual, self.theta = removable(point), problem.theta(point, point)
         self.proximal = problem.proximal(point)
         self.of_bounds = problem.barrier.multipliers(z)
-        self.mean = float(z.dot(point.distances)) / problem.barrier.total  # of the complementarity
+        self.mean = problem.barrier.mean(z, point.distances)
 
     @cached_property
     def kkt(self) -> KKTSystem:
@@ -95,11 +95,12 @@ class NewtonEquations:
         removed = (
             self.residual if kkt.K.dual_shift is None else self.residual - kkt.K.dual_shift * v
         )
-        if not len(z):
+        if not barrier.count:
             return Direction(d, z, z, v, removed)
         changes = barrier.distance_changes(d)
         z_change -= z * (growth := changes / distances)
-        return Direction(d, changes, z_change, v, removed, longest(growth), longest(z_change / z))
+        lengths = barrier.longest(growth), barrier.longest(z_change / z)
+        return Direction(d, changes, z_change, v, removed, *lengths)
 
     def affine(self, mu: float) -> Direction:
         """The direction towards z · distance = 0. It only guides the choice of μ."""
@@ -108,15 +109,14 @@ class NewtonEquations:
     def mean_after(self, direction: Direction) -> float:
         """The mean complementarity after the longest steps along a direction."""
         distances = self.point.distances + direction.primal * direction.distances
-        total = distances.dot(self.z + direction.dual * direction.z)
-        return float(total) / self.problem.barrier.total
+        return self.problem.barrier.mean(self.z + direction.dual * direction.z, distances)
 
     def slope(self, mu: float, direction: Direction) -> float:
         """The slope of φ along a direction, through the Lagrangian, in which little cancels."""
-        slope = self.gradient(mu).dot(direction.w) + self.v.dot(direction.removed)
-        if len(self.z):
-            growth = direction.distances / self.point.distances
-            slope -= mu * self.problem.barrier.weight.dot(growth)
+        barrier, dot = self.problem.barrier, self.problem.comm.dot
+        slope = dot(self.gradient(mu), direction.w) + self.v.dot(direction.removed)
+        if barrier.count:
+            slope -= mu * dot(barrier.weight, direction.distances / self.point.distances)
         return float(slope)
 
     def corrected(
@@ -173,7 +173,8 @@ class NewtonEquations:
         """
         problem, point, barrier = self.problem, self.point, self.problem.barrier
         sizes, margins = problem.sizes(point), np.zeros(len(point.w))
-        margins[barrier.index] = sizes * np.max(-(point.distances + affine.distances) / sizes)
+        outside = np.max(-(point.distances + affine.distances) / sizes, initial=-np.inf)
+        margins[barrier.index] = sizes * problem.comm.max(outside)
         w = push_inside(point.w + affine.w, barrier.box, 0.0, margins)
         return problem.point(w, barrier.distances(w), problem.constraints.values(w[: problem.n]))
 

@@ -5,7 +5,7 @@ setting. Step 1, the termination test, is in the driver's loop.
 """
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from math import hypot, inf, sqrt
 from typing import ClassVar, NamedTuple
 
@@ -17,16 +17,13 @@ from lsqn.globalization.filter import THETA_MIN, Filter
 from lsqn.hessians.protocol import TANGENTIAL_TOLERANCE, Hessian, SecantPair
 from lsqn.hessians.quasi_newton import first_curvature, lagrangian_change
 from lsqn.kkt.choice import KKTChoice
-from lsqn.kkt.low_rank import LowRankSystem
 from lsqn.kkt.system import KKTSystem
-from lsqn.linalg.arrays import Array, NotFiniteError, empty, largest, length
-from lsqn.linalg.inner_product import EUCLIDEAN
+from lsqn.linalg.arrays import Array, NotFiniteError, empty
 from lsqn.methods.interior.barrier_parameter import (
     SIGMA_MIN,
     SIGMA_MIN_ON_MESH,
     BarrierParameter,
     mehrotra,
-    to_boundary,
 )
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.line_search import Accepted, LineSearch
@@ -113,8 +110,10 @@ class PrimalDual:
     def __init__(
         self, problem: BarrierProblem, hessian: Hessian, least_mu: float, kkt: str = "auto"
     ) -> None:
-        self.problem, self.hessian = problem, hessian
-        factor = partial(problem.constraints.factor, inner=EUCLIDEAN, rough=True)
+        self.problem, self.hessian, self.comm = problem, hessian, problem.comm
+        factor = partial(
+            problem.constraints.factor, inner=problem.problem.inner.euclidean, rough=True
+        )
         self.choice = KKTChoice(kkt, problem.constraints.solver, problem.problem.fixed, factor)
         self.is_newton = hessian.B is None  # whether W consists of second derivatives
         self.is_linear = not problem.constraints.nonlinear
@@ -132,6 +131,11 @@ class PrimalDual:
     def unit(self) -> float:
         """The change of f that counts as much as a θ of one."""
         return UNIT * self.problem.unit
+
+    @cached_property
+    def has_bounds(self) -> bool:
+        """Whether w has any bound, and so a barrier."""
+        return self.problem.barrier.count > 0
 
     def start(
         self, point: BarrierIterate, mu: float | None = None, radius: float | None = None
@@ -155,7 +159,7 @@ class PrimalDual:
         if not (was_zero and point is self.point):
             self.move_to(point)
         # Equations without an objective have nothing for v to balance.
-        if len(self.z) or np.count_nonzero(problem.problem.free_part(point.jac)):
+        if self.has_bounds or problem.problem.has_slope(point):
             self.v = self.multipliers(fit=True)[0]
             self.move_to(point)
 
@@ -163,7 +167,7 @@ class PrimalDual:
         """Begin with a new μ, filter and model of W."""
         problem, inner = self.problem.problem, self.problem.problem.inner
         g = self.problem.gradient(point, self.v)[: problem.n]
-        change = float(np.abs(g) @ problem.scaling.sizes(point.x) / problem.total_mass)
+        change = self.comm.dot(np.abs(g), problem.scaling.sizes(point.x)) / problem.total_mass
         self.is_newton = self.hessian.is_newton(point)
         if not self.problem.elasticity:
             self.problem.centre = empty()
@@ -187,7 +191,7 @@ class PrimalDual:
             return False
         new, is_large = found.point, has_large_multipliers(self.problem, self.point, self.v)
         self.blocked = self._is_blocked(found, direction)
-        if found.undefined and len(self.z):
+        if found.undefined and self.has_bounds:
             self.mu.cap(found.undefined)
             self.filter.clear()
         is_stalled = (
@@ -217,7 +221,7 @@ class PrimalDual:
         errors = self.errors(0.0)
         error = hypot(*errors)
         # Without bounds μ only sets the proximal terms, and follows the error.
-        mean = errors.complementarity if len(self.z) else min(mu.value, error)
+        mean = errors.complementarity if self.has_bounds else min(mu.value, error)
         mu.choose_mode(error, mean, lambda: max(self.errors(mu.value)))  # step 2
         must_descend = errors.feasibility <= THETA_MIN * self.filter.unit * self.unit
 
@@ -228,7 +232,7 @@ class PrimalDual:
             return self.equations.corrected(mu.value, affine, correctors, must_descend)  # step 4
 
         direction = self._regularized(solve, lambda: mu.hold(mean))
-        if mu.value != mu_before and len(self.z):
+        if mu.value != mu_before and self.has_bounds:
             self.filter.clear()
         return direction
 
@@ -246,7 +250,7 @@ class PrimalDual:
                 if_nonconvex()
             else:
                 if self.dual.admits(self.equations, self.mu.value, direction):
-                    return direction if largest(direction.w) < inf else None
+                    return direction if self.comm.largest(direction.w) < inf else None
             self._set_up_equations(self.point)
 
     def _place_centre(self, anew: bool) -> None:
@@ -254,22 +258,21 @@ class PrimalDual:
 
         A convex one under linear constraints does without, since the term would only slow it.
         """
-        problem, before = self.problem, self.problem.centre
-        if problem.elasticity or not len(self.z) or not self.is_newton:
+        problem = self.problem
+        if problem.elasticity or not self.has_bounds or not self.is_newton:
             return
         may_drift = self.mu.held or not self.is_linear
-        if self.mu.adaptive or not (len(before) or (may_drift and self.point.nearly_feasible)):
-            problem.centre = before[:0] if len(before) else before
-        elif anew or not len(before):
-            problem.centre = self.point.x
-        if problem.centre is not before:
+        had = self.comm.any(len(problem.centre))
+        needs = not self.mu.adaptive and (had or (may_drift and self.point.nearly_feasible))
+        if needs != had or (needs and anew):
+            problem.centre = self.point.x if needs else empty()
             self.filter.clear()
             self._set_up_equations(self.point)
 
     def _choose_mu(self, mean: float) -> Direction | None:
         """Step 3. Return the affine direction, if it goes far enough to guide a corrector."""
         mu, problem = self.mu, self.problem
-        if not len(self.z):
+        if not self.has_bounds:
             mu.set(mean)
             return None
         was_blocked = self.step_length < BLOCKED_STEP and (
@@ -297,16 +300,15 @@ class PrimalDual:
         A lower μ would draw w to its bounds before the constraints are met.
         """
         problem, point, mu = self.problem, self.point, self.mu
-        applies = len(self.z) and not (self.is_linear or problem.elasticity)
+        applies = self.has_bounds and not (self.is_linear or problem.elasticity)
         if applies and self.step_length < SHORT_STEP and not point.feasible:
             cost = abs(float(self.v @ point.excess)) / problem.barrier.total
             mu.set(max(mu.value, min(MU_PER_COST * cost, mu.largest)))
 
     @property
     def _is_lbfgs_on_mesh(self) -> bool:
-        """Whether W is an L-BFGS matrix under a coupled metric, which has been factored."""
-        inner = self.problem.problem.inner
-        return type(self.kkt) is LowRankSystem and inner.coupled_matrix is not None
+        """Whether W is an L-BFGS matrix under a coupled metric."""
+        return self.hessian.B is not None and self.problem.problem.inner.is_coupled
 
     def _jumps_to_mehrotra_start(self) -> bool:
         """If the bounds block the very first step towards linear constraints, jump past them."""
@@ -331,8 +333,8 @@ class PrimalDual:
         search = LineSearch(self.equations, mu, self.filter, self.unit)
         if (found := search.along(direction, self.radius, self.largest_fun)) is None:
             return None
-        alpha_dual = to_boundary(self.z, direction.z, search.tau)
-        if len(self.z):
+        alpha_dual = problem.barrier.longest(direction.z / self.z, search.tau)
+        if self.has_bounds:
             least = (mu.value / CENTRALITY) * problem.barrier.weight / found.point.distances
             z = np.maximum(self.z + alpha_dual * direction.z, least)
             self.z = np.minimum(z, CENTRALITY**2 * least)
@@ -345,7 +347,7 @@ class PrimalDual:
     def _raise_multipliers(self, point: BarrierIterate) -> None:
         """Give z the values that a larger μ needs. Short steps would never take it there."""
         barrier = self.problem.barrier
-        mean = self.z @ point.distances / barrier.total
+        mean = barrier.mean(self.z, point.distances)
         self.z = np.maximum(self.z, RECENTRING * mean * barrier.weight / point.distances)
 
     def _needs_restoration(self, found: Accepted, is_stalled: bool, has_large_v: bool) -> bool:
@@ -358,7 +360,7 @@ class PrimalDual:
 
         Such a v spoils the next W, which then makes v worse still.
         """
-        problem, n = self.problem.problem, self.problem.n
+        problem, n, largest = self.problem.problem, self.problem.n, self.comm.largest
         if self.is_linear or not self.is_newton or self.problem.elasticity:
             return False
         sizes = problem.free_part(problem.scaling.sizes(new.x))
@@ -398,7 +400,7 @@ class PrimalDual:
             return False
         step, (rows, entries) = found.alpha * direction.w, problem.further_columns
         left = old.residual + old.jacobian.times(step[: problem.n])
-        left += np.bincount(rows, entries * step[problem.n :], len(left))
+        left += self.comm.of_first(np.bincount(rows, entries * step[problem.n :], len(left)))
         removed = old.infeasibility - problem.norm(left)
         return removed < BLOCKED_STEP * problem.norm(self.equations.residual)
 
@@ -456,12 +458,12 @@ class PrimalDual:
         of_x = left[: problem.n]
         if given.inner.metric is not None:
             of_x = of_x / np.sqrt(given.diagonal)
-        norm = given.size_of(point.x) * length(of_x)
-        if len(left) > problem.n:
+        norm = given.size_of(point.x) * self.comm.length(of_x)
+        if len(left) > problem.n or self.comm.size > 1:
             left[problem.slacks] /= problem.weights[problem.inequalities]
-            norm = hypot(norm, length(left[problem.n :]))
+            norm = hypot(norm, self.comm.length(left[problem.n :]))
         if mu:
-            off_path = float(np.abs(self.z * point.distances - mu * barrier.weight).sum())
-            off_path /= barrier.total
+            misses = np.abs(self.z * point.distances - mu * barrier.weight)
+            off_path = float(self.comm.sum(misses.sum())) / barrier.total
         feasibility = self.unit * equations.theta / sqrt(max(1, len(point.c)))
         return Errors(norm / sqrt(given.total_mass), feasibility, off_path)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsqn.linalg.arrays import Array, largest, length
+from lsqn.linalg.arrays import Array, largest
 from lsqn.methods.interior.barrier_problem import BarrierIterate, BarrierProblem
 from lsqn.methods.interior.newton import Direction, NewtonEquations
 
@@ -47,7 +47,9 @@ def has_large_multipliers(problem: BarrierProblem, point: BarrierIterate, v: Arr
         or (size := largest(v / problem.weights) / LARGE_MULTIPLIER) <= problem.unit
     ):
         return False
-    return size > length(_changes(problem, point))  # one row can hold back many variables
+    return size > problem.comm.length(
+        _changes(problem, point)
+    )  # one row can hold back many variables
 
 
 def _changes(problem: BarrierProblem, point: BarrierIterate) -> Array:
@@ -58,7 +60,7 @@ def _changes(problem: BarrierProblem, point: BarrierIterate) -> Array:
 
 def _unit(problem: BarrierProblem, point: BarrierIterate) -> float:
     """The change of f over the size of x: at the start, or here if that is larger."""
-    return max(problem.unit, largest(_changes(problem, point)))
+    return max(problem.unit, problem.comm.largest(_changes(problem, point)))
 
 
 @dataclass
@@ -86,7 +88,7 @@ class DualRegularization:
         if not self.factor:
             return True
         problem, point = equations.problem, equations.point
-        of_mu = RESIDUAL_PER_MU * min(mu / _unit(problem, point), 1.0) * bool(len(point.distances))
+        of_mu = RESIDUAL_PER_MU * min(mu / _unit(problem, point), 1.0) * bool(problem.barrier.count)
         residual = max(point.infeasibility, of_mu, problem.norm(point.residual_tolerance))
         part = problem.norm(equations.residual - direction.removed) / (MOST_LEFT * residual)
         if part > 1 and self.factor > LEAST_DUAL:

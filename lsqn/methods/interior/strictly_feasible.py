@@ -30,11 +30,12 @@ def strictly_feasible(problem: Problem, start: Array) -> Array:
         return start
 
     def distance(x: Array) -> tuple[float, Array]:
-        return 0.5 * float((x - start) @ (x - start)), x - start
+        return 0.5 * problem.comm.dot(x - start, x - start), x - start
 
-    blocks = (LinearRows.between(kept.A, kept.limits),)
-    model = Model(Space(problem.n), distance, True, (), problem.model.bounds, blocks)
-    nearest = Problem(model, start, UserCode(), ctol=problem.wanted_violation)
+    blocks = (LinearRows.between(kept.A.A, kept.limits),)
+    space = Space(problem.n, None, problem.comm)
+    model = Model(space, distance, True, (), problem.model.bounds, blocks)
+    nearest = Problem(model, start, UserCode(), problem.inner.euclidean, problem.wanted_violation)
     barrier = BarrierProblem(nearest)
     barrier.evaluate_objective(point := barrier.at(start))
     barrier.differentiate(point)

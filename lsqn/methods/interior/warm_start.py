@@ -55,7 +55,7 @@ class WarmStarted(PrimalDual):
         distances = np.where(active, 0.0, np.maximum(barrier.distances(w), 0.0))
         w, distances, self.z = self._onto_path(point, w, distances, z, np.ones(len(z), bool))
         of_x = barrier.index < problem.n
-        if not is_within(np.log((distances / point.distances)[of_x]), log(2)):
+        if not self.comm.all(is_within(np.log((distances / point.distances)[of_x]), log(2))):
             self.move_to(self._differentiated(w, distances))
             return
         # x is that of an interior solution, so it stays, and keeps its derivatives.
@@ -68,7 +68,7 @@ class WarmStarted(PrimalDual):
         self.mu.set(mu := self.mu.least)
         target = mu * self.problem.barrier.weight
         direction = self._regularized(lambda: self.equations.solve(mu, target, TOLERANCE**2))
-        if direction is None or direction.step == 1 or not self.kkt.is_direct:
+        if direction is None or direction.step == 1 or self.comm.size > 1 or not self.kkt.is_direct:
             return direction
         return with_changes(self.equations, direction, self._ratios(self.point))
 
@@ -80,7 +80,7 @@ class WarmStarted(PrimalDual):
             return None
         distances, z = point.distances + direction.distances, self.z + direction.z
         crossed = (distances < RECENTRED_PART * point.distances) | (z < RECENTRED_PART * self.z)
-        if not crossed.any():
+        if not self.comm.any(crossed.any()):
             found = super()._advance(direction)
         elif self.warm_steps > 1:
             w, distances, z = self._onto_path(point, point.w + direction.w, distances, z, crossed)

@@ -5,6 +5,7 @@ from scipy.sparse.linalg import aslinearoperator, lsmr
 
 from lsqn._status import Halt, Status
 from lsqn.linalg.arrays import EPS, Array, Indices, largest
+from lsqn.linalg.communicator import SERIAL, Communicator
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.krylov import timed
 from lsqn.linalg.projection import Projector
@@ -98,10 +99,15 @@ class AffineSet:
         )
 
 
-def with_excess(A: Jacobian, b: Array, x: Array, excess: Array, ctol: float) -> Iterate:
-    """The point x, with the rounding errors of only those constraints that are beyond ctol."""
+def with_excess(
+    A: Jacobian, b: Array, x: Array, excess: Array, ctol: float, rows: Communicator = SERIAL
+) -> Iterate:
+    """The point x, with the rounding errors of only those constraints that are beyond ctol.
+
+    `rows` are the ranks that divide the rows of A among them.
+    """
     rounding = np.zeros(len(b))
-    if len(beyond := np.flatnonzero(~(np.abs(excess) <= ctol))):
+    if rows.any(len(beyond := np.flatnonzero(~(np.abs(excess) <= ctol)))):
         rounding[beyond] = A.rounding(beyond, x, b)
     return Iterate(x, ctol, excess=excess, violation=largest(excess), rounding=rounding)
 

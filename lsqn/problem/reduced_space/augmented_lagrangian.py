@@ -13,12 +13,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lsqn.linalg.arrays import Array, Indices, NotFiniteError, empty, largest, scale_columns
-from lsqn.linalg.jacobian import Jacobian, as_jacobian
+from lsqn.linalg.arrays import Array, Indices, NotFiniteError, empty, scale_columns
+from lsqn.linalg.communicator import SERIAL, Communicator
+from lsqn.linalg.jacobian import Jacobian, as_jacobian, over_ranks
 from lsqn.linalg.operator import Map
 from lsqn.model.bounds import Box
 from lsqn.model.rows import LinearRows
-from lsqn.problem.constraints import Block
+from lsqn.problem.constraints import Block, values_of
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear.affine_set import with_excess
 from lsqn.problem.nonlinear_constraint import Nonlinear
@@ -54,7 +55,8 @@ class Goal(NamedTuple):
 class Penalized:
     """One constraint. `root_mass` is the root of the metric's diagonal, in all variables.
 
-    A `strict` one has no tolerance on its violation.
+    The rows that are `bounds` have no tolerance on their violation. Under MPI each rank has its own
+    bounds, and its columns of all other rows.
     """
 
     SAVED: ClassVar[Mapping[str, str]] = {
@@ -65,18 +67,26 @@ class Penalized:
         "penalized{}.first_values": "first_values",
     }
 
-    def __init__(self, part: Block, root_mass: Array, strict: bool = False) -> None:
-        self.part, self._root_mass, self._strict = part, root_mass, strict
+    def __init__(
+        self, part: Block, root_mass: Array, comm: Communicator, bounds: bool = False
+    ) -> None:
+        self.part, self._root_mass, self._strict = part, root_mass, bounds
+        self.rows, self._columns = (comm, SERIAL) if bounds else (SERIAL, comm)
         self.multipliers = self.penalties = empty()  # there are none before the first violation
         self.first_values = empty()
         self.margin, self.residual = 0.0, inf
         self._values: tuple[Any, Array] = (None, empty())
         self._jacobian: tuple[Any, Any] = (None, None)
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether there are penalties."""
+        return self.rows.any(len(self.penalties))
+
     def values(self, x: Array) -> Array:
         """c(x), which is kept for the latest array x."""
         if self._values[0] is not x:
-            self._values = x, self.part.values(x)
+            self._values = x, values_of(self.part, x, self._columns)
         if len(self.first_values) != len(self._values[1]):  # at the start, unless it is a warm one
             self.first_values, self.multipliers, self.penalties = self._values[1], empty(), empty()
         return self._values[1]
@@ -84,9 +94,10 @@ class Penalized:
     def jacobian(self, x: Array) -> Jacobian:
         """J(x), which is kept likewise. Raises `NotFiniteError`."""
         if isinstance(self.part, LinearRows):
-            return self.part.matrix
+            return over_ranks(self.part.matrix, self._columns)
         if self._jacobian[0] is not x:
-            self._jacobian = x, as_jacobian(self.part.jacobian(x, self.values(x)))
+            J = as_jacobian(self.part.jacobian(x, self.values(x)))
+            self._jacobian = x, over_ranks(J, self._columns)
         jacobian: Jacobian = self._jacobian[1]
         return jacobian
 
@@ -102,7 +113,8 @@ class Penalized:
     def penalty(self, x: Array) -> float:
         """What is added to f."""
         new, old = self.estimate(x), self.multipliers
-        return float((new - old) @ ((new + old) / self.penalties) / 2 if len(old) else new.sum())
+        own = (new - old) @ ((new + old) / self.penalties) / 2 if len(old) else new.sum()
+        return float(self.rows.sum(own))
 
     def hessian(self, x: Array) -> Map:
         """The product with JᵀDJ, where D has the penalties of the rows that are at a limit."""
@@ -111,10 +123,10 @@ class Penalized:
         return lambda p: J.plus_transpose_times(0.0 * p, D * J.times(p))
 
     def measure(self, x: Array, ctol: float) -> Iterate:
-        """The point x with its violation."""
+        """The point x with its excess."""
         excess = self.part.limits.excess(self.values(x))
         if self._strict:
-            return Iterate(x, excess=excess, violation=largest(excess), rounding=0.0 * excess)
+            return Iterate(x, excess=excess, rounding=0.0 * excess)
         return with_excess(self.jacobian(x), self.part.targets, x, excess, ctol)
 
     def products(self, x: Array, v: Array) -> Array:
@@ -124,25 +136,27 @@ class Penalized:
     def is_met(self, x: Array, goal: Goal) -> bool:
         """Whether x and v⁺ are feasible and complementary."""
         products = self.products(x, self.estimate(x))
-        complementary = largest(products) <= goal.complementarity and products.sum() <= goal.gap
-        return complementary and self.measure(x, goal.ctol).feasible
+        worst, gap = self.rows.largest(products), self.rows.sum(products.sum())
+        complementary = worst <= goal.complementarity and gap <= goal.gap
+        return complementary and self.rows.all(self.measure(x, goal.ctol).feasible)
 
     def begin(self, x: Array, change: float) -> None:
         """Choose the first penalties. f has changed by `change` on the way from the start to x."""
         c, scaled = self.values(x), scale_columns(self.jacobian(x).A, 1 / self._root_mass)
-        weights = as_jacobian(scaled).scale ** 2  # for a bound, the mass of its variable
-        moved = max(weights @ d**2 for d in (c - self.first_values, self.part.limits.excess(c)))
+        weights = over_ranks(as_jacobian(scaled), self._columns).scale ** 2  # a bound's is its mass
+        moves = c - self.first_values, self.part.limits.excess(c)
+        moved = max(self.rows.dot(weights, d**2) for d in moves)
         self.multipliers, self.penalties = 0.0 * c, FIRST_PENALTY * change / moved * weights
 
     def update(self, x: Array, goal: Goal) -> None:
         """Take v⁺ for v, and adapt the penalties and the margin."""
-        v, is_met = self.estimate(x), self.is_met(x, goal)
+        v, is_met, largest = self.estimate(x), self.is_met(x, goal), self.rows.largest
         before, self.residual = self.residual, largest((v - self.multipliers) / self.penalties)
         if not is_met and self.residual > OUTER_FALL * before:
             self.penalties = GROWTH * self.penalties
         self.multipliers, size = v, largest(self.values(x) - self.first_values)
-        if v.any():
-            allowed = min(goal.gap / np.abs(v).sum(), goal.complementarity / largest(v))
+        if total := self.rows.sum(np.abs(v).sum()):
+            allowed = min(goal.gap / total, goal.complementarity / largest(v))
             wanted = min(MARGIN * allowed, LARGEST_MARGIN * size)
             if not wanted / 2 <= self.margin <= 1.5 * wanted:  # each change disturbs the iteration
                 self.margin = wanted
@@ -153,13 +167,15 @@ class AugmentedLagrangian:
 
     SAVED: ClassVar[Mapping[str, str]] = {"augmented_lagrangian.curvature": "_curvature"}
 
-    def __init__(self, others: list[Block], bounds: Box, bounded: Indices, mass: Array) -> None:
+    def __init__(
+        self, others: list[Block], bounds: Box, bounded: Indices, mass: Array, comm: Communicator
+    ) -> None:
         root, m = np.sqrt(mass), len(bounded)
-        self.bounded, self.terms = bounded, [Penalized(part, root) for part in others]
-        if m:
+        self.bounded, self.terms = bounded, [Penalized(part, root, comm) for part in others]
+        if comm.any(m):
             rows = sparse.csr_array((np.ones(m), bounded, np.arange(m + 1)), (m, len(mass)))
-            part = LinearRows.between(rows, bounds.select(bounded, len(mass)))
-            self.terms.append(Penalized(part, root, strict=True))
+            part = LinearRows.between(rows, Box(bounds.lower[bounded], bounds.upper[bounded]))
+            self.terms.append(Penalized(part, root, comm, bounds=True))
         self._curvature = inf  # the least along the steps
 
     @property
@@ -207,7 +223,7 @@ class AugmentedLagrangian:
 
     def violation(self, x: Array) -> float:
         """The largest violation of any row."""
-        return max(largest(term.part.limits.excess(term.values(x))) for term in self.terms)
+        return max(t.rows.largest(t.part.limits.excess(t.values(x))) for t in self.terms)
 
     def has_outgrown(self, x: Array, change: float, goal: Goal) -> bool:
         """Whether f, which has changed by `change`, no longer counts beside the penalty."""
@@ -222,13 +238,13 @@ class AugmentedLagrangian:
         `change` is that of f since the start. `finished` says that the method can do no better.
         """
         self._curvature = min(curvature or inf, self._curvature)
-        waiting = [term for term in self.terms if not len(term.penalties)]
+        waiting = [term for term in self.terms if not term.has_begun]
         if violated := [term for term in waiting if not term.is_met(x, goal)]:
             for term in violated:
                 term.begin(x, change)
         elif (finished or self._is_near_minimum(x, square)) and not self.is_met(x, goal):
             for term in self.terms:
-                if len(term.penalties):
+                if term.has_begun:
                     term.update(x, self._share(goal))
         else:
             return False
@@ -236,8 +252,8 @@ class AugmentedLagrangian:
 
     def _is_near_minimum(self, x: Array, square: float) -> bool:
         """Rockafellar's test: whether steps would gain less than an update of the multipliers."""
-        begun = (term for term in self.terms if len(term.penalties))
-        gain = sum((t.estimate(x) - t.multipliers) ** 2 @ (1 / t.penalties) for t in begun)
+        begun = (term for term in self.terms if term.has_begun)
+        gain = sum(t.rows.dot((t.estimate(x) - t.multipliers) ** 2, 1 / t.penalties) for t in begun)
         return (
             bool(square / self._curvature <= INNER_ACCURACY * gain < inf) and self._curvature < inf
         )

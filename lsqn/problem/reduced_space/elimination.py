@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from lsqn._warnings import warn
-from lsqn.linalg.arrays import Indices
+from lsqn.linalg.arrays import Indices, UnsupportedError
 from lsqn.linalg.solvers import cost
 from lsqn.model.bounds import Box
 from lsqn.model.model import Model
@@ -33,11 +33,7 @@ class Elimination(NamedTuple):
     equation: Rows
     penalized: list[Rows]
     bounded: Indices
-
-    @property
-    def has_penalty(self) -> bool:
-        """Whether an augmented Lagrangian is needed."""
-        return bool(self.penalized or len(self.bounded))
+    has_penalty: bool  # whether there are any of either, on any rank
 
 
 def eliminated(model: Model, may_factor: bool) -> Elimination | None:
@@ -45,15 +41,20 @@ def eliminated(model: Model, may_factor: bool) -> Elimination | None:
 
     `may_factor` says that the user has named a method which is made for all constraints together.
     """
-    block = next((r for r in model.constraints if r.state is not None and len(r.state)), None)
+    comm, blocks = model.space.comm, model.constraints
+    block = next((r for r in blocks if comm.any(r.state is not None and len(r.state))), None)
     if block is None or block.state is None or block.equality is None:
         return None
     others = [r for r in model.constraints if r is not block and not _is_carried(r, block, model)]
-    plan = Elimination(block, others, np.intersect1d(block.state, model.bounds.limited))
+    bounded = np.intersect1d(block.state, model.bounds.limited)
+    plan = Elimination(block, others, bounded, comm.any(others or len(bounded)))
     A = getattr(block, "A", None)
     has_solver = A is None or isinstance(A, LinearOperator) or block.equality.solver != "auto"
-    if (obstacle := _obstacle(plan, block.state, model)) is None and not plan.has_penalty:
+    obstacle = next(filter(None, comm.gather(_obstacle(plan, block.state, model))), None)
+    if obstacle is None and (comm.size > 1 or not plan.has_penalty):
         return plan
+    if comm.size > 1:  # no method takes constraints whose rows are divided among the ranks
+        raise UnsupportedError(f"state is not supported with comm if {obstacle}")
     if not has_solver and (
         may_factor
         or cost.separator(sparse.csr_array(A)[:, block.state], CHEAP_MAX_SEPARATOR)
@@ -85,7 +86,7 @@ def carry_over(model: Model, plan: Elimination, equation: StateEquation) -> tupl
             rows = np.array([equation.reduce(row)[0] for row in (A.T @ np.eye(len(active))).T])
         else:
             rows = A[:, free]
-        shift[active] = A @ base
+        shift[active] = model.space.comm.sum(A @ base)
         sides = Box(sides.lower - shift, sides.upper - shift).narrowed()
         spread = sparse.eye_array(size, format="csc")[:, active]
         carried.append(LinearRows.between(spread @ rows, sides, block.keep_feasible))
@@ -94,8 +95,10 @@ def carry_over(model: Model, plan: Elimination, equation: StateEquation) -> tupl
 
 def _obstacle(plan: Elimination, state: Indices, model: Model) -> str | None:
     """What rules the plan out."""
-    if len(state) == model.n:
+    if model.space.comm.all(len(state) == model.n):
         return "there are no other variables"
+    if model.space.comm.size > 1 and any(block.state is not None for block in plan.penalized):
+        return "two constraints have one"
     if np.isin(state, model.bounds.fixed).any():
         return "a variable of the state has equal bounds"
     if np.isin(plan.bounded, model.kept_bounds).any():
@@ -112,10 +115,14 @@ def _is_carried(block: Rows, equation: Rows, model: Model) -> bool:
     """Whether a constraint is linear in the free variables, and cheap to write in them."""
     if isinstance(block, NonlinearRows):
         return False
+    if block.state is not None and model.space.comm.size > 1:
+        return False
     if _are_few(equation, model) or not len(block.active):
         return True
     A = block.equality.A
-    return not (isinstance(A, LinearOperator) or abs(A[:, equation.state]).sum())
+    return not model.space.comm.any(
+        isinstance(A, LinearOperator) or abs(A[:, equation.state]).sum()
+    )
 
 
 def _are_few(equation: Rows, model: Model) -> bool:

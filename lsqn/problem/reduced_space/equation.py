@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, Indices
+from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.jacobian import Jacobian
 from lsqn.linalg.square import Square
 from lsqn.model.rows import LinearRows
@@ -21,6 +22,7 @@ class StateEquation(ABC):
     """The user's constraint `part`. Its Jacobian has the `block` B for y, and N for u.
 
     Both are those at the point of the last `linearize`. Z = [−B⁻¹N; I] spans their null space.
+    Under MPI, each rank has one row for each variable of the state in its slice.
     """
 
     part: Block
@@ -28,7 +30,8 @@ class StateEquation(ABC):
     N: Any
     exact = False  # whether every solve is accurate to rounding
 
-    def __init__(self, basic: Indices, n: int) -> None:
+    def __init__(self, basic: Indices, n: int, comm: Communicator) -> None:
+        self.comm = comm
         self.basic, self.free, self.n = basic, np.delete(np.arange(n), basic), n
 
     @abstractmethod
@@ -65,9 +68,9 @@ class LinearState(StateEquation):
 
     part: LinearRows
 
-    def __init__(self, part: LinearRows) -> None:
-        Z = part.equality.basis
-        super().__init__(Z.basic, Z.shape[0])
+    def __init__(self, part: LinearRows, comm: Communicator) -> None:
+        Z = part.equality.basis_on(comm)
+        super().__init__(Z.basic, Z.shape[0], comm)
         self.part, self.block, self.N, self.exact = part, Z.block, Z.N, Z.block.exact
 
     def solve(self, u: Array, guess: Array | None, tol: float) -> Iterate:

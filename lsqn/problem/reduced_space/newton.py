@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.optimize import NoConvergence
 
 from lsqn import _clock
-from lsqn.linalg.arrays import Array, NotFiniteError, as_real, empty, largest, length
+from lsqn.linalg.arrays import Array, NotFiniteError, as_real, empty
 from lsqn.linalg.backends.backend import SingularBlockError
+from lsqn.linalg.communicator import Communicator
 from lsqn.linalg.jacobian import Jacobian, as_jacobian
 from lsqn.linalg.krylov import ConvergenceError
 from lsqn.linalg.square import ACCEPTED, FLOOR, ChangingSquare
@@ -48,10 +49,10 @@ class NonlinearState(StateEquation):
     part: Nonlinear
     block: ChangingSquare
 
-    def __init__(self, part: Nonlinear, x0: Array) -> None:
+    def __init__(self, part: Nonlinear, x0: Array, comm: Communicator) -> None:
         assert part.rows.state is not None
         assert part.rows.equality is not None
-        super().__init__(part.rows.state, len(x0))
+        super().__init__(part.rows.state, len(x0), comm)
         self.part, self._x0, self._forward = part, x0, part.rows.equality.forward
         solver = part.rows.equality.solver
         is_maker = ChangingSquare.is_maker(solver)
@@ -62,9 +63,10 @@ class NonlinearState(StateEquation):
         x, first = (self._x0 if guess is None else guess).copy(), guess is None
         x[self.free] = u
         if self._forward is not None:
-            x[self.basic] = self._by_user(x.copy(), first)
+            with self.comm.sharing_errors():
+                x[self.basic] = self._by_user(x.copy(), first)
         point = Iterate(x, c=self.part.values(x))
-        if not np.isfinite(point.c).all():
+        if not self.comm.all(np.isfinite(point.c).all()):
             raise ForwardError(f"the value of {self.part.label} is not finite")
         if self._forward is not None and tol > 0:
             return point
@@ -73,7 +75,7 @@ class NonlinearState(StateEquation):
             return self._newton(point, *(0.0, *AT_START) if first else (tol, *AT_TRIAL))
 
     def linearize(self, x: Array) -> None:
-        if np.array_equal(x, self._at):
+        if self.comm.equal(x, self._at):
             return
         self._at, label = empty(), f"the state block of jac of {self.part.label}"
         with self.failing():
@@ -83,7 +85,7 @@ class NonlinearState(StateEquation):
             if hasattr(self, "block"):
                 self.block.change(B)
             else:
-                self.block = ChangingSquare(B, self._solver, label)
+                self.block = ChangingSquare(B, self._solver, label, self.comm)
         self._at = x
 
     @property
@@ -108,7 +110,8 @@ class NonlinearState(StateEquation):
         """The first step takes the Jacobian of the last point, and so predicts the new state."""
         if not hasattr(self, "block"):
             self.linearize(point.x)
-        weight, keep = self.block.scale, True
+        weight, keep, comm = self.block.scale, True, self.comm
+        length, largest = comm.length, comm.largest
         size = first = length(weight * point.c)
         for _ in range(steps):
             _clock.check()
@@ -118,10 +121,9 @@ class NonlinearState(StateEquation):
             if not keep:
                 self.linearize(point.x)
             d = self.block.solve(-point.c, tol=min(max(goal / size / 2, TIGHTEST), LOOSEST))
-            is_newton = self._at is point.x or np.array_equal(self._at, point.x)
-            is_tiny = largest(d) <= ROUNDING_STEP * largest(
-                y
-            ) + ZERO_STEP or size <= ACCEPTED * length(y)
+            is_newton = self._at is point.x or comm.equal(self._at, point.x)
+            is_tiny = largest(d) <= ROUNDING_STEP * largest(y) + ZERO_STEP
+            is_tiny |= size <= ACCEPTED * length(y)
             trial, left = self._search(point, d, weight, halvings * (is_newton and not is_tiny))
             if is_newton and is_tiny and left > size / 2:
                 return point
@@ -134,12 +136,12 @@ class NonlinearState(StateEquation):
         self, point: Iterate, d: Array, weight: Array, halvings: int
     ) -> tuple[Iterate, float]:
         """The first point along d with a smaller residual, or else `point`; and that residual."""
-        size = length(weight * point.c)
-        for t in 0.5 ** np.arange(halvings + 1) if np.isfinite(d).all() else ():
+        size, is_finite = self.comm.length(weight * point.c), self.comm.all(np.isfinite(d).all())
+        for t in 0.5 ** np.arange(halvings + 1) if is_finite else ():
             x = point.x.copy()
             x[self.basic] += t * d
             c = self.part.values(x)
-            if (left := length(weight * c)) <= (1 - SUFFICIENT * t) * size:
+            if (left := self.comm.length(weight * c)) <= (1 - SUFFICIENT * t) * size:
                 return Iterate(x, c=c), left
         return point, size
 

@@ -12,11 +12,11 @@ from typing import ClassVar, TypeVar
 import numpy as np
 
 from lsqn._status import Cause, Halt, Status
-from lsqn.linalg.arrays import Array, NotFiniteError, empty, first_not_finite, largest, not_finite
+from lsqn.linalg.arrays import Array, NotFiniteError, empty, first_not_finite, not_finite
 from lsqn.linalg.inner_product import InnerProduct
 from lsqn.model.model import Model
 from lsqn.problem.iterate import Iterate
-from lsqn.problem.objective import Objective, Point
+from lsqn.problem.objective import DistributedObjective, Objective, Point
 from lsqn.problem.reduced_space.augmented_lagrangian import AugmentedLagrangian
 from lsqn.problem.reduced_space.equation import ForwardError, StateEquation
 from lsqn.problem.user_code import UserCode
@@ -65,7 +65,7 @@ class ReducedObjective(Objective):
         lagrangian: AugmentedLagrangian,
     ) -> None:
         super().__init__(model, user, inner, maxfun)
-        self.equation, self.lagrangian = equation, lagrangian
+        self.equation, self.lagrangian, self._comm = equation, lagrangian, inner.comm
         self.label = "fun or a nonlinear constraint" if model.nonlinear else "fun"
         self.current: Point = lambda: np.zeros(0)
         self._kept, self._latest, self._trial = (Iterate(empty()) for _ in range(3))
@@ -81,20 +81,23 @@ class ReducedObjective(Objective):
         trial.fun = self._if_defined(partial(super().value, trial.x.copy))
         # In the Lagrangian, the error of the state has no effect of first order.
         correction = float(base.v @ trial.c) if len(base.v) and len(trial.c) else 0.0
-        if not isfinite(penalty := self.lagrangian.penalty(trial.x)) and not len(base.x):
+        correction = float(self._comm.sum(correction))
+        if not isfinite(penalty := self.lagrangian.penalty(trial.x)) and not self._exists(base):
             self.lagrangian.require_finite(trial.x)
         return trial.fun + correction + penalty
 
     def derivative(self, point: Point, f: float) -> Array:
         equation, trial, base = self.equation, self._trial, self._base()
         g = self._if_defined(partial(super().derivative, trial.x.copy, trial.fun)).copy()
-        if not len(base.x) and (index := first_not_finite(g[basic := equation.basic])) is not None:
-            raise not_finite("the gradient jac", g[basic][index], f"index {basic[index]}")
-        z, guess = self.lagrangian.estimates(trial.x), base.v if len(base.v) else None
+        if is_first := not self._exists(base):
+            with self._comm.sharing_errors():
+                if (index := first_not_finite(g[basic := equation.basic])) is not None:
+                    raise not_finite("the gradient jac", g[basic][index], f"index {basic[index]}")
+        z, guess = self.lagrangian.estimates(trial.x), None if is_first else base.v
         try:
             equation.linearize(trial.x)
             whole = self.lagrangian.gradient(trial.x, g, z)
-            reduced, v = equation.reduce(whole, guess, self._tolerance(base))
+            reduced, v = equation.reduce(whole, guess, self._tolerance(is_first))
         except (ForwardError, NotFiniteError) as error:
             self._note_failure(error, base)
             return np.full(len(equation.free), nan)
@@ -104,19 +107,17 @@ class ReducedObjective(Objective):
 
     def lift(self, u: Array) -> Iterate:
         """The accepted point u in all variables, with ∇f in `jac` and the adjoint state in `v`."""
-        base, free = self._base(), self.equation.free
-        if len(base.x) and np.array_equal(base.x[free], u):
+        if self._is_at(base := self._base(), u):
             return base
-        point = self._trial
-        if not (len(point.x) and np.array_equal(point.x[free], u)):
-            point = self._solve(u, base)
+        point = self._trial if self._is_at(self._trial, u) else self._solve(u, base)
         jac, v = np.full(self._shape, nan), np.zeros(len(self.equation.basic))
         return Iterate(point.x, c=point.c, fun=self._trial.fun, jac=jac, v=v)
 
     def recheck(self, x: Array, f: float) -> float:
         """An inexact f depends on where its solve began, so the stored state is taken as it is."""
         point = self.lift(x)
-        if len(point.c):
+        if self._comm.any(len(point.c)):
+            largest = self._comm.largest
             change = largest(self.equation.part.values(point.x) - point.c)
             if change <= SAME_RESIDUAL * largest(point.c):
                 return f - point.fun + self._uncounted(super().value, point.x)
@@ -133,7 +134,7 @@ class ReducedObjective(Objective):
 
     def _if_defined(self, function: Callable[[], T]) -> T:
         """f or its gradient at the trial point, whose state may be outside its bounds."""
-        if self.box.holds(self._trial.x, self.lagrangian.bounded):
+        if self._comm.size > 1 or self.box.holds(self._trial.x, self.lagrangian.bounded):
             return function()
         try:
             with self.user.silencing_warnings():
@@ -150,20 +151,31 @@ class ReducedObjective(Objective):
         raise Halt(Status.STALLED, cause=Cause.STATE_BOUNDS)
 
     def _base(self) -> Iterate:
-        latest = self._latest
-        accepted = len(latest.x) and np.array_equal(latest.x[self.equation.free], self.current())
-        return latest if accepted or not len(self._kept.x) else self._kept
+        is_accepted = self._is_at(self._latest, self.current())
+        return self._latest if is_accepted or not self._exists(self._kept) else self._kept
 
-    def _tolerance(self, base: Iterate) -> float:
+    def _exists(self, point: Iterate) -> bool:
+        return self._comm.any(len(point.x))
+
+    def _is_at(self, point: Iterate, u: Array) -> bool:
+        is_whole = point.x.shape == self._shape
+        return self._comm.all(is_whole and np.array_equal(point.x[self.equation.free], u))
+
+    def _tolerance(self, is_first: bool) -> float:
         # A first solve has no step to go by, and its error would spoil the first pairs.
-        return 0.0 if self._accurate else TOLERANCE if len(base.x) else TOLERANCE**2
+        return 0.0 if self._accurate else TOLERANCE**2 if is_first else TOLERANCE
 
     def _solve(self, u: Array, base: Iterate) -> Iterate:
-        return self.equation.solve(u, base.x if len(base.x) else None, self._tolerance(base))
+        is_first = not self._exists(base)
+        return self.equation.solve(u, None if is_first else base.x, self._tolerance(is_first))
 
     def _note_failure(self, error: ValueError, base: Iterate) -> None:
-        if not len(base.x) and isinstance(error, NotFiniteError):
-            raise error
-        if not len(base.x):
+        if not self._exists(base):
+            if isinstance(error, NotFiniteError):
+                raise error
             raise ForwardError(f"the state equation cannot be solved at x0: {error}") from None
         self.lacks_state = True
+
+
+class DistributedReducedObjective(ReducedObjective, DistributedObjective):
+    """The reduced objective under MPI, where an exchange follows each call of f."""

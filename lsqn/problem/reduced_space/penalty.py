@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from lsqn.linalg.arrays import Array, largest
-from lsqn.problem.constraints import Constraints
+from lsqn.linalg.jacobian import over_ranks
+from lsqn.problem.constraints import Constraints, values_of
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.linear.affine_set import with_excess
 from lsqn.problem.nonlinear_constraint import Nonlinear
@@ -38,27 +39,36 @@ class Penalty:
 
     def describe(self, lifted: Iterate) -> str:
         """A sentence that names the violated constraints, or else the worst bound."""
-        if not (point := self.measure(lifted)).feasible:
-            return self.constraints.describe(point)
+        if violated := self.describe_rows(self.measure(lifted)):
+            return violated
         excess = self._bound_excess(lifted.x)
         worst = self.lagrangian.bounded[np.argmax(excess)] if len(excess) else 0
-        return f"The state is up to {largest(excess):.3g} outside its bounds, at index {worst}."
+        most, index = max(self.constraints.comm.gather((largest(excess), worst)))
+        return f"The state is up to {most:.3g} outside its bounds, at index {index}."
+
+    def describe_rows(self, point: Iterate) -> str:
+        """A sentence on the constraints that a measured point violates, if there are any."""
+        own = "" if point.feasible else self.constraints.describe(point)
+        return next(filter(None, self.constraints.comm.gather(own)), "")
 
     def measure(self, lifted: Iterate) -> Iterate:
         """The point with the values, excesses and rounding errors of all the user's constraints."""
         x, terms = lifted.x, {term.part: term for term in self.lagrangian.terms}
         each: list[Any] = []
+        space, comm = self.constraints.space, self.constraints.comm
         for part in self.constraints.objects:
             if not isinstance(part, Nonlinear):
-                A, c = part.matrix, part.values(x)
+                columns = space.columns_of(part)
+                A, c = over_ranks(part.matrix, columns), values_of(part, x, columns)
             elif (term := terms.get(part)) is not None:
                 A, c = term.jacobian(x), term.values(x)
             else:
                 A, c = self.objective.equation.jacobian, lifted.c
-            point = with_excess(A, part.targets, x, part.limits.excess(c), self.ctol)
+            excess = part.limits.excess(c)
+            point = with_excess(A, part.targets, x, excess, self.ctol, space.rows_of(part))
             each.append((c, point.excess, point.rounding))
         c, excess, rounding = map(np.concatenate, zip(*each, strict=True))
-        violation = max(largest(excess), largest(self._bound_excess(x)))
+        violation = comm.max(max(largest(excess), largest(self._bound_excess(x))))
         return Iterate(x, self.ctol, c, excess, violation, rounding=rounding)
 
     def _bound_excess(self, x: Array) -> Array:

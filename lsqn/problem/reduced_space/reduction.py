@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lsqn._status import Halt, Status
-from lsqn.linalg.arrays import Array, largest
+from lsqn.linalg.arrays import Array
 from lsqn.model.model import Model
 from lsqn.model.rows import LinearRows
 from lsqn.model.space import Space
@@ -21,7 +21,7 @@ from lsqn.problem.reduced_space.elimination import Elimination, carry_over
 from lsqn.problem.reduced_space.equation import LinearState
 from lsqn.problem.reduced_space.hessian import ReducedHessian
 from lsqn.problem.reduced_space.newton import NonlinearState
-from lsqn.problem.reduced_space.objective import ReducedObjective
+from lsqn.problem.reduced_space.objective import DistributedReducedObjective, ReducedObjective
 from lsqn.problem.reduced_space.penalty import Penalty
 from lsqn.problem.user_code import UserCode
 
@@ -52,20 +52,26 @@ class Reduction:
         self.hessians = Hessians(given, user, self.constraints)
         parts = dict(zip(given.constraints, self.constraints.objects, strict=True))
         part = parts[plan.equation]
-        equation = LinearState(part) if isinstance(part, LinearRows) else NonlinearState(part, x0)
+        comm = self._comm = given.space.comm
+        equation = (
+            LinearState(part, comm)
+            if isinstance(part, LinearRows)
+            else NonlinearState(part, x0, comm)
+        )
         free, self._equation = equation.free, equation
         bounds = given.bounds.select(free, given.n) if given.has_bounds else given.bounds
         rows = carry_over(given, plan, equation)
-        model = Model(Space(len(free)), None, True, bounds=bounds, constraints=rows)
+        model = Model(Space(len(free), None, comm), None, True, bounds=bounds, constraints=rows)
         lump &= model.has_inequalities
         self._on_state, space = given.space.split(equation.basic, free, bounds.fixed, lump)
         mass = np.ones(given.n)
         if self._on_state is not None:
             mass[equation.basic], mass[free] = self._on_state.diagonal, space.metric.diagonal
         penalized = [parts[block] for block in plan.penalized]
-        lagrangian = AugmentedLagrangian(penalized, given.bounds, plan.bounded, mass)
+        lagrangian = AugmentedLagrangian(penalized, given.bounds, plan.bounded, mass, comm)
         inner = space.inner_product(bounds.fixed)
-        objective = ReducedObjective(given, user, inner, maxfun, equation, lagrangian)
+        kind = ReducedObjective if comm.size == 1 else DistributedReducedObjective
+        objective = kind(given, user, inner, maxfun, equation, lagrangian)
         self._objective, self.penalty = objective, Penalty(objective, self.constraints, ctol)
 
         def hess(u: Array) -> ReducedHessian:
@@ -98,15 +104,17 @@ class Reduction:
         equation, metric, lifted = self._equation, self._on_state, self._objective.lift(result.x)
         adjoint = self._restore_multipliers(result, lifted)
         if metric is None:
-            optimality = np.abs(adjoint).max(initial=result.optimality)
+            optimality = np.maximum(self._comm.largest(adjoint), result.optimality)
         else:
-            optimality = np.sqrt(result.optimality**2 + adjoint @ metric.solve(adjoint))
+            optimality = np.sqrt(
+                result.optimality**2 + self._comm.dot(adjoint, metric.solve(adjoint))
+            )
         whole, point = np.empty(len(lifted.x)), self.penalty.measure(lifted)
         whole[equation.basic], whole[equation.free] = adjoint, result.lagrangian_grad
         x, jac = lifted.x.copy(), lifted.jac.copy()
         result.update(x=x, fun=lifted.fun, jac=jac, grad=jac, lagrangian_grad=whole)
         result.update(optimality=float(optimality), constr_violation=point.violation)
-        result.constr = self.constraints.each_value(x, point.c, self.model.space.comm)
+        result.constr = self.constraints.each_value(x, point.c)
         result.update(self.constraints.counts(), nhev=self.hessians.nhev, reduced_hessian=None)
         if "linear_solver" in result:
             result.linear_solver = f"state block: {equation.block.name}"
@@ -126,7 +134,7 @@ class Reduction:
             if isinstance(part, LinearRows) and own.any():
                 on_state = on_state + (part.equality.A.T @ own[part.active])[equation.basic]
         adjoint = lifted.v.copy()
-        if not np.array_equal(on_state, known, equal_nan=True):
+        if self._comm.any(not np.array_equal(on_state, known, equal_nan=True)):
             adjoint = equation.block.solve(-on_state, True, lifted.v)
         v[objects.index(equation.part)] = adjoint
         if self.model.has_bounds:
@@ -136,16 +144,16 @@ class Reduction:
             if term.part in objects:
                 v[k := objects.index(term.part)] = np.zeros(term.part.size)
                 v[k][term.part.active] = own
-            else:
+            elif len(own):
                 v[-1][lagrangian.bounded] = own
-            product = largest(term.products(lifted.x, own))
+            product = self._comm.largest(term.products(lifted.x, own))
             result.complementarity = max(result.complementarity, product)
         return on_state + equation.block.times(adjoint, transpose=True)
 
     def _why_unsolved(self, result: OptimizeResult, point: Iterate) -> Halt | None:
         """Why a solution in the free variables is not one in all, if it is not."""
-        if not point.feasible:
-            return Halt(Status.ILL_CONDITIONED, self.constraints.describe(point), TOO_ROUGH)
+        if violated := self.penalty.describe_rows(point):
+            return Halt(Status.ILL_CONDITIONED, violated, TOO_ROUGH)
         if result.optimality <= result.gtol or (result.gtol == 0 and self._is_determined(result)):
             return None
         detail = f"The adjoint equation keeps the optimality at {result.optimality:.1e}."
@@ -156,6 +164,7 @@ class Reduction:
 
         There is then no slope to take a default tolerance from.
         """
-        basic, is_fixed = self._equation.basic, len(self.model.bounds.fixed) == self.model.n
+        basic, largest = self._equation.basic, self._comm.largest
+        is_fixed = self._comm.all(len(self.model.bounds.fixed) == self.model.n)
         left, right = largest(result.lagrangian_grad[basic]), largest(result.jac[basic])
         return is_fixed and left <= ADJOINT_SOLVED * right
