@@ -98,15 +98,20 @@ def test_a_linear_constraint(kind):
     problem.assert_at(with_sum(5))
 
 
-def test_a_constraint_that_may_be_nonlinear_needs_one_rank():
+def test_a_constraint_that_may_be_nonlinear():
     problem = Nearest()
     problem.require_sum(5, "Inequality")
-    if PETSc.COMM_WORLD.size > 1:
-        with pytest.raises((NotImplementedError, PETSc.Error)):
-            problem.solve()
-    else:
-        assert problem.solve() > 0
-        problem.assert_at(with_sum(5))
+    assert problem.solve() > 0
+    problem.assert_at(with_sum(5))
+
+
+def test_newton_steps_with_a_gradient_norm():
+    problem = Nearest()
+    problem.tao.setGradientNorm(problem.diagonal(1 / WEIGHTS))
+    problem.tao.setHessian(lambda *_: None, problem.diagonal(WEIGHTS))
+    assert problem.solve() > 0
+    problem.assert_at(CENTRE)
+    assert 0 < problem.tao.getPythonContext().result.nhev <= 10
 
 
 def test_as_the_subsolver_of_almm():

@@ -1,25 +1,49 @@
 """What a TAO object has been given, as the arguments of `minimize`."""
 
+from importlib import import_module
 from math import inf, sqrt
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
-from lsqn.interfaces.petsc._objects import InverseOf, PETSc, on_arrays, own_columns, whole
-from lsqn.linalg.arrays import Array, UnsupportedError
+from lsqn.linalg.arrays import Array
+from lsqn.linalg.jacobian import as_jacobian
+from lsqn.linalg.operator import SymmetricOperator
+from lsqn.linalg.solvers import petsc
+
+PETSc: Any = import_module("petsc4py.PETSc")
+
+# Conjugate gradients invert the matrix of a gradient norm to this accuracy.
+TOLERANCE = 1e-12
+
+
+class InverseOf(SymmetricOperator):
+    """The metric M, from a `Mat` that applies M⁻¹, as that of TAO's gradient norm does."""
+
+    def __init__(self, riesz: Any) -> None:
+        ksp = PETSc.KSP().create(riesz.getComm())
+        ksp.setOperators(riesz)
+        ksp.setType("cg")
+        ksp.getPC().setType("none")
+        ksp.setTolerances(rtol=TOLERANCE)
+        super().__init__(riesz.local_size[0], petsc.solves(ksp)[0])
+        self.solve = petsc.Operator(riesz).matvec
 
 
 class Problem:
-    """The user's functions get TAO's own solution vector `x`, which is set before each call."""
+    """The user's functions get TAO's own solution vector `x`, which is set before each call.
+
+    It keeps its own array, since a finite-element function may share that.
+    """
 
     def __init__(self, tao: Any) -> None:
         self._tao, self._comm, self.x = tao, tao.getComm().tompi4py(), tao.getSolution()
         self._g, self._riesz = tao.getGradient()[0] or self.x.duplicate(), tao.getGradientNorm()
         self._f, self._f_at, self._hessian_at = 0.0, np.full(1, np.nan), np.full(1, np.nan)
-        self._times = on_arrays(H.mult, self.x) if (H := tao.getHessian()[0]) else None
-        self._riesz_times = on_arrays(self._riesz.mult, self.x) if self._riesz else None
+        self._hessian = petsc.Operator(H) if (H := tao.getHessian()[0]) else None
+        self.riesz = petsc.Operator(self._riesz) if self._riesz else None
         self.bounds = None
         if (sides := tao.getVariableBounds())[0]:
             tao.computeVariableBounds(*sides)
@@ -31,25 +55,30 @@ class Problem:
         if self._differs(x, self._f_at):
             self.x.array[:] = self._f_at = x
             self._f = self._tao.computeObjectiveGradient(self.x, self._g)
-        return self._f, np.array(self._g.array_r)
+        return self._f, self._g.array
 
     def hessp(self, x: Array, p: Array) -> Array:
         """A product with the Hessian, which is computed once at each point."""
-        assert self._times is not None
+        assert self._hessian is not None
         if self._differs(x, self._hessian_at):
             self.x.array[:] = self._hessian_at = x
             self._tao.computeHessian(self.x, *self._tao.getHessian()[:2])
-        return self._times(p)
+        return np.asarray(self._hessian @ p)
 
-    def metric(self) -> Any:
-        """That of the gradient norm. Beside bounds or constraints, its row sums stand in for it."""
+    def space(self, is_newton: bool) -> dict[str, Any]:
+        """The options that give the inner product of the gradient norm.
+
+        Each product with the metric takes an iteration. So where a method would need many, the row
+        sums stand in for it, and its inverse preconditions any Newton steps.
+        """
         if not self._riesz:
-            return None
-        M, tao = InverseOf(self._riesz, self.x), self._tao
-        if self.bounds is None and not (tao.getHessian()[0] or self._kinds()):
-            return M
+            return {}
+        M, has_rows = InverseOf(self._riesz), bool(self._kinds())
+        if self.bounds is None and not (is_newton or has_rows):
+            return {"metric": M}
         sums = M @ np.ones(M.shape[0])
-        return None if self._comm.allreduce(not (sums > 0).all()) else sums
+        metric = None if self._comm.allreduce(not (sums > 0).all()) else sums
+        return {"metric": metric, "preconditioner": self.riesz if is_newton > has_rows else None}
 
     def constraints(self, x0: Array, are_linear: bool) -> list[Any]:
         """TAO's equalities are zero, and its inequalities are not negative."""
@@ -58,7 +87,7 @@ class Problem:
     def has_ended(self, now: OptimizeResult) -> bool:
         """Report an iterate to TAO's monitors, and apply its test."""
         tao, g = self._tao, now.lagrangian_grad
-        image = g if self._riesz_times is None else self._riesz_times(g)
+        image = g if self.riesz is None else self.riesz @ g
         residual = max(sqrt(self._comm.allreduce(g @ image)), now.complementarity)
         self.x.array[:] = now.x
         tao.setIterationNumber(now.nit)
@@ -80,20 +109,16 @@ class Problem:
             return results[0]
 
         def values(x: Array) -> Array:
-            return whole(call(of_values, x, c))
+            return np.asarray(petsc.whole(call(of_values, x, c)))
 
         def jacobian(x: Array) -> Any:
-            return sparse.csr_array(call(of_jacobian, x, J, P).getValuesCSR()[::-1], J.getSize())
+            return petsc.own_columns(call(of_jacobian, x, J, P))
 
         if is_linear:
-            A = own_columns(call(of_jacobian, x0, J, P))
+            A = jacobian(x0)
+            A = as_jacobian(A).dense() if isinstance(A, LinearOperator) else A
             b = self._comm.allreduce(A @ x0) - values(x0)
             return LinearConstraint(A, b, b + upper)
-        if self._comm.size > 1:
-            raise UnsupportedError(
-                "on several ranks, constraints must be linear, which -tao_lsqn_linear_constraints "
-                "declares; for others, use lsqn as the subsolver of -tao_type almm"
-            )
         return NonlinearConstraint(values, 0.0, upper, jacobian)
 
     def _differs(self, x: Array, other: Array) -> bool:

@@ -1,6 +1,5 @@
 """The context of a TAO solver of type "python". TAO's own test decides when a run has converged."""
 
-from functools import partial
 from math import inf
 from typing import Any
 
@@ -9,10 +8,10 @@ from scipy.optimize import OptimizeResult
 
 from lsqn._minimize import minimize
 from lsqn._status import Status
-from lsqn.interfaces.petsc._objects import PETSc
-from lsqn.interfaces.petsc._problem import Problem
+from lsqn.interfaces.petsc._problem import PETSc, Problem
 from lsqn.io.text import is_number
 from lsqn.linalg.arrays import TINY
+from lsqn.solver.result import FromStart
 
 REASONS = {
     Status.SOLVED: "CONVERGED_GATOL",
@@ -25,7 +24,7 @@ PREFIX = "tao_lsqn_"
 
 
 class Tao:
-    """`options` are those of `lsqn.minimize`, "method", and "linear_constraints".
+    """`options` are those of `lsqn.minimize`, "method", "hessian" and "linear_constraints".
 
     `setFromOptions` adds those that begin with ``-tao_lsqn_``. `result` is that of the last solve.
     """
@@ -47,21 +46,20 @@ class Tao:
         x0, comm = np.array(problem.x.array_r), tao.getComm().tompi4py()
         limit, ctol = tao.getMaximumFunctionEvaluations(), tao.getConstraintTolerances()[0]
         own = {"gtol": TINY, "ctol": ctol or None, "maxfun": limit if limit > 0 else inf}
-        own |= {"maxiter": inf, "metric": problem.metric(), "comm": comm if comm.size > 1 else None}
-        run = partial(
-            minimize,
+        is_newton = bool(options.pop("hessian", True) and tao.getHessian()[0])
+        own |= {"maxiter": inf, "comm": comm if comm.size > 1 else None}
+        own |= {} if "metric" in options else problem.space(is_newton)
+        result = minimize(
             problem.value_and_gradient,
             x0,
             method=method,
             jac=True,
-            hessp=problem.hessp if tao.getHessian()[0] else None,
+            hessp=problem.hessp if is_newton else None,
             bounds=problem.bounds,
             constraints=problem.constraints(x0, is_linear),
+            callback=FromStart(problem.has_ended),
+            options=own | options,
         )
-        # TAO also tests its start, which a callback of `minimize` does not get.
-        result = run(options=own | options | {"maxiter": 0, "disp": False, "checkpoint": None})
-        if not problem.has_ended(result):
-            result = run(options=own | options, callback=lambda x, now: problem.has_ended(now))
         self.result, problem.x.array[:] = result, result.x
         if not tao.getConvergedReason():
             reason = REASONS.get(result.status, "DIVERGED_USER")
