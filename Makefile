@@ -20,7 +20,7 @@ test: environment $(VENV)/group-test
 # PETSc and FEniCSx come from conda-forge, into an environment of their own.
 PETSC := $(VENV)/petsc
 WITH_PETSC := OMP_NUM_THREADS=1 PYTHONPATH=. MPIEXEC_TIMEOUT=300 micromamba run --prefix "$(CURDIR)/$(PETSC)"
-PETSC_TESTS := python -m pytest --quiet --noconftest -p no:cacheprovider tests/petsc/test_tao.py
+PETSC_TESTS := python -m pytest --quiet --noconftest -p no:cacheprovider tests/petsc/test_*.py
 
 test-petsc: $(PETSC)/installed
 	$(WITH_PETSC) $(PETSC_TESTS)
@@ -31,7 +31,7 @@ $(PETSC)/installed: pyproject.toml
 	rm -rf $(PETSC)
 	micromamba create --yes --quiet --prefix "$(CURDIR)/$(PETSC)" --channel conda-forge \
 		python=3.12 petsc4py fenics-dolfinx mpich scipy pytest pip
-	$(PETSC)/bin/python -m pip install --quiet --editable .
+	$(PETSC)/bin/python -m pip install --quiet --editable . "dolfinx-adjoint>=0.4,<0.5"
 	@touch $@
 
 bench: environment $(VENV)/group-bench

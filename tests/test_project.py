@@ -27,6 +27,7 @@ PUBLIC = {
     "lsqn.interfaces.cyipopt": "CyIpoptEvaluationError INF Problem minimize_ipopt "
     "IPOPT_VERSION IpoptProblemWrapper set_logging_level",
     "lsqn.interfaces.jax": "argmin minimize",
+    "lsqn.interfaces.pyadjoint": "minimize",
     "lsqn.interfaces.pyomo": "Solver",
     "lsqn.operators": "LBFGS KKTInverse NullSpaceBasis NullSpaceProjector SubspaceMatrix",
     "lsqn.subproblems": "CDTStep Step cdt dogleg euclidean more_sorensen "

@@ -1,4 +1,4 @@
-"""Ways in from other libraries: `cyipopt`, `jax`, `casadi` and `pyomo`.
+"""Ways in from other libraries: `cyipopt`, `jax`, `casadi`, `pyomo`, `petsc` and `pyadjoint`.
 
 Each is a module of its own, and only importing that module imports its library.
 """
