@@ -64,7 +64,7 @@ class Rows:
         v = np.zeros(len(A)) if guess is None else self.limits.with_possible_signs(guess)
         p = p - v.dot(A) / self.mass if np.count_nonzero(v) else p
         peak: Array | None = None
-        x, worst = box.clip(p), inf
+        x, least = box.clip(p), inf
         c = self.A.residual(x, self.b)
         for _ in range(BASE_STEPS + STEPS_PER_ROW * len(A)):
             _clock.check()
@@ -78,9 +78,10 @@ class Rows:
             if not np.count_nonzero(missed):
                 return Nearest(x, v, True)
             # Dependent rows share the largest of their rounding errors, which no step removes.
-            before, worst = worst, largest(residual * self.A.scale)
-            if before / 2 < worst <= largest(rounding * self.A.scale):
+            worst = largest(residual * self.A.scale)
+            if least / 2 < worst <= largest(rounding * self.A.scale):
                 return Nearest(x, v, True)
+            least = min(least, worst)
             signed = lower < upper  # the multiplier of such a row stops at zero before it turns
             dv = self._newton(x == p, residual, missed | (v != 0) | ~signed, signed & (v == 0))
             to_zero = np.where(signed & (v * dv < 0), -v / dv, inf)

@@ -58,3 +58,15 @@ def test_an_empty_set_is_told_from_one_with_points(seed):
     rows = optimize.LinearConstraint(A, b + limits.lower, b + limits.upper)
     expected = optimize.milp(np.zeros(5), constraints=rows, bounds=(0, 1)).success
     assert Rows(Jacobian(A), b, limits, np.ones(5)).project(rng.random(5), box).meets == expected
+
+
+def test_dependent_rows_do_not_make_the_projection_cycle(count):
+    """The last row is the first less the second, and the second has no terms at the solution."""
+    A = np.array([[0, -1.513, -0.4445, 1.4757, 0.2249, -0.8534], [0, 0, 0, 0, -1.461, 0]])
+    A, calls = np.vstack([A, A[0] - A[1]]), count(Rows, "_newton")
+    rows = Rows(Jacobian(A), np.zeros(3), Box(np.zeros(3), np.zeros(3)), np.ones(6))
+    for p in np.random.default_rng(0).standard_normal((20, 6)):
+        found = rows.project(p, Box(np.full(6, -np.inf), np.full(6, np.inf)))
+        assert found.meets
+        np.testing.assert_allclose(found.x, p - np.linalg.pinv(A) @ A @ p, atol=1e-12)
+    assert calls["_newton"] <= 20 * 10
