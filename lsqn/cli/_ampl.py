@@ -19,6 +19,7 @@ from lsqn.interfaces.ampl import _model
 from lsqn.interfaces.ampl._nl import NlFile, read_nl
 from lsqn.interfaces.ampl._sol import CODES, NOT_FINITE, write_sol
 from lsqn.io.atomic import require_writable
+from lsqn.io.option_file import parse_options
 from lsqn.linalg.arrays import NotFiniteError
 
 NAME = f"lsqn {__version__}"
@@ -47,9 +48,6 @@ OPTIONS = {
 SYNONYMS = {"maxit": "max_iter", "outlev": "print_level"}
 WITHOUT_EFFECT = ("halt_on_ampl_error", "wantsol")
 
-# The name of an option, and its value, which may be in quotes.
-PAIR = re.compile(r"""([A-Za-z_]\w*)(?:\s*=\s*|\s+)("[^"]*"|'[^']*'|[^\s=]\S*)""")
-
 
 def is_called(argv: Sequence[str]) -> bool:
     """Whether the arguments are those of this protocol."""
@@ -71,13 +69,11 @@ def run(argv: Sequence[str]) -> int:
 
 
 def _options(words: Sequence[str]) -> dict[str, Any]:
-    """The command line wins over `lsqn_options`. A space may stand for the equals sign."""
+    """The command line wins over `lsqn_options`."""
     quoted = (re.sub(r"^(\w+)=([^\"'].*\s.*)$", r'\1="\2"', word) for word in words)
     given: dict[str, str] = {}
     for line in (os.environ.get("lsqn_options", ""), " ".join(quoted)):  # noqa: SIM112
-        if rest := PAIR.sub("", line).strip():
-            raise ValueError(f"an option has the form name=value, which {rest!r} has not")
-        given |= {SYNONYMS.get(k, k): value.strip("\"'") for k, value in PAIR.findall(line)}
+        given |= {SYNONYMS.get(k, k): value for k, value in parse_options(line).items()}
     return _ipopt_options.gathered({k: v for k, v in given.items() if k not in WITHOUT_EFFECT})
 
 

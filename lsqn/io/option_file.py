@@ -1,4 +1,4 @@
-"""IPOPT's file of options."""
+"""Options as text: IPOPT's file of them, and the strings of AMPL and Pyomo."""
 
 import re
 from pathlib import Path
@@ -7,6 +7,16 @@ from lsqn.io.access import MIB, reading, require_size
 
 # A word in quotes, a comment, or a plain word.
 WORD = re.compile(r'"([^"]*)"|#.*|(\S+)')
+
+# The name of an option, and its value, which may be in quotes.
+PAIR = re.compile(r"""([A-Za-z_]\w*)(?:\s*=\s*|\s+)("[^"]*"|'[^']*'|[^\s=]\S*)""")
+
+
+def parse_options(text: str) -> dict[str, str]:
+    """Read pairs such as "tol=1e-6 max_iter 50". A space may stand for the equals sign."""
+    if rest := PAIR.sub("", text).strip():
+        raise ValueError(f"an option has the form name=value, which {rest!r} has not")
+    return {name: value.strip("\"'") for name, value in PAIR.findall(text)}
 
 
 def read_option_file(path: Path) -> dict[str, str]:

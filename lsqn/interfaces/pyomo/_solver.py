@@ -1,6 +1,5 @@
 """The solver of `SolverFactory`, with Pyomo's `SolverResults`."""
 
-import re
 from collections.abc import Mapping
 from time import perf_counter
 from typing import Any, Self
@@ -12,6 +11,7 @@ from lsqn._status import Status
 from lsqn.interfaces import _ipopt_options
 from lsqn.interfaces._extras import require
 from lsqn.interfaces.pyomo._model import Flattened, Translation
+from lsqn.io.option_file import parse_options
 
 pyo = require("pyomo.environ", "pyomo")
 opt = require("pyomo.opt", "pyomo")
@@ -71,7 +71,7 @@ class Solver:
         """
         if unknown := others.keys() - ABOUT_FILES:
             raise TypeError(f"solve got the unexpected argument {unknown.pop()!r}")
-        given = with_file({**self.options, **_parsed(options_string), **(options or {})})
+        given = with_file({**self.options, **parse_options(options_string), **(options or {})})
         given |= {"disp": tee} | ({} if timelimit is None else {"maxtime": timelimit})
         started = perf_counter()
         flat = Flattened(model, self._translation)
@@ -88,7 +88,7 @@ class Solver:
 
     def set_options(self, options: Mapping[str, Any] | str) -> None:
         """Add to `options`, from a dict or from text such as "tol=1e-6 max_iter=50"."""
-        given = _parsed(options) if isinstance(options, str) else options
+        given = parse_options(options) if isinstance(options, str) else options
         self.options.update({key: value for key, value in given.items() if value is not None})
 
     def has_capability(self, name: str) -> bool:
@@ -116,11 +116,6 @@ class Solver:
 
     def __exit__(self, *error: Any) -> None:
         pass
-
-
-def _parsed(options: str) -> dict[str, str]:
-    pairs = re.findall(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|\S+)""", options)
-    return {name: value.strip("\"'") for name, value in pairs}
 
 
 def with_file(options: Mapping[str, Any]) -> dict[str, Any]:
