@@ -109,3 +109,7 @@ def test_one_file_of_octave_serves_for_a_vector_too(write):
 def test_what_octaves_header_does_not_settle_is_refused(write, text, cause):
     with pytest.raises(ValueError, match=cause):
         read_matrix(write("a.txt", text))
+
+
+def test_a_table_in_a_markdown_fence(write):
+    assert read_matrix(write("A.csv", b"```csv\n1.5,2\n3,4\n```\n")).sum() == 10.5

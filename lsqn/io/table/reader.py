@@ -21,7 +21,10 @@ SAMPLE_LINES = 200
 MOST_HEADINGS = 10
 
 # The errors of a spreadsheet, such as #N/A and #DIV/0!, are no comments. Nor is a percent sign.
-COMMENT = re.compile(r"(?<!\d\.)#(?!N/?[ADV]\b|[A-Z¡¿/0]+[!?]).*|^\s*%.*|\s%\s*[^\s,;\"].*")
+# The fence of a Markdown block counts as one.
+COMMENT = re.compile(
+    r"(?<!\d\.)#(?!N/?[ADV]\b|[A-Z¡¿/0]+[!?]).*|^\s*%.*|\s%\s*[^\s,;\"].*|^\s*```.*"
+)
 
 # What stands for a missing value, and so is no heading.
 MISSING = re.compile(r"(?i)#\S*|n/?a|n\.a\.|null|none|missing|[-?.]+")
