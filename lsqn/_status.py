@@ -4,18 +4,27 @@ from enum import Enum, IntEnum, auto
 
 
 class Status(IntEnum):
-    """The `status` of a result. Only `SOLVED` is a success."""
+    """The `status` of a result. Only `SOLVED` is a success.
 
-    SOLVED = 0
-    MAX_ITERATIONS = 1
-    MAX_EVALUATIONS = 2
-    MAX_TIME = 3
-    CALLBACK = 4
-    STALLED = 5
-    INFEASIBLE = 6
-    UNBOUNDED = 7
-    ILL_CONDITIONED = 8
-    INTERRUPTED = 9
+    docs/how-to/troubleshooting.md says what to try after each of the others.
+
+    Examples
+    --------
+    >>> import lsqn
+    >>> lsqn.minimize(lambda x: x[0], [0.0]).status
+    <Status.UNBOUNDED: 7>
+    """
+
+    SOLVED = 0  #: The tolerances hold.
+    MAX_ITERATIONS = 1  #: The run has reached `maxiter`.
+    MAX_EVALUATIONS = 2  #: The run has reached `maxfun`.
+    MAX_TIME = 3  #: The run has reached `maxtime`.
+    CALLBACK = 4  #: The callback has stopped the run.
+    STALLED = 5  #: No step helps, and the tolerances do not hold.
+    INFEASIBLE = 6  #: The constraints cannot be met, and x is a local minimum of their violation.
+    UNBOUNDED = 7  #: f keeps falling along feasible points.
+    ILL_CONDITIONED = 8  #: The linear algebra cannot reach the tolerances.
+    INTERRUPTED = 9  #: Ctrl-C has stopped the command.
 
 
 # These end a run with a failure on the model itself, and the others only at a limit or on request.

@@ -40,7 +40,7 @@ def multipliers_alone(v: Sequence[Array], setup: Setup | None = None) -> dict[st
 
 @dataclass(frozen=True)
 class Options:
-    """See docs/interface.md. None leaves a choice to the method."""
+    """The options that `minimize` describes. None leaves a choice to the method."""
 
     MOST_MEMORY: ClassVar[int] = 1000  # an active trust region costs its cube
 

@@ -74,7 +74,7 @@ def least_squares(
     """Minimize ½ Σ ρ(rᵢ(x)²), within bounds and subject to constraints.
 
     The arguments are those of `scipy.optimize.least_squares`. `method`, `tr_solver`, `tr_options`
-    and `workers` have no effect. docs/fitting.md lists what else differs.
+    and `workers` have no effect. docs/how-to/fitting.md lists what else differs.
 
     Parameters
     ----------

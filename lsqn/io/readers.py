@@ -24,7 +24,7 @@ KNOWN_SUFFIXES = (*program.SUFFIXES, ".mtx", ".mm", ".npy", ".npz", ".mat", *TAB
 
 
 def read_matrix(path: str | os.PathLike[str]) -> Matrix:
-    """Read A from a file in one of the formats of docs/command.md, which may be compressed.
+    """Read A from a file in one of the formats of docs/reference/files.md, which may be compressed.
 
     For an MPS or LP file, A is the cost row followed by every constraint row. A file that cannot
     be read raises `OSError` or `ValueError`, with the path and the cause. A table that could mean

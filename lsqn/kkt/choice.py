@@ -175,7 +175,7 @@ class KKTChoice:
 
     @property
     def name(self) -> str:
-        """That of the latest system, or nothing if there was none."""
+        """The name of the latest system, or nothing if there was none."""
         if self._latest is not None:
             return self._latest.name
         is_used = self.direct or self._kind == "ldl"

@@ -17,7 +17,7 @@ PANEL = 32
 
 
 class DenseKKTInverse(RefinedInverse):
-    """It needs no analysis. Pivoting costs little here, so the factors are always stable ones."""
+    """Dense factors, which need no analysis. Pivoting costs little, so they are always stable."""
 
     def costs_less(self, terms: Sequence[Matrix], J: Matrix, work: float) -> bool:
         order = self.shape[0]  # K, its absolute values and its factors are held at once

@@ -3,7 +3,7 @@
 It minimizes f(x) subject to c(x) = 0. Numbers are those of the paper's sections and equations. Its
 Aᵀ is our J, its λ our −v, and its μ our penalty. The first lines of the algorithm (f, c, g, A and
 λ) are `Equalities.differentiate`, and the termination test is in the driver's loop.
-docs/nonlinear.md gives the reason for each departure from the paper.
+docs/methods/byrd-omojokun.md gives the reason for each departure from the paper.
 """
 
 from collections.abc import Mapping

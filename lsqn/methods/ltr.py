@@ -2,7 +2,7 @@
 
 They minimize f(x) subject to Ax = b through feasible points, and differ only in their subproblem.
 Line numbers are those of Algorithm 1. From line 17 on, those of Algorithm 2 are one less. Line 1,
-the termination test, is in the driver's loop. docs/algorithms.md gives the reason for each
+the termination test, is in the driver's loop. docs/methods/ltr.md gives the reason for each
 departure from the paper.
 
 The iteration works in place. B holds the projected gradient and the pairs as the rows of one

@@ -2,7 +2,7 @@
 
 The two differ only in their matrix, which has a basis or does not. Step numbers are those of
 Algorithm 3.1, and the termination test of step 1 is in the driver's loop. The paper's λ is our −v,
-and its μ our penalty. docs/subspace.md gives the reason for each departure from the paper.
+and its μ our penalty. docs/methods/subspace.md gives the reason for each departure from the paper.
 """
 
 from collections.abc import Mapping

@@ -1,8 +1,8 @@
 """The subspace trust-region method: Algorithms 2 and 3 of Wang and Yuan (2006).
 
-Step numbers are those of Algorithm 3, which is Algorithm 2 with lingering and reinitialization.
-The termination test of step 5 is in the driver's loop. Under Ax = b the gradients are projected,
-so that the whole subspace lies in the null space. docs/subspace.md gives the reason for each
+Step numbers are those of Algorithm 3, which is Algorithm 2 with lingering and reinitialization. The
+termination test of step 5 is in the driver's loop. Under Ax = b the gradients are projected, so
+that the whole subspace lies in the null space. docs/methods/subspace.md gives the reason for each
 departure from the paper.
 """
 

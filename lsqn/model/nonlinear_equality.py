@@ -12,7 +12,7 @@ class NonlinearEquality:
     """The constraint c(x) = 0, such as a nonlinear PDE, which determines the variables in `state`.
 
     The method runs in the other variables. At each point, Newton's method finds the state from the
-    last one, and one adjoint solve gives the gradient. docs/pde.md has the details.
+    last one, and one adjoint solve gives the gradient. docs/how-to/pde.md has the details.
 
     Parameters
     ----------

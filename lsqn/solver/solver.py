@@ -124,7 +124,7 @@ class Solver:
         If f becomes f + aᵀx, and the constraints c become c + b, it maps (a, b) to the first-order
         change (dx, dv) of x and the multipliers. The m rows are in the order given. Inactive rows,
         and variables that a bound holds, get zeros. Without Hessians, it takes differences of
-        gradients. docs/sensitivity.md has more.
+        gradients. docs/how-to/repeated.md has more.
 
         Raises
         ------

@@ -1,1 +1,1 @@
-"""Saving a run and resuming it. docs/checkpoints.md describes the format."""
+"""Saving a run and resuming it. docs/how-to/checkpoints.md describes the format."""

@@ -1,4 +1,4 @@
-"""A file from which a run goes on as if it had never stopped. docs/checkpoints.md has more."""
+"""A file from which a run goes on as if it had never stopped."""
 
 import json
 import secrets

@@ -1,4 +1,4 @@
-"""The rule for solved, infeasible and unbounded, as docs/verdicts.md states it.
+"""The rule for solved, infeasible and unbounded, as docs/methods/verdicts.md states it.
 
 These functions are pure. They evaluate nothing of the user's, change nothing, and know no method.
 """

@@ -22,7 +22,7 @@ SEGMENT = re.compile(r"\n[ \t]*([dSJG])(\d+)(?:[ \t]+(\d+))?(?:[ \t]+([^\s#]+))?
 ENTRY = re.compile(r"\s*(\d+)[ \t]+([^\s#]+).*")
 
 # What a suffix belongs to. The format numbers them in this order.
-VARIABLES, CONSTRAINTS, OBJECTIVES, PROBLEM = range(4)
+VARIABLES, CONSTRAINTS, OBJECTIVES = range(3)
 
 # The duals are kept as a suffix of this name. AMPL allows no suffix to have it.
 DUAL = "dual"

@@ -160,7 +160,7 @@ class CompiledModel:
 
     @property
     def setup(self) -> Setup | None:
-        """That of the last solve."""
+        """The set-up of the last solve."""
         return self._cache.get("setup")
 
     def model(

@@ -105,7 +105,7 @@ def _differentiable(problem: Parametric) -> Callable[[Any, Any], Any]:
         is_unknown = _in_python(problem.unknowns, jax.ShapeDtypeStruct((size,), bool), *where)
 
         def conditions(y: Any, data: Any) -> Any:
-            """They are zero at a solution, up to constants. What is held keeps its value."""
+            """The optimality conditions, up to constants. What is held keeps its value."""
             return jnp.where(is_unknown, problem.conditions(y, data), 0.0).astype(y.dtype)
 
         def times(u: Any) -> Any:

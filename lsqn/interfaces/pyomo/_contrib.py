@@ -43,7 +43,7 @@ class Loader(loading.SolutionLoader):  # type: ignore[name-defined]
         self._values = flat.suffixes(result) | {"x": (flat.variables, result.x)}
 
     def get_number_of_solutions(self) -> int:
-        """There is one."""
+        """A solve has one solution."""
         return 1
 
     def get_vars(self, vars_to_load: Iterable[Any] | None = None) -> Any:
@@ -55,7 +55,7 @@ class Loader(loading.SolutionLoader):  # type: ignore[name-defined]
         return dict(self._of("dual", cons_to_load, lambda _: 0.0).items())
 
     def get_reduced_costs(self, vars_to_load: Iterable[Any] | None = None) -> Any:
-        """The rate at which it changes with each variable's bound."""
+        """The rate at which the objective changes with each variable's bound."""
         return self._of("rc", vars_to_load, lambda _: 0.0)
 
     def load_import_suffixes(self) -> None:

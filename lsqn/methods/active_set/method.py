@@ -1,4 +1,4 @@
-"""The active-set trust-region method. docs/bounds.md has the algorithm in one box."""
+"""The active-set trust-region method. docs/methods/active-set.md has the algorithm in one box."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """The primal-dual iteration on a barrier problem.
 
-Step numbers are those of the box in docs/inequalities.md, where a table gives the source of each
-setting. Step 1, the termination test, is in the driver's loop.
+Step numbers are those of the box in docs/methods/interior.md, where a table gives the source of
+each setting. Step 1, the termination test, is in the driver's loop.
 """
 
 from collections.abc import Callable, Mapping
