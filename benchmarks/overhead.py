@@ -20,7 +20,7 @@ def rosenbrock(minimize: Callable[..., Any]) -> Any:
 
 
 def two_variables(minimize: Callable[..., Any]) -> Any:
-    """The example of docs/from-scipy.md."""
+    """The example of docs/how-to/scipy.md."""
     line = {"type": "ineq", "fun": lambda x: x[0] - 2 * x[1] + 2}
     given = {"method": "SLSQP", "bounds": [(0, None)] * 2, "constraints": [line]}
     return minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 2.5) ** 2, [2, 0], **given)

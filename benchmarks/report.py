@@ -1,16 +1,10 @@
-"""Tables and Dolan–Moré profiles."""
+"""What a suite returns, and its tables."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import cycle
-from pathlib import Path
 from statistics import geometric_mean
-from typing import TYPE_CHECKING
-
-import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:  # a trial imports every peer, and the tests install only some
     from benchmarks.trial import Outcome
@@ -19,6 +13,24 @@ if TYPE_CHECKING:  # a trial imports every peer, and the tests install only some
 Results = dict[str, dict[str, "Outcome"]]
 
 MEASURES = ("seconds", "evaluations")
+
+# The run on each problem is shown if a suite has at most this many.
+MOST_SHOWN = 20
+
+
+class Measured(NamedTuple):
+    """The `tables` of a suite. A race also has the verdict and the seconds of all its `runs`."""
+
+    tables: str
+    runs: dict[str, dict[str, tuple[str, float]]]
+
+    @classmethod
+    def of_race(cls, tables: Sequence[str], results: dict[str, dict[str, Any]]) -> Measured:
+        runs = {
+            solver: {name: (run.verdict, float(f"{run.seconds:.3g}")) for name, run in own.items()}
+            for solver, own in results.items()
+        }
+        return cls("\n\n".join(filter(None, tables)), runs)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -30,7 +42,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 
 def details(results: Results) -> str:
-    """Seconds and evaluations of every run, or how it failed."""
+    """Seconds and evaluations of every run, or how it failed, unless there are many."""
 
     def cell(run: Outcome) -> str:
         return f"{run.seconds:.3g} s, {run.evaluations}" if run.verdict == "solved" else run.verdict
@@ -39,7 +51,7 @@ def details(results: Results) -> str:
     rows = [
         [name, run.n, *(cell(r[name]) for r in results.values())] for name, run in first.items()
     ]
-    return table(["Problem", "n", *results], rows)
+    return table(["Problem", "n", *results], rows) if len(rows) <= MOST_SHOWN else ""
 
 
 def summary(results: Results, claims: bool) -> str:
@@ -81,27 +93,3 @@ def _cost(run: Outcome) -> tuple[bool, float]:
 
 def _mean(figures: Sequence[float]) -> str:
     return f"{geometric_mean(figures):.3g}" if figures else "-"
-
-
-def draw_profiles(results: Results, title: str, path: Path) -> None:
-    """The share of problems that each solver solves within a factor τ of the best."""
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    figure.suptitle(title)
-    for axes, measure in zip(figure.subplots(1, 2, sharey=True), MEASURES, strict=True):
-        costs = np.array(
-            [
-                [getattr(r, measure) if r.verdict == "solved" else np.inf for r in runs.values()]
-                for runs in results.values()
-            ]
-        )
-        ratios = costs / np.where(np.isfinite(costs).any(axis=0), costs.min(axis=0), 1.0)
-        taus = np.geomspace(1, 1.5 * ratios[np.isfinite(ratios)].max(initial=2), 500)
-        for solver, own, style in zip(results, ratios, cycle(("-", "--", "-.", ":")), strict=False):
-            shares = (own <= taus[:, None]).mean(axis=1)
-            axes.semilogx(taus, shares, style, label=solver, drawstyle="steps-post", base=2)
-        axes.set(xlabel=f"τ, in {measure}", xlim=(1, taus[-1]), ylim=(0, 1.02))
-        axes.xaxis.set_major_formatter(LogFormatter(base=2))
-        axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("share of problems solved")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(path, dpi=90)

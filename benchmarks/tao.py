@@ -210,7 +210,6 @@ def row(name: str, problem: Problem, cells: int) -> list[Any]:
     problem.exact = by_lsqn(problem, gtol=1e-14).x
     ours = solves(problem, by_lsqn, gtol=1e-14)
     theirs = {setting: solves(problem, by_tao, *setting) for setting in settings(problem)}
-    print(theirs, file=sys.stderr)
     best, default = min(theirs, key=theirs.__getitem__), next(iter(theirs.values()))
     shown = [f"over {MOST_SOLVES}" if n == np.inf else n for n in (ours, default, theirs[best])]
     return [

@@ -13,9 +13,9 @@ from tempfile import TemporaryDirectory
 from benchmarks.cutest import model, report, trial
 from benchmarks.cutest.solvers import SOLVERS
 from benchmarks.cutest.trial import Row
+from benchmarks.report import Measured
 from benchmarks.runner import Worker
 
-TITLE = "Constrained CUTEst problems at real sizes"
 VARIABLE = "LSQN_CUTEST_DIR"
 REPOSITORY = Path(__file__).parents[2]
 
@@ -46,11 +46,11 @@ def check_arguments(parser: ArgumentParser, arguments: Namespace) -> None:
         parser.error(f"--against needs a commit of this repository, not {arguments.against!r}")
 
 
-def measure(arguments: Namespace) -> str:
+def measure(arguments: Namespace) -> Measured:
     """The tables. Each run is also written to cutest.csv as soon as its problem is done."""
     names = arguments.problems or _names()[:: STRIDE if arguments.quick else 1]
     if not names:
-        return f"Not run: set {VARIABLE} to the folder of these problems."
+        return Measured(f"Not run: set {VARIABLE} to the folder of these problems.", {})
     folder, earlier = Path(os.environ[VARIABLE]), f"lsqn at {arguments.against}"
     chosen = ["lsqn", *(arguments.solvers or ())] if arguments.against else arguments.solvers
     feasible, path = _known_feasible(folder), arguments.output / "cutest.csv"
@@ -79,7 +79,7 @@ def measure(arguments: Namespace) -> str:
     if arguments.against:
         parts.append(report.changes(results["lsqn"], results[earlier]))
     limits = f"Limits: {trial.SECONDS:g} s of CPU and {trial.MEMORY / 2**30:g} GiB a run."
-    return "\n\n".join([*parts, f"{limits} Every run is in {path.name}."])
+    return Measured.of_race([*parts, limits], results)
 
 
 def cross_check(rows: list[Row], known_feasible: bool) -> list[Row]:

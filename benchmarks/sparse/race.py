@@ -16,7 +16,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from benchmarks import judge, peer_settings
-from benchmarks.report import table
+from benchmarks.report import MOST_SHOWN, Measured, table
 from benchmarks.runner import ONE_THREAD
 from benchmarks.solvers import Answer
 from benchmarks.sparse import cops, power, quadratic
@@ -180,25 +180,29 @@ def _run(problem: NonlinearProblem, solve: Solve, seconds: float) -> Run:
     return Run("solved" if solved else "inaccurate", min(times), problem.fun(x)[0])
 
 
-def measure(entries: Callable[[bool, bool], Iterator[Entry]], exact: bool, quick: bool) -> str:
+def measure(entries: Callable[[bool, bool], Iterator[Entry]], exact: bool, quick: bool) -> Measured:
     """A table of all runs, and one that sums them up."""
     details, runs = [], {}
     with threadpool_limits(1), patch.dict(os.environ, ONE_THREAD):  # CasADi loads its BLAS later
         for problem, solvers, seconds in entries(quick, exact):
             details.append([problem.name, len(problem.x0)])
             for name, solve in solvers.items():
-                runs.setdefault(name, []).append(run := _run(problem, solve, seconds))
+                runs.setdefault(name, {})[problem.name] = run = _run(problem, solve, seconds)
                 details[-1].append(f"{run.verdict}, {run.seconds:.3g} s, {run.fun:.6g}")
     if not runs:
-        return "Not run: docs/performance.md says how to name the folder of these problems."
+        return Measured("Not run: docs/benchmarks.md says how to name the folder of the files.", {})
     summary = []
     for name, own in runs.items():
-        both = [pair for pair in zip(own, runs["lsqn"], strict=True) if _both_solve(*pair)]
+        pairs = [(run, runs["lsqn"][key]) for key, run in own.items()]
+        both = [pair for pair in pairs if _both_solve(*pair)]
         ratio = geometric_mean(a.seconds / b.seconds for a, b in both) if both else np.nan
-        counts = ([run.verdict for run in own].count(v) for v in ("solved", "inaccurate", "failed"))
+        counts = (
+            [run.verdict for run, _ in pairs].count(v) for v in ("solved", "inaccurate", "failed")
+        )
         summary.append([name, *counts, f"{ratio:.2f}"])
     header = ["Solver", "Solved", "Inaccurate", "Failed", "Time / lsqn"]
-    return f"{table(['Problem', 'n', *runs], details)}\n\n{table(header, summary)}"
+    each = table(["Problem", "n", *runs], details) if len(details) <= MOST_SHOWN else ""
+    return Measured.of_race([table(header, summary), each], runs)
 
 
 def _both_solve(*runs: Run) -> bool:
