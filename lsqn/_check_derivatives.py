@@ -82,7 +82,8 @@ def check_derivatives(
     By Taylor's theorem the central difference of a function tends to its slope as the square of
     the step. The limit is extrapolated from a few steps, with its own error, so the number of
     evaluations does not depend on n. The arguments are those of `minimize`. Choose an `x0` without
-    zeros or symmetries, which can hide a wrong term.
+    zeros or symmetries, which can hide a wrong term, and well inside any bounds. The functions are
+    taken to vary on the scale of max(1, abs(x0)).
 
     Parameters
     ----------
@@ -92,8 +93,9 @@ def check_derivatives(
     Returns
     -------
     DerivativeReport
-        With `ok`, the names of the `wrong` derivatives, and all `checks`. A Hessian is compared
-        with the first derivative, so it is "unknown" if that is wrong.
+        It prints as a table. `ok` says whether all were confirmed, and `wrong` has the names of
+        the wrong ones. Each of its `checks` has a `name`, a relative `error` and a `verdict`, which
+        is "ok", "wrong" or "unknown". A Hessian is "unknown" if the first derivative is wrong.
 
     Examples
     --------

@@ -81,6 +81,7 @@ def least_squares(
     fun : callable
         Returns the residuals r.
     x0 : array_like
+        The start.
     jac : callable or str
         Their Jacobian, as a dense or sparse matrix or as an operator; or a scheme of differences.
     bounds : pair or Bounds

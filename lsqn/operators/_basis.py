@@ -34,10 +34,10 @@ class NullSpaceBasis(Operator):
 
     Attributes
     ----------
-    basic, free : ndarray
-        The columns of B and of N. ``(Z @ u)[free]`` is u.
-    block, N
-        B, with its `solve(right, transpose)`, and N.
+    basic : ndarray
+        The columns of B.
+    free : ndarray
+        The columns of N. ``(Z @ u)[free]`` is u.
     solver : str
         The back end in use.
 
@@ -69,7 +69,7 @@ class NullSpaceBasis(Operator):
 
     @property
     def condition(self) -> float:
-        """A lower bound on the condition number of B, from the solves so far (Heuristic I)."""
+        """A lower bound on the condition number of B, from the solves so far."""
         return max(1.0, self._gains[1] / self._gains[0])
 
     def _solve(self, right: Array, transpose: bool) -> Array:

@@ -150,8 +150,7 @@ def set_up(attempt: Attempt, request: Request, user: UserCode, stored: Facts) ->
         inner = model.space.inner_product(model.bounds.fixed, lump)
 
     was_interior = stored.get("method") == "interior" and given.has_inequalities
-    keeps_method = was_interior or given.space.comm.size > 1
-    requested = attempt.method or (stored.get("method") if keeps_method else None)
+    requested = attempt.method or ("interior" if was_interior else None)
     line_search = _takes_line_search(attempt, model, request, stored)
     name, kind = choose(requested, given, model, inner, line_search, attempt.is_second)
     require_space(name, given)

@@ -47,7 +47,7 @@ def solve(
     started, user, options, comm = perf_counter(), UserCode(), request.options, model.space.comm
     with comm.connected(), closing(user), kernels.using(options.compiled):
         require_agreement(model, request.method, options)
-        stored = {} if options.checkpoint is None else stored_facts(options.checkpoint)
+        stored = {} if options.checkpoint is None else stored_facts(options.checkpoint, comm)
         model = with_usable_hessians(model, request.method, stored)
         user.clock.set_deadline(started - request.spent, options.maxtime, comm)
         try:

@@ -1,6 +1,7 @@
 """The checks that test_communicator.py runs on every rank: on_ranks.py FOLDER CHECK ...."""
 
 import io
+import os
 import sys
 import time
 from contextlib import redirect_stdout, suppress
@@ -19,7 +20,8 @@ from lsqn import Status, gallery
 
 WORLD = MPI.COMM_WORLD
 N, M, LAST = 300, 20, WORLD.rank == WORLD.size - 1
-CUTS = {1: [0, N], 2: [0, 70, N], 3: [0, 110, 110, N]}[WORLD.size]  # uneven, and one is empty
+CUTS = [0, *map(int, os.environ.get("CUTS", "").split()), N]  # where the slices meet
+STRIDE = 1 if all(np.diff(CUTS)) and WORLD.size == 2 else 3  # other layouts get some of the cases
 OWN = slice(*CUTS[WORLD.rank : WORLD.rank + 2])
 WEIGHTS, CENTRE = np.geomspace(1, 30, N), np.cos(np.arange(N))
 A = np.random.default_rng(0).standard_normal((M, N)) * (np.arange(M * N).reshape(M, N) % 7 == 0)
@@ -72,8 +74,7 @@ def volume(folder):
     cases = [(40, 40), ([30, -np.inf, 9], [30, -5, 20]), (-np.inf, 20), (400, 400)]
     newton = {"hessp": lambda x, p: WEIGHTS[OWN] * np.cosh(x - CENTRE[OWN]) * p}
     trials = list(product(cases, [{}, newton], [None, WEIGHTS[OWN]]))
-    # Three ranks may have to share two cores, which makes each collective call slow.
-    for (lower, upper), given, metric in trials[:: 1 if WORLD.size < 3 else 5]:
+    for (lower, upper), given, metric in trials[::STRIDE]:
         whole = rows[: np.size(lower)]
         expected = lsqn.minimize(
             serial,
@@ -146,7 +147,7 @@ def nonlinear(folder):
         ([30, 20], [30, 20], (None, None), True),
         ([-np.inf, 200], [np.inf, np.inf], (0, 0.5), False),  # which is infeasible
     ]
-    for lower, upper, box, is_curved in cases[:: 1 if WORLD.size < 3 else 3]:
+    for lower, upper, box, is_curved in cases[::STRIDE]:
         results = []
         for function, part, total, options in [
             (serial, slice(None), np.array, {}),
@@ -168,7 +169,7 @@ def nonlinear(folder):
 
 def bounds_and_metric(folder):
     """A coupled metric changes the path, but not the solution: the centre, clipped."""
-    H1 = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
+    H1 = sparse.diags_array([-1.0, 6.0, -1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
     kept = LinearConstraint(np.ones((1, N))[:, OWN], 40, np.inf, keep_feasible=True)
     for metric in (in_slices(H1), H1[OWN, OWN]):
         result = solve(bounds=(-0.5, 0.7), metric=metric, gtol=1e-6)
@@ -222,10 +223,10 @@ def state(folder):
     cases = [
         ([linear], np.full(N, np.inf), False),
         ([cubic], cap[::-1], True),
-        ([linear, total], cap[::-1], False),
-        ([cubic, total], cap, False),
+        ([cubic, total], cap[::-1], False),
+        ([linear, total], cap, False),
     ]
-    for pairs, upper, is_curved in cases[:: 1 if WORLD.size < 3 else 3]:
+    for pairs, upper, is_curved in cases[::STRIDE]:
         one, several = ([pair[k] for pair in pairs] for k in (0, 1))
         given = {"bounds": Bounds(-np.inf, upper), "constraints": one}
         expected = lsqn.minimize(serial, np.zeros(N), jac=True, **given)
@@ -263,8 +264,9 @@ def answers(folder):
     forms = [(part, "auto"), (sparse.csr_array(part), "auto"), (sparse.csr_array(part), "splu")]
     forms += [(part if LAST else sparse.csr_array(part), "auto"), (part[:0], "auto")]
     forms += [(aslinearoperator(part), "auto"), (aslinearoperator(part), inverse)]
-    for method, metric in [("ltr-sc", None), ("ltr-l2", None), ("ltr-sc", WEIGHTS[OWN])]:
-        for matrix, solver in forms:
+    settings = [("ltr-sc", None), ("ltr-l2", None), ("ltr-sc", WEIGHTS[OWN])]
+    for k, (method, metric) in enumerate(settings):
+        for matrix, solver in forms[k % STRIDE :: STRIDE]:
             whole = lsqn.LinearEquality(A[: matrix.shape[0]], 1)
             expected = lsqn.minimize(serial, np.zeros(N), jac=True, constraints=whole, tol=1e-9)
             rows = lsqn.LinearEquality(matrix, 1, solver=solver)
@@ -339,7 +341,7 @@ def reductions(memory, **given):
 
 
 def collectives(folder):
-    """docs/mpi.md has these counts, which do not grow with the memory."""
+    """docs/how-to/cluster.md has these counts, which do not grow with the memory."""
     volume = LinearConstraint(np.ones((1, N))[:, OWN], 40, 40)
     cases = [
         ({}, 4),
@@ -428,6 +430,15 @@ def checkpoints(folder):
     WORLD.Barrier()
     with pytest.raises(ValueError, match="missing, or from different iterations"):
         solve(constraints=rows, checkpoint=path)
+
+
+def earlier_choices(folder):
+    """A run resumes as its checkpoint was set up, as it must after an upgrade."""
+    solve(checkpoint=folder / "pairs", maxiter=3)
+    options = {"comm": WORLD, "checkpoint": folder / "pairs"}
+    with pytest.warns(RuntimeWarning, match="the checkpoint is from a run without it"):
+        result = lsqn.minimize(fun, CENTRE[OWN], jac=True, hessp=lambda x, p: p, options=options)
+    assert result.success
 
 
 def repeated(folder):

@@ -21,24 +21,25 @@ def mpiexec(ranks, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "checks"),
+    ("cuts", "checks"),
     [
-        (1, "answers bounds volume"),
-        (2, "answers bounds volume topology repeated"),
-        (2, "collectives single decisions errors checkpoints"),
-        (2, "nonlinear bounds_and_metric"),
-        (2, "state"),
-        (3, "answers bounds volume units errors checkpoints coupled_metric"),
-        (3, "nonlinear state"),
+        ("", "answers bounds volume"),
+        ("70", "answers bounds volume topology repeated collectives single decisions errors"),
+        ("70", "nonlinear bounds_and_metric state checkpoints earlier_choices"),
+        ("0", "answers bounds volume units errors checkpoints nonlinear state"),
+        ("110 110", "bounds coupled_metric"),
     ],
 )
-def test_on_every_rank(ranks, checks, tmp_path):
-    done = mpiexec(ranks, HERE / "on_ranks.py", tmp_path, *checks.split())
+def test_on_every_rank(cuts, checks, tmp_path, monkeypatch):
+    """The slices are uneven, and in the last two cases one is empty."""
+    monkeypatch.setenv("CUTS", cuts)
+    done = mpiexec(1 + len(cuts.split()), HERE / "on_ranks.py", tmp_path, *checks.split())
     assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("check", ["stranded", "stranded_by_an_operator"])
-def test_an_error_that_cannot_be_passed_on_ends_all_ranks(check, tmp_path):
+def test_an_error_that_cannot_be_passed_on_ends_all_ranks(check, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUTS", "70")
     done = mpiexec(2, HERE / "on_ranks.py", tmp_path, check)
     assert done.returncode != 0
     assert "ZeroDivisionError" in done.stderr

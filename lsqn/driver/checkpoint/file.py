@@ -4,6 +4,7 @@ import json
 import secrets
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NoReturn
@@ -13,7 +14,7 @@ import numpy as np
 from lsqn.driver.checkpoint import schema, snapshot
 from lsqn.driver.checkpoint.schema import Table
 from lsqn.io.atomic import remove_leftovers, require_writable, write_atomically
-from lsqn.linalg.communicator import Communicator
+from lsqn.linalg.communicator import SERIAL, Communicator
 
 # The time between two writes is this many times that of the last. So they take 2% of a run.
 SPACING = 50.0
@@ -35,8 +36,7 @@ class Checkpoint:
         assert own == self._keys, f"the schema and SAVED differ in {own ^ self._keys}"
         self._path, self._owners, self._comm = Path(path).expanduser(), owners, comm
         self._problem = {"the number of ranks": comm.size, **problem}
-        pair = [self._file(comm.rank, side) for side in "ab"]
-        self._files = pair if comm.size > 1 else [self._path]
+        self._files = _own_files(self._path, comm)
         self._noted: Table | None = None
         self._side = 0  # which of the files holds the latest write that all have
         self._due, self._writes, self._run = 0.0, 0, comm.gather(secrets.token_hex(8))[0]
@@ -47,7 +47,7 @@ class Checkpoint:
     def load(self) -> bool:
         """Restore the latest state that every rank has, if there is one."""
         with self._comm.sharing_errors():
-            if (self._path if self._comm.size > 1 else self._file(0, "a")).exists():
+            if (self._path if self._comm.size > 1 else _file(self._path, 0, "a")).exists():
                 self.refuse("the number of ranks")
             found = {self._stamp(file): file for file in self._files if file.exists()}
         stamps = self._comm.gather(set(found))
@@ -104,9 +104,6 @@ class Checkpoint:
         self._side = self._side if failures[0] else side
         self._due = perf_counter() + SPACING * (perf_counter() - started)
 
-    def _file(self, rank: int, side: str) -> Path:
-        return self._path.with_name(f"{self._path.name}.{rank}{side}")
-
     def _stamp(self, file: Path) -> tuple[int, str]:
         """Check the header, and return which write of which run this is."""
         header = self._read(file, "header")["header"]
@@ -143,13 +140,21 @@ class Checkpoint:
         return ValueError(f"the checkpoint {self._path} {cause}. Remove it, or name another file.")
 
 
-def stored_facts(path: Any) -> Table:
-    """The fingerprint in a file. It is empty if there is none to read; `load` then says why."""
-    try:
-        with Path(path).expanduser().open("rb") as stream, np.load(stream) as archive:
-            return dict(json.loads(archive["header"].item())["problem"])
-    except Exception:
-        return {}
+def stored_facts(path: Any, comm: Communicator = SERIAL) -> Table:
+    """The fingerprint in a file. It is empty if a rank has none to read; `load` then says why."""
+    facts: Table = {}
+    for file in _own_files(Path(path).expanduser(), comm):
+        with suppress(Exception), file.open("rb") as stream, np.load(stream) as archive:
+            facts = dict(json.loads(archive["header"].item())["problem"])
+    return facts if comm.all(facts) else {}
+
+
+def _own_files(path: Path, comm: Communicator) -> list[Path]:
+    return [_file(path, comm.rank, side) for side in "ab"] if comm.size > 1 else [path]
+
+
+def _file(path: Path, rank: int, side: str) -> Path:
+    return path.with_name(f"{path.name}.{rank}{side}")
 
 
 def _close(here: list[Any], there: Any) -> bool:

@@ -17,7 +17,7 @@ from lsqn.linalg.arrays import Array, Sparse
 
 
 def torsion(n: int = 10_000) -> NonlinearProblem:
-    """Elastic-plastic torsion: minimize ∫ ½|∇v|² − 5v, with abs(v) at most the distance to the edge.
+    """Elastic-plastic torsion: minimize ∫ ½‖∇v‖² − 5v, with ±v at most the distance to the edge.
 
     Examples
     --------

@@ -44,7 +44,10 @@ def nlpsol(name: str, plugin: str, nlp: Any, options: Mapping[str, Any] | None =
 
     Parameters
     ----------
-    name, plugin : str
+    name : str
+        The name of the function.
+    plugin : str
+        It is ignored.
     nlp : dict or casadi.Function
         The symbols "x" and "p", and the expressions "f" and "g"; or a function from those to these.
     options : dict, optional

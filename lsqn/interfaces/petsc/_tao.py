@@ -24,9 +24,15 @@ PREFIX = "tao_lsqn_"
 
 
 class Tao:
-    """`options` are those of `lsqn.minimize`, "method", "hessian" and "linear_constraints".
+    """lsqn as a solver of PETSc's TAO, which ``tao.getPythonContext()`` returns.
 
-    `setFromOptions` adds those that begin with ``-tao_lsqn_``. `result` is that of the last solve.
+    Attributes
+    ----------
+    options : dict
+        The options of `lsqn.minimize`, and "method", "hessian" and "linear_constraints".
+        `setFromOptions` adds those that begin with ``-tao_lsqn_``.
+    result : OptimizeResult
+        The result of the last solve.
     """
 
     def __init__(self) -> None:

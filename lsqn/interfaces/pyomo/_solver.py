@@ -43,7 +43,10 @@ ABOUT_FILES = {
 
 @pyo.SolverFactory.register("lsqn", doc="Large-scale nonlinear optimization by lsqn")
 class Solver:
-    """`options` are those of `lsqn.minimize` or of IPOPT, and "method"."""
+    """The solver that Pyomo's ``SolverFactory("lsqn")`` returns.
+
+    Its `options` are those of `lsqn.minimize` or of IPOPT, and "method".
+    """
 
     name = "lsqn"
 

@@ -31,13 +31,14 @@ class CDTStep(Step):
 
     Attributes
     ----------
-    shift, weight : float
-        λ and μ, the multipliers of ½‖d‖² and of ½‖Jd + c‖². Where the regions only touch, one that
-        has no finite value is infinite.
+    shift : float
+        λ, the multiplier of ½‖d‖².
+    weight : float
+        μ, the multiplier of ½‖Jd + c‖². Where the regions only touch, either may be infinite.
     residual : float
         ‖Jd + c‖.
     factorizations : int
-        Of B + λI + μJᵀJ.
+        How often B + λI + μJᵀJ was factored.
     """
 
     weight: float = 0.0
