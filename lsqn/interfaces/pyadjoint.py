@@ -104,8 +104,10 @@ class _Controls:
 
     def bounds(self, given: Sequence[Any]) -> Array:
         """A pair of limits for each entry."""
-        pairs = given if isinstance(given[0], list | tuple) else [given] * len(self._sizes)
-        if len(pairs) != len(self._sizes) or any(len(pair) != 2 for pair in pairs):
+        is_list = isinstance(given, Sequence) and all(isinstance(p, Sequence) for p in given)
+        pairs = given if is_list else [given] * len(self._sizes)
+        are_pairs = all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs)
+        if len(pairs) != len(self._sizes) or not are_pairs:
             raise ValueError(
                 f"bounds must be a pair (lower, upper), or one for each of the {len(self._sizes)} "
                 "controls"

@@ -31,7 +31,7 @@ class Communicator:
     length: Callable[[Array], float] = staticmethod(arrays.length)
     equal: Callable[[Array, Array], bool] = staticmethod(np.array_equal)
     dot: Callable[[Array, Array], float] = cast(Any, staticmethod(np.ndarray.dot))
-    # This gives the array of rank 0. Those of the others only have to have its shape.
+    # This gives the array of rank 0. Of the others, only the shape and any NaN count.
     of_first: Callable[[Any], Array] = staticmethod(np.asarray)
 
     def sum(self, local: Any) -> Any:
@@ -86,6 +86,7 @@ class MPICommunicator(Communicator):
     """All ranks of `comm`. Errors can be shared only while it is `connected`."""
 
     _slowest = 0.0
+    _signals: Any = None  # a communicator for errors alone
     _shared: BaseException | None = None  # the latest error that all ranks have heard of
 
     def __init__(self, comm: Any) -> None:
@@ -112,7 +113,8 @@ class MPICommunicator(Communicator):
         return list(self._comm.allgather(local))
 
     def of_first(self, local: Any) -> Array:
-        return np.asarray(self.sum(np.zeros(local.shape) if self.rank else local))
+        own = np.where(np.isfinite(local), 0.0, np.nan) if self.rank else local
+        return np.asarray(self.sum(own))
 
     def length(self, v: Array) -> float:
         return arrays.length(self.sum(self._in_own_place(arrays.length(v))))
@@ -139,6 +141,9 @@ class MPICommunicator(Communicator):
     @contextmanager
     def sharing_errors(self) -> Iterator[list[float]]:
         maxima: list[float] = []
+        if not self._signals:  # an operator of a result may be used after the run
+            yield maxima
+            return
         started = perf_counter()
         try:
             yield maxima

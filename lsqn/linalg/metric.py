@@ -173,7 +173,11 @@ def _of_operator(M: LinearOperator, group: Indices, comm: Communicator) -> Metri
         return whole
 
     def on_group(apply: Map) -> Map:
-        return lambda v: np.asarray(apply(spread(v)), dtype=float).reshape(M.shape[0])[group]
+        def group_apply(v: Array) -> Array:
+            with comm.sharing_errors():
+                return np.asarray(apply(spread(v)), dtype=float).reshape(M.shape[0])[group]
+
+        return group_apply
 
     n, times, dot = len(group), on_group(M.matvec), comm.dot
     a, b = np.random.default_rng(comm.rank).standard_normal((2, n))

@@ -79,7 +79,14 @@ class Square:
         if self.comm.size > 1 and isinstance(solver, str) and not sparse.issparse(self._B[0]):
             raise UnsupportedError(f"with comm, {self._label} needs a solver, such as PETSc's KSP")
         with self.comm.sharing_errors():
-            return selection.for_square(self._B[0], solver, self.scale, self._label, self._symbolic)
+            name, *solves = selection.for_square(
+                self._B[0], solver, self.scale, self._label, self._symbolic
+            )
+        return name, partial(self._call, solves[0]), partial(self._call, solves[1])
+
+    def _call(self, solve: Solve, right: Array, tol: float) -> Array:
+        with self.comm.sharing_errors():
+            return solve(right, tol)
 
     def times(self, x: Array, transpose: bool = False) -> Array:
         """Bx or Bᵀx."""
@@ -116,7 +123,8 @@ class Square:
         label = f"the transpose of {self._label}" if transpose else self._label
         if self.name == "user":
             what = "the adjoint (rmatvec) of the given solver" if transpose else "the given solver"
-            return ConvergenceError(f"{what} does not converge: it must invert {label}")
+            advice = "Each call has to halve the residual at least"
+            return ConvergenceError(f"{what} does not converge: it must invert {label}. {advice}")
         if self.name in ("amg", "lsqr"):
             cause = "which is singular, or needs another solver"
             return ConvergenceError(f"solver={self.name!r} does not converge on {label}, {cause}")

@@ -110,6 +110,7 @@ class LinearEquality:
             if isinstance(self._A, LinearOperator):
                 require_adjoint(as_operator(self._A, "A"), "A", comm.sum)
             self.basis = NullSpaceBasis(self._A, self._state, self._solver, _comm=comm)
+        self.basis.block.comm = comm  # that of this run, which shares its errors
         return self.basis
 
     @property

@@ -178,15 +178,16 @@ def as_box(bounds: Any, n: int, nan_is_none: bool = False) -> Box:
     """Check the bounds of n variables. As in SciPy, one pair serves all of them."""
     if bounds is None:
         return UNBOUNDED
-    if not isinstance(bounds, Bounds):
+    if isinstance(bounds, Bounds):
+        lb, ub = bounds.lb, bounds.ub
+    else:
         try:
             pairs = bounds if isinstance(bounds, np.ndarray) else list(bounds) or [(None, None)]
             pairs = [pairs] if len(pairs) == 2 and all(map(_is_number, pairs)) else pairs
             sides = [(_side(a, -np.inf), _side(b, np.inf)) for a, b in pairs]
-            bounds = Bounds(*np.array(sides, dtype=float).reshape(-1, 2).T)
+            lb, ub = np.array(sides, dtype=float).reshape(-1, 2).T
         except (TypeError, ValueError):
             raise ValueError("bounds must be a Bounds object or pairs (lower, upper)") from None
-    lb, ub = bounds.lb, bounds.ub
     if nan_is_none:
         lb, ub = np.fmax(as_real(lb, "lb"), -np.inf), np.fmin(as_real(ub, "ub"), np.inf)
     box = as_sides(lb, ub, "bounds", "index")

@@ -54,9 +54,12 @@ class Nonlinear(Differentiable):
 
     def _on_all_ranks(self, x: Array) -> Array:
         """`call`, with its errors shared. Rank 0 has the say on the last digits of the values."""
+        self.nfev += 1
         with self._comm.sharing_errors():
-            values: Array = self.call(x.copy())
-        if self.nfev == 1:
+            result = self.user.call(self.rows.fun, x.copy(), *self.args)
+        with self._comm.sharing_errors():  # apart, since the ranks may gather a `Vec` here
+            values: Array = self._checked(result, x)
+        if self.nfev == 1 and self._comm.all(np.isfinite(values).all()):
             first, *others = self._sharing.gather(values)
             if not all(agree(first, other) for other in others):
                 raise ValueError(
@@ -67,13 +70,15 @@ class Nonlinear(Differentiable):
 
     def jacobian(self, x: Array, residual: Array) -> Any:
         """`jac`(x) in the active rows. Raises `NotFiniteError`. The next call may overwrite it."""
+        J = self.call_jac(x)
         with self._comm.sharing_errors():
-            return self.checked_jacobian(self.call_jac(x))
+            return self.checked_jacobian(J)
 
     def call_jac(self, x: Array) -> Any:
         """`jac`(x), as it is."""
         self.njev += 1
-        return self.user.call(self.jac, x.copy(), *self.args)
+        with self._comm.sharing_errors():
+            return self.user.call(self.jac, x.copy(), *self.args)
 
     def checked_jacobian(self, J: Any) -> Any:
         """The active rows of what `jac` has returned. Raises `NotFiniteError`."""

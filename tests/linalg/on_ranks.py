@@ -166,6 +166,13 @@ def nonlinear(folder):
     with pytest.raises(ValueError, match="same global values"):
         solve(constraints=ball(lambda v: v + LAST, 0, 9))
 
+    def undefined_on_one_rank(local):
+        return WORLD.allreduce(local) * (np.nan if LAST and local[0] > 1 else 1)
+
+    result = solve(constraints=ball(undefined_on_one_rank, -np.inf, 1e4), maxiter=20)
+    assert not result.success
+    assert result.x @ result.x <= 1 or not LAST
+
 
 def bounds_and_metric(folder):
     """A coupled metric changes the path, but not the solution: the centre, clipped."""
@@ -241,6 +248,8 @@ def state(folder):
         )
         assert_as_on_one_rank(result, expected)
         assert result.v[0] == pytest.approx(expected.v[0][rows], abs=1e-2)
+        if is_curved:
+            assert WORLD.allreduce((result.reduced_hessian @ np.ones(len(cap[OWN]) // 2)).sum()) > 0
     with pytest.raises(ValueError, match="needs a solver"):
         solve(constraints=lsqn.LinearEquality(in_slices(whole, rows), 0, state=columns))
 
@@ -279,7 +288,7 @@ def answers(folder):
 
 def between(lower, upper):
     """SciPy 1.18 refuses an empty `Bounds`."""
-    return Bounds(lower, upper) if len(lower) else []
+    return Bounds(lower, upper) if len(lower) else np.zeros((0, 2))
 
 
 def bounds(folder):
@@ -394,7 +403,12 @@ def errors(folder):
     def altered(change):
         return lambda x: (lambda f, g: (f, change(g) if LAST else g))(*fun(x))
 
+    def failing(r):
+        return r * (1 / (not LAST))
+
     zeros = np.zeros(N)[OWN]
+    rows = sparse.eye_array(len(zeros), format="csr")[:3]
+    with_state = lsqn.LinearEquality(rows, 0, state=range(rows.shape[0]), solver=(failing, failing))
     cases = [
         ({"fun": raising}, "division by zero"),
         ({"fun": altered(lambda g: g[1:])}, "jac returned shape"),
@@ -407,6 +421,8 @@ def errors(folder):
         ({"metric": zeros + (-1 if LAST else 1)}, "positive definite"),
         ({"method": "subspace"}, "'comm' is not supported by method 'subspace'"),
         ({"jac": None}, "finite differences"),
+        ({"constraints": with_state}, "division by zero"),
+        ({"metric": LinearOperator((len(zeros),) * 2, failing, dtype=float)}, "division by zero"),
     ]
     for given, message in cases:
         with pytest.raises(Exception, match=message):

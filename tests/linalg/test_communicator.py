@@ -17,6 +17,7 @@ def mpiexec(ranks, *arguments):
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     command = [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "240"}
+    environment["MPIR_CVAR_POLLS_BEFORE_YIELD"] = "1"  # the ranks share the cores with other tests
     return subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
 
 
@@ -26,8 +27,8 @@ def mpiexec(ranks, *arguments):
         ("", "answers bounds volume"),
         ("70", "answers bounds volume topology repeated collectives single decisions errors"),
         ("70", "nonlinear bounds_and_metric state checkpoints earlier_choices"),
-        ("0", "answers bounds volume units errors checkpoints nonlinear state"),
-        ("110 110", "bounds coupled_metric"),
+        ("0", "answers bounds volume units checkpoints nonlinear state"),
+        ("110 110", "errors coupled_metric"),
     ],
 )
 def test_on_every_rank(cuts, checks, tmp_path, monkeypatch):

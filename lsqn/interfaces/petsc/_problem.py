@@ -108,16 +108,16 @@ class Problem:
             function(self._tao, self.x, *results, *(args or ()), **(kwargs or {}))
             return results[0]
 
-        def values(x: Array) -> Array:
-            return np.asarray(petsc.whole(call(of_values, x, c)))
+        def values(x: Array) -> Any:
+            return call(of_values, x, c)
 
         def jacobian(x: Array) -> Any:
-            return petsc.own_columns(call(of_jacobian, x, J, P))
+            return call(of_jacobian, x, J, P)
 
         if is_linear:
-            A = jacobian(x0)
+            A = petsc.own_columns(jacobian(x0))
             A = as_jacobian(A).dense() if isinstance(A, LinearOperator) else A
-            b = self._comm.allreduce(A @ x0) - values(x0)
+            b = self._comm.allreduce(A @ x0) - petsc.whole(values(x0))
             return LinearConstraint(A, b, b + upper)
         return NonlinearConstraint(values, 0.0, upper, jacobian)
 

@@ -60,7 +60,9 @@ def own_columns(given: Any) -> Any:
 def solves(ksp: Any) -> tuple[Function, Function]:
     """The solve of a `KSP`, and that with the transpose."""
     x, b = _work_vectors(ksp.getOperators()[0])
-    return on_arrays(ksp.solve, b, x), on_arrays(ksp.solveTranspose, x, b)
+    # Conjugate gradients need a symmetric matrix, and not every preconditioner has a transpose.
+    transposed = ksp.solve if ksp.getType() == "cg" else ksp.solveTranspose
+    return on_arrays(ksp.solve, b, x), on_arrays(transposed, x, b)
 
 
 class Operator(LinearOperator):

@@ -43,8 +43,10 @@ class Penalty:
             return violated
         excess = self._bound_excess(lifted.x)
         worst = self.lagrangian.bounded[np.argmax(excess)] if len(excess) else 0
-        most, index = max(self.constraints.comm.gather((largest(excess), worst)))
-        return f"The state is up to {most:.3g} outside its bounds, at index {index}."
+        comm = self.constraints.comm
+        place = f"index {worst}" + f" of rank {comm.rank}" * (comm.size > 1)
+        most, place = max(comm.gather((largest(excess), place)))
+        return f"The state is up to {most:.3g} outside its bounds, at {place}."
 
     def describe_rows(self, point: Iterate) -> str:
         """A sentence on the constraints that a measured point violates, if there are any."""
