@@ -30,7 +30,7 @@ from lsqn.model.bounds import Box
 from lsqn.model.model import Model
 from lsqn.model.scipy_objects import as_box, as_nonlinear, labelled, unpacked_args
 from lsqn.model.space import Space
-from lsqn.solver.result import required_parameters
+from lsqn.solver.callback import required_parameters
 
 MESSAGES = {
     Ending.STALLED: "Stalled: no step lowers the cost, but x is not a solution. Check that jac is "

@@ -29,6 +29,7 @@ from lsqn.problem.constraints import COUNTS
 from lsqn.problem.iterate import Iterate
 from lsqn.problem.user_code import UserCode
 from lsqn.solver import result
+from lsqn.solver.callback import adapt_callback
 from lsqn.solver.choice import choose
 from lsqn.solver.fallbacks import next_attempt, prefers_first
 from lsqn.solver.request import Request
@@ -139,7 +140,7 @@ def _until_halt(run: Run, monitor: Monitor, request: Request) -> tuple[Loop, Hal
     method, problem, user = run.method, run.method.problem, run.method.problem.user
     may_move = not run.attempt.is_moved and method.inner.comm.size == 1
     loop, checkpoint = Loop(method, monitor, may_move), _checkpoint(run, monitor)
-    callback = result.adapt_callback(request.callback, run, monitor)
+    callback = adapt_callback(request.callback, run, monitor)
     monitor.watch(problem, run.restore_point, callback, checkpoint)
     # Under MPI the other ranks may not have got the same error, and so take no part in a write.
     saves_on_error = checkpoint is not None and method.inner.comm.size == 1

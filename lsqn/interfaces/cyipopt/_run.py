@@ -18,7 +18,7 @@ from lsqn.linalg.arrays import Array, as_real, largest
 from lsqn.methods.interior.barrier_problem import push_inside
 from lsqn.model.bounds import Box
 from lsqn.model.model import Factors
-from lsqn.solver.result import FromStart
+from lsqn.solver.callback import FromStart
 
 
 class CyIpoptEvaluationError(ArithmeticError):

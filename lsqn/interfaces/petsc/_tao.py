@@ -11,7 +11,7 @@ from lsqn._status import Status
 from lsqn.interfaces.petsc._problem import PETSc, Problem
 from lsqn.io.text import is_number
 from lsqn.linalg.arrays import TINY
-from lsqn.solver.result import FromStart
+from lsqn.solver.callback import FromStart
 
 REASONS = {
     Status.SOLVED: "CONVERGED_GATOL",
