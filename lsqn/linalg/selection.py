@@ -261,9 +261,11 @@ def _at_any_tolerance(solve: Map) -> Solve:
 
 
 def _given_pair(solver: Any) -> tuple[Solve, Solve]:
-    """An operator, a pair of functions, PETSc's KSP, or factors such as SuperLU's."""
+    """An operator, PETSc's KSP, a pair of functions or KSPs, or factors such as SuperLU's."""
     if petsc.is_a(solver, "KSP"):
         solver = petsc.solves(solver)
+    elif isinstance(solver, tuple):
+        solver = tuple(petsc.solves(one)[0] if petsc.is_a(one, "KSP") else one for one in solver)
     elif isinstance(solver, LinearOperator):
         solver = (solver.matvec, arrays.as_operator(solver, "solver").rmatvec)
     elif hasattr(solver, "aspreconditioner"):  # pyamg's levels, for a symmetric block

@@ -38,6 +38,7 @@ class LinearEquality:
     solver : {"auto", "dense", "cholmod", "splu", "augmented", "amg", "lsqr"} or an operator
         The back end. ``"auto"`` takes the fastest one that proves accurate on A. An operator
         stands for (AAᵀ)⁻¹, or with `state` for the inverse of that block, as PETSc's KSP does.
+        With `state`, it can also be a pair of functions or KSPs, for the block and its transpose.
     state : m integers, a slice or a mask, optional
         The columns of a nonsingular block of A, such as the stiffness matrix of a PDE. Only that
         block is then solved with, and the other variables determine those of the state.

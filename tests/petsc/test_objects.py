@@ -101,12 +101,14 @@ def test_as_a_metric(preconditioner):
     )
 
 
-@pytest.mark.parametrize("is_linear", [True, False])
-def test_as_the_equation_of_a_state_and_its_solver(is_linear):
+@pytest.mark.parametrize(("is_linear", "is_pair"), [(True, False), (False, False), (True, True)])
+def test_as_the_equation_of_a_state_and_its_solver(is_linear, is_pair):
     """The even variables solve an equation that is not symmetric, with the odd ones as sources."""
     K, state = tridiagonal(N // 2, -1.0, 2.5, -0.7), slice(0, None, 2)
     Y, U = (sparse.eye_array(N, format="csr")[k::2] for k in (0, 1))
     A, solver = mat(K @ Y - U, HALF), ksp(mat(K, HALF, HALF), "gmres", "bjacobi")
+    if is_pair:
+        solver = tuple(ksp(mat(B, HALF, HALF), "gmres", "hypre") for B in (K, K.T))
     ours = lsqn.LinearEquality(A, 0, state=state, solver=solver)
     if not is_linear:
         ours = lsqn.NonlinearEquality(
