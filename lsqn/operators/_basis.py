@@ -114,6 +114,7 @@ def as_columns(given: Any, name: str, m: int | None, n: int, owner: str = "A") -
     if columns.shape != (m,) or len(np.unique(columns)) != m:
         raise ValueError(
             f"{name} must list {m} different columns, one for each row of {owner}, so that their "
-            f"block is square; it lists {len(np.unique(columns))}"
+            f"block is square; it lists {len(np.unique(columns))}. Under MPI, each rank gives only "
+            "the rows of its own state"
         )
     return columns.astype(np.intp)
