@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 from pathlib import Path
@@ -10,9 +11,16 @@ from lsqn.solver.choice import METHODS
 
 # JAX 0.10 hangs if all threads of its pool wait in batched LAPACK calls. One thread never waits.
 os.environ.setdefault("PJRT_NPROC", "1")
+# The functions of the tests take longer to compile than to run.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection of garbage walks through all the imported libraries."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

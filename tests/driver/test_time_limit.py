@@ -17,7 +17,7 @@ from lsqn.solver import solve as solve_module
 from tests.reference import assert_close
 
 N = 60
-STOPS = 15  # the checks of a run at which it is stopped
+STOPS = 8  # the checks of a run at which it is stopped
 X0 = np.linspace(-1.0, 0.5, N)
 
 

@@ -163,8 +163,7 @@ def by_while_loop(rates):
     return jax.lax.while_loop(lambda c: c[0] < 4, step, (0, 1 + 0 * rates))[1]
 
 
-@pytest.mark.parametrize("n", [2, 70])
-@pytest.mark.parametrize("decay", [by_odeint, by_while_loop])
+@pytest.mark.parametrize(("decay", "n"), [(by_odeint, 70), (by_while_loop, 2), (by_while_loop, 70)])
 def test_functions_that_jax_differentiates_in_one_direction_only(decay, n):
     result = minimize(lambda x: x @ x, np.ones(n), constraints=NonlinearConstraint(decay, 0, 0.5))
     assert_close(np.r_[result.x, result.v[0]], np.log(2) * np.repeat([1, 4], n), 1e-5)

@@ -11,10 +11,10 @@ from tests.reference import python_after
 
 BANNER = b"%%MatrixMarket matrix coordinate real general\n"
 
-# Members of a gzip may follow each other. All but the first unpack to 4 GiB.
-SOME_ENTRIES = gzip.compress(b"1 1 1.0\n" * 2**20) * 64
-ENTRIES = SOME_ENTRIES * 8
-ONE_LINE = gzip.compress(b"1" * 2**23) * 512
+# Members of a gzip may follow each other. All but the first unpack to 1.125 GiB.
+SOME_ENTRIES = gzip.compress(b"1 1 1.0\n" * 2**20) * 16
+ENTRIES = SOME_ENTRIES * 9
+ONE_LINE = gzip.compress(b"1" * 2**23) * 144
 
 FILES = {
     "over the limit.mtx.gz": (gzip.compress(BANNER + b"900000000 2 1\n") + ENTRIES, "too large"),

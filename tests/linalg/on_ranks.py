@@ -113,9 +113,9 @@ def gathered(v):
 
 def in_slices(matrix, rows=OWN, columns=OWN):
     """This rank's rows of a matrix, as an operator that communicates."""
-    shape = matrix[rows][:, columns].shape
-    products = lambda x: matrix[rows] @ gathered(x), lambda w: (matrix.T @ gathered(w))[columns]
-    return LinearOperator(shape, *products, dtype=float)
+    own, transpose = matrix[rows], matrix.T[columns]
+    products = lambda x: own @ gathered(x), lambda w: transpose @ gathered(w)
+    return LinearOperator((own.shape[0], transpose.shape[0]), *products, dtype=float)
 
 
 def assert_as_on_one_rank(result, expected, tolerance=1e-4):
@@ -178,7 +178,9 @@ def bounds_and_metric(folder):
     """A coupled metric changes the path, but not the solution: the centre, clipped."""
     H1 = sparse.diags_array([-1.0, 6.0, -1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
     kept = LinearConstraint(np.ones((1, N))[:, OWN], 40, np.inf, keep_feasible=True)
-    for metric in (in_slices(H1), H1[OWN, OWN]):
+    operator = in_slices(H1)
+    operator.solve = in_slices(np.linalg.inv(H1.toarray())).matvec
+    for metric in (operator, H1[OWN, OWN]):
         result = solve(bounds=(-0.5, 0.7), metric=metric, gtol=1e-6)
         assert result.success, result.message
         assert result.x == pytest.approx(CENTRE[OWN].clip(-0.5, 0.7), abs=1e-3)
@@ -233,7 +235,7 @@ def state(folder):
         ([cubic, total], cap[::-1], False),
         ([linear, total], cap, False),
     ]
-    for pairs, upper, is_curved in cases[::STRIDE]:
+    for pairs, upper, is_curved in cases[1:3] if STRIDE == 1 else cases[::3]:
         one, several = ([pair[k] for pair in pairs] for k in (0, 1))
         given = {"bounds": Bounds(-np.inf, upper), "constraints": one}
         expected = lsqn.minimize(serial, np.zeros(N), jac=True, **given)

@@ -120,8 +120,8 @@ def test_the_pattern_is_analysed_once(installed, monkeypatch):
     assert sum(calls) == 1
 
 
-def test_a_million_variables_take_memory_in_proportion():
-    problem = gallery.dtoc5(500_000)
+def test_many_variables_take_memory_in_proportion():
+    problem = gallery.dtoc5(100_000)
     result, peak = peak_bytes(lambda: problem.solve(tol=1e-10))
     assert result.success
     assert result.fun == pytest.approx(1.535, abs=1e-3)

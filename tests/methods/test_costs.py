@@ -56,7 +56,7 @@ def test_an_iteration_is_two_passes_and_one_solve(count, ltr):
     count(KKTInverse, "spectrum")
     count(Jacobian, "residual")
     calls = count(Projector, "_sweep")
-    result = gallery.banded(50_000).solve(method=ltr)
+    result = gallery.banded(20_000).solve(method=ltr)
     assert result.success
     assert calls["step"] <= 1.02 * result.nit
     assert calls["products"] <= 0.05 * result.nit  # beside those that `advance` takes

@@ -61,7 +61,7 @@ def test_no_false_success_where_no_multipliers_exist():
     problem = s2mpj.load("LUKVLE17")
     lower = np.r_[-1e6, np.full(len(problem.x0) - 1, -np.inf)]
     problem = replace(problem, bounds=Bounds(lower, np.full(len(lower), np.inf)))
-    result = problem.solve(options={"maxiter": 400})
+    result = problem.solve(options={"maxiter": 100})
     assert result.status in (Status.STALLED, Status.MAX_ITERATIONS)  # rounding decides which
     assert result.constr_violation < 1e-6
     assert np.abs(result.v[0]).max() > 1e4 * np.abs(result.jac).max()

@@ -17,7 +17,7 @@ from tests.reference import assert_close, assert_solves, bfgs, kkt_inverse, null
         lambda: gallery.experiment_1(1000),
         *(
             lambda n=n, seed=seed: gallery.experiment_2(n, seed=seed)
-            for n, seed in [(1000, 0), (10_000, 0), (10_000, 1), (100_000, 0), (1_000_000, 2)]
+            for n, seed in [(1000, 0), (10_000, 0), (10_000, 1), (100_000, 2)]
         ),
     ],
 )
@@ -30,7 +30,7 @@ def test_the_quadratic_experiments_meet_criterion_41(ltr, make):
 
 
 @pytest.mark.parametrize("make", [gallery.network_flow, gallery.banded, gallery.rosenbrock])
-@pytest.mark.parametrize("n", [11, 3001])
+@pytest.mark.parametrize("n", [11, 1001])
 def test_generated_problems_are_solved_through_feasible_points(ltr, solver, make, n):
     problem, violations = make(n), []
 

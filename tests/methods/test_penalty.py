@@ -1,4 +1,4 @@
-"""Section 4.6 of Lalee, Nocedal and Plantenga (1998), with the departures of docs/nonlinear.md."""
+"""Section 4.6 of Lalee, Nocedal and Plantenga (1998), with the documented departures."""
 
 import numpy as np
 import pytest

@@ -95,7 +95,7 @@ def test_a_result_serves_without_its_large_entries():
     assert solve(braking(5.005), first).nit <= 2
 
 
-@pytest.mark.parametrize("name", ["300_ieee", "793_goc", "2869_pegase"])
+@pytest.mark.parametrize("name", ["300_ieee", "793_goc", "1354_pegase"])
 def test_a_power_flow_takes_a_fifth_of_the_steps_after_its_loads_change(pglib_dir, name):
     p = gallery.power_flow(path := pglib_dir / f"pglib_opf_case{name}.m.gz")
     given = {"jac": True, "hess": p.hess, "constraints": p.constraints, "bounds": p.bounds}

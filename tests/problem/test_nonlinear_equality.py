@@ -132,13 +132,14 @@ def test_a_far_start_and_a_scattered_state():
     assert_close(result.x[back], SOLUTION, 1e-4)
 
 
-@pytest.mark.parametrize("hessian", [None, hess])
-def test_bounds_and_rows_on_the_controls(hessian):
+def test_bounds_and_rows_on_the_controls():
     bounds = Bounds(*np.repeat([[-np.inf, -60], [np.inf, 50]], M, axis=1))
     rows = [LinearConstraint(np.r_[np.zeros(M), np.ones(M)], 100, np.inf)]
-    result = solve(others=rows, bounds=bounds, hess=hessian)
-    assert result.method == "active-set"
-    assert_optimal(result, by_slsqp(rows, bounds), rows)
+    expected = by_slsqp(rows, bounds)
+    for hessian in (None, hess):
+        result = solve(others=rows, bounds=bounds, hess=hessian)
+        assert result.method == "active-set"
+        assert_optimal(result, expected, rows)
 
 
 def dense_reduced_hessian(result, exact):

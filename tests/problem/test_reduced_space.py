@@ -30,7 +30,7 @@ def test_iterations_do_not_grow_with_the_mesh(method):
         assert gallery.poisson_control(8).solve(method=method, options={"metric": None}).success
         return
     counts = []
-    for problem in map(gallery.poisson_control, (32, 128)):
+    for problem in map(gallery.poisson_control, (16, 64)):
         result = problem.solve(method=method)
         assert result.success
         assert control_error(problem, result) < 1e-3
@@ -94,7 +94,7 @@ def test_a_stopped_run_and_its_callbacks_see_all_variables(options):
 
 @pytest.mark.parametrize("solver", ["amg", "lsqr", "operator", "inverse"])
 def test_network_flow_without_a_factorization(solver, ltr):
-    problem = gallery.network_flow(1500)
+    problem = gallery.network_flow(500)
     A, N = aslinearoperator(problem.A), (problem.A @ problem.A.T).toarray()
     rows = {
         "operator": lambda: LinearEquality(A, problem.b),

@@ -115,14 +115,15 @@ def test_a_tight_tolerance_is_met():
     assert_close(result.x, in_all_variables("upper bound"), 1e-6)
 
 
-@pytest.mark.parametrize("hess", [None, cubic.hess])
-def test_a_nonlinear_state_with_a_bound(hess):
+def test_a_nonlinear_state_with_a_bound():
     bounds = Bounds(-np.inf, np.repeat([1.0, 60.0], cubic.M))
-    result = cubic.solve(bounds=bounds, hess=hess)
-    assert result.success
-    assert result.v[-1][: cubic.M].max() > 0
-    assert_close(result.x, cubic.by_slsqp(bounds=bounds), 1e-3)
-    assert_close(result.jac + cubic.jacobian(result.x).T @ result.v[0] + result.v[1], 0, 1e-6)
+    expected = cubic.by_slsqp(bounds=bounds)
+    for hess in (None, cubic.hess):
+        result = cubic.solve(bounds=bounds, hess=hess)
+        assert result.success
+        assert result.v[-1][: cubic.M].max() > 0
+        assert_close(result.x, expected, 1e-3)
+        assert_close(result.jac + cubic.jacobian(result.x).T @ result.v[0] + result.v[1], 0, 1e-6)
 
 
 @pytest.mark.parametrize(("cells", "dimensions", "kept"), [(12, 3, True), (2000, 1, False)])

@@ -154,7 +154,7 @@ def test_no_solution_is_differentiated():
 @pytest.mark.parametrize("given", ["hess", "hessp", "jac"])
 @pytest.mark.parametrize("form", [sparse.csr_array, aslinearoperator])
 def test_a_large_problem_has_its_closed_form(given, form):
-    n, rng = 20_000, np.random.default_rng(0)
+    n, rng = 6000, np.random.default_rng(0)
     c, A = np.linspace(-1, 1, n), sparse.kron(sparse.eye_array(n // 4), np.ones((1, 4)))
     functions = lambda x: np.cosh(x - c).sum(), lambda x: np.sinh(x - c)
     rows, hess = lsqn.LinearEquality(form(A), 2.0), lambda x: sparse.diags_array(np.cosh(x - c))

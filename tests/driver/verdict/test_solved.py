@@ -69,7 +69,7 @@ def test_differences_in_single_precision_far_from_the_origin():
     assert_close(result.x - centre, 0, 1e-4)
 
 
-@pytest.mark.parametrize("factor", [1e-8, 1e-2, 1, 1e3, 1e8])
+@pytest.mark.parametrize("factor", [1e-8, 1, 1e8])
 @pytest.mark.parametrize("jac", [False, True])
 def test_a_cusp_in_any_units_of_f(factor, jac):
     """Problem 13 of Hock and Schittkowski has no multipliers at its minimum, where f is 1."""

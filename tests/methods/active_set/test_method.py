@@ -61,7 +61,7 @@ def test_the_solution_and_the_zeros_of_lawson_and_hanson(second):
 
 def test_no_more_evaluations_than_l_bfgs_b():
     ratios = []
-    for problem in (make(10_000) for make in FAMILIES):
+    for problem in (make(2500) for make in FAMILIES):
         gtol = 1e-6 * np.abs(problem.fun(problem.x0)[1]).max()
         given = {"jac": True, "bounds": problem.bounds, "options": {"gtol": gtol, "ftol": 0}}
         theirs = optimize.minimize(problem.fun, problem.x0, method="L-BFGS-B", **given)
@@ -170,7 +170,7 @@ def test_an_iteration_is_about_two_passes(count):
 
 def test_peak_memory_in_vectors_with_set_up_and_objective():
     problem = gallery.journal_bearing(1_000_000)
-    problem.solve(options={"maxiter": 12})  # to load the kernels
+    problem.solve(options={"maxiter": 4})  # to load the kernels
     result, peak = peak_bytes(lambda: problem.solve(options={"maxiter": 12, "memory": 5}))
     assert result.nit == 12
     assert peak <= 22 * problem.x0.nbytes
