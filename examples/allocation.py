@@ -1,4 +1,9 @@
-"""Ship goods along 50,000 congested routes: x ≥ 0, and Ax = b for supply and demand."""
+"""
+Shipping on congested routes
+============================
+
+Ship goods along 50,000 congested routes: x ≥ 0, and Ax = b for supply and demand.
+"""
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint

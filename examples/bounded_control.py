@@ -1,4 +1,9 @@
-"""The plate of poisson_control.py, with a heater that cannot cool and has a limited power."""
+"""
+A heater with limits
+====================
+
+The plate of poisson_control.py, with a heater that cannot cool and has a limited power.
+"""
 
 import numpy as np
 from pictures import save_fields

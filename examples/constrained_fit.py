@@ -1,4 +1,9 @@
-"""Fit the shares of three decaying substances, which sum to one, and say how sure the fit is."""
+"""
+A fit with a constraint
+=======================
+
+Fit the shares of three decaying substances, which sum to one, and say how sure the fit is.
+"""
 
 import numpy as np
 from pictures import save_fit

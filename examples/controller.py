@@ -1,4 +1,9 @@
-"""Bring a pendulum upright by model predictive control, with one solve at each sample."""
+"""
+Model predictive control
+========================
+
+Bring a pendulum upright by model predictive control, with one solve at each sample.
+"""
 
 import casadi
 import numpy as np

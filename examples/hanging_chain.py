@@ -1,4 +1,8 @@
-"""A chain of rigid links hangs between two nails: nonlinear equalities with a sparse Jacobian.
+"""
+A hanging chain
+===============
+
+A chain of rigid links hangs between two nails: nonlinear equalities with a sparse Jacobian.
 
 x holds the horizontal and then the vertical positions of the joints.
 """

@@ -1,4 +1,8 @@
-"""Steer the heat equation to a target at the final time, without a space-time matrix.
+"""
+Control of the heat equation
+============================
+
+Steer the heat equation to a target at the final time, without a space-time matrix.
 
 A is an operator, and its state block is solved by marching forwards and backwards in time. It
 needs scikit-fem and matplotlib.

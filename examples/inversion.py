@@ -1,4 +1,8 @@
-"""Find the conductivity eᵐ in −∇·(eᵐ∇y) = 1 from a noisy y, and see what the data determine.
+"""
+An inverse problem
+==================
+
+Find the conductivity eᵐ in −∇·(eᵐ∇y) = 1 from a noisy y, and see what the data determine.
 
 The steps are those of Gauss–Newton, in the H¹ metric. It needs scikit-fem and matplotlib.
 """

@@ -1,4 +1,9 @@
-"""Learn the weight of a smoother from examples, by differentiating through its solve."""
+"""
+Learning through a solve
+========================
+
+Learn the weight of a smoother from examples, by differentiating through its solve.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,6 +1,11 @@
-"""Each rank holds a slice of x and the matching columns of A. It needs the extra `mpi`.
+"""
+Vectors in slices
+=================
 
-mpiexec -n 2 python examples/mpi_rosenbrock.py
+Each rank holds a slice of x and the matching columns of A. It needs the extra `mpi`.
+Run it like this::
+
+    mpiexec -n 2 python examples/mpi_rosenbrock.py
 """
 
 import numpy as np

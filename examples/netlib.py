@@ -1,4 +1,8 @@
-"""Solve a netlib problem with both methods, on one factorization.
+"""
+A netlib matrix
+===============
+
+Solve a netlib problem with both methods, on one factorization.
 
 Usage: python examples/netlib.py [NAME]. The matrix comes from the folder LSQN_NETLIB_DIR, or is
 downloaded.

@@ -1,4 +1,8 @@
-"""Solve a constrained quadratic program with SciPy's cg, on lsqn's operators.
+"""
+lsqn's operators in SciPy
+=========================
+
+Solve a constrained quadratic program with SciPy's cg, on lsqn's operators.
 
 The minimizer of ½xᵀGx + cᵀx subject to Ax = b is x₀ + z, where x₀ is feasible and
 PGP z = −P(Gx₀ + c). The steps of a first solve make an L-BFGS preconditioner for a second.

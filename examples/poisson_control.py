@@ -1,4 +1,8 @@
-"""Heat an L-shaped plate towards a target temperature, on a mesh that is refined at the corner.
+"""
+Poisson control
+===============
+
+Heat an L-shaped plate towards a target temperature, on a mesh that is refined at the corner.
 
 Minimize ½‖y − target‖² + ½α‖u‖² subject to −Δy = u. It needs scikit-fem and matplotlib.
 """

@@ -1,4 +1,8 @@
-"""The cheapest way to run a power network, and the price of power at each of its buses.
+"""
+Optimal power flow
+==================
+
+The cheapest way to run a power network, and the price of power at each of its buses.
 
 Give the path of a MATPOWER case, such as one of PGLib-OPF. Without one, a small network is used.
 """
@@ -10,7 +14,7 @@ import numpy as np
 
 from lsqn import gallery
 
-path = sys.argv[1] if len(sys.argv) > 1 else Path(__file__).with_name("three_buses.m")
+path = sys.argv[1] if len(sys.argv) > 1 else Path(sys.argv[0]).with_name("three_buses.m")
 problem = gallery.power_flow(path)
 result = problem.solve(exact=True)  # with sparse Hessians, so the KKT matrix is factored
 assert result.success, result.message

@@ -1,4 +1,8 @@
-"""Control of −Δy + y³ = u on the unit square, in the L² metric.
+"""
+A nonlinear PDE
+===============
+
+Control of −Δy + y³ = u on the unit square, in the L² metric.
 
 It needs scikit-fem and matplotlib.
 """

@@ -1,4 +1,9 @@
-"""Smooth a noisy signal, while the mean of every ten samples stays as it was measured."""
+"""
+Smoothing a signal
+==================
+
+Smooth a noisy signal, while the mean of every ten samples stays as it was measured.
+"""
 
 import numpy as np
 from scipy import sparse

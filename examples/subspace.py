@@ -1,4 +1,8 @@
-"""A logistic regression with far more features than samples, by the subspace method.
+"""
+Many features and few samples
+=============================
+
+A logistic regression with far more features than samples, by the subspace method.
 
 All gradients lie in the span of the samples, so a small basis holds all that there is to learn.
 """

@@ -1,4 +1,8 @@
-"""The stiffest beam from half of the material, by SIMP with a density filter.
+"""
+Topology optimization
+=====================
+
+The stiffest beam from half of the material, by SIMP with a density filter.
 
 Each cell has a density between 0 and 1, and one linear constraint limits the volume.
 """

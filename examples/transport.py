@@ -1,4 +1,9 @@
-"""Move one distribution of mass onto another, by entropic optimal transport, and draw the plan."""
+"""
+Optimal transport
+=================
+
+Move one distribution of mass onto another, by entropic optimal transport, and draw the plan.
+"""
 
 import numpy as np
 from pictures import save_plan

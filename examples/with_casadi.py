@@ -1,4 +1,9 @@
-"""Model-predictive control of an oscillator: one Opti, solved again for each new state."""
+"""
+A model in CasADi
+=================
+
+Model-predictive control of an oscillator: one Opti, solved again for each new state.
+"""
 
 import casadi
 

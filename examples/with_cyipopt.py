@@ -1,4 +1,9 @@
-"""A script for cyipopt, in which only the import has changed: a box of the least surface."""
+"""
+A script for cyipopt
+====================
+
+A script for cyipopt, in which only the import has changed: a box of the least surface.
+"""
 
 import numpy as np
 

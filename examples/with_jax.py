@@ -1,4 +1,9 @@
-"""Swing a pendulum up with a limited torque. JAX supplies every derivative."""
+"""
+A model in JAX
+==============
+
+Swing a pendulum up with a limited torque. JAX supplies every derivative.
+"""
 
 import jax.numpy as jnp
 import numpy as np

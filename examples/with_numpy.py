@@ -1,4 +1,9 @@
-"""Cool a body at the least cost. Its equation has no Jacobian and no pattern, so lsqn finds one."""
+"""
+A model without a Jacobian
+==========================
+
+Cool a body at the least cost. Its equation has no Jacobian and no pattern, so lsqn finds one.
+"""
 
 import numpy as np
 from scipy.optimize import NonlinearConstraint

@@ -1,4 +1,9 @@
-"""Share a budget between projects with diminishing returns, and read its price."""
+"""
+A model in Pyomo
+================
+
+Share a budget between projects with diminishing returns, and read its price.
+"""
 
 import pyomo.environ as pyo
 

@@ -1,6 +1,11 @@
-"""Control of Poisson's equation under bounds, in FEniCSx, with lsqn as TAO's solver.
+"""
+FEniCSx and TAO
+===============
 
-mpiexec -n 2 python examples/petsc/fenicsx_control.py -cells 64 -tao_monitor
+Control of Poisson's equation under bounds, in FEniCSx, with lsqn as TAO's solver.
+Run it like this::
+
+    mpiexec -n 2 python examples/petsc/fenicsx_control.py -cells 64 -tao_monitor
 
 Add ``-tao_type bqnls -tao_max_it 3000`` to compare with one of TAO's own methods.
 """
