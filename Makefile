@@ -7,14 +7,14 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # A small solve leaves the compiled kernels in numba's cache.
 COMPILE := from lsqn import gallery; gallery.network_flow(8000).solve(options={"compiled": True})
 
-.PHONY: run test test-petsc bench lint clean environment
+.PHONY: run test test-petsc docs bench bench-page lint clean environment
 
 run: environment
 	@echo "Solving $$PROBLEM" >&2
 	@case "$$PROBLEM" in *" --"*) $(BIN)/lsqn solve $$PROBLEM $(ARGS);; *) $(BIN)/lsqn solve "$$PROBLEM" $(ARGS);; esac
 
 test: environment $(VENV)/group-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
 	@echo "The tests with PETSc were not run: make test-petsc has them." >&2
 
 # PETSc and FEniCSx come from conda-forge, into an environment of their own.
@@ -34,8 +34,17 @@ $(PETSC)/installed: pyproject.toml
 	$(PETSC)/bin/python -m pip install --quiet --editable . "dolfinx-adjoint>=0.4,<0.5"
 	@touch $@
 
+docs: environment $(VENV)/group-docs
+	rm -rf build/site docs/gallery docs/reference/generated
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/site/.doctrees docs build/site
+	@echo "Open build/site/index.html" >&2
+
 bench: environment $(VENV)/group-bench
 	$(BIN)/python -m benchmarks $(if $(QUICK),--quick) $(ARGS)
+
+bench-page: environment $(VENV)/group-test
+	cp build/bench/*.json benchmarks/results
+	$(BIN)/python -m benchmarks.page
 
 lint: environment $(VENV)/group-lint
 	$(BIN)/ruff check .
