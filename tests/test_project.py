@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import page as benchmarks_page
+
 ROOT = Path(__file__).parent.parent
 # "" stands for the modules at the root.
 LAYERS = [
@@ -38,9 +40,6 @@ PUBLIC = {
     "heat_control raking transport "
     "torsion journal_bearing obstacle nonnegative_least_squares heat_sink mbb_beam power_flow",
 }
-
-
-EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "pictures")
 
 
 def layer(module):
@@ -134,26 +133,24 @@ def test_a_missing_library_is_named_with_its_extra(extra, missing):
     assert f"needs {missing}: install lsqn's `{extra}` extra" in done.stderr
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda p: p.name)
-def test_the_examples_run_and_pass_their_own_checks(path, request, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # where they leave their pictures
-    if "gallery.netlib" in path.read_text(encoding="utf-8"):
-        request.getfixturevalue("netlib_dir")
-    assert python(path)
+def test_the_netlib_example(netlib_dir):
+    """`make docs` runs the others, which need no data, and fails if one of their checks does."""
+    assert python(ROOT / "examples" / "netlib.py")
 
 
 def code_of(page):
     return "".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if code_of(page)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_the_code_in_the_docs_prints_what_its_comments_say(page, tmp_path, monkeypatch):
+def test_the_code_in_the_docs_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    code = code_of(page)
-    assert python("-c", code).splitlines() == re.findall(r"(?m)^print\(.*\)  # (.*)$", code)
+    exec(code := code_of(page), {"__name__": "__main__"})
+    printed = capsys.readouterr().out.splitlines()
+    assert printed == re.findall(r"(?m)^print\(.*\)  # (.*)$", code)
 
 
 def anchors(page):
@@ -162,7 +159,7 @@ def anchors(page):
 
 
 def test_the_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         prose = re.sub(r"(?s)```.*?```", "", page.read_text(encoding="utf-8"))
         for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / name if name else page
@@ -184,3 +181,9 @@ def test_one_module_writes_each_record_of_a_run(record, owner):
         and ast.unparse(node.value).rpartition(".")[2] == record
     }
     assert writers == {owner}
+
+
+def test_the_page_of_benchmarks_is_that_of_the_results():
+    assert benchmarks_page.PAGE.read_text(encoding="utf-8") == benchmarks_page.render(
+        benchmarks_page.load()
+    )
