@@ -66,7 +66,7 @@ def summary(results: Results) -> str:
             ratio = geometric_mean(theirs[problem][1] / ours[problem][1] for problem in both)
             speed = f"{max(ratio, 1 / ratio):.1f} times {'faster' if ratio > 1 else 'slower'}"
             speed = "level" if speed.startswith("1.0 ") else speed
-            # The runs on netlib are stopped from outside, so the solvers claim nothing.
+            # Under Ax = b, a trial does not record what the solver has claimed.
             wrong = "-" if key == "netlib" else f"{_wrong(ours)} : {_wrong(theirs)}"
             solved = f"{len(_solved(ours))} : {len(_solved(theirs))} of {len(ours)}"
             rows.append([name, given, peer, solved, wrong, speed])
