@@ -41,7 +41,7 @@ def test_both_methods_solve_the_matrices_of_the_paper(netlib_dir, ltr, name):
 def test_every_matrix_at_hand_is_solved(netlib_dir, installed, subtests):
     files = sorted(netlib_dir.glob("*.mps.gz"))
     assert files
-    for file in files[::4] if installed == "splu" else sorted({*files} - {*files[::4]}):
+    for file in files:
         with subtests.test(file.name):
             problem = gallery.constrained_rosenbrock(gallery.read_matrix(file))
             assert_solves(problem, problem.solve())
